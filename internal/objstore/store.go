@@ -1,0 +1,60 @@
+// Package objstore is a flat store of objects, in a directory or an S3 bucket.
+package objstore
+
+import (
+	"context"
+	"errors"
+	"iter"
+	"time"
+)
+
+var (
+	// ErrNoObject is a key that holds nothing. A missing bucket is not this,
+	// but graft.ErrNotFound.
+	ErrNoObject = errors.New("no such object")
+	// ErrObjectExists is a key that Create found taken, perhaps by an earlier
+	// try of the same call.
+	ErrObjectExists = errors.New("object exists")
+)
+
+// A Store holds objects under keys, which are paths joined by "/". A write is
+// atomic, and durable and visible to reads and listings once it returns.
+//
+// Calls are safe for concurrent use, have a deadline on progress and retry
+// briefly. Other errors than the two above wrap a kind of package graft.
+type Store interface {
+	// Get returns a whole object.
+	Get(ctx context.Context, key string) ([]byte, error)
+
+	// GetRange fills p from an offset of the object. An object that ends
+	// before p is full is graft.ErrDamaged.
+	GetRange(ctx context.Context, key string, offset int64, p []byte) error
+
+	// Stat describes an object.
+	Stat(ctx context.Context, key string) (Object, error)
+
+	// Create writes an object only if the key is free.
+	Create(ctx context.Context, key string, data []byte) error
+
+	// Put writes an object, replacing any that is there.
+	Put(ctx context.Context, key string, data []byte) error
+
+	// Delete removes an object. A missing one is no error.
+	Delete(ctx context.Context, key string) error
+
+	// List yields the objects under a prefix that ends in "/", at any depth,
+	// in the order of their keys. A limit above zero is the most to yield.
+	List(ctx context.Context, prefix string, limit int) iter.Seq2[Object, error]
+
+	// Folders yields the names that follow a prefix that ends in "/" and are
+	// themselves followed by "/", in order.
+	Folders(ctx context.Context, prefix string) iter.Seq2[string, error]
+}
+
+// An Object is an entry of a listing.
+type Object struct {
+	Key  string
+	Size int64
+	// Modified is by the store's clock.
+	Modified time.Time
+}

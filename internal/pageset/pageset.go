@@ -1,0 +1,75 @@
+// Package pageset has what Graft needs of sets of pages beyond Roaring's own
+// methods.
+package pageset
+
+import (
+	"bytes"
+	"fmt"
+	"iter"
+
+	"github.com/RoaringBitmap/roaring/v2"
+
+	"graft"
+)
+
+// End is one past the highest page index.
+const End = uint64(1) << 32
+
+var zeroPage [graft.PageSize]byte
+
+// IsZero reports whether a page, or a part of one, is all zeros.
+func IsZero(page []byte) bool { return bytes.Equal(page, zeroPage[:len(page)]) }
+
+// Range returns the set of the pages from first up to, but without, end.
+func Range(first, end uint64) *roaring.Bitmap {
+	set := roaring.New()
+	set.AddRange(first, end)
+	return set
+}
+
+// Within returns the pages of set from first up to, but without, end.
+func Within(set *roaring.Bitmap, first, end uint64) *roaring.Bitmap {
+	if set.IsEmpty() {
+		return roaring.New()
+	}
+	return roaring.And(set, Range(max(first, uint64(set.Minimum())), min(end, uint64(set.Maximum())+1)))
+}
+
+// Runs yields the start and the end of each run of neighbouring pages.
+func Runs(set *roaring.Bitmap) iter.Seq2[uint64, uint64] {
+	return func(yield func(first, end uint64) bool) {
+		for first, end := range set.Ranges() {
+			if !yield(uint64(first), end) {
+				return
+			}
+		}
+	}
+}
+
+// Encode returns the set in Roaring's portable format. An empty or nil set
+// takes no bytes.
+func Encode(set *roaring.Bitmap) []byte {
+	if set == nil || set.IsEmpty() {
+		return nil
+	}
+	packed := set.Clone()
+	packed.RunOptimize()
+	b, _ := packed.ToBytes() // writing to memory cannot fail
+	return b
+}
+
+// Decode reads what Encode wrote. It refuses bytes that are no valid set.
+func Decode(b []byte) (*roaring.Bitmap, error) {
+	set := roaring.New()
+	if len(b) == 0 {
+		return set, nil
+	}
+	err := set.UnmarshalBinary(b)
+	if err == nil {
+		err = set.Validate()
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%w: set of pages: %w", graft.ErrDamaged, err)
+	}
+	return set, nil
+}
