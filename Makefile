@@ -1,0 +1,67 @@
+# Only the race detector and DuckDB need cgo. All else shares one set of
+# compiled packages, which matters on a machine with an empty build cache.
+export CGO_ENABLED := 0
+
+GOBIN := $(or $(shell go env GOBIN),$(shell go env GOPATH)/bin)
+export PATH := $(GOBIN):$(PATH)
+
+GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+VERSITYGW     := github.com/versity/versitygw/cmd/versitygw@v1.8.0
+GENERATORS    := github.com/bufbuild/buf/cmd/buf@v1.75.0 \
+                 google.golang.org/protobuf/cmd/protoc-gen-go@v1.36.12 \
+                 connectrpc.com/connect/cmd/protoc-gen-connect-go@v1.21.1
+
+TEST_DEBS  := e2fsprogs fio fuse3 g++ gcc liblmdb-dev libsqlite3-dev lmdb-utils mount \
+              qemu-utils rsync sqlite3 strace
+BENCH_DEBS := fuse3 gcc libsqlite3-dev rclone s3backer sqlite3
+
+PACKAGES = $(shell go list ./... | grep -v '^graft/integration')
+
+SOAK_TIME  ?= 10m
+BENCH_ARGS ?=
+
+.PHONY: build test test-packages test-integration test-debs test-tools lint lint-tools generate long soak bench clean
+
+build:
+	go build -o bin/graft ./cmd/graft
+
+test: test-packages test-integration
+
+test-packages: test-debs test-tools
+	CGO_ENABLED=1 go test -race -timeout 10m $(PACKAGES)
+
+# The test cache cannot see that the binary under test has changed.
+test-integration: test-debs test-tools
+	go test -count=1 -timeout 20m ./integration/...
+
+test-debs:
+	@.ci/need-debs $(TEST_DEBS)
+
+test-tools:
+	@.ci/need-tools $(VERSITYGW)
+
+lint: lint-tools
+	go vet ./...
+	golangci-lint run --allow-serial-runners ./...
+
+lint-tools:
+	@.ci/need-tools $(GOLANGCI_LINT)
+
+generate:
+	@.ci/need-tools $(GENERATORS)
+	buf generate
+
+# The same tests at their full sizes.
+long: test-debs test-tools
+	GRAFT_LONG=1 go test -count=1 -p 1 -timeout 4h ./...
+
+# The fault simulation, on new seeds, for SOAK_TIME.
+soak:
+	GRAFT_SOAK=$(SOAK_TIME) go test -count=1 -timeout 0 -v -run Simulation ./internal/...
+
+bench: build test-tools
+	@.ci/need-debs $(BENCH_DEBS)
+	go run ./integration/bench --graft bin/graft $(BENCH_ARGS)
+
+clean:
+	rm -rf bin dist
