@@ -1,0 +1,128 @@
+// Package human reads sizes, durations and points in history as people type
+// them.
+package human
+
+import (
+	"errors"
+	"math"
+	"regexp"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/dustin/go-humanize"
+
+	"graft"
+)
+
+var (
+	errSize     = errors.New("a size looks like 512MiB or 1.5G")
+	errDuration = errors.New("a duration looks like 30s, 12h or 7d")
+	errPoint    = errors.New(`a point is an LSN (42), a time ("2026-03-01 14:05") or an age ("10m ago")`)
+)
+
+// ParseSize returns a number of bytes. G and GB are 10⁹ of them, GiB 2³⁰.
+func ParseSize(text string) (int64, error) {
+	// A comma is a decimal point to some and a separator to others.
+	n, err := humanize.ParseBytes(strings.TrimSpace(text))
+	if err != nil || n > math.MaxInt64 || strings.Contains(text, ",") {
+		return 0, errSize
+	}
+	return int64(n), nil
+}
+
+// Size writes a number of bytes as ParseSize reads it.
+func Size(n int64) string { return humanize.IBytes(uint64(max(n, 0))) }
+
+// Count writes n with a noun whose plural takes an s.
+func Count[N int | int64 | uint64](n N, noun string) string {
+	if n != 1 {
+		noun += "s"
+	}
+	return humanize.Comma(int64(n)) + " " + noun
+}
+
+const day = 24 * time.Hour
+
+var durationTerm = regexp.MustCompile(`^(\d+\.?\d*|\.\d+)\s*([a-zµ]+)\s*`)
+
+func durationUnit(word string) time.Duration {
+	switch word {
+	case "ns":
+		return time.Nanosecond
+	case "us", "µs":
+		return time.Microsecond
+	case "ms":
+		return time.Millisecond
+	case "s", "sec", "secs", "second", "seconds":
+		return time.Second
+	case "m", "min", "mins", "minute", "minutes":
+		return time.Minute
+	case "h", "hr", "hrs", "hour", "hours":
+		return time.Hour
+	case "d", "day", "days":
+		return day
+	case "w", "week", "weeks":
+		return 7 * day
+	}
+	return 0
+}
+
+// ParseDuration reads terms such as "1d12h" or "10 minutes". Only 0 needs no
+// unit, and no duration is negative.
+func ParseDuration(text string) (time.Duration, error) {
+	rest := strings.ToLower(strings.TrimSpace(text))
+	if rest == "0" {
+		return 0, nil
+	}
+	var total float64
+	for first := true; first || rest != ""; first = false {
+		term := durationTerm.FindStringSubmatch(rest)
+		if term == nil {
+			return 0, errDuration
+		}
+		n, err := strconv.ParseFloat(term[1], 64)
+		unit := durationUnit(term[2])
+		if total += n * float64(unit); err != nil || unit == 0 || total >= math.MaxInt64 {
+			return 0, errDuration
+		}
+		rest = rest[len(term[0]):]
+	}
+	return time.Duration(math.Round(total)), nil
+}
+
+var timeLayouts = []string{
+	time.RFC3339,
+	"2006-01-02 15:04:05Z07:00",
+	time.DateTime,
+	"2006-01-02T15:04:05",
+	"2006-01-02 15:04",
+	"2006-01-02T15:04",
+	time.DateOnly,
+}
+
+// ParsePoint reads an LSN, a time or an age. An age counts back from now, and
+// a time without a zone is in now's.
+func ParsePoint(text string, now time.Time) (graft.Point, error) {
+	text = strings.ToUpper(strings.TrimSpace(text))
+	if lsn, err := strconv.ParseUint(text, 10, 64); err == nil {
+		if lsn == 0 {
+			return graft.Point{}, errors.New("commits are numbered from 1")
+		}
+		return graft.Point{LSN: graft.LSN(lsn)}, nil
+	}
+	if age, ok := strings.CutSuffix(text, "AGO"); ok {
+		d, err := ParseDuration(age)
+		if err != nil {
+			return graft.Point{}, errPoint
+		}
+		return graft.Point{Time: now.Add(-d)}, nil
+	}
+	for _, layout := range timeLayouts {
+		// The zero time would stand for the newest commit.
+		if t, err := time.ParseInLocation(layout, text, now.Location()); err == nil && !t.IsZero() {
+			return graft.Point{Time: t}, nil
+		}
+	}
+	return graft.Point{}, errPoint
+}
