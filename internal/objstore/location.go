@@ -1,0 +1,135 @@
+package objstore
+
+import (
+	"fmt"
+	"net/url"
+	"path/filepath"
+	"regexp"
+	"strings"
+
+	"github.com/minio/minio-go/v7/pkg/s3utils"
+
+	"graft"
+	"graft/internal/remote"
+	"graft/internal/transport"
+)
+
+// A Location is the checked URL of a store: a directory, or else a bucket.
+type Location struct {
+	Dir string
+
+	Bucket string
+	// Prefix is empty, or ends in a slash.
+	Prefix string
+	// Endpoint is nil for AWS.
+	Endpoint *url.URL
+	Region   string
+	// IAM takes keys from the machine's role, at the cloud's metadata address.
+	IAM bool
+}
+
+// Open returns the store at a file: or s3: URL. It makes no request. A store
+// that holds connections is also an io.Closer.
+func Open(rawURL string, creds remote.Credentials) (Store, error) {
+	at, err := ParseLocation(rawURL)
+	if err != nil {
+		return nil, err
+	}
+	if at.Dir != "" {
+		return OpenDir(at.Dir)
+	}
+	return openS3(at, creds, transport.Patience)
+}
+
+// ParseLocation checks a file: or s3: URL.
+func ParseLocation(rawURL string) (Location, error) {
+	u, err := transport.ParseURL(rawURL)
+	if err != nil {
+		return Location{}, err
+	}
+	switch u.Scheme {
+	case "file":
+		return parseDir(u)
+	case "s3":
+		return parseBucket(u)
+	}
+	return Location{}, fmt.Errorf("%w: a store's URL starts with file:/// or s3://", graft.ErrInvalid)
+}
+
+func parseDir(u *url.URL) (Location, error) {
+	path := u.Path
+	if u.Opaque != "" {
+		var err error
+		if path, err = url.PathUnescape(u.Opaque); err != nil {
+			return Location{}, fmt.Errorf("%w: bad URL: %w", graft.ErrInvalid, err)
+		}
+	}
+	if path == "" || u.Host != "" && u.Host != "localhost" {
+		return Location{}, fmt.Errorf("%w: a directory's URL has three slashes and a path, as in file:///srv/graft", graft.ErrInvalid)
+	}
+	if _, err := transport.Parameters(u); err != nil {
+		return Location{}, err
+	}
+	dir, err := filepath.Abs(path)
+	if err != nil {
+		return Location{}, fmt.Errorf("%w: %w", graft.ErrInvalid, err)
+	}
+	return Location{Dir: dir}, nil
+}
+
+var regionPattern = regexp.MustCompile(`^[\w.-]*$`)
+
+func parseBucket(u *url.URL) (Location, error) {
+	if s3utils.CheckValidBucketName(u.Host) != nil || u.Port() != "" {
+		return Location{}, fmt.Errorf("%w: %q is no bucket's name: write s3://BUCKET/PREFIX?endpoint=URL", graft.ErrInvalid, u.Host)
+	}
+	query, err := transport.Parameters(u, "endpoint", "region", "credentials")
+	if err != nil {
+		return Location{}, err
+	}
+	at := Location{Bucket: u.Host, Region: query.Get("region"), IAM: query.Has("credentials")}
+	if prefix := strings.Trim(u.Path, "/"); prefix != "" {
+		if checkKey(prefix) != nil {
+			return Location{}, fmt.Errorf("%w: no part of the prefix %q may be empty or start with a dot", graft.ErrInvalid, prefix)
+		}
+		at.Prefix = prefix + "/"
+	}
+	if !regionPattern.MatchString(at.Region) {
+		return Location{}, fmt.Errorf("%w: %q is no region", graft.ErrInvalid, at.Region)
+	}
+	if at.IAM && query.Get("credentials") != "iam" {
+		return Location{}, fmt.Errorf("%w: the URL's credentials can only be iam; give keys in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY", graft.ErrInvalid)
+	}
+	if query.Has("endpoint") {
+		at.Endpoint, err = ParseEndpoint(query.Get("endpoint"))
+	}
+	return at, err
+}
+
+// ParseEndpoint checks the URL of an S3 server.
+func ParseEndpoint(rawURL string) (*url.URL, error) {
+	u, err := transport.ParseURL(rawURL)
+	if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Hostname() == "" || strings.Trim(u.Path, "/") != "" || u.RawQuery != "" {
+		return nil, fmt.Errorf("%w: an S3 endpoint is http://HOST:PORT or https://HOST, with no path or password", graft.ErrInvalid)
+	}
+	return &url.URL{Scheme: u.Scheme, Host: u.Host}, nil
+}
+
+// String returns the one URL of all those that mean this location.
+func (at Location) String() string {
+	if at.Dir != "" {
+		return (&url.URL{Scheme: "file", Path: at.Dir}).String()
+	}
+	var query []string
+	if at.Endpoint != nil {
+		query = append(query, "endpoint="+at.Endpoint.String())
+	}
+	if at.Region != "" {
+		query = append(query, "region="+at.Region)
+	}
+	if at.IAM {
+		query = append(query, "credentials=iam")
+	}
+	path := strings.TrimSuffix("/"+at.Prefix, "/")
+	return (&url.URL{Scheme: "s3", Host: at.Bucket, Path: path, RawQuery: strings.Join(query, "&")}).String()
+}

@@ -1,0 +1,207 @@
+package objstore
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net/url"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/minio/minio-go/v7"
+	"github.com/minio/minio-go/v7/pkg/credentials"
+	"github.com/minio/minio-go/v7/pkg/s3utils"
+
+	"graft"
+	"graft/internal/remote"
+	"graft/internal/transport"
+)
+
+// An s3Store uses minio's Core, where a call is exactly one request. The
+// Client above it puts off a GET until the first read, and drops the
+// condition of a PUT that it splits into parts.
+type s3Store struct {
+	at        Location
+	core      *minio.Core
+	transport *transport.Transport
+	keyless   bool
+}
+
+func openS3(at Location, creds remote.Credentials, patience time.Duration) (Store, error) {
+	rt, err := transport.New(creds.RootCAs, patience)
+	if err != nil {
+		return nil, err
+	}
+	keys := credentials.NewStaticV4(creds.AccessKey, creds.SecretKey, creds.SessionToken)
+	if at.IAM {
+		keys = credentials.NewIAM("")
+	}
+	at.Endpoint = cmp.Or(at.Endpoint, &url.URL{Scheme: "https", Host: "s3.amazonaws.com"})
+	// Given no region, minio would spend a round trip on asking for it.
+	at.Region = cmp.Or(at.Region, s3utils.GetRegionFromURL(*at.Endpoint), creds.Region, "us-east-1")
+	core, err := minio.NewCore(at.Endpoint.Host, &minio.Options{
+		Creds:      keys,
+		Secure:     at.Endpoint.Scheme == "https",
+		Transport:  rt,
+		Region:     at.Region,
+		MaxRetries: 1,
+	})
+	if err != nil {
+		return nil, fmt.Errorf("%w: S3 endpoint: %w", graft.ErrInvalid, err)
+	}
+	return &s3Store{at: at, core: core, transport: rt, keyless: !at.IAM && creds.AccessKey == ""}, nil
+}
+
+func (s *s3Store) Close() error {
+	s.transport.CloseIdleConnections()
+	return nil
+}
+
+// call runs a request on an object until it works or retrying is no use.
+func (s *s3Store) call(ctx context.Context, key string, request func(name string) error) error {
+	if err := checkKey(key); err != nil {
+		return err
+	}
+	return transport.Retry(ctx, func() error { return s.classify(ctx, key, request(s.at.Prefix+key)) })
+}
+
+func (s *s3Store) Get(ctx context.Context, key string) (data []byte, err error) {
+	err = s.call(ctx, key, func(name string) error {
+		body, info, _, err := s.core.GetObject(ctx, s.at.Bucket, name, minio.GetObjectOptions{})
+		if err != nil {
+			return err
+		}
+		defer body.Close()
+		const trusted = 32 << 20 // of a stated length, before any byte has come
+		buffer := bytes.NewBuffer(make([]byte, 0, min(info.Size, trusted)+bytes.MinRead))
+		if _, err = buffer.ReadFrom(body); err == nil {
+			data = buffer.Bytes()
+		}
+		return err
+	})
+	return data, err
+}
+
+func (s *s3Store) GetRange(ctx context.Context, key string, offset int64, p []byte) error {
+	if len(p) == 0 {
+		_, err := s.Stat(ctx, key)
+		return err
+	}
+	_, err := s.getRange(ctx, key, offset, p)
+	return err
+}
+
+func (s *s3Store) getRange(ctx context.Context, key string, offset int64, p []byte) (object Object, err error) {
+	end := offset + int64(len(p))
+	var opts minio.GetObjectOptions
+	if err := opts.SetRange(offset, end-1); err != nil {
+		return Object{}, fmt.Errorf("%w: %s: %w", graft.ErrInvalid, key, err)
+	}
+	err = s.call(ctx, key, func(name string) error {
+		body, info, header, err := s.core.GetObject(ctx, s.at.Bucket, name, opts)
+		if isPastEnd(err) {
+			return verdict{errShort(key, end)}
+		} else if err != nil {
+			return err
+		}
+		defer body.Close()
+		span, size, _ := strings.Cut(header.Get("Content-Range"), "/")
+		switch {
+		case info.Size >= 0 && info.Size < int64(len(p)):
+			return verdict{errShort(key, end)}
+		case span == "" && offset == 0:
+		case span == fmt.Sprintf("bytes %d-%d", offset, end-1):
+			info.Size, _ = strconv.ParseInt(size, 10, 64)
+		default:
+			return verdict{fmt.Errorf("%w: %s ignores the range of a GET", graft.ErrUnsupported, s.at.Endpoint.Host)}
+		}
+		object = Object{Key: key, Size: info.Size, Modified: info.LastModified}
+		_, err = io.ReadFull(body, p)
+		return err
+	})
+	return object, err
+}
+
+// Stat asks for the first byte. The answer to a HEAD has no body, and so does
+// not tell a missing bucket from a missing key, nor why keys were refused.
+func (s *s3Store) Stat(ctx context.Context, key string) (Object, error) {
+	object, err := s.getRange(ctx, key, 0, make([]byte, 1))
+	if !errors.Is(err, graft.ErrDamaged) {
+		return object, err
+	}
+	err = s.call(ctx, key, func(name string) error {
+		info, err := s.core.StatObject(ctx, s.at.Bucket, name, minio.StatObjectOptions{})
+		object = Object{Key: key, Size: info.Size, Modified: info.LastModified}
+		return err
+	})
+	return object, err
+}
+
+func (s *s3Store) Create(ctx context.Context, key string, data []byte) error {
+	return s.put(ctx, key, data, true)
+}
+
+func (s *s3Store) Put(ctx context.Context, key string, data []byte) error {
+	return s.put(ctx, key, data, false)
+}
+
+func (s *s3Store) put(ctx context.Context, key string, data []byte, createOnly bool) error {
+	// Every object carries checksums of its own.
+	opts := minio.PutObjectOptions{DisableContentSha256: true}
+	if createOnly {
+		opts.SetMatchETagExcept("*")
+	}
+	return s.call(ctx, key, func(name string) error {
+		body := &loan{data: data}
+		defer body.end()
+		_, err := s.core.PutObject(ctx, s.at.Bucket, name, body, int64(len(data)), "", "", opts)
+		if createOnly && refusesCondition(err) {
+			return verdict{fmt.Errorf("%w: %s refuses the create-only PUT (If-None-Match), so it cannot order commits",
+				graft.ErrUnsupported, s.at.Endpoint.Host)}
+		}
+		return err
+	})
+}
+
+func (s *s3Store) Delete(ctx context.Context, key string) error {
+	err := s.call(ctx, key, func(name string) error {
+		return s.core.RemoveObject(ctx, s.at.Bucket, name, minio.RemoveObjectOptions{})
+	})
+	if errors.Is(err, ErrNoObject) {
+		return nil
+	}
+	return err
+}
+
+// A loan lends the caller's bytes to net/http, which goes on reading a body
+// after an early answer, when the caller may be using them again.
+type loan struct {
+	mu    sync.Mutex // guards the fields below
+	data  []byte
+	ended bool
+}
+
+func (l *loan) Read(p []byte) (int, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	switch {
+	case len(l.data) == 0:
+		return 0, io.EOF
+	case l.ended:
+		return 0, io.ErrClosedPipe
+	}
+	n := copy(p, l.data)
+	l.data = l.data[n:]
+	return n, nil
+}
+
+func (l *loan) end() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.ended = true
+}
