@@ -1,0 +1,172 @@
+package harness
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// A sandbox is the directory that holds all of one test's files and mounts.
+type sandbox struct {
+	t    testing.TB
+	root string
+
+	mu      sync.Mutex // guards the fields below
+	dirs    int
+	clients []*Client
+	closed  bool
+}
+
+var sandboxes sync.Map // testing.TB → *sandbox
+
+func sandboxOf(t testing.TB) *sandbox {
+	t.Helper()
+	if s, ok := sandboxes.Load(t); ok {
+		return s.(*sandbox)
+	}
+	Binary(t) // compiling does not count against the deadline
+	root, err := os.MkdirTemp("", "graft-test-")
+	Must(t, err)
+	Must(t, os.Chmod(root, 0o755))
+	s := &sandbox{t: t, root: root}
+	sandboxes.Store(t, s)
+	limit := Scale(4*time.Minute, time.Hour)
+	deadline := time.AfterFunc(limit, func() { s.expire(limit) })
+	t.Cleanup(func() {
+		deadline.Stop()
+		s.close()
+	})
+	return s
+}
+
+// TempDir returns a new empty directory with a short path that any user can
+// reach. Whatever is mounted below it is unmounted when the test ends.
+func TempDir(t testing.TB) string {
+	t.Helper()
+	s := sandboxOf(t)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.dirs++
+	dir := filepath.Join(s.root, fmt.Sprint(s.dirs))
+	Must(t, os.Mkdir(dir, 0o755))
+	return dir
+}
+
+// expire fails a hung test and frees whatever waits on its mounts. SIGQUIT
+// makes a daemon write its goroutines to its log.
+func (s *sandbox) expire(limit time.Duration) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.closed {
+		return
+	}
+	s.t.Errorf("still running after %v: aborting its mounts", limit)
+	for _, c := range s.clients {
+		c.signalDaemon(unix.SIGQUIT)
+	}
+	time.Sleep(time.Second)
+	for _, m := range mountsBelow(s.root) {
+		m.abort()
+	}
+}
+
+func (s *sandbox) close() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.closed = true
+	sandboxes.Delete(s.t)
+	for _, c := range s.clients {
+		c.checkLog()
+		c.signalDaemon(unix.SIGKILL)
+	}
+	for _, m := range slices.Backward(mountsBelow(s.root)) {
+		m.abort()
+		if err := m.detach(); err != nil {
+			s.t.Errorf("leaving %s: %v", s.root, err)
+			return
+		}
+	}
+	for _, c := range s.clients {
+		c.awaitNoDaemon()
+	}
+	if s.t.Failed() && os.Getenv("GRAFT_KEEP") == "1" {
+		s.t.Logf("kept %s", s.root)
+		return
+	}
+	if os.RemoveAll(s.root) != nil {
+		// A daemon makes a leftover WAL immutable.
+		_ = exec.Command("chattr", "-R", "-f", "-i", s.root).Run()
+		if err := os.RemoveAll(s.root); err != nil {
+			s.t.Error(err)
+		}
+	}
+}
+
+// A mountEntry is a line of /proc/self/mountinfo.
+type mountEntry struct{ path, device, fsType string }
+
+// mountsBelow lists the mounts at or below dir, oldest first, without touching them.
+func mountsBelow(dir string) []mountEntry {
+	table, _ := os.ReadFile("/proc/self/mountinfo")
+	unescape := strings.NewReplacer(`\040`, " ", `\011`, "\t", `\012`, "\n", `\134`, `\`)
+	var found []mountEntry
+	for line := range strings.Lines(string(table)) {
+		fields := strings.Fields(line)
+		dash := slices.Index(fields, "-")
+		if dash < 5 {
+			continue
+		}
+		if path := unescape.Replace(fields[4]); within(dir, path) {
+			found = append(found, mountEntry{path, fields[2], fields[dash+1]})
+		}
+	}
+	return found
+}
+
+func within(dir, path string) bool { return path == dir || strings.HasPrefix(path, dir+"/") }
+
+// Mounted reports whether anything is mounted at path, alive or dead.
+func Mounted(path string) bool {
+	return slices.ContainsFunc(mountsBelow(path), func(m mountEntry) bool { return m.path == path })
+}
+
+// abort fails every request that waits on a FUSE mount. A forced unmount does
+// that even where the mount is busy and stays.
+func (m mountEntry) abort() {
+	if !strings.HasPrefix(m.fsType, "fuse") {
+		return
+	}
+	if os.Getuid() == 0 {
+		_ = unix.Unmount(m.path, unix.MNT_FORCE|unix.UMOUNT_NOFOLLOW)
+		return
+	}
+	_, connection, _ := strings.Cut(m.device, ":")
+	_ = os.WriteFile("/sys/fs/fuse/connections/"+connection+"/abort", []byte("1"), 0)
+}
+
+func (m mountEntry) detach() error {
+	err := unix.Unmount(m.path, unix.MNT_DETACH|unix.UMOUNT_NOFOLLOW)
+	if err != nil && os.Getuid() != 0 {
+		err = exec.Command("fusermount3", "-uz", m.path).Run()
+	}
+	if err != nil && Mounted(m.path) {
+		return fmt.Errorf("unmount %s: %w", m.path, err)
+	}
+	return nil
+}
+
+// SmallDisk mounts a file system of that many bytes and returns its path.
+func SmallDisk(t testing.TB, size int64) string {
+	t.Helper()
+	dir := TempDir(t)
+	Must(t, unix.Mount("tmpfs", dir, "tmpfs", 0, fmt.Sprint("size=", size)))
+	return dir
+}
