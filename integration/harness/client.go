@@ -78,10 +78,10 @@ func (c *Client) MountAt(volume, path string, flags ...string) string {
 	return c.OK(append([]string{"mount", volume, path}, flags...)...)
 }
 
-// MountFile mounts the volume over a new empty file and returns its path.
-func (c *Client) MountFile(volume string, flags ...string) string {
-	c.t.Helper()
-	path := filepath.Join(TempDir(c.t), "file")
-	Must(c.t, os.WriteFile(path, nil, 0o644))
-	return c.MountAt(volume, path, flags...)
+// EmptyFile returns a new empty file, as a single-file mount needs.
+func EmptyFile(t testing.TB) string {
+	t.Helper()
+	path := filepath.Join(TempDir(t), "file")
+	Must(t, os.WriteFile(path, nil, 0o644))
+	return path
 }
