@@ -1,0 +1,163 @@
+package httpremote
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+
+	"github.com/RoaringBitmap/roaring/v2"
+	"golang.org/x/sync/errgroup"
+
+	"graft"
+	"graft/internal/pageset"
+	"graft/internal/remote"
+	"graft/internal/remote/wire"
+	"graft/internal/transport"
+)
+
+const uploadsPerCall = 4
+
+// WritePages sends the stream as batches, several at a time. Unlike one long
+// request, a batch can be sent again, to any server, when its own one dies.
+func (c *client) WritePages(ctx context.Context, volume graft.VolumeID, pages iter.Seq2[remote.Page, error]) ([]remote.Segment, error) {
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	uploads, uploadCtx := errgroup.WithContext(ctx)
+	uploads.SetLimit(uploadsPerCall)
+	var results []*[]remote.Segment
+	for batch, err := range batches(pages) {
+		if err = cmp.Or(err, context.Cause(uploadCtx)); err != nil {
+			cancel(err)
+			break
+		}
+		result := new([]remote.Segment)
+		results = append(results, result)
+		uploads.Go(func() (err error) {
+			*result, err = c.upload(uploadCtx, volume, batch)
+			return err
+		})
+	}
+	err := uploads.Wait()
+	if err = cmp.Or(context.Cause(ctx), err); err != nil {
+		return nil, err
+	}
+	var segments []remote.Segment
+	for _, result := range results {
+		segments = append(segments, *result...)
+	}
+	return segments, nil
+}
+
+// batches checks the order of the pages, of which a server sees only a part.
+func batches(pages iter.Seq2[remote.Page, error]) iter.Seq2[*wire.Pages, error] {
+	return func(yield func(*wire.Pages, error) bool) {
+		batch, last := new(wire.Pages), int64(-1)
+		for page, err := range pages {
+			switch {
+			case err != nil:
+			case len(page.Data) != graft.PageSize:
+				err = fmt.Errorf("%w: page %d has %d bytes", graft.ErrInvalid, page.Index, len(page.Data))
+			case int64(page.Index) <= last:
+				err = fmt.Errorf("%w: page %d is given twice or out of order", graft.ErrInvalid, page.Index)
+			}
+			if err != nil {
+				yield(nil, err)
+				return
+			}
+			if len(batch.Indexes) == wire.MaxWritePages {
+				if !yield(batch, nil) {
+					return
+				}
+				batch = &wire.Pages{Data: make([]byte, 0, wire.MaxWritePages*graft.PageSize)}
+			}
+			batch.Add(page)
+			last = int64(page.Index)
+		}
+		if len(batch.Indexes) > 0 {
+			yield(batch, nil)
+		}
+	}
+}
+
+func (c *client) upload(ctx context.Context, volume graft.VolumeID, batch *wire.Pages) ([]remote.Segment, error) {
+	weight := int64(len(batch.GetIndexes()))
+	if err := c.uploading.Acquire(ctx, weight); err != nil {
+		return nil, err
+	}
+	defer c.uploading.Release(weight)
+	m, err := ask(ctx, c.pages.WritePages, &wire.WritePagesRequest{Volume: volume[:], Pages: batch})
+	return decoded(err, func(d *wire.Decoder) []remote.Segment { return d.Segments(m) })
+}
+
+func (c *client) ReadPages(ctx context.Context, at graft.Snapshot, pages *roaring.Bitmap, each func(remote.Page) error) (int64, error) {
+	d := download{client: c, at: at, each: each}
+	var gone error
+	for left := pageset.Within(pages, 0, graft.PageCount(at.Length)); !left.IsEmpty(); {
+		end := pageset.End
+		if next, err := left.Select(wire.MaxReadPages); err == nil {
+			end = uint64(next)
+		}
+		d.wanted = pageset.Within(left, 0, end)
+		left.RemoveRange(0, end)
+		switch err := d.run(ctx); {
+		case d.refusal != nil:
+			return d.bytes, d.refusal
+		case errors.Is(err, graft.ErrGone):
+			gone = err
+		case err != nil:
+			return d.bytes, err
+		}
+	}
+	return d.bytes, gone
+}
+
+// A download is the state of a ReadPages across the tries that it takes.
+type download struct {
+	client *client
+	at     graft.Snapshot
+	each   func(remote.Page) error
+
+	wanted  *roaring.Bitmap // asked for, and not yet delivered
+	bytes   int64
+	refusal error // what each returned, which is no reason to try again
+}
+
+var errRefused = errors.New("the caller takes no more pages")
+
+// run resumes a broken stream for as long as each try brings some pages.
+func (d *download) run(ctx context.Context) error {
+	for {
+		var broken bool
+		err := transport.Retry(ctx, func() error {
+			before := d.bytes
+			req := &wire.ReadPagesRequest{At: wire.FromSnapshot(d.at), Pages: pageset.Encode(d.wanted)}
+			err := stream(ctx, d.client.pages.ReadPages, req, d.deliver)
+			if broken = errors.Is(err, graft.ErrUnavailable) && d.bytes > before; broken {
+				return nil
+			}
+			return err
+		})
+		if !broken {
+			return err
+		}
+	}
+}
+
+func (d *download) deliver(m *wire.Pages) error {
+	pages, err := decoded(nil, func(d *wire.Decoder) []remote.Page { return d.Pages(m) })
+	if err != nil {
+		return err
+	}
+	d.bytes += int64(len(m.GetData()))
+	for _, page := range pages {
+		if !d.wanted.CheckedRemove(uint32(page.Index)) {
+			return fmt.Errorf("%w: the server sent page %d unasked", graft.ErrDamaged, page.Index)
+		}
+		if d.refusal = d.each(page); d.refusal != nil {
+			return errRefused
+		}
+	}
+	return nil
+}

@@ -1,0 +1,131 @@
+// Package token issues and checks the tokens that a server demands: JWTs signed
+// with Ed25519, which name volumes, an access and an expiry.
+package token
+
+import (
+	"crypto/ed25519"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/golang-jwt/jwt/v5"
+
+	"graft"
+)
+
+// An Access is what a token allows. Each includes those before it.
+type Access int
+
+// The kinds of access.
+const (
+	Read Access = iota + 1
+	Write
+	Admin
+)
+
+var accessNames = []string{Read: "read", Write: "write", Admin: "admin"}
+
+func (a Access) String() string { return accessNames[a] }
+
+// ParseAccess reads what String wrote.
+func ParseAccess(text string) (Access, error) {
+	if a := Access(slices.Index(accessNames, text)); a >= Read {
+		return a, nil
+	}
+	return 0, fmt.Errorf("%w: access is read, write or admin, not %q", graft.ErrInvalid, text)
+}
+
+const (
+	// MaxVolumes is the most volumes that a token names. With them it still
+	// fits the 8 KiB that proxies allow a header.
+	MaxVolumes = 128
+
+	audience   = "graft"
+	allVolumes = "*"
+)
+
+// A Grant is what a token says.
+type Grant struct {
+	// All stands for every volume, present and future.
+	All     bool
+	Volumes []graft.VolumeID
+	Access  Access
+	Expires time.Time
+}
+
+// Names reports whether the grant is for that volume itself.
+func (g Grant) Names(volume graft.VolumeID) bool {
+	return g.All || slices.Contains(g.Volumes, volume)
+}
+
+type claims struct {
+	jwt.RegisteredClaims
+	Volumes []string `json:"volumes"`
+	Access  string   `json:"access"`
+}
+
+// Issue returns the token for a grant.
+func Issue(key ed25519.PrivateKey, grant Grant) (string, error) {
+	if len(grant.Volumes) > MaxVolumes {
+		return "", fmt.Errorf("%w: a token names at most %d volumes, not %d", graft.ErrTooLarge, MaxVolumes, len(grant.Volumes))
+	}
+	c := claims{Access: grant.Access.String()}
+	c.Audience, c.ExpiresAt = jwt.ClaimStrings{audience}, jwt.NewNumericDate(grant.Expires)
+	for _, volume := range grant.Volumes {
+		c.Volumes = append(c.Volumes, volume.String())
+	}
+	if grant.All {
+		c.Volumes = []string{allVolumes}
+	}
+	return jwt.NewWithClaims(jwt.SigningMethodEdDSA, c).SignedString(key)
+}
+
+// Check returns the grant of a token that one of the keys signed and that has
+// not expired at now. Its errors are graft.ErrDenied, and never quote the token.
+func Check(keys []ed25519.PublicKey, text string, now time.Time) (Grant, error) {
+	if text == "" {
+		return denied("this server needs a token: give one with --token-file or GRAFT_TOKEN")
+	}
+	var set jwt.VerificationKeySet
+	for _, key := range keys {
+		set.Keys = append(set.Keys, key)
+	}
+	var c claims
+	_, err := jwt.ParseWithClaims(text, &c, func(*jwt.Token) (any, error) { return set, nil },
+		jwt.WithValidMethods([]string{jwt.SigningMethodEdDSA.Alg()}), jwt.WithStrictDecoding(),
+		jwt.WithAudience(audience), jwt.WithExpirationRequired(), jwt.WithTimeFunc(func() time.Time { return now }))
+	switch {
+	case errors.Is(err, jwt.ErrTokenSignatureInvalid), errors.Is(err, jwt.ErrTokenUnverifiable):
+		return denied("the token was not signed with this server's key")
+	case errors.Is(err, jwt.ErrTokenExpired):
+		return denied("the token expired at " + c.ExpiresAt.UTC().Format(time.RFC3339) + ": `graft token issue` makes a new one")
+	case err != nil:
+		return denied(malformed)
+	}
+	return c.grant()
+}
+
+const malformed = "the token is malformed: it should be the one line that `graft token issue` prints"
+
+func (c claims) grant() (Grant, error) {
+	access, err := ParseAccess(c.Access)
+	if err != nil {
+		return denied(malformed)
+	}
+	grant := Grant{Access: access, Expires: c.ExpiresAt.Time}
+	for _, text := range c.Volumes {
+		if text == allVolumes {
+			grant.All = true
+			continue
+		}
+		volume, err := graft.ParseVolumeID(text)
+		if err != nil {
+			return denied(malformed)
+		}
+		grant.Volumes = append(grant.Volumes, volume)
+	}
+	return grant, nil
+}
+
+func denied(why string) (Grant, error) { return Grant{}, fmt.Errorf("%w: %s", graft.ErrDenied, why) }
