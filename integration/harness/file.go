@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/binary"
 	"fmt"
+	"io"
 	"io/fs"
 	"math/rand/v2"
 	"os"
@@ -93,8 +94,13 @@ func WriteAt(t testing.TB, path string, offset int64, data []byte) {
 // WriteFile replaces a file's content, fsyncs and closes in a child process: one commit.
 func WriteFile(t testing.TB, path string, data []byte) {
 	t.Helper()
+	replace(t, path, bytes.NewReader(data))
+}
+
+func replace(t testing.TB, path string, content io.Reader) {
+	t.Helper()
 	cmd := exec.Command("dd", "of="+path, "bs=1M", "iflag=fullblock", "conv=fsync")
-	cmd.Stdin = bytes.NewReader(data)
+	cmd.Stdin = content
 	Output(t, cmd)
 }
 
@@ -154,4 +160,26 @@ func DiskUsage(dir string) int64 {
 		total += info.Sys().(*syscall.Stat_t).Blocks * 512
 	}
 	return total
+}
+
+// CachedPages returns how many of a file's pages the kernel has in its cache.
+func CachedPages(t testing.TB, path string) int {
+	t.Helper()
+	pages, err := strconv.Atoi(Exec(t, "fincore", "--noheadings", "--raw", "--output", "PAGES", path))
+	Must(t, err)
+	return pages
+}
+
+// WriteNoise replaces a file's content with n bytes of [Noise], as one commit.
+func WriteNoise(t testing.TB, path string, seed uint64, n int64) {
+	t.Helper()
+	replace(t, path, io.LimitReader(Noise(seed), n))
+}
+
+// WantNoise ends the test unless the file holds just what WriteNoise wrote.
+func WantNoise(t testing.TB, path string, seed uint64, n int64) {
+	t.Helper()
+	cmd := exec.Command("cmp", path, "-")
+	cmd.Stdin = io.LimitReader(Noise(seed), n)
+	Output(t, cmd)
 }
