@@ -183,3 +183,9 @@ func WantNoise(t testing.TB, path string, seed uint64, n int64) {
 	cmd.Stdin = io.LimitReader(Noise(seed), n)
 	Output(t, cmd)
 }
+
+// DropCache takes a file out of the kernel's cache, so that reads reach the daemon.
+func DropCache(t testing.TB, path string) {
+	t.Helper()
+	Exec(t, "dd", "if="+path, "iflag=nocache", "count=0")
+}

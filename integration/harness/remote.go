@@ -4,6 +4,8 @@ import (
 	"os"
 	"path/filepath"
 	"testing"
+
+	"graft/internal/objstore/s3test"
 )
 
 // A Remote is where clients push to.
@@ -37,6 +39,38 @@ func DirRemote(t testing.TB) *Remote {
 	}
 }
 
+// S3Remote returns a new s3: remote on a real S3 server.
+func S3Remote(t testing.TB) *Remote {
+	t.Helper()
+	remote, _ := startS3(t)
+	return remote
+}
+
+// ProxiedS3Remote is S3Remote behind a proxy that counts and spoils requests.
+func ProxiedS3Remote(t testing.TB) (*Remote, *s3test.Proxy) {
+	t.Helper()
+	remote, server := startS3(t)
+	proxy, err := s3test.NewProxy(server.Endpoint())
+	Must(t, err)
+	t.Cleanup(proxy.Close)
+	remote.URL = proxy.URL(s3Place)
+	return remote, proxy
+}
+
+const s3Place = s3test.Bucket + "/store"
+
+func startS3(t testing.TB) (*Remote, *s3test.Server) {
+	t.Helper()
+	server := s3test.Start(t)
+	return &Remote{
+		URL:     server.URL(s3Place),
+		Env:     server.Env(),
+		Objects: filepath.Join(server.Dir(), s3Place),
+		Stop:    server.Stop,
+		Restart: func() { Must(t, server.Restart()) },
+	}, server
+}
+
 // ServerRemote returns a new graft server on a directory.
 func ServerRemote(t testing.TB, flags ...string) *Remote {
 	t.Helper()
@@ -51,6 +85,7 @@ func EachRemote(t *testing.T, test func(t *testing.T, remote *Remote)) {
 	t.Helper()
 	for name, start := range map[string]func(testing.TB) *Remote{
 		"directory": DirRemote,
+		"s3":        S3Remote,
 		"server":    func(t testing.TB) *Remote { return ServerRemote(t) },
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -37,7 +37,15 @@ type SQLite struct{ *Process }
 // OpenSQLite opens a connection and runs the first statements on it.
 func OpenSQLite(t testing.TB, file string, first ...string) *SQLite {
 	t.Helper()
-	db := &SQLite{Start(t, sqliteShell(file))}
+	return OpenSQLiteIn(t, nil, file, first...)
+}
+
+// OpenSQLiteIn is OpenSQLite with the process's environment given.
+func OpenSQLiteIn(t testing.TB, env []string, file string, first ...string) *SQLite {
+	t.Helper()
+	cmd := sqliteShell(file)
+	cmd.Env = env
+	db := &SQLite{Start(t, cmd)}
 	for _, sql := range first {
 		db.Exec(sql)
 	}

@@ -1,0 +1,185 @@
+package sqlite
+
+import (
+	"fmt"
+	"os"
+	"strings"
+	"testing"
+
+	h "graft/integration/harness"
+)
+
+func TestCheckpointsMakeNoCommit(t *testing.T) {
+	eachSetting(t, walOnly, func(s setting) {
+		m := s.database()
+		_, follower := s.follow(m)
+		db := s.connect(m, "pragma wal_autocheckpoint = 0")
+		for i, kind := range []string{"passive", "full", "restart", "truncate"} {
+			db.Exec("update t set n = n + 1")
+			follower.Await(sum, fmt.Sprint(300*(i+2)))
+			h.Equal(s.T, "commits for a checkpoint", m.Commits(func() { db.Exec("pragma wal_checkpoint(" + kind + ")") }), 0)
+		}
+		wantSound(db, sum, "1500")
+	})
+}
+
+func TestMainFileDoesNotRunAheadOfCheckpoints(t *testing.T) {
+	eachSetting(t, walOnly, func(s setting) {
+		m := s.database()
+		db := s.connect(m, "pragma wal_autocheckpoint = 0")
+		oldest := s.connect(m, "begin", "select * from other")
+		db.Exec("update t set n = 2 where id <= 150")
+		older := s.connect(m, "begin", "select * from other")
+		db.Exec("update t set n = 5; insert into t select id + 300, 0, pad from t")
+		m.Push()
+
+		h.DropCache(s.T, m.File)
+		wantSound(oldest, sum, "300")
+		oldest.Exec("commit")
+		db.Exec("pragma wal_checkpoint(passive)")
+		m.Push()
+		h.DropCache(s.T, m.File)
+		wantSound(older, sum, "450")
+		s.wantFresh(m, sum, "1500")
+	})
+}
+
+func TestFramesRewrittenBeforeTheirCommit(t *testing.T) {
+	eachSetting(t, walOnly, func(s setting) {
+		m := s.database()
+		db := s.connect(m, "pragma cache_size = 2", "pragma wal_autocheckpoint = 0")
+		// Each status makes the daemon look at the frames so far.
+		for _, sql := range []string{
+			"begin", "update t set n = 9", "rollback",
+			"begin", "update t set n = 2", "update t set n = 3",
+			"savepoint s", "update t set n = 8", "rollback to s", "update t set n = n + 1",
+		} {
+			h.Equal(s.T, "commits at "+sql, m.Commits(func() { db.Exec(sql) }), 0)
+		}
+		h.Equal(s.T, "commits", m.Commits(func() { db.Exec("commit") }), 1)
+		s.wantFresh(m, sum, "1200")
+	})
+}
+
+// strikeUnpublished leaves a synced commit frame, with n = 7, that -shm does not cover.
+func (s setting) strikeUnpublished(m *h.Mount, fault string) *h.SQLite {
+	s.Helper()
+	// The first write gives the WAL its header, which has a sync of its own.
+	return s.strike(m, fault, "insert into other values(1)", "update t set n = 7 where id <= 10")
+}
+
+func TestUnpublishedCommitIsRewound(t *testing.T) {
+	eachSetting(t, walOnly, func(s setting) {
+		for _, fault := range []string{"kill-after-wal-sync", "fail-after-wal-sync"} {
+			m := s.database()
+			other, follower := s.follow(m)
+			total := 300
+			for _, ending := range []string{"overwrite", "pull", "close"} {
+				survivor := s.connect(m)
+				writer := s.strikeUnpublished(m, fault)
+				survivor.Want(sum, fmt.Sprint(total))
+				m.Push()
+				h.Equal(s.T, "unpushed commits", m.Status().UnpushedCommits, 0)
+				other.Pull()
+				follower.Want(sum, fmt.Sprint(total))
+
+				switch ending {
+				case "overwrite":
+					survivor.Exec("update t set n = n + 1 where id > 290")
+					total += 10
+				case "pull":
+					follower.Exec("update t set n = n + 1 where id > 290")
+					total += 10
+					survivor.Await(sum, fmt.Sprint(total))
+				}
+				wantSound(survivor, sum, fmt.Sprint(total))
+				writer.Kill()
+				survivor.Close()
+				m.Push()
+				other.Pull()
+				wantSound(follower, sum, fmt.Sprint(total))
+				m.Crash()
+				h.WantSQL(s.T, m.File, sum, fmt.Sprint(total))
+			}
+		}
+	})
+}
+
+// With no connection left, the next one rebuilds -shm from the frames and finds the commit.
+func TestUnpublishedCommitIsRecovered(t *testing.T) {
+	eachSetting(t, walOnly, func(s setting) {
+		m := s.database()
+		s.strikeUnpublished(m, "kill-after-wal-sync")
+		m.Push()
+		s.connect(m).Want(sum, "360")
+		s.wantFresh(m, sum, "360")
+	})
+}
+
+func TestRewindAfterRemoteDurabilityIsANewCommit(t *testing.T) {
+	eachSetting(t, walOnly, func(s setting) {
+		m := s.database("--durability", "remote")
+		survivor := s.connect(m)
+		s.strikeUnpublished(m, "kill-after-wal-sync")
+		h.WantSQL(s.T, m.Other().File, sum, "360")
+		survivor.Exec("update t set n = 2 where id = 300")
+		wantSound(survivor, sum, "301")
+		s.wantFresh(m, sum, "301")
+	})
+}
+
+// insertSome tries n transactions, and returns how many SQLite acknowledged.
+func insertSome(db *h.SQLite, n int) (acknowledged int) {
+	for range n {
+		if _, err := db.Try("insert into other values(1)"); err == nil {
+			acknowledged++
+		}
+	}
+	return acknowledged
+}
+
+func TestCommitsAfterTheDaemonDied(t *testing.T) {
+	eachSetting(t, walOnly, func(s setting) {
+		m := s.database()
+		db := s.connect(m, "pragma synchronous = normal", "pragma wal_autocheckpoint = 0")
+		h.Equal(s.T, "commits with a daemon", insertSome(db, 50), 50)
+		m.Client.KillDaemon()
+		orphans := insertSome(db, 50)
+		s.Logf("SQLite committed %d times with no daemon", orphans)
+		m.MountAgain()
+		h.Equal(s.T, "commits to the leftover WAL after the next mount", insertSome(db, 5), 0)
+		db.Kill()
+		h.WantSQL(s.T, m.File, "select count(*) from other", fmt.Sprint(50+orphans))
+		s.wantFresh(m, "select count(*) from other", fmt.Sprint(50+orphans))
+	})
+}
+
+func TestForeignLeftoverWALIsMovedAside(t *testing.T) {
+	eachSetting(t, walOnly, func(s setting) {
+		elsewhere := h.TempDir(s.T) + "/db"
+		h.OpenSQLite(s.T, elsewhere, s.pragma(), "create table stranger(x)")
+		foreign := h.ReadFile(s.T, elsewhere+"-wal")
+
+		m := s.database()
+		db := s.connect(m, "update t set n = 2")
+		m.Push()
+		m.Client.KillDaemon()
+		db.Kill()
+		for path := range h.Files(m.Client.DataDir) {
+			if strings.HasSuffix(path, "-wal") {
+				h.Must(s.T, os.WriteFile(path, foreign, 0o600))
+			}
+		}
+		m.MountAgain()
+		h.Equal(s.T, "names", h.Exec(s.T, "ls", m.Path), "data")
+		h.WantSQL(s.T, m.File, sum+"; pragma integrity_check", "600\nok")
+		status := m.Status()
+		for path := range h.Files(m.Client.DataDir) {
+			if status.Warns(path) {
+				h.WantFile(s.T, path, foreign)
+				return
+			}
+		}
+		s.Errorf("status does not say where the WAL went: %+v", status)
+	})
+}
