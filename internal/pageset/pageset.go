@@ -73,3 +73,29 @@ func Decode(b []byte) (*roaring.Bitmap, error) {
 	}
 	return set, nil
 }
+
+// Pieces yields what Runs does, cut so that none has more than limit pages.
+func Pieces(set *roaring.Bitmap, limit uint64) iter.Seq2[uint64, uint64] {
+	return func(yield func(first, end uint64) bool) {
+		for first, end := range Runs(set) {
+			for ; first < end; first += limit {
+				if !yield(first, min(end, first+limit)) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// Batches yields the set in ascending parts of at most limit pages.
+func Batches(set *roaring.Bitmap, limit int) iter.Seq[*roaring.Bitmap] {
+	return func(yield func(*roaring.Bitmap) bool) {
+		pages := make([]uint32, limit)
+		for it := set.ManyIterator(); ; {
+			n := it.NextMany(pages)
+			if n == 0 || !yield(roaring.BitmapOf(pages[:n]...)) {
+				return
+			}
+		}
+	}
+}

@@ -1,0 +1,102 @@
+package replica
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+
+	"github.com/RoaringBitmap/roaring/v2"
+	"golang.org/x/sync/errgroup"
+
+	"graft"
+	"graft/internal/pageset"
+	"graft/internal/remote"
+	"graft/internal/replica/localpb"
+)
+
+// sweepers is how many pieces of a volume are read at once. They leave a part
+// of the demand budget to programs.
+const sweepers = demandBudget/(fetchPages*graft.PageSize) - 2
+
+// Hydrate fetches every page. From then on none is evicted, and a pull applies
+// only once its pages are here.
+func (v *Volume) Hydrate(ctx context.Context, progress remote.Progress) error {
+	if err := v.turn.enter(ctx); err != nil {
+		return err
+	}
+	v.mu.Lock()
+	before := v.hydrated
+	v.mu.Unlock()
+	err := v.setHydrated(true)
+	v.turn.leave()
+	if err == nil {
+		err = v.fetchAll(ctx, progress)
+	}
+	if err != nil && !before {
+		return errors.Join(err, v.Release())
+	}
+	return err
+}
+
+func (v *Volume) fetchAll(ctx context.Context, progress remote.Progress) error {
+	v.mu.Lock()
+	pages := v.present.Clone()
+	v.mu.Unlock()
+	err := v.sweep(ctx, pages, progress, func(first uint32, buf []byte) error {
+		return v.readPages(v.locateNewestLocked, first, buf)
+	})
+	if err != nil {
+		return err
+	}
+	v.mu.Lock()
+	absent := int64(v.present.GetCardinality()) - v.localPagesLocked()
+	v.mu.Unlock()
+	if absent > 0 {
+		return errors.Join(fmt.Errorf("%d pages could not be stored", absent), v.store.space.need(pageReserve+absent*graft.PageSize))
+	}
+	return v.save()
+}
+
+// Release undoes Hydrate: the pages become ordinary cache.
+func (v *Volume) Release() error {
+	defer v.store.work.raise()
+	return v.setHydrated(false)
+}
+
+func (v *Volume) setHydrated(on bool) error {
+	return v.recordDurably(&localpb.Change{Kind: &localpb.Change_Hydrated{Hydrated: on}})
+}
+
+// sweep calls read, concurrently, for stretches that cover the pages.
+func (v *Volume) sweep(ctx context.Context, pages *roaring.Bitmap, progress remote.Progress, read func(first uint32, buf []byte) error) error {
+	group, groupCtx := errgroup.WithContext(ctx)
+	group.SetLimit(sweepers)
+	var mu sync.Mutex // guards done and the calls of progress
+	var done int64
+	total := int64(pages.GetCardinality()) * graft.PageSize
+	for next := pages.NextValue(0); next >= 0 && groupCtx.Err() == nil; {
+		first, end := uint64(next), min(uint64(next)+fetchPages, pageset.End)
+		size := int64(pages.CardinalityInRange(first, end)) * graft.PageSize
+		count := pages.PreviousValue(uint32(end-1)) + 1 - next
+		group.Go(func() error {
+			buf := downloadBuffers.Get().(*[fetchPages * graft.PageSize]byte)
+			defer downloadBuffers.Put(buf)
+			if err := read(uint32(first), buf[:count*graft.PageSize]); err != nil {
+				return err
+			}
+			mu.Lock()
+			defer mu.Unlock()
+			done += size
+			progress.Report(done, total)
+			return nil
+		})
+		if next = -1; end < pageset.End {
+			next = pages.NextValue(uint32(end))
+		}
+	}
+	if err := group.Wait(); err != nil {
+		return err
+	}
+	return context.Cause(ctx)
+}

@@ -1,0 +1,110 @@
+package replica
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/cenkalti/backoff/v5"
+
+	"graft"
+	"graft/internal/remote"
+)
+
+// An activity is one kind of exchange with the remote. Each has its own last
+// error, as a token may allow one and not another.
+type activity int
+
+const (
+	pushing activity = iota
+	pulling
+	fetching
+	activities
+)
+
+// A link is what a volume knows of its remote. The volume's mu guards it.
+type link struct {
+	remote   remote.Remote
+	errs     [activities]error
+	fetched  int64     // bytes downloaded
+	gaveUp   time.Time // when a read last stopped waiting for the remote
+	stranded bool      // pages of the base were found to be gone
+}
+
+// note keeps the outcome of a call, unless the caller gave up on it.
+func (l *link) note(ctx context.Context, a activity, err error) {
+	if err != nil && ctx.Err() != nil {
+		return
+	}
+	l.errs[a] = err
+	if err != nil {
+		return
+	}
+	for other := pulling; other < activities; other++ {
+		if errors.Is(l.errs[other], graft.ErrUnavailable) {
+			l.errs[other] = nil
+		}
+	}
+}
+
+func (l *link) has(kinds ...error) bool {
+	for _, err := range l.errs {
+		if isAny(err, kinds...) {
+			return true
+		}
+	}
+	return false
+}
+
+func isAny(err error, kinds ...error) bool {
+	for _, kind := range kinds {
+		if errors.Is(err, kind) {
+			return true
+		}
+	}
+	return false
+}
+
+// disowned are the errors of a remote that does not have the volume's base.
+var disowned = []error{graft.ErrDeleted, graft.ErrDiverged, graft.ErrNotFound}
+
+func (l *link) rejected() bool {
+	return l.has(disowned...) || l.has(graft.ErrDenied, graft.ErrUnsupported)
+}
+
+// SetRemote gives the volume its remote, or a new connection to it.
+func (v *Volume) SetRemote(r remote.Remote) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.link.remote, v.link.errs = r, [activities]error{}
+	v.reconnected.raise()
+}
+
+func (v *Volume) remote() (remote.Remote, error) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if v.unusable != nil {
+		return nil, v.unusable
+	}
+	if v.link.remote == nil {
+		return nil, fmt.Errorf("%w: the volume has no connection to it", graft.ErrUnavailable)
+	}
+	return v.link.remote, nil
+}
+
+// noted keeps the outcome of a call for Status, and returns it.
+func (v *Volume) noted(ctx context.Context, a activity, err error) error {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if !errors.Is(err, graft.ErrConflict) {
+		v.link.note(ctx, a, err)
+	} else {
+		v.link.note(ctx, a, nil)
+	}
+	return err
+}
+
+func newBackoff(longest time.Duration) *backoff.ExponentialBackOff {
+	return &backoff.ExponentialBackOff{InitialInterval: 50 * time.Millisecond, RandomizationFactor: 0.3, Multiplier: 1.6, MaxInterval: longest}
+}

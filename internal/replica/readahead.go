@@ -1,0 +1,119 @@
+package replica
+
+import (
+	"github.com/RoaringBitmap/roaring/v2"
+
+	"graft"
+	"graft/internal/pageset"
+)
+
+// Read-ahead starts once a stream has shown this many reads and pages, which
+// random reads do not reach by chance. Its window is twice what the stream has
+// read, up to maxWindow pages.
+const (
+	streamReads = 3
+	streamPages = 32
+	maxWindow   = aheadBudget / graft.PageSize * 3 / 4
+)
+
+// A stream is a sequence of reads that follow each other.
+type stream struct {
+	next  uint64 // the page after the furthest read
+	ahead uint64 // the page after the furthest fetch
+	reads int
+	pages uint64
+	used  uint64
+}
+
+// streams follows the most recent streams of a volume.
+type streams struct {
+	all   [16]stream
+	clock uint64
+}
+
+// follow returns the stream that a read continues or begins. The kernel's own
+// read-ahead may arrive a little out of order.
+func (s *streams) follow(first, end uint64) *stream {
+	s.clock++
+	slack := 2 * (end - first)
+	found := &s.all[0]
+	for i := range s.all {
+		c := &s.all[i]
+		if c.reads > 0 && first <= c.next+slack && c.next <= first+slack {
+			c.reads, c.pages, c.next, c.used = c.reads+1, c.pages+end-min(end, c.next), max(c.next, end), s.clock
+			return c
+		}
+		if c.used < found.used {
+			found = c
+		}
+	}
+	*found = stream{next: end, reads: 1, pages: end - first, used: s.clock}
+	return found
+}
+
+// usage remembers which pages were read since they last changed.
+type usage struct {
+	once, again          *roaring.Bitmap
+	hits, misses, mended uint64 // in pages
+}
+
+func (u *usage) add(first, end uint64) {
+	if u.once.IntersectsWithInterval(first, end) {
+		u.again.AddRange(first, end)
+	}
+	u.once.AddRange(first, end)
+}
+
+func (u *usage) forget(first, end uint64) {
+	u.once.RemoveRange(first, end)
+	u.again.RemoveRange(first, end)
+}
+
+// noteRead counts a read, and fetches ahead of it if it is sequential.
+func (v *Volume) noteRead(first, end uint64) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.use.add(first, end)
+	s := v.streams.follow(first, end)
+	if s.reads < streamReads || s.pages < streamPages || v.unusable != nil {
+		return
+	}
+	window := min(2*s.pages, maxWindow, uint64(v.store.cacheSize.Load())/graft.PageSize/2)
+	step := min(max(window/2, 1), fetchPages)
+	for s.ahead = max(s.ahead, s.next); s.ahead+step <= s.next+window && s.ahead < graft.PageCount(v.length); s.ahead += step {
+		if !v.fetchAheadLocked(s.ahead, s.ahead+step) {
+			return
+		}
+	}
+}
+
+// fetchAheadLocked reports whether the budget had room.
+func (v *Volume) fetchAheadLocked(first, end uint64) bool {
+	absent, err := v.absentLocked(first, end)
+	if err != nil || absent.IsEmpty() {
+		return err == nil
+	}
+	f := newFetch(v.base)
+	f.pages, f.current, f.ahead = absent, absent.Clone(), true
+	if !v.store.aheadBudget.TryAcquire(f.size()) {
+		return false
+	}
+	v.startLocked(f)
+	return true
+}
+
+// absentLocked returns the newest commit's pages from first up to end that are
+// neither here nor on their way.
+func (v *Volume) absentLocked(first, end uint64) (*roaring.Bitmap, error) {
+	absent := pageset.Within(v.present, first, end)
+	absent.AndNot(v.dirty)
+	for _, f := range v.fetches {
+		absent.AndNot(f.current)
+	}
+	err := v.table.visit(first, end, func(_ chunkID, rs runs) {
+		for _, r := range rs {
+			absent.RemoveRange(uint64(r.first), r.end())
+		}
+	})
+	return absent, err
+}
