@@ -1,0 +1,65 @@
+package faults
+
+import (
+	"os/exec"
+	"testing"
+	"time"
+
+	h "graft/integration/harness"
+	"graft/internal/objstore/s3test"
+)
+
+// cold returns a client that has none of the pages of a volume, and its content.
+func cold(t *testing.T, remote *h.Remote, flags ...string) (*h.Mount, []byte) {
+	t.Helper()
+	content := h.Random(1, 2*h.MiB)
+	writer := h.NewMount(t, remote)
+	h.WriteFile(t, writer.File, content)
+	writer.Do("unmount")
+	return writer.Other(flags...), content
+}
+
+func TestReadWaitsOutAShortOutage(t *testing.T) {
+	t.Parallel()
+	h.EachRemote(t, func(t *testing.T, remote *h.Remote) {
+		m, content := cold(t, remote)
+		remote.Stop()
+		out := h.TempDir(t) + "/out"
+		reader := h.Start(t, exec.Command("cp", m.File, out))
+		m.AwaitState("offline")
+		remote.Restart()
+		reader.Close()
+		h.WantFile(t, out, content)
+	})
+}
+
+func TestLongOutageIsEIOUntilItEnds(t *testing.T) {
+	t.Parallel()
+	m, content := cold(t, h.ServerRemote(t))
+	durable := h.NewClient(t, m.Remote).Attach(m.Remote, "durable", h.TempDir(t), "--create", "--durability", "remote")
+	m.Remote.Stop()
+	content = change(t, m, content, 100, 'w')
+
+	// O_DIRECT keeps the kernel from trying the page a second time.
+	reader := h.Start(t, exec.Command("dd", "if="+m.File, "of=/dev/null", "iflag=direct", "bs=4096", "count=1"))
+	wantFailure(t, h.TryWriteAt(t, durable.File, 0, []byte("unknown outcome")), "Input/output error")
+	h.Equal(t, "the reader's exit", reader.Wait(), 1)
+	h.Mentions(t, reader.Output(), "Input/output error", "0+0 records in")
+	time.Sleep(h.Scale(0, 3*time.Minute))
+
+	m.Remote.Restart()
+	h.WantFile(t, m.File, content)
+	m.AwaitState("synced")
+	h.WantFile(t, m.Other().File, content)
+	h.WriteAt(t, durable.File, 0, []byte("  known"))
+	h.WantFile(t, durable.Other().File, []byte("  known outcome"))
+}
+
+func TestStalledDownloadIsRetried(t *testing.T) {
+	t.Parallel()
+	remote, proxy := h.ProxiedS3Remote(t)
+	m, content := cold(t, remote)
+	proxy.SetRule(s3test.Times(1, "GET", "segments/", s3test.StallBody))
+	h.WantFile(t, m.File, content)
+	h.Equal(t, "stalls", proxy.Counts().Faults, 1)
+}

@@ -1,0 +1,59 @@
+// Command bolt fills a bbolt database, or checks one as `bbolt check` does.
+// Both print a digest of the data.
+//
+//	bolt fill|check FILE
+package main
+
+import (
+	"crypto/rand"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"log"
+	"os"
+
+	"go.etcd.io/bbolt"
+)
+
+var bucketName = []byte("bucket")
+
+func main() {
+	if len(os.Args) != 3 {
+		log.Fatal("usage: bolt fill|check FILE")
+	}
+	writes := os.Args[1] == "fill"
+	db, err := bbolt.Open(os.Args[2], 0o644, &bbolt.Options{ReadOnly: !writes, PreLoadFreelist: true})
+	if err != nil {
+		log.Fatal(err)
+	}
+	for round := 0; writes && round < 30 && err == nil; round++ {
+		err = db.Update(func(tx *bbolt.Tx) error { return fill(tx, round) })
+	}
+	if err := errors.Join(err, db.View(check), db.Close()); err != nil {
+		log.Fatal(err)
+	}
+}
+
+func fill(tx *bbolt.Tx, round int) error {
+	bucket, err := tx.CreateBucketIfNotExists(bucketName)
+	for i := 0; i < 100 && err == nil; i++ {
+		value := make([]byte, 1+i*round)
+		_, _ = rand.Read(value)
+		err = errors.Join(bucket.Put(fmt.Append(nil, i, round), value), bucket.Delete(fmt.Append(nil, 2*i, round-3)))
+	}
+	return err
+}
+
+func check(tx *bbolt.Tx) error {
+	var faults error
+	for err := range tx.Check() {
+		faults = errors.Join(faults, err)
+	}
+	digest := sha256.New()
+	err := tx.Bucket(bucketName).ForEach(func(key, value []byte) error {
+		_, err := fmt.Fprintf(digest, "%s=%s", key, value)
+		return err
+	})
+	fmt.Printf("%x\n", digest.Sum(nil))
+	return errors.Join(faults, err)
+}
