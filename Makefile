@@ -13,7 +13,7 @@ GENERATORS    := github.com/bufbuild/buf/cmd/buf@v1.75.0 \
 
 TEST_DEBS  := e2fsprogs fio fuse3 g++ gcc liblmdb-dev libsqlite3-dev lmdb-utils mount \
               qemu-utils rsync sqlite3 strace util-linux-extra
-BENCH_DEBS := fuse3 gcc libsqlite3-dev rclone s3backer sqlite3
+BENCH_DEBS := e2fsprogs fuse3 gcc libsqlite3-dev mount rclone s3backer sqlite3
 
 PACKAGES = $(shell go list ./... | grep -v '^graft/integration')
 
@@ -30,9 +30,10 @@ test: test-packages test-integration
 test-packages: test-debs test-tools
 	CGO_ENABLED=1 go test -race -timeout 10m $(PACKAGES)
 
-# The test cache cannot see that the binary under test has changed.
+# The test cache cannot see that the binary under test has changed. Many of
+# these tests wait more than they work, so more of them run than there are cores.
 test-integration: test-debs test-tools
-	go test -count=1 -timeout 20m ./integration/...
+	go test -count=1 -parallel 4 -timeout 20m ./integration/...
 
 test-debs:
 	@.ci/need-debs $(TEST_DEBS)
@@ -43,6 +44,7 @@ test-tools:
 lint: lint-tools
 	go vet ./...
 	golangci-lint run --allow-serial-runners ./...
+	cd integration/programs/duckdb && CGO_ENABLED=1 golangci-lint run --allow-serial-runners ./...
 
 lint-tools:
 	@.ci/need-tools $(GOLANGCI_LINT)

@@ -71,7 +71,7 @@ func TestJournalHoldsTheSnapshot(t *testing.T) {
 	t.Parallel()
 	for _, test := range []struct {
 		suffix string
-		mount  func(testing.TB, *h.Remote, ...string) *h.Mount
+		mount  func(h.T, *h.Remote, ...string) *h.Mount
 		header string
 	}{
 		{".wal", h.NewMount, "a transaction"},

@@ -5,11 +5,10 @@ import (
 	"os/exec"
 	"strconv"
 	"strings"
-	"testing"
 )
 
 // CreateBank makes the database of testdata/bank.c at step 0, after the given pragmas.
-func CreateBank(t testing.TB, file, pragmas string) {
+func CreateBank(t T, file, pragmas string) {
 	t.Helper()
 	SQL(t, file, pragmas+`;
 		begin;
@@ -23,7 +22,7 @@ func CreateBank(t testing.TB, file, pragmas string) {
 }
 
 // AuditBank ends the test unless the bank is sound and whole, and returns its step.
-func AuditBank(t testing.TB, file string) int {
+func AuditBank(t T, file string) int {
 	t.Helper()
 	out := SQL(t, file, "pragma integrity_check", `select
 		(select sum(balance) from accounts),
@@ -39,19 +38,19 @@ func AuditBank(t testing.TB, file string) int {
 // A Banker is a writer or a reader of the bank, with one connection.
 type Banker struct{ *Process }
 
-func startBanker(t testing.TB, args ...string) Banker {
+func startBanker(t T, args ...string) Banker {
 	t.Helper()
 	return Banker{Start(t, exec.Command(BuildC(t, "integration/harness/testdata/bank.c", "-lsqlite3"), args...))}
 }
 
 // BankWriter starts a writer, which waits for [Banker.Transfer].
-func BankWriter(t testing.TB, file, pragmas string, seed uint64) Banker {
+func BankWriter(t T, file, pragmas string, seed uint64) Banker {
 	t.Helper()
 	return startBanker(t, "write", file, pragmas+"; pragma cache_size = 8", fmt.Sprint(seed))
 }
 
 // BankReader starts a reader, which audits without a pause and exits at the first fault.
-func BankReader(t testing.TB, file, pragmas string) Banker {
+func BankReader(t T, file, pragmas string) Banker {
 	t.Helper()
 	return startBanker(t, "read", file, pragmas)
 }

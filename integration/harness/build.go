@@ -10,7 +10,6 @@ import (
 	"runtime"
 	"strings"
 	"sync"
-	"testing"
 
 	"golang.org/x/sys/unix"
 )
@@ -23,7 +22,7 @@ func Root() string {
 
 // Binary returns the path of the graft binary, which any user may run: the one
 // that GRAFT_BINARY names, or else one built from this tree.
-func Binary(t testing.TB) string {
+func Binary(t T) string {
 	t.Helper()
 	if path := os.Getenv("GRAFT_BINARY"); path != "" {
 		return path
@@ -32,7 +31,7 @@ func Binary(t testing.TB) string {
 }
 
 // BuildGo builds a package of the module in dir, which is relative to [Root].
-func BuildGo(t testing.TB, name, dir, pkg string, env ...string) string {
+func BuildGo(t T, name, dir, pkg string, env ...string) string {
 	t.Helper()
 	return build(t, name, func(out string) error {
 		cmd := exec.Command("go", "build", "-o", out, pkg)
@@ -43,7 +42,7 @@ func BuildGo(t testing.TB, name, dir, pkg string, env ...string) string {
 }
 
 // BuildC compiles one C file, relative to [Root], against the given libraries.
-func BuildC(t testing.TB, source string, libs ...string) string {
+func BuildC(t T, source string, libs ...string) string {
 	t.Helper()
 	return build(t, strings.TrimSuffix(filepath.Base(source), ".c"), func(out string) error {
 		args := append([]string{"-O1", "-Wall", "-Werror", "-o", out + ".new", filepath.Join(Root(), source)}, libs...)
@@ -65,7 +64,7 @@ var builds sync.Map // a program's name → func() (path string, err error)
 
 // build makes a program once in this process. Test packages share the output
 // under a file lock, so that only the first of them waits for the linker.
-func build(t testing.TB, name string, makeAt func(out string) error) string {
+func build(t T, name string, makeAt func(out string) error) string {
 	t.Helper()
 	once, _ := builds.LoadOrStore(name, sync.OnceValues(func() (string, error) {
 		tree := sha256.Sum256([]byte(Root()))

@@ -5,7 +5,6 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strings"
-	"testing"
 )
 
 // A Client is one machine: a data directory, and the daemon that serves it.
@@ -14,11 +13,11 @@ type Client struct {
 	DataDir string
 	Env     []string // KEY=VALUE for each command; nothing but PATH is inherited
 
-	t testing.TB
+	t T
 }
 
 // NewClient returns an empty client of the remote; of its default remote, if nil.
-func NewClient(t testing.TB, remote *Remote) *Client {
+func NewClient(t T, remote *Remote) *Client {
 	t.Helper()
 	home := TempDir(t)
 	c := &Client{
@@ -79,7 +78,7 @@ func (c *Client) MountAt(volume, path string, flags ...string) string {
 }
 
 // EmptyFile returns a new empty file, as a single-file mount needs.
-func EmptyFile(t testing.TB) string {
+func EmptyFile(t T) string {
 	t.Helper()
 	path := filepath.Join(TempDir(t), "file")
 	Must(t, os.WriteFile(path, nil, 0o644))

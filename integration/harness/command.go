@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"os/exec"
 	"strings"
-	"testing"
 	"time"
 )
 
@@ -22,7 +21,7 @@ func (r Result) String() string {
 }
 
 // Run runs cmd to its end. It may be called from any goroutine.
-func Run(t testing.TB, cmd *exec.Cmd) Result {
+func Run(t T, cmd *exec.Cmd) Result {
 	t.Helper()
 	var stdout, stderr strings.Builder
 	if cmd.Stdout == nil {
@@ -45,7 +44,7 @@ func Run(t testing.TB, cmd *exec.Cmd) Result {
 }
 
 // Output runs cmd, which must succeed, and returns its trimmed stdout.
-func Output(t testing.TB, cmd *exec.Cmd) string {
+func Output(t T, cmd *exec.Cmd) string {
 	t.Helper()
 	r := Run(t, cmd)
 	if r.Code != 0 {
@@ -55,19 +54,19 @@ func Output(t testing.TB, cmd *exec.Cmd) string {
 }
 
 // Exec runs a program, which must succeed, and returns its trimmed stdout.
-func Exec(t testing.TB, program string, args ...string) string {
+func Exec(t T, program string, args ...string) string {
 	t.Helper()
 	return Output(t, exec.Command(program, args...))
 }
 
 // Sh runs a shell script, which must succeed, with args as $1, $2 and so on.
-func Sh(t testing.TB, script string, args ...string) string {
+func Sh(t T, script string, args ...string) string {
 	t.Helper()
 	return Exec(t, "bash", append([]string{"-euo", "pipefail", "-c", script, "script"}, args...)...)
 }
 
 // Mentions fails the test unless text holds each of the words, in any case.
-func Mentions(t testing.TB, text string, words ...string) {
+func Mentions(t T, text string, words ...string) {
 	t.Helper()
 	for _, word := range words {
 		if !strings.Contains(strings.ToLower(text), strings.ToLower(word)) {
@@ -77,7 +76,7 @@ func Mentions(t testing.TB, text string, words ...string) {
 }
 
 // Equal ends the test unless got is want.
-func Equal[T comparable](t testing.TB, what string, got, want T) {
+func Equal[V comparable](t T, what string, got, want V) {
 	t.Helper()
 	if got != want {
 		t.Fatalf("%s: got %v, want %v", what, got, want)

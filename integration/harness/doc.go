@@ -12,11 +12,23 @@ package harness
 
 import "os"
 
+// T is the part of testing.TB that the harness needs, and that the benchmark supplies.
+type T interface {
+	Helper()
+	Cleanup(func())
+	Failed() bool
+	Logf(format string, args ...any)
+	Error(args ...any)
+	Errorf(format string, args ...any)
+	Fatal(args ...any)
+	Fatalf(format string, args ...any)
+}
+
 // Long reports whether the tests run at their full sizes (GRAFT_LONG=1).
 func Long() bool { return os.Getenv("GRAFT_LONG") == "1" }
 
 // Scale picks the size for this run.
-func Scale[T any](short, long T) T {
+func Scale[V any](short, long V) V {
 	if Long() {
 		return long
 	}

@@ -12,12 +12,11 @@ import (
 	"path/filepath"
 	"strconv"
 	"syscall"
-	"testing"
 	"time"
 )
 
 // Seed returns GRAFT_SEED, or else 1 at the short sizes and a new seed at the long.
-func Seed(t testing.TB) uint64 {
+func Seed(t T) uint64 {
 	t.Helper()
 	seed := Scale(1, uint64(time.Now().UnixNano()))
 	if text := os.Getenv("GRAFT_SEED"); text != "" {
@@ -45,7 +44,7 @@ func Random(seed uint64, n int) []byte {
 
 // TryRead reads a whole file in a child process. After an error it returns the
 // bytes that came before it.
-func TryRead(t testing.TB, path string) ([]byte, error) {
+func TryRead(t T, path string) ([]byte, error) {
 	t.Helper()
 	r := Run(t, exec.Command("cat", path))
 	if r.Code != 0 {
@@ -55,7 +54,7 @@ func TryRead(t testing.TB, path string) ([]byte, error) {
 }
 
 // ReadFile reads a whole file in a child process.
-func ReadFile(t testing.TB, path string) []byte {
+func ReadFile(t T, path string) []byte {
 	t.Helper()
 	data, err := TryRead(t, path)
 	Must(t, err)
@@ -63,7 +62,7 @@ func ReadFile(t testing.TB, path string) []byte {
 }
 
 // ReadAt reads up to n bytes in a child process.
-func ReadAt(t testing.TB, path string, offset int64, n int) []byte {
+func ReadAt(t T, path string, offset int64, n int) []byte {
 	t.Helper()
 	r := Run(t, exec.Command("dd", "if="+path, "bs=1M", "iflag=skip_bytes,count_bytes,fullblock",
 		fmt.Sprint("skip=", offset), fmt.Sprint("count=", n)))
@@ -74,7 +73,7 @@ func ReadAt(t testing.TB, path string, offset int64, n int) []byte {
 }
 
 // TryWriteAt writes, fsyncs and closes in a child process: one commit.
-func TryWriteAt(t testing.TB, path string, offset int64, data []byte) error {
+func TryWriteAt(t T, path string, offset int64, data []byte) error {
 	t.Helper()
 	cmd := exec.Command("dd", "of="+path, "bs=1M", "iflag=fullblock", "oflag=seek_bytes",
 		"conv=notrunc,fsync", "status=none", fmt.Sprint("seek=", offset))
@@ -86,18 +85,18 @@ func TryWriteAt(t testing.TB, path string, offset int64, data []byte) error {
 }
 
 // WriteAt is TryWriteAt for a write that must succeed.
-func WriteAt(t testing.TB, path string, offset int64, data []byte) {
+func WriteAt(t T, path string, offset int64, data []byte) {
 	t.Helper()
 	Must(t, TryWriteAt(t, path, offset, data))
 }
 
 // WriteFile replaces a file's content, fsyncs and closes in a child process: one commit.
-func WriteFile(t testing.TB, path string, data []byte) {
+func WriteFile(t T, path string, data []byte) {
 	t.Helper()
 	replace(t, path, bytes.NewReader(data))
 }
 
-func replace(t testing.TB, path string, content io.Reader) {
+func replace(t T, path string, content io.Reader) {
 	t.Helper()
 	cmd := exec.Command("dd", "of="+path, "bs=1M", "iflag=fullblock", "conv=fsync")
 	cmd.Stdin = content
@@ -118,7 +117,7 @@ func Diff(got, want []byte) error {
 }
 
 // WantFile ends the test unless the file has that content now.
-func WantFile(t testing.TB, path string, want []byte) {
+func WantFile(t T, path string, want []byte) {
 	t.Helper()
 	if err := Diff(ReadFile(t, path), want); err != nil {
 		t.Fatalf("%s: %v", path, err)
@@ -126,13 +125,13 @@ func WantFile(t testing.TB, path string, want []byte) {
 }
 
 // AwaitFile waits until the file has that content.
-func AwaitFile(t testing.TB, path string, want []byte) {
+func AwaitFile(t T, path string, want []byte) {
 	t.Helper()
 	Eventually(t, func() error { return Diff(ReadFile(t, path), want) })
 }
 
 // Hold keeps a file open for reading in a child process, until that is closed.
-func Hold(t testing.TB, path string) *Process {
+func Hold(t T, path string) *Process {
 	t.Helper()
 	p := Start(t, exec.Command("sh", "-c", `exec 3<"$0" && echo open && exec cat`, path))
 	p.Expect("open\n")
@@ -163,7 +162,7 @@ func DiskUsage(dir string) int64 {
 }
 
 // CachedPages returns how many of a file's pages the kernel has in its cache.
-func CachedPages(t testing.TB, path string) int {
+func CachedPages(t T, path string) int {
 	t.Helper()
 	pages, err := strconv.Atoi(Exec(t, "fincore", "--noheadings", "--raw", "--output", "PAGES", path))
 	Must(t, err)
@@ -171,13 +170,13 @@ func CachedPages(t testing.TB, path string) int {
 }
 
 // WriteNoise replaces a file's content with n bytes of [Noise], as one commit.
-func WriteNoise(t testing.TB, path string, seed uint64, n int64) {
+func WriteNoise(t T, path string, seed uint64, n int64) {
 	t.Helper()
 	replace(t, path, io.LimitReader(Noise(seed), n))
 }
 
 // WantNoise ends the test unless the file holds just what WriteNoise wrote.
-func WantNoise(t testing.TB, path string, seed uint64, n int64) {
+func WantNoise(t T, path string, seed uint64, n int64) {
 	t.Helper()
 	cmd := exec.Command("cmp", path, "-")
 	cmd.Stdin = io.LimitReader(Noise(seed), n)
@@ -185,7 +184,7 @@ func WantNoise(t testing.TB, path string, seed uint64, n int64) {
 }
 
 // DropCache takes a file out of the kernel's cache, so that reads reach the daemon.
-func DropCache(t testing.TB, path string) {
+func DropCache(t T, path string) {
 	t.Helper()
 	Exec(t, "dd", "if="+path, "iflag=nocache", "count=0")
 }

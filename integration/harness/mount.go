@@ -3,7 +3,6 @@ package harness
 import (
 	"path/filepath"
 	"slices"
-	"testing"
 )
 
 // A Mount is one volume mounted on one client: the setting of most tests.
@@ -14,18 +13,18 @@ type Mount struct {
 	Path   string // the mount point
 	File   string
 
-	t     testing.TB
+	t     T
 	flags []string
 }
 
 // NewMount makes the volume "v" in the remote and mounts it on a new client.
-func NewMount(t testing.TB, remote *Remote, flags ...string) *Mount {
+func NewMount(t T, remote *Remote, flags ...string) *Mount {
 	t.Helper()
 	return NewClient(t, remote).Attach(remote, "v", TempDir(t), append(flags, "--create")...)
 }
 
 // NewFileMount is NewMount for a single-file mount.
-func NewFileMount(t testing.TB, remote *Remote, flags ...string) *Mount {
+func NewFileMount(t T, remote *Remote, flags ...string) *Mount {
 	t.Helper()
 	return NewClient(t, remote).Attach(remote, "v", EmptyFile(t), append(flags, "--create")...)
 }

@@ -6,13 +6,12 @@ import (
 	"os/exec"
 	"strings"
 	"sync"
-	"testing"
 	"time"
 )
 
 // A Process is a program that runs beside the test, and is killed at its end.
 type Process struct {
-	t     testing.TB
+	t     T
 	cmd   *exec.Cmd
 	stdin io.WriteCloser
 	done  chan struct{}
@@ -24,7 +23,7 @@ type Process struct {
 }
 
 // Start starts cmd, and gathers its stdout and stderr as one stream.
-func Start(t testing.TB, cmd *exec.Cmd) *Process {
+func Start(t T, cmd *exec.Cmd) *Process {
 	t.Helper()
 	sandboxOf(t)
 	p := &Process{t: t, cmd: cmd, done: make(chan struct{}), grew: make(chan struct{}, 1)}

@@ -11,9 +11,10 @@ import (
 // A Remote is where clients push to.
 type Remote struct {
 	URL     string
-	Env     []string // the credentials that it needs
-	Objects string   // the directory in which its objects lie, a file each
-	Server  *Server  // nil unless it is a graft server
+	Env     []string       // the credentials that it needs
+	Objects string         // the directory in which its objects lie, a file each
+	Server  *Server        // nil unless it is a graft server
+	S3      *s3test.Server // nil unless it is a bucket
 
 	Stop    func() // takes it away, as an outage does
 	Restart func() // brings it back at the same URL
@@ -21,7 +22,7 @@ type Remote struct {
 
 // DirRemote returns a new file: remote. While it is stopped its path leads
 // nowhere and cannot be made, as when a network file system is away.
-func DirRemote(t testing.TB) *Remote {
+func DirRemote(t T) *Remote {
 	t.Helper()
 	dir := TempDir(t)
 	objects, link := filepath.Join(dir, "objects"), filepath.Join(dir, "remote")
@@ -40,39 +41,42 @@ func DirRemote(t testing.TB) *Remote {
 }
 
 // S3Remote returns a new s3: remote on a real S3 server.
-func S3Remote(t testing.TB) *Remote {
+func S3Remote(t T) *Remote {
 	t.Helper()
-	remote, _ := startS3(t)
-	return remote
-}
-
-// ProxiedS3Remote is S3Remote behind a proxy that counts and spoils requests.
-func ProxiedS3Remote(t testing.TB) (*Remote, *s3test.Proxy) {
-	t.Helper()
-	remote, server := startS3(t)
-	proxy, err := s3test.NewProxy(server.Endpoint())
+	server, err := s3test.Launch(TempDir(t))
 	Must(t, err)
-	t.Cleanup(proxy.Close)
-	remote.URL = proxy.URL(s3Place)
-	return remote, proxy
-}
-
-const s3Place = s3test.Bucket + "/store"
-
-func startS3(t testing.TB) (*Remote, *s3test.Server) {
-	t.Helper()
-	server := s3test.Start(t)
+	t.Cleanup(server.Stop)
 	return &Remote{
 		URL:     server.URL(s3Place),
 		Env:     server.Env(),
 		Objects: filepath.Join(server.Dir(), s3Place),
+		S3:      server,
 		Stop:    server.Stop,
 		Restart: func() { Must(t, server.Restart()) },
-	}, server
+	}
+}
+
+const s3Place = s3test.Bucket + "/store"
+
+// ProxiedS3Remote is S3Remote behind a proxy that counts and spoils requests.
+func ProxiedS3Remote(t T) (*Remote, *s3test.Proxy) {
+	t.Helper()
+	return S3Remote(t).Proxied(t)
+}
+
+// Proxied returns the same s3: remote by way of a new proxy.
+func (r *Remote) Proxied(t T) (*Remote, *s3test.Proxy) {
+	t.Helper()
+	proxy, err := s3test.NewProxy(r.S3.Endpoint())
+	Must(t, err)
+	t.Cleanup(proxy.Close)
+	proxied := *r
+	proxied.URL = proxy.URL(s3Place)
+	return &proxied, proxy
 }
 
 // ServerRemote returns a new graft server on a directory.
-func ServerRemote(t testing.TB, flags ...string) *Remote {
+func ServerRemote(t T, flags ...string) *Remote {
 	t.Helper()
 	store := DirRemote(t)
 	remote := StartServer(t, store, flags...).Remote()
@@ -83,10 +87,10 @@ func ServerRemote(t testing.TB, flags ...string) *Remote {
 // EachRemote runs a parallel subtest on a new remote of each kind.
 func EachRemote(t *testing.T, test func(t *testing.T, remote *Remote)) {
 	t.Helper()
-	for name, start := range map[string]func(testing.TB) *Remote{
+	for name, start := range map[string]func(T) *Remote{
 		"directory": DirRemote,
 		"s3":        S3Remote,
-		"server":    func(t testing.TB) *Remote { return ServerRemote(t) },
+		"server":    func(t T) *Remote { return ServerRemote(t) },
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -96,7 +100,7 @@ func EachRemote(t *testing.T, test func(t *testing.T, remote *Remote)) {
 }
 
 // Mount mounts the volume on a new, empty client and returns the path of its file.
-func (r *Remote) Mount(t testing.TB, volume string, flags ...string) string {
+func (r *Remote) Mount(t T, volume string, flags ...string) string {
 	t.Helper()
 	return NewClient(t, r).Mount(volume, flags...)
 }

@@ -8,7 +8,6 @@ import (
 	"slices"
 	"strings"
 	"sync"
-	"testing"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -16,7 +15,7 @@ import (
 
 // A sandbox is the directory that holds all of one test's files and mounts.
 type sandbox struct {
-	t    testing.TB
+	t    T
 	root string
 
 	mu      sync.Mutex // guards the fields below
@@ -25,9 +24,9 @@ type sandbox struct {
 	closed  bool
 }
 
-var sandboxes sync.Map // testing.TB → *sandbox
+var sandboxes sync.Map // T → *sandbox
 
-func sandboxOf(t testing.TB) *sandbox {
+func sandboxOf(t T) *sandbox {
 	t.Helper()
 	if s, ok := sandboxes.Load(t); ok {
 		return s.(*sandbox)
@@ -49,7 +48,7 @@ func sandboxOf(t testing.TB) *sandbox {
 
 // TempDir returns a new empty directory with a short path that any user can
 // reach. Whatever is mounted below it is unmounted when the test ends.
-func TempDir(t testing.TB) string {
+func TempDir(t T) string {
 	t.Helper()
 	s := sandboxOf(t)
 	s.mu.Lock()
@@ -164,7 +163,7 @@ func (m mountEntry) detach() error {
 }
 
 // SmallDisk mounts a file system of that many bytes and returns its path.
-func SmallDisk(t testing.TB, size int64) string {
+func SmallDisk(t T, size int64) string {
 	t.Helper()
 	dir := TempDir(t)
 	Must(t, unix.Mount("tmpfs", dir, "tmpfs", 0, fmt.Sprint("size=", size)))

@@ -7,7 +7,6 @@ import (
 	"os"
 	"os/exec"
 	"slices"
-	"testing"
 
 	"golang.org/x/sys/unix"
 )
@@ -17,14 +16,14 @@ type Server struct {
 	Addr string // host:port
 	Home string // its home and data directory
 
-	t       testing.TB
+	t       T
 	args    []string
 	env     []string
 	process *Process
 }
 
 // StartServer starts a server on a file: or s3: store, with further flags.
-func StartServer(t testing.TB, store *Remote, flags ...string) *Server {
+func StartServer(t T, store *Remote, flags ...string) *Server {
 	t.Helper()
 	s := &Server{Addr: FreeAddr(t), Home: TempDir(t), t: t}
 	s.args = append([]string{"server", "--store", store.URL, "--listen", s.Addr}, flags...)
@@ -40,7 +39,7 @@ func StartServer(t testing.TB, store *Remote, flags ...string) *Server {
 
 // FreeAddr returns a free loopback address. Its port lies below the ephemeral
 // range, so that no connection takes it while its server is down.
-func FreeAddr(t testing.TB) string {
+func FreeAddr(t T) string {
 	t.Helper()
 	var addr string
 	Eventually(t, func() error {

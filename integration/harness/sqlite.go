@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"os/exec"
 	"strings"
-	"testing"
 )
 
 func sqliteShell(args ...string) *exec.Cmd {
@@ -14,19 +13,19 @@ func sqliteShell(args ...string) *exec.Cmd {
 }
 
 // SQL runs statements, which must succeed, in a new sqlite3 process.
-func SQL(t testing.TB, file string, statements ...string) string {
+func SQL(t T, file string, statements ...string) string {
 	t.Helper()
 	return Output(t, sqliteShell(append([]string{"-bail", file}, statements...)...))
 }
 
 // WantSQL ends the test unless a new connection gets that answer.
-func WantSQL(t testing.TB, file, query, want string) {
+func WantSQL(t T, file, query, want string) {
 	t.Helper()
 	Equal(t, query, SQL(t, file, query), want)
 }
 
 // CheckSQLite ends the test unless the database is sound.
-func CheckSQLite(t testing.TB, file string) {
+func CheckSQLite(t T, file string) {
 	t.Helper()
 	WantSQL(t, file, "pragma integrity_check", "ok")
 }
@@ -35,13 +34,13 @@ func CheckSQLite(t testing.TB, file string) {
 type SQLite struct{ *Process }
 
 // OpenSQLite opens a connection and runs the first statements on it.
-func OpenSQLite(t testing.TB, file string, first ...string) *SQLite {
+func OpenSQLite(t T, file string, first ...string) *SQLite {
 	t.Helper()
 	return OpenSQLiteIn(t, nil, file, first...)
 }
 
 // OpenSQLiteIn is OpenSQLite with the process's environment given.
-func OpenSQLiteIn(t testing.TB, env []string, file string, first ...string) *SQLite {
+func OpenSQLiteIn(t T, env []string, file string, first ...string) *SQLite {
 	t.Helper()
 	cmd := sqliteShell(file)
 	cmd.Env = env

@@ -41,10 +41,10 @@ type Commit struct {
 }
 
 // JSON runs a command with --json and decodes the array that it prints.
-func JSON[T any](c *Client, args ...string) []T {
+func JSON[V any](c *Client, args ...string) []V {
 	c.t.Helper()
 	out := c.OK(append(args, "--json")...)
-	var list []T
+	var list []V
 	if err := json.Unmarshal([]byte(out), &list); err != nil {
 		c.t.Fatalf("graft %v: %v in %s", args, err, out)
 	}

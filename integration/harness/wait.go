@@ -1,7 +1,6 @@
 package harness
 
 import (
-	"testing"
 	"time"
 )
 
@@ -10,7 +9,7 @@ import (
 const Patience = 60 * time.Second
 
 // Must ends the test on an error.
-func Must(t testing.TB, err error) {
+func Must(t T, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)
@@ -19,7 +18,7 @@ func Must(t testing.TB, err error) {
 
 // Eventually polls until check returns nil, and ends the test with its last
 // error if that takes longer than [Patience].
-func Eventually(t testing.TB, check func() error) {
+func Eventually(t T, check func() error) {
 	t.Helper()
 	Must(t, poll(check))
 }

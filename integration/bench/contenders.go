@@ -1,0 +1,128 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+
+	"golang.org/x/sys/unix"
+
+	h "graft/integration/harness"
+	"graft/internal/objstore/s3test"
+)
+
+// The names of the contenders that have targets.
+const (
+	withPassthrough    = "Graft"
+	withoutPassthrough = "Graft, no passthrough"
+)
+
+// A contender is a file system under test.
+type contender struct {
+	name, note string
+	start      func(r *run, bucket *h.Remote) place
+}
+
+// A place is a file on a running contender.
+type place struct {
+	file    string
+	backing string // a directory of local files that lie behind it, if any
+	settle  func() // waits out background work, which would fall in another's turn
+}
+
+func (r *run) contenderList() []contender {
+	all := []contender{
+		{name: withPassthrough, start: graft("passthrough")},
+		{name: withoutPassthrough, start: graft("plain", "--no-passthrough")},
+		{"s3backer", "does not honour fsync: written blocks wait in its memory.", s3backer},
+		{"rclone", "does not honour fsync: it writes to an unsynced local copy, and uploads that after the close.", rclone},
+	}
+	for _, p := range r.peers {
+		all = append(all, contender{name: p.name, start: p.start})
+	}
+	picked := []contender{{name: "ext4", start: disk}}
+	for _, c := range all {
+		if r.contenders.MatchString(c.name) {
+			picked = append(picked, c)
+		}
+	}
+	return picked
+}
+
+func disk(r *run, _ *h.Remote) place {
+	dir := h.TempDir(r)
+	var fs unix.Statfs_t
+	h.Must(r, unix.Statfs(dir, &fs))
+	if fs.Type != unix.EXT4_SUPER_MAGIC {
+		r.Fatalf("%s is not on ext4: set TMPDIR", dir)
+	}
+	return place{file: dir + "/data"}
+}
+
+func graft(volume string, flags ...string) func(*run, *h.Remote) place {
+	return func(r *run, bucket *h.Remote) place {
+		m := h.NewClient(r, bucket).Attach(bucket, volume, h.TempDir(r), append(flags, "--create")...)
+		return place{m.File, m.Client.DataDir, m.Push}
+	}
+}
+
+func (p peer) start(r *run, _ *h.Remote) place {
+	file := filepath.Join(p.dir, fmt.Sprintf("bench-%d.db", os.Getpid()))
+	r.Cleanup(func() {
+		for _, suffix := range []string{"-journal", "-wal", "-shm", ""} {
+			_ = os.Remove(file + suffix)
+		}
+	})
+	return place{file: file}
+}
+
+// serve starts a FUSE server and waits until it has mounted dir.
+func serve(r *run, dir string, env []string, program string, args ...string) {
+	cmd := exec.Command(program, args...)
+	cmd.Env = append(env, "PATH="+os.Getenv("PATH"), "HOME="+h.TempDir(r))
+	server := h.Start(r, cmd)
+	h.Eventually(r, func() error {
+		if server.Exited() {
+			r.Fatalf("%s: %s", program, server.Output())
+		}
+		if !h.Mounted(dir) {
+			return fmt.Errorf("%s does not mount: %s", program, server.Output())
+		}
+		return nil
+	})
+}
+
+var noDirtyBlocks = regexp.MustCompile(`block_cache_dirty_ratio +0\.0+\n`)
+
+// s3backer serves one file of a fixed size, so it is used as its manual says: under ext4 on a loop device.
+func s3backer(r *run, bucket *h.Remote) place {
+	outer, inner, keys := h.TempDir(r), h.TempDir(r), bucket.S3.Credentials()
+	serve(r, outer, nil, "s3backer", "-f", "--quiet", "--baseURL="+bucket.S3.Endpoint()+"/", "--region=us-east-1",
+		"--accessId="+keys.AccessKey, "--accessKey="+keys.SecretKey, "--prefix=s3backer/", "--size=4g", "--blockSize=256k",
+		"--listBlocks", "--blockCacheSize=6000", "--md5CacheSize=0", "--md5CacheTime=0", "--minWriteDelay=0", s3test.Bucket, outer)
+	h.Exec(r, "mkfs.ext4", "-q", "-F", "-E", "nodiscard,lazy_itable_init=0", outer+"/file")
+	h.Exec(r, "mount", "-o", "loop", outer+"/file", inner)
+	r.Cleanup(func() { h.Exec(r, "umount", inner) })
+	return place{inner + "/data", outer, func() {
+		h.Exec(r, "sync", "-f", inner)
+		h.Eventually(r, func() error {
+			if !noDirtyBlocks.Match(h.ReadFile(r, outer+"/stats")) {
+				return errors.New("s3backer does not finish its uploads")
+			}
+			return nil
+		})
+	}}
+}
+
+// rclone's uploads are put off past the end of the run, which can only flatter it.
+func rclone(r *run, bucket *h.Remote) place {
+	dir, cache, keys := h.TempDir(r), h.TempDir(r), bucket.S3.Credentials()
+	serve(r, dir, []string{
+		"RCLONE_S3_PROVIDER=Other", "RCLONE_S3_ENDPOINT=" + bucket.S3.Endpoint(), "RCLONE_S3_REGION=us-east-1",
+		"RCLONE_S3_ACCESS_KEY_ID=" + keys.AccessKey, "RCLONE_S3_SECRET_ACCESS_KEY=" + keys.SecretKey, "AWS_EC2_METADATA_DISABLED=true",
+	}, "rclone", "mount", ":s3:"+s3test.Bucket+"/rclone", dir, "--vfs-cache-mode=full", "--vfs-write-back=1h", "--cache-dir="+cache)
+	return place{file: dir + "/data", backing: cache}
+}
