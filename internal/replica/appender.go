@@ -75,7 +75,9 @@ func (a *appender) addPage(rs runs, page uint32, data []byte) runs {
 	return rs.extend(run{page, 1, at})
 }
 
-// flush writes the records added since begin. If it fails they are dropped.
+// flush writes the records added since begin. If it fails they are dropped, and
+// the file is left: some may have reached it, and after a crash they could pass
+// for the records that were written over them.
 func (a *appender) flush() error {
 	buf := a.buf
 	a.buf = nil
@@ -86,6 +88,7 @@ func (a *appender) flush() error {
 		return nil
 	}
 	if _, err := a.file.handle.WriteAt(*buf, int64(a.written.Offset)); err != nil {
+		a.leave()
 		return err
 	}
 	a.written = a.written.Plus(len(*buf))

@@ -2,6 +2,7 @@ package replica
 
 import (
 	"errors"
+	"slices"
 
 	"github.com/RoaringBitmap/roaring/v2"
 	"github.com/cockroachdb/pebble/v2"
@@ -42,6 +43,7 @@ func (v *Volume) checkpoint(durable bool) error {
 		return err
 	}
 	v.saved = position
+	v.generation++
 	v.table.trim()
 	return nil
 }
@@ -49,7 +51,10 @@ func (v *Volume) checkpoint(durable bool) error {
 // collectLocked fills the batch, and returns the rows and files that it took.
 func (v *Volume) collectLocked(batch *pebble.Batch) (rows *roaring.Bitmap, files []*file, err error) {
 	rows, v.table.changed, v.unsaved = v.table.changed, roaring.New(), false
-	err = setMessage(batch, v.slot.key(stateTag), v.encodeLocked())
+	err = errors.Join(
+		setMessage(batch, v.slot.key(stateTag), v.encodeLocked()),
+		batch.Delete(v.slot.numberedKey(generationTag, v.generation), nil),
+		batch.Set(v.slot.numberedKey(generationTag, v.generation+1), nil, nil))
 	var buf []byte
 	for id := range roaring.Values(rows) {
 		key := v.slot.numberedKey(chunkTag, id)
@@ -96,25 +101,29 @@ func (v *Volume) commitBatch(batch *pebble.Batch, durable bool) error {
 }
 
 // persistCache syncs the cache files of a volume that counts on them. For
-// others, a page that a crash lost fails its check and is fetched again.
+// others, a page that a crash lost fails its check and is fetched again. The
+// caller holds saveMu.
 func (v *Volume) persistCache() error {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	if !v.keepsAllLocked() {
-		return nil
+	if v.failed != nil || !v.keepsAllLocked() {
+		return v.failed
 	}
-	var files []*file
-	for id, f := range v.files.byID {
-		if id >= cacheFiles && f.unsynced {
-			files = append(files, f)
-		}
+	files := slices.DeleteFunc(v.files.all(), func(f *file) bool { return f.id < cacheFiles || !f.unsynced })
+	if err := v.syncFilesLocked(&v.cache, files); err != nil {
+		return v.failLocked(err)
 	}
-	return v.syncFilesLocked(&v.cache, files)
+	return nil
 }
 
 // save is a durable checkpoint.
 func (v *Volume) save() error {
 	v.saveMu.Lock()
 	defer v.saveMu.Unlock()
-	return v.checkpoint(true)
+	if err := v.checkpoint(true); err != nil {
+		return err
+	}
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	return v.failed
 }

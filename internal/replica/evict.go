@@ -78,8 +78,9 @@ func (v *Volume) appendVictims(victims []victim) []victim {
 	if v.failed != nil || v.keepsAllLocked() {
 		return victims
 	}
-	for _, f := range v.files.byID {
-		if !f.stuck {
+	for _, f := range v.files.all() {
+		// Deleting the log's last file starts another of less than a page.
+		if !f.stuck && f.size >= record.PageSize {
 			victims = append(victims, victim{v, f, f.created})
 		}
 	}

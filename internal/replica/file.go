@@ -1,10 +1,13 @@
 package replica
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
+	"maps"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -72,6 +75,11 @@ func (s *fileSet) get(id record.FileID) *file {
 		s.byID[id] = f
 	}
 	return f
+}
+
+// all returns the files by id, so that the same history does the same I/O.
+func (s *fileSet) all() []*file {
+	return slices.SortedFunc(maps.Values(s.byID), func(a, b *file) int { return cmp.Compare(a.id, b.id) })
 }
 
 // use keeps the file's handle open until the caller lowers f.users.

@@ -62,7 +62,7 @@ func (v *Volume) openFork(ctx context.Context, r remote.Remote, id graft.VolumeI
 	if err != nil || head == first {
 		return f, err
 	}
-	commits, err := r.PullCommits(ctx, id, first.LSN+1, head.LSN)
+	commits, err := r.PullCommits(ctx, id, 0, head.LSN)
 	for _, c := range commits {
 		if c.Client != v.store.client {
 			return nil, fmt.Errorf("volume %s %w, and another client has written to it", name, graft.ErrExists)

@@ -26,18 +26,23 @@ func (v *Volume) Hydrate(ctx context.Context, progress remote.Progress) error {
 		return err
 	}
 	v.mu.Lock()
-	before := v.hydrated
+	v.hydrating++
 	v.mu.Unlock()
-	err := v.setHydrated(true)
 	v.turn.leave()
-	if err == nil {
-		err = v.fetchAll(ctx, progress)
+	defer func() {
+		v.mu.Lock()
+		defer v.mu.Unlock()
+		v.hydrating--
+	}()
+	if err := v.fetchAll(ctx, progress); err != nil {
+		return err
 	}
-	if err != nil && !before {
-		return errors.Join(err, v.Release())
-	}
-	return err
+	// Only now, so that no crash leaves a volume that claims to be whole.
+	return v.setHydrated(true)
 }
+
+// wholeLocked reports whether every page is to be on this client.
+func (v *Volume) wholeLocked() bool { return v.hydrated || v.hydrating > 0 }
 
 func (v *Volume) fetchAll(ctx context.Context, progress remote.Progress) error {
 	v.mu.Lock()

@@ -19,8 +19,15 @@ import (
 //	"store"              localpb.Store
 //	'v' slot 'c' chunk   the runs of a row of the table
 //	'v' slot 'f' file    localpb.File
+//	'v' slot 'g' number  nothing; see below
 //	'v' slot 'o'         the owner's settings
 //	'v' slot 's'         localpb.State
+//
+// Pebble takes damage to its manifest for a torn tail, and may then forget some
+// batches and keep later ones. Stale rows would point at old versions of pages,
+// which pass their checks. So a volume starts with the 'g' keys 0 and 1, and
+// each checkpoint replaces the higher by the next: after such a loss there are
+// more or fewer than two.
 type index struct {
 	db  *pebble.DB
 	dir string
@@ -33,10 +40,11 @@ type slot uint64
 const (
 	storeKey = "store"
 
-	chunkTag    = 'c'
-	fileTag     = 'f'
-	settingsTag = 'o'
-	stateTag    = 's'
+	chunkTag      = 'c'
+	fileTag       = 'f'
+	generationTag = 'g'
+	settingsTag   = 'o'
+	stateTag      = 's'
 )
 
 func (s slot) prefix() []byte {

@@ -114,12 +114,31 @@ func (v *Volume) Persist() error {
 	return nil
 }
 
+// sealDurably leaves a seal that will outlast the log files about to be deleted.
+// Should the index lose its last checkpoint, replay then finds that it falls
+// short, and does not take an old state for the newest.
+func (v *Volume) sealDurably() error {
+	v.mu.Lock()
+	err := v.beginLocked()
+	if err == nil {
+		v.log.add(record.NewSeal(v.synced))
+		err = v.flushLocked()
+	}
+	v.mu.Unlock()
+	if err != nil {
+		return err
+	}
+	return v.Persist()
+}
+
 // syncFilesLocked syncs files that the appender wrote. It releases mu meanwhile.
 func (v *Volume) syncFilesLocked(a *appender, files []*file) error {
 	newName := a.newName
 	a.newName = false
 	for _, f := range files {
-		if _, err := v.files.use(f.id); err != nil {
+		if _, err := v.files.use(f.id); errors.Is(err, graft.ErrDamaged) && f.id >= cacheFiles {
+			continue // its pages are fetched again when they are missed
+		} else if err != nil {
 			return err
 		}
 		f.unsynced = false

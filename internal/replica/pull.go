@@ -175,7 +175,7 @@ func (v *Volume) applyPending(ctx context.Context) error {
 // switchTo has the host make the switch to p. The caller has the turn.
 func (v *Volume) switchTo(ctx context.Context, p *pending, s Switch) error {
 	v.mu.Lock()
-	whole, wanted := v.hydrated, p.Data.Clone()
+	whole, wanted := v.wholeLocked(), p.Data.Clone()
 	if !whole {
 		wanted.And(v.use.once)
 		if limit, err := wanted.Select(stagedInUse); err == nil {
@@ -183,15 +183,17 @@ func (v *Volume) switchTo(ctx context.Context, p *pending, s Switch) error {
 		}
 	}
 	v.mu.Unlock()
-	if err := v.stage(ctx, p, wanted); err != nil && whole {
-		return err
+	if err := v.stage(ctx, p, wanted); whole {
+		// No crash may leave the pull in the log without its pages.
+		v.saveMu.Lock()
+		err = errors.Join(err, v.persistCache())
+		v.saveMu.Unlock()
+		if err != nil {
+			return err
+		}
 	}
 	s.FirstPage = func() ([]byte, error) { return v.firstPage(ctx, p) }
-	err := v.currentHost().Switch(ctx, &s)
-	if err == nil && whole {
-		return v.save()
-	}
-	return err
+	return v.currentHost().Switch(ctx, &s)
 }
 
 // adopt makes p the base, if check agrees under the lock that commits take.

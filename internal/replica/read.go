@@ -26,8 +26,8 @@ type place struct {
 type locator func(page uint32) (place, error)
 
 func (v *Volume) locateNewestLocked(page uint32) (place, error) {
-	if !v.present.Contains(page) {
-		return place{}, nil
+	if v.unusable != nil || !v.present.Contains(page) {
+		return place{}, v.unusable
 	}
 	r, local, err := v.table.find(page)
 	dirty := v.dirty.Contains(page)

@@ -65,7 +65,7 @@ func (v *Volume) appendsToLocked(f *file) bool { return f == v.log.file || f == 
 func (v *Volume) compact() error {
 	var sparse []*file
 	v.mu.Lock()
-	for _, f := range v.files.byID {
+	for _, f := range v.files.all() {
 		needed := int64(f.live+f.held) * record.PageSize
 		if needed > 0 && needed*sparseBelow < f.size && !f.stuck && !v.appendsToLocked(f) {
 			sparse = append(sparse, f)
@@ -76,7 +76,6 @@ func (v *Volume) compact() error {
 		f.recent = false
 	}
 	v.mu.Unlock()
-	slices.SortFunc(sparse, func(a, b *file) int { return int(a.id) - int(b.id) })
 	for _, f := range sparse {
 		if err := v.vacate(f, func(uint32) bool { return true }); err != nil {
 			return err
@@ -91,7 +90,7 @@ func (v *Volume) compact() error {
 func (v *Volume) deleteDead() error {
 	var dead []*file
 	v.mu.Lock()
-	for _, f := range v.files.byID {
+	for _, f := range v.files.all() {
 		// A file beyond the appender is one that it failed to start, and will make again.
 		started := f.id <= v.log.written.File || f.id >= cacheFiles && f.id <= v.cache.written.File
 		if f.live == 0 && f.held == 0 && f.users == 0 && started {
@@ -101,12 +100,15 @@ func (v *Volume) deleteDead() error {
 	v.mu.Unlock()
 
 	err := v.checkpoint(len(dead) > 0)
+	if err == nil && len(dead) > 0 && dead[0].id < cacheFiles {
+		err = v.sealDurably()
+	}
 
 	// No sync may be on its way to a file that is deleted.
 	v.syncMu.Lock()
 	v.mu.Lock()
 	dead = slices.DeleteFunc(dead, func(f *file) bool {
-		return f.users > 0 || f.id < cacheFiles && (err != nil || v.failed != nil)
+		return f.users > 0 || (f.id < cacheFiles || v.keepsAllLocked()) && (err != nil || v.failed != nil)
 	})
 	for _, f := range dead {
 		f.close()

@@ -16,6 +16,8 @@ import (
 
 const erasedSuffix = ".erased"
 
+var errForgetful = fmt.Errorf("%w: it has lost some of what was written to it", graft.ErrDamaged)
+
 func (s *Store) recover() error {
 	slots, err := s.index.slots()
 	if err != nil {
@@ -25,7 +27,7 @@ func (s *Store) recover() error {
 	if err != nil {
 		return err
 	}
-	if err := s.identify(); err != nil {
+	if err := s.identify(slots); err != nil {
 		return fmt.Errorf("index %s: %w", s.index.dir, err)
 	}
 	for _, at := range slots {
@@ -56,10 +58,13 @@ func (s *Store) recover() error {
 }
 
 // identify reads the store's own row, or writes it if the store is new.
-func (s *Store) identify() error {
+func (s *Store) identify(slots []slot) error {
 	b, err := s.index.get([]byte(storeKey))
 	if err != nil {
 		return err
+	}
+	if b == nil && len(slots) > 0 {
+		return errForgetful
 	}
 	if b == nil {
 		s.client = graft.NewClientID()
@@ -77,7 +82,7 @@ func (s *Store) identify() error {
 	if m.GetMagic() != storeMagic || m.GetVersion() != storeVersion {
 		return fmt.Errorf("%w: format %q, version %d; this release reads version %d", graft.ErrUnsupported, m.GetMagic(), m.GetVersion(), storeVersion)
 	}
-	s.lastSlot = slot(m.GetLastSlot())
+	s.lastSlot = slices.Max(append(slots, slot(m.GetLastSlot())))
 	return s.client.UnmarshalBinary(m.GetClient())
 }
 
@@ -122,6 +127,9 @@ func (v *Volume) loadState() error {
 	if err != nil {
 		return err
 	}
+	if b == nil {
+		return errForgetful
+	}
 	var m localpb.State
 	if err := unmarshal(b, &m); err != nil {
 		return err
@@ -139,6 +147,9 @@ func (v *Volume) loadState() error {
 func (v *Volume) recover() error {
 	v.mu.Lock()
 	defer v.mu.Unlock()
+	if err := v.loadGenerationLocked(); err != nil {
+		return fmt.Errorf("index %s: %w", v.store.index.dir, err)
+	}
 	if err := v.loadFilesLocked(); err != nil {
 		return err
 	}
@@ -156,6 +167,22 @@ func (v *Volume) recover() error {
 	}
 	// It may have been acknowledged, and nobody is left to say otherwise.
 	return v.recordLocked(&localpb.Change{Kind: &localpb.Change_Verdict{Verdict: true}})
+}
+
+func (v *Volume) loadGenerationLocked() error {
+	var found []uint32
+	err := v.store.index.scan(v.slot, generationTag, func(n uint32, _ []byte) error {
+		found = append(found, n)
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	if len(found) != 2 || found[0] != 0 {
+		return errForgetful
+	}
+	v.generation = found[1]
+	return nil
 }
 
 func (v *Volume) loadFilesLocked() error {
@@ -185,7 +212,7 @@ func (v *Volume) loadFilesLocked() error {
 				return err
 			}
 			f.size, f.created = info.Size(), info.ModTime()
-			f.unsynced = id >= cacheFiles && !v.hydrated
+			f.unsynced = id >= cacheFiles // a killed process may have left it so
 		}
 	}
 	return nil

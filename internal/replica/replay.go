@@ -43,8 +43,7 @@ func (v *Volume) replayLocked() error {
 		at = record.Position{File: at.File + 1, Offset: uint32(record.HeaderSize)}
 	}
 	if at.Before(sealed) {
-		return fmt.Errorf("%w: the log breaks off at offset %d of %s, though more was synced",
-			graft.ErrDamaged, at.Offset, v.files.fs.PathJoin(v.Dir(), fileName(at.File)))
+		return v.breachLocked(at, ends)
 	}
 
 	for _, id := range ids {
@@ -57,6 +56,21 @@ func (v *Volume) replayLocked() error {
 	}
 	v.log.written, v.mustSync, v.synced = at, at, at
 	return syncDir(v.files.fs, v.Dir())
+}
+
+// breachLocked names what may have stopped replay short of what was synced.
+func (v *Volume) breachLocked(at record.Position, ends map[record.FileID]uint32) error {
+	this, next := v.files.get(at.File), v.files.get(at.File+1)
+	end, continued := ends[at.File]
+	text := fmt.Sprintf("the log breaks off at offset %d of %s, though more was synced", at.Offset, this.path)
+	switch {
+	case this.size > 0 && continued && at.Offset < end:
+	case this.size > 0 && next.size > 0:
+		text += fmt.Sprintf(", or the start of %s is unreadable", next.path)
+	default:
+		text += fmt.Sprintf("; if a log file is missing, the index %s may have lost its last changes", v.store.index.dir)
+	}
+	return fmt.Errorf("%w: %s", graft.ErrDamaged, text)
 }
 
 // surveyLocked syncs the log files, since what a killed process wrote may be

@@ -18,6 +18,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/RoaringBitmap/roaring/v2"
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"golang.org/x/sync/semaphore"
@@ -70,7 +71,9 @@ type Store struct {
 	reclaimMu   sync.Mutex // held by Reclaim; guards stuckAt
 	stuckAt     int64      // the usage that the last eviction could not lower
 
-	mu       sync.Mutex // guards volumes and lastSlot; taken before a volume's locks
+	mu       sync.Mutex // guards what follows; taken before a volume's locks
+	closed   bool
+	removing sync.WaitGroup
 	volumes  []*Volume
 	lastSlot slot
 }
@@ -84,6 +87,19 @@ type Spec struct {
 	// closes. It may stand beside others of the same volume.
 	Fixed bool
 	At    graft.Point
+}
+
+// start returns the way from nothing to the snapshot that the spec asks for.
+func (spec Spec) start(ctx context.Context) (remote.Graft, error) {
+	req := remote.PullRequest{From: graft.Snapshot{Volume: spec.Volume.ID}}
+	if !spec.At.IsZero() {
+		at, err := spec.Remote.Snapshot(ctx, spec.Volume.ID, spec.At)
+		if err != nil || at.LSN == 0 { // to PullGraft, zero is the newest
+			return remote.Graft{To: at, Data: roaring.New()}, err
+		}
+		req.To = at.LSN
+	}
+	return spec.Remote.PullGraft(ctx, req)
 }
 
 // Open opens or makes a store, and recovers its volumes. A damaged volume does
@@ -162,21 +178,16 @@ func (s *Store) Volumes() []*Volume {
 
 // Add starts a copy of a remote volume. It fetches no page.
 func (s *Store) Add(ctx context.Context, spec Spec) (*Volume, error) {
-	req := remote.PullRequest{From: graft.Snapshot{Volume: spec.Volume.ID}}
-	if !spec.At.IsZero() {
-		at, err := spec.Remote.Snapshot(ctx, spec.Volume.ID, spec.At)
-		if err != nil {
-			return nil, err
-		}
-		req.To = at.LSN
-	}
-	g, err := spec.Remote.PullGraft(ctx, req)
+	g, err := spec.start(ctx)
 	if err != nil {
 		return nil, err
 	}
 
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if s.closed {
+		return nil, ErrClosed
+	}
 	if !spec.Fixed && slices.ContainsFunc(s.volumes, func(v *Volume) bool { return !v.fixed && v.ID() == spec.Volume.ID }) {
 		return nil, fmt.Errorf("volume %s %w on this client", spec.Volume.ID, graft.ErrExists)
 	}
@@ -184,7 +195,7 @@ func (s *Store) Add(ctx context.Context, spec Spec) (*Volume, error) {
 	v := newVolume(s, s.lastSlot)
 	v.name, v.fixed, v.settings, v.link.remote = spec.Volume.Name, spec.Fixed, spec.Settings, spec.Remote
 	v.base, v.length, v.present = g.To, g.To.Length, g.Data
-	v.files.salt = record.Salt(rand.Uint32())
+	v.files.salt, v.generation = record.Salt(rand.Uint32()), 1
 	if err := s.insertLocked(v); err != nil {
 		v.cancel()
 		return nil, errors.Join(err, s.fs.RemoveAll(v.Dir()))
@@ -205,6 +216,8 @@ func (s *Store) insertLocked(v *Volume) error {
 	err := errors.Join(
 		s.describeLocked(batch),
 		setMessage(batch, v.slot.key(stateTag), v.encodeLocked()),
+		batch.Set(v.slot.numberedKey(generationTag, 0), nil, nil),
+		batch.Set(v.slot.numberedKey(generationTag, v.generation), nil, nil),
 		batch.Set(v.slot.key(settingsTag), v.settings, nil))
 	if err != nil {
 		return err
@@ -221,13 +234,18 @@ func (s *Store) describeLocked(batch *pebble.Batch) error {
 // Remove forgets a volume and deletes its files, whatever is unpushed.
 func (s *Store) Remove(v *Volume) error {
 	s.mu.Lock()
-	before := len(s.volumes)
-	s.volumes = slices.DeleteFunc(s.volumes, func(other *Volume) bool { return other == v })
-	known := len(s.volumes) < before
-	s.mu.Unlock()
-	if !known {
+	i := slices.Index(s.volumes, v)
+	if closed := s.closed; closed || i < 0 {
+		s.mu.Unlock()
+		if closed {
+			return ErrClosed
+		}
 		return nil
 	}
+	s.volumes = slices.Delete(s.volumes, i, i+1)
+	s.removing.Add(1)
+	defer s.removing.Done()
+	s.mu.Unlock()
 	return errors.Join(v.shut(false), s.erase(v.slot))
 }
 
@@ -252,11 +270,19 @@ func (s *Store) erase(at slot) error {
 
 // Close saves and closes every volume. What is uncommitted is dropped.
 func (s *Store) Close() error {
+	s.mu.Lock()
+	again := s.closed
+	s.closed = true
+	s.mu.Unlock()
+	if again {
+		return nil
+	}
 	s.stopReclaim()
+	s.removing.Wait()
 	var errs []error
 	for _, v := range s.all() {
 		if v.fixed {
-			errs = append(errs, s.Remove(v))
+			errs = append(errs, v.shut(false), s.erase(v.slot))
 		} else {
 			errs = append(errs, v.shut(true))
 		}

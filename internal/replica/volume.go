@@ -61,6 +61,7 @@ type Volume struct {
 	mustSync   record.Position // the end of the last record that matters
 	synced     record.Position
 	saved      record.Position // where the index has replay begin
+	generation uint32          // counts checkpoints, from 1
 
 	table         table
 	txn           transaction
@@ -70,6 +71,8 @@ type Volume struct {
 	fetches []*fetch
 	streams streams
 	use     usage
+
+	hydrating int // calls of Hydrate in progress
 
 	host    Host
 	pending *pending

@@ -40,11 +40,11 @@ const (
 // A Kind says what a record holds.
 type Kind uint8
 
-// The kinds of record.
+// The kinds of record. No flipped bit turns one into another, which Skip needs.
 const (
 	// Header is the magic, the version, and the offset at which the previous
 	// file of the log ends.
-	Header Kind = 1 + iota
+	Header Kind = 1 << iota
 	// Page is one version of a page.
 	Page
 	// Change is a localpb.Change.
@@ -129,7 +129,13 @@ func (s Salt) Skip(b []byte, at Position) (int, bool) {
 	if len(b) < Overhead {
 		return 0, false
 	}
-	size := map[Kind]int{Page: PageSize, Seal: Overhead + sealLen}[Kind(b[4])]
+	var size int
+	switch Kind(b[4]) {
+	case Page:
+		size = PageSize
+	case Seal:
+		size = Overhead + sealLen
+	}
 	if size == 0 || size > len(b) {
 		return 0, false
 	}
