@@ -100,7 +100,8 @@ var noDirtyBlocks = regexp.MustCompile(`block_cache_dirty_ratio +0\.0+\n`)
 // s3backer serves one file of a fixed size, so it is used as its manual says: under ext4 on a loop device.
 func s3backer(r *run, bucket *h.Remote) place {
 	outer, inner, keys := h.TempDir(r), h.TempDir(r), bucket.S3.Credentials()
-	serve(r, outer, nil, "s3backer", "-f", "--quiet", "--baseURL="+bucket.S3.Endpoint()+"/", "--region=us-east-1",
+	// --region would make it look up the bucket as a host name.
+	serve(r, outer, nil, "s3backer", "-f", "--quiet", "--baseURL="+bucket.S3.Endpoint()+"/",
 		"--accessId="+keys.AccessKey, "--accessKey="+keys.SecretKey, "--prefix=s3backer/", "--size=4g", "--blockSize=256k",
 		"--listBlocks", "--blockCacheSize=6000", "--md5CacheSize=0", "--md5CacheTime=0", "--minWriteDelay=0", s3test.Bucket, outer)
 	h.Exec(r, "mkfs.ext4", "-q", "-F", "-E", "nodiscard,lazy_itable_init=0", outer+"/file")
