@@ -38,9 +38,13 @@ func chart(comparisons []comparison) string {
 		legend := 16.0
 		for i, e := range contenders {
 			if n == 0 {
+				name := e.contender
+				if e.noFsync != "" {
+					name += " (ignores fsync)"
+				}
 				bar(legend, 36, barHeight, i)
-				text(legend+barHeight+5, 46, "", e.contender)
-				legend += 40 + 6.5*float64(len(e.contender))
+				text(legend+barHeight+5, 46, "", name)
+				legend += 40 + 6.5*float64(len(name))
 			}
 			width := min(c.ratio(e), longestBar) * ext4Width
 			bar(barsLeft, y, max(width, 1), i)

@@ -22,8 +22,9 @@ const (
 
 // A contender is a file system under test.
 type contender struct {
-	name, note string
-	start      func(r *run, bucket *h.Remote) place
+	name    string
+	noFsync string // what it does in place of honouring fsync, if so
+	start   func(r *run, bucket *h.Remote) place
 }
 
 // A place is a file on a running contender.
@@ -37,8 +38,8 @@ func (r *run) contenderList() []contender {
 	all := []contender{
 		{name: withPassthrough, start: graft("passthrough")},
 		{name: withoutPassthrough, start: graft("plain", "--no-passthrough")},
-		{"s3backer", "does not honour fsync: written blocks wait in its memory.", s3backer},
-		{"rclone", "does not honour fsync: it writes to an unsynced local copy, and uploads that after the close.", rclone},
+		{"s3backer", "written blocks wait in its memory.", s3backer},
+		{"rclone", "it writes to an unsynced local copy, and uploads that after the close.", rclone},
 	}
 	for _, p := range r.peers {
 		all = append(all, contender{name: p.name, start: p.start})
@@ -82,7 +83,7 @@ func (p peer) start(r *run, _ *h.Remote) place {
 // serve starts a FUSE server and waits until it has mounted dir.
 func serve(r *run, dir string, env []string, program string, args ...string) {
 	cmd := exec.Command(program, args...)
-	cmd.Env = append(env, "PATH="+os.Getenv("PATH"), "HOME="+h.TempDir(r))
+	cmd.Env = append([]string{"PATH=" + os.Getenv("PATH"), "HOME=" + h.TempDir(r)}, env...)
 	server := h.Start(r, cmd)
 	h.Eventually(r, func() error {
 		if server.Exited() {

@@ -53,7 +53,7 @@ func (w workload) compare(r *run) {
 		p.quieten(r)
 		places = append(places, p)
 		target := map[string]float64{withPassthrough: w.targets[0], withoutPassthrough: w.targets[1]}[c.name]
-		result.entries = append(result.entries, entry{contender: c.name, note: c.note, target: target})
+		result.entries = append(result.entries, entry{contender: c.name, noFsync: c.noFsync, target: target})
 	}
 	rounds := r.rounds
 	if w.bulk {

@@ -49,9 +49,9 @@ type comparison struct {
 }
 
 type entry struct {
-	contender, note string
-	rates           samples
-	target          float64 // the least ratio to ext4, or 0
+	contender, noFsync string
+	rates              samples
+	target             float64 // the least ratio to ext4, or 0
 }
 
 func (c comparison) ratio(e entry) float64 { return e.rates.median() / c.entries[0].rates.median() }
@@ -124,8 +124,8 @@ func (r *report) printComparisons(w io.Writer) {
 	}
 	fmt.Fprintln(w)
 	for _, e := range r.comparisons[0].entries {
-		if e.note != "" {
-			fmt.Fprintf(w, "%s %s\n\n", e.contender, e.note)
+		if e.noFsync != "" {
+			fmt.Fprintf(w, "%s does not honour fsync: %s\n\n", e.contender, e.noFsync)
 		}
 	}
 }

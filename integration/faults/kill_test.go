@@ -119,7 +119,9 @@ func TestKillDaemonUnderPlainWrites(t *testing.T) {
 		g.advance(t)
 		pause(random)
 		m.Client.KillDaemon()
-		<-g.ended
+		if <-g.ended == nil {
+			t.Fatal("the writer outlived the daemon")
+		}
 		m.MountAgain()
 		n = wholeGeneration(t, m.File)
 		if acknowledged := g.acknowledged.Load(); n != acknowledged && n != acknowledged+1 {

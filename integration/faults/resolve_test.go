@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"os"
+	"slices"
 	"testing"
 	"time"
 
@@ -56,7 +57,7 @@ func TestResolveMerge(t *testing.T) {
 		c := newConflict(t, manual(t, remote), 1, 2)
 		h.WantFile(t, c.loser.File, c.ours)
 		c.loser.Do("resolve", "--merge")
-		merged := append(c.theirs[:2*h.Page:2*h.Page], c.ours[2*h.Page:]...)
+		merged := slices.Concat(c.theirs[:2*h.Page], c.ours[2*h.Page:])
 		c.loser.WantEverywhere(merged)
 		h.AwaitFile(t, c.winner.File, merged)
 	})
