@@ -1,0 +1,162 @@
+package server
+
+import (
+	"context"
+	"runtime"
+	"sync"
+	"time"
+
+	"graft"
+	"graft/internal/server/format"
+)
+
+// A lone upload goes at once. While other volumes push too, a segment waits for
+// them: a little for each that was seen lately, and never long.
+const (
+	lingerPerVolume = 5 * time.Millisecond
+	maxQuiet        = 50 * time.Millisecond
+	maxLinger       = 250 * time.Millisecond
+	recentFor       = 500 * time.Millisecond
+	// enoughWaiters share a PUT so well that waiting for more gains nothing.
+	enoughWaiters = 40
+)
+
+// segmentsAtOnce bounds a lane's segments, open or being written.
+const segmentsAtOnce = 10
+
+// A lane packs the frames of all its uploads into one open segment after another.
+// So memory is bounded however many uploads there are.
+type lane struct {
+	*Server
+	// chunks bounds the chunks that are being compressed or wait to be added.
+	chunks turn
+	// batches has a token for each segment in memory.
+	batches turn
+	// adding lets one call at a time add. It is taken before batches and mu.
+	adding  turn
+	buffers sync.Pool // of *[]byte
+
+	mu   sync.Mutex // guards open, recent, and the open batch's fields
+	open *batch
+	// recent has the last few uploads that ended, of a volume each, oldest first.
+	recent []arrival
+}
+
+type arrival struct {
+	volume graft.VolumeID
+	time   time.Time
+}
+
+// A batch is a segment on its way to the store.
+type batch struct {
+	writer   *format.SegmentWriter
+	waiters  int
+	deadline time.Time
+	timer    *time.Timer
+
+	// done is closed once the fields below are set.
+	done    chan struct{}
+	segment format.SegmentRef
+	began   time.Time
+	err     error
+}
+
+func newLane(s *Server) *lane {
+	return &lane{
+		Server:  s,
+		chunks:  make(turn, min(runtime.GOMAXPROCS(0), 16)+2),
+		batches: make(turn, segmentsAtOnce),
+		adding:  newTurn(),
+	}
+}
+
+// add puts frames into the open segment, and returns that and their places.
+func (l *lane) add(ctx context.Context, frames *format.Frames) (*batch, []format.FrameRef, error) {
+	if err := l.adding.take(ctx); err != nil {
+		return nil, nil, err
+	}
+	defer l.adding.release()
+	l.mu.Lock()
+	if l.open == nil {
+		l.mu.Unlock()
+		if err := l.batches.take(ctx); err != nil {
+			return nil, nil, err
+		}
+		l.mu.Lock()
+		l.open = &batch{writer: format.NewSegmentWriter(l.buffer()), done: make(chan struct{})}
+	}
+	defer l.mu.Unlock()
+	b := l.open
+	places := b.writer.Append(frames)
+	if b.writer.Size() >= l.opts.SegmentSize {
+		l.closeLocked(b)
+	}
+	return b, places, nil
+}
+
+func (l *lane) buffer() []byte {
+	if buffer, ok := l.buffers.Get().(*[]byte); ok {
+		return *buffer
+	}
+	if l == l.bulkLane {
+		return make([]byte, 0, l.opts.SegmentSize+2*chunkPages*graft.PageSize)
+	}
+	return nil
+}
+
+// flush says that an upload has ended in b, and waits only for that.
+func (l *lane) flush(b *batch, volume graft.VolumeID) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	now := time.Now()
+	others := l.recent[:0]
+	for _, a := range l.recent[max(len(l.recent)-int(maxQuiet/lingerPerVolume), 0):] {
+		if a.volume != volume && now.Sub(a.time) < recentFor {
+			others = append(others, a)
+		}
+	}
+	quiet := time.Duration(len(others)) * lingerPerVolume
+	l.recent = append(others, arrival{volume, now})
+	if l.open != b {
+		return
+	}
+	if b.waiters++; b.waiters == 1 {
+		b.deadline = now.Add(maxLinger)
+	}
+	switch wait := min(quiet, b.deadline.Sub(now)); {
+	case wait <= 0 || b.waiters >= enoughWaiters:
+		l.closeLocked(b)
+	case b.timer != nil:
+		b.timer.Reset(wait)
+	default:
+		b.timer = time.AfterFunc(wait, func() {
+			l.mu.Lock()
+			defer l.mu.Unlock()
+			if l.open == b {
+				l.closeLocked(b)
+			}
+		})
+	}
+}
+
+func (l *lane) closeLocked(b *batch) {
+	l.open = nil
+	if b.timer != nil {
+		b.timer.Stop()
+	}
+	go l.write(b)
+}
+
+func (l *lane) write(b *batch) {
+	defer close(b.done)
+	defer l.batches.release()
+	var data []byte
+	b.segment, data = b.writer.Finish()
+	b.writer, b.began = nil, l.now()
+	if b.err = l.ensure(l.ctx, format.SegmentKey(b.segment.ID), data); b.err == nil {
+		l.segments.write(b.segment.ID, 0, data)
+		l.buffers.Put(&data)
+	} else if l.ctx.Err() != nil {
+		b.err = errClosed
+	}
+}
