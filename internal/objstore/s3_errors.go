@@ -37,7 +37,7 @@ func (s *s3Store) classify(ctx context.Context, key string, err error) error {
 		return fmt.Errorf("%w: %s has no bucket %q", graft.ErrNotFound, host, bucket)
 	case "ExpiredToken", "TokenRefreshRequired":
 		return fmt.Errorf("%w: the keys for bucket %q have expired (%s)", graft.ErrDenied, bucket, code)
-	case "InvalidAccessKeyId", "SignatureDoesNotMatch", "InvalidToken":
+	case "InvalidAccessKeyId", "XAdminUserNotFound", "SignatureDoesNotMatch", "InvalidToken":
 		return fmt.Errorf("%w: wrong keys for bucket %q (%s): check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY", graft.ErrDenied, bucket, code)
 	case "RequestTimeTooSkewed":
 		return fmt.Errorf("%w: this machine's clock is too far from that of %s (%s)", graft.ErrDenied, host, code)
