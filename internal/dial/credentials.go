@@ -21,16 +21,25 @@ import (
 
 // Credentials gathers what the remote at a URL needs, and nothing else, from
 // this process's environment. A tokenFile goes before GRAFT_TOKEN.
-func Credentials(url, tokenFile string) (creds remote.Credentials, err error) {
+func Credentials(url, tokenFile string) (remote.Credentials, error) {
+	return gather(url, tokenFile, remote.Credentials{})
+}
+
+// Complete is Credentials for a caller that has a token or keys of its own.
+func Complete(url string, given remote.Credentials) (remote.Credentials, error) {
+	return gather(url, "", given)
+}
+
+func gather(url, tokenFile string, given remote.Credentials) (creds remote.Credentials, err error) {
 	at, err := parse(url)
 	if err != nil {
 		return creds, err
 	}
 	switch {
 	case at.server != nil:
-		creds.Token, err = readToken(tokenFile)
+		creds.Token, err = readToken(given.Token, tokenFile)
 	case at.store.Bucket != "":
-		creds, err = bucketKeys(at.store)
+		creds, err = bucketKeys(at.store, given)
 	}
 	if err == nil && at.usesTLS() {
 		creds.RootCAs, err = readRootCAs()
@@ -40,16 +49,20 @@ func Credentials(url, tokenFile string) (creds remote.Credentials, err error) {
 
 var tokenPattern = regexp.MustCompile(`^[\w.~+/=-]*$`)
 
-func readToken(file string) (token string, err error) {
-	token = secretfile.Trim(os.Getenv("GRAFT_TOKEN"))
-	if file != "" {
+func readToken(given, file string) (token string, err error) {
+	source, token := "GRAFT_TOKEN", os.Getenv("GRAFT_TOKEN")
+	switch {
+	case given != "":
+		source, token = "the option", given
+	case file != "":
+		source = file
 		if token, err = secretfile.Read(file); err != nil {
 			return "", fmt.Errorf("token file: %w", err)
 		}
 	}
-	if !tokenPattern.MatchString(token) {
+	if token = secretfile.Trim(token); !tokenPattern.MatchString(token) {
 		return "", fmt.Errorf("%w: %s holds no token: it should be the one line that `graft token issue` prints",
-			graft.ErrInvalid, cmp.Or(file, "GRAFT_TOKEN"))
+			graft.ErrInvalid, source)
 	}
 	return token, nil
 }
@@ -69,12 +82,15 @@ func readRootCAs() (string, error) {
 	return certs, nil
 }
 
-func bucketKeys(at objstore.Location) (remote.Credentials, error) {
+func bucketKeys(at objstore.Location, given remote.Credentials) (remote.Credentials, error) {
 	env := func(name string) string { return secretfile.Trim(os.Getenv(name)) }
 	profile := env("AWS_PROFILE")
 	creds := remote.Credentials{Region: cmp.Or(env("AWS_REGION"), env("AWS_DEFAULT_REGION"), profileRegion(profile))}
 	if at.IAM {
 		return creds, nil
+	}
+	if given.AccessKey != "" {
+		return remote.Credentials{AccessKey: given.AccessKey, SecretKey: given.SecretKey, SessionToken: given.SessionToken, Region: creds.Region}, nil
 	}
 	creds.AccessKey, creds.SecretKey, creds.SessionToken = env("AWS_ACCESS_KEY_ID"), env("AWS_SECRET_ACCESS_KEY"), env("AWS_SESSION_TOKEN")
 	if (creds.AccessKey == "") != (creds.SecretKey == "") {
