@@ -1,0 +1,67 @@
+package service
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+
+	"connectrpc.com/connect"
+
+	"graft"
+	"graft/internal/remote"
+	"graft/internal/remote/wire"
+	"graft/internal/token"
+)
+
+// pagestore has the calls of that role.
+type pagestore struct{ *Service }
+
+const pagesPerMessage = 32
+
+func checkPageCount(count, limit uint64) error {
+	if count > limit {
+		return fmt.Errorf("%w: this call takes at most %d pages, not %d", graft.ErrTooLarge, limit, count)
+	}
+	return nil
+}
+
+func (s pagestore) WritePages(ctx context.Context, req *connect.Request[wire.WritePagesRequest], out *connect.ServerStream[wire.Segments]) error {
+	return answer(ctx, s.Service, out, func(*reply[wire.Segments]) (*wire.Segments, error) {
+		var d wire.Decoder
+		volume, pages := d.VolumeID(req.Msg.GetVolume()), d.Pages(req.Msg.GetPages())
+		if err := cmp.Or(s.allow(ctx, &d, token.Write, volume), checkPageCount(uint64(len(pages)), wire.MaxWritePages)); err != nil {
+			return nil, err
+		}
+		segments, err := s.remote.WritePages(ctx, volume, remote.PagesOf(pages))
+		if err == nil {
+			s.metrics.pagesWritten.Add(float64(len(pages)))
+		}
+		return wire.FromSegments(segments), err
+	})
+}
+
+func (s pagestore) ReadPages(ctx context.Context, req *connect.Request[wire.ReadPagesRequest], out *connect.ServerStream[wire.Pages]) error {
+	return answer(ctx, s.Service, out, func(r *reply[wire.Pages]) (*wire.Pages, error) {
+		var d wire.Decoder
+		at, pages := d.Snapshot(req.Msg.GetAt()), d.PageSet(req.Msg.GetPages())
+		if err := cmp.Or(s.allow(ctx, &d, token.Read, at.Volume), checkPageCount(pages.GetCardinality(), wire.MaxReadPages)); err != nil {
+			return nil, err
+		}
+		m := &wire.Pages{Data: make([]byte, 0, min(pages.GetCardinality(), pagesPerMessage)*graft.PageSize)}
+		_, err := s.remote.ReadPages(ctx, at, pages, func(page remote.Page) error {
+			s.metrics.pagesRead.Inc()
+			if m.Add(page); len(m.Indexes) < pagesPerMessage {
+				return nil
+			}
+			err := r.send(m)
+			m.Indexes, m.Data = m.Indexes[:0], m.Data[:0]
+			return err
+		})
+		if err != nil {
+			// What could be read is delivered before the error. The client takes
+			// graft.ErrGone to mean that it was, so a failure here comes first.
+			err = cmp.Or(r.send(m), err)
+		}
+		return m, err
+	})
+}
