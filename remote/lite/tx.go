@@ -1,0 +1,124 @@
+package lite
+
+import (
+	"fmt"
+	"maps"
+
+	"graft"
+	"graft/internal/remote"
+)
+
+// A Tx is a set of changes to one commit, held in memory until [Tx.Commit]. Its
+// reads see its own writes. It is not safe for concurrent use.
+type Tx struct {
+	client *Client
+	base   *Reader
+	length int64
+	// kept is the least that length has been: from there on, nothing of base
+	// shows. A page that it cuts through is in written.
+	kept    int64
+	written map[graft.PageIndex][]byte // whole pages, with zeros beyond length
+
+	// Once Commit was called, id is set and the changes are fixed.
+	id     graft.CommitID
+	writer graft.ClientID
+	// Once the outcome is known, it is one of these.
+	committed *graft.Snapshot
+	conflict  *ConflictError
+}
+
+// Base returns the commit that the transaction began on.
+func (tx *Tx) Base() graft.Snapshot { return tx.base.Snapshot() }
+
+// Size returns the volume's length in bytes, with the transaction's changes.
+func (tx *Tx) Size() int64 { return tx.length }
+
+// ReadAt implements [io.ReaderAt], as [Reader.ReadAt] does.
+func (tx *Tx) ReadAt(p []byte, offset int64) (int, error) {
+	return readWithin(p, offset, tx.length, tx.fill)
+}
+
+func (tx *Tx) fill(p []byte, offset int64) error {
+	n := max(0, min(int64(len(p)), tx.kept-offset))
+	if n > 0 {
+		if err := tx.base.fillExcept(p[:n], offset, tx.written); err != nil {
+			return err
+		}
+	}
+	if p, offset = p[n:], offset+n; len(p) == 0 {
+		return nil
+	}
+	clear(p)
+	for i := uint64(graft.PageAt(offset)); i < graft.PageCount(offset+int64(len(p))); i++ {
+		place(p, offset, remote.Page{Index: graft.PageIndex(i), Data: tx.written[graft.PageIndex(i)]})
+	}
+	return nil
+}
+
+// WriteAt implements [io.WriterAt]. It writes all of p or none. Writing beyond
+// the end leaves a hole, and writing a part of a page reads that page.
+func (tx *Tx) WriteAt(p []byte, offset int64) (int, error) {
+	if err := tx.checkChange(offset, int64(len(p))); err != nil || len(p) == 0 {
+		return 0, err
+	}
+	end := offset + int64(len(p))
+	for _, edge := range []int64{offset, end} {
+		if err := tx.loadCutPage(edge); err != nil {
+			return 0, err
+		}
+	}
+	for at := offset; at < end; {
+		index := graft.PageAt(at)
+		if tx.written[index] == nil {
+			tx.written[index] = make([]byte, graft.PageSize)
+		}
+		at += int64(copy(tx.written[index][at-index.Offset():], p[at-offset:]))
+	}
+	tx.length = max(tx.length, end)
+	return len(p), nil
+}
+
+// Truncate sets the volume's length. What it gains reads as zeros.
+func (tx *Tx) Truncate(length int64) error {
+	if err := tx.checkChange(length, 0); err != nil {
+		return err
+	}
+	if length < tx.length {
+		if err := tx.loadCutPage(length); err != nil {
+			return err
+		}
+		maps.DeleteFunc(tx.written, func(index graft.PageIndex, _ []byte) bool { return index.Offset() >= length })
+		if page := tx.written[graft.PageAt(length)]; page != nil {
+			clear(page[length%graft.PageSize:])
+		}
+		tx.kept = min(tx.kept, length)
+	}
+	tx.length = length
+	return nil
+}
+
+// loadCutPage puts the page that offset cuts through, if any, in written.
+func (tx *Tx) loadCutPage(offset int64) error {
+	index := graft.PageAt(offset)
+	if offset%graft.PageSize == 0 || tx.written[index] != nil {
+		return nil
+	}
+	page := make([]byte, graft.PageSize)
+	if err := tx.fill(page, index.Offset()); err != nil {
+		return err
+	}
+	tx.written[index] = page
+	return nil
+}
+
+func (tx *Tx) checkChange(offset, size int64) error {
+	switch {
+	case !tx.id.IsZero():
+		return fmt.Errorf("%w: a transaction cannot change after Commit", graft.ErrInvalid)
+	case offset < 0:
+		return fmt.Errorf("%w: offset or length %d", graft.ErrInvalid, offset)
+	case offset > graft.MaxLength-size:
+		return fmt.Errorf("%w: a volume has at most 16 TiB", graft.ErrTooLarge)
+	}
+	return nil
+}
