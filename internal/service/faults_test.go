@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"net/url"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -34,7 +35,7 @@ func TestHeartbeatsKeepALongCallAlive(t *testing.T) {
 	}
 }
 
-// A cutWriter breaks the connection once it has taken so many bytes.
+// A cutWriter takes so many bytes, and then none.
 type cutWriter struct {
 	http.ResponseWriter
 	left int
@@ -43,28 +44,27 @@ type cutWriter struct {
 func (w *cutWriter) Flush() { _ = http.NewResponseController(w.ResponseWriter).Flush() }
 
 func (w *cutWriter) Write(p []byte) (int, error) {
-	if len(p) <= w.left {
-		w.left -= len(p)
-		return w.ResponseWriter.Write(p)
+	if w.left -= len(p); w.left < 0 {
+		return 0, io.ErrClosedPipe
 	}
-	if conn, _, err := http.NewResponseController(w.ResponseWriter).Hijack(); err == nil {
-		_ = conn.Close()
-	}
-	return 0, io.ErrClosedPipe
+	return w.ResponseWriter.Write(p)
 }
 
-func TestCallsSurviveBrokenConnections(t *testing.T) {
+func TestCallsSurviveBrokenAnswers(t *testing.T) {
 	service := New(newBackend(t), Options{})
-	var calls, reads atomic.Int32
+	var seen sync.Map
+	var reads atomic.Int32
 	client := clientOf(t, listen(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		switch {
-		case strings.HasSuffix(r.URL.Path, "ReadPages"):
+		cut := &cutWriter{w, 300 << 10}
+		if strings.HasSuffix(r.URL.Path, "ReadPages") {
 			reads.Add(1)
-			w = &cutWriter{w, 300 << 10}
-		case calls.Add(1)%2 == 1: // the call takes effect, and its answer is lost
-			w = &cutWriter{w, 0}
+		} else if _, again := seen.LoadOrStore(fmt.Sprint(r.URL.Path, r.ContentLength), true); !again {
+			cut.left = 0 // the call takes effect, and its answer is lost
 		}
-		service.ServeHTTP(w, r)
+		// Some proxies end a stream that broke as if it were whole.
+		if service.ServeHTTP(cut, r); cut.left < 0 && reads.Load()%2 == 0 {
+			panic(http.ErrAbortHandler)
+		}
 	})), "")
 	at := newVolume(t, client, "name", 2*wire.MaxWritePages+1)
 	if wantPages(t, client, at); at.LSN != 1 || reads.Load() < 20 {
