@@ -1,0 +1,178 @@
+//go:build linux
+
+package fusefs
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"net/rpc"
+	"os"
+	"os/exec"
+	"strconv"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"graft/internal/sqlite"
+)
+
+// The helper is a child process that does what must go through a mount. One
+// serves all mounts. It starts when first needed, and ends with the daemon.
+
+const helperVariable = "GRAFT_MOUNT_HELPER"
+
+type helper struct{ client *rpc.Client }
+
+var (
+	helperMu      sync.Mutex // guards currentHelper
+	currentHelper *helper
+	helperPID     atomic.Int64
+)
+
+type pipes struct {
+	io.Reader
+	io.WriteCloser
+}
+
+// HelperMain must be the first call of a program that mounts. In the helper it
+// does not return.
+func HelperMain() {
+	if os.Getenv(helperVariable) == "" {
+		return
+	}
+	// An inherited device would keep a dead daemon's mount hanging.
+	descriptors, _ := os.ReadDir("/proc/self/fd")
+	for _, d := range descriptors {
+		fd, _ := strconv.Atoi(d.Name())
+		if target, _ := os.Readlink("/proc/self/fd/" + d.Name()); target == device {
+			_ = os.NewFile(uintptr(fd), target).Close()
+		}
+	}
+	server := rpc.NewServer()
+	if server.RegisterName("Errands", &errands{held: map[int]*sqlite.Exclusion{}}) != nil {
+		os.Exit(1)
+	}
+	server.ServeConn(pipes{os.Stdin, os.Stdout})
+	os.Exit(0)
+}
+
+func startHelper() (*helper, error) {
+	helperMu.Lock()
+	defer helperMu.Unlock()
+	if currentHelper != nil {
+		return currentHelper, nil
+	}
+	command := exec.Command("/proc/self/exe") //nolint:noctx // it ends when its input does
+	command.Args, command.Env, command.Dir = []string{"graft-helper"}, []string{helperVariable + "=1"}, "/"
+	// A signal to the daemon's group must leave the helper for the unmounts.
+	command.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
+	in, inErr := command.StdinPipe()
+	out, outErr := command.StdoutPipe()
+	if err := errors.Join(inErr, outErr, command.Start()); err != nil {
+		return nil, fmt.Errorf("starting the helper process: %w", err)
+	}
+	h := &helper{rpc.NewClient(pipes{out, in})}
+	currentHelper = h
+	helperPID.Store(int64(command.Process.Pid))
+	go func() {
+		_ = command.Wait() // its callers get their own errors
+		helperMu.Lock()
+		defer helperMu.Unlock()
+		currentHelper = nil
+	}()
+	return h, nil
+}
+
+// isHelper reports whether the thread is one of the helper's.
+func isHelper(thread uint32) bool {
+	_, err := os.Stat(fmt.Sprintf("/proc/%d/task/%d", helperPID.Load(), thread))
+	return err == nil
+}
+
+// help runs calls of the helper. Neither txMu nor mu may be held.
+func (m *Mount) help(calls func(*helper) error) error {
+	h, err := startHelper()
+	if err != nil {
+		return err
+	}
+	m.helped.Add(1)
+	defer m.helped.Add(-1)
+	return calls(h)
+}
+
+func (h *helper) stat(path string) (exists bool, err error) {
+	err = h.client.Call("Errands.Stat", path, &exists)
+	return exists, err
+}
+
+func (h *helper) flush(path string) error { return h.client.Call("Errands.Flush", path, new(bool)) }
+
+func (h *helper) exclude(path string, patience time.Duration) (locks Locks, err error) {
+	err = h.client.Call("Errands.Exclude", Locks{Path: path, Patience: patience}, &locks)
+	return locks, err
+}
+
+func (h *helper) release(locks Locks, changed bool) error {
+	locks.Changed = changed
+	return h.client.Call("Errands.Release", locks, new(bool))
+}
+
+// Locks passes between daemon and helper, and is exported for net/rpc alone.
+type Locks struct {
+	Path     string
+	Patience time.Duration
+
+	ID        int
+	Busy, WAL bool
+
+	Changed bool
+}
+
+// errands runs in the helper.
+type errands struct {
+	mu     sync.Mutex // guards the rest
+	held   map[int]*sqlite.Exclusion
+	lastID int
+}
+
+func (*errands) Stat(path string, exists *bool) error {
+	_, err := os.Stat(path)
+	if *exists = err == nil; errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	return err
+}
+
+func (*errands) Flush(path string, _ *bool) error {
+	f, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	return errors.Join(f.Sync(), f.Close())
+}
+
+func (e *errands) Exclude(want Locks, got *Locks) error {
+	x, err := sqlite.Exclude(want.Path, want.Patience)
+	if got.Busy = errors.Is(err, sqlite.ErrBusy) || errors.Is(err, fs.ErrNotExist); got.Busy {
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.lastID++
+	e.held[e.lastID], got.ID, got.WAL = x, e.lastID, x.WAL()
+	return nil
+}
+
+func (e *errands) Release(locks Locks, _ *bool) error {
+	e.mu.Lock()
+	x := e.held[locks.ID]
+	delete(e.held, locks.ID)
+	e.mu.Unlock()
+	return x.Release(locks.Changed)
+}

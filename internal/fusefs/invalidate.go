@@ -1,0 +1,59 @@
+//go:build linux
+
+package fusefs
+
+import (
+	"github.com/RoaringBitmap/roaring/v2"
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"graft"
+	"graft/internal/pageset"
+)
+
+// The kernel waits for the reads and writes of the pages that it is told to
+// drop, so these are called with neither txMu nor mu held, and never from a
+// READ or WRITE. They fail only where the kernel has nothing to drop.
+
+// mostInvalidations is how many ranges are worth telling the kernel one by one.
+const mostInvalidations = 1 << 14
+
+// invalidate drops the file's attributes and those pages.
+func (m *Mount) invalidate(pages *roaring.Bitmap) {
+	m.mu.Lock()
+	id := m.file.id
+	m.mu.Unlock()
+	_ = m.server.InodeNotify(id, -1, 0)
+	count := 0
+	for first, end := range pageset.Runs(pages) {
+		if count++; count == mostInvalidations {
+			end = uint64(pages.Maximum()) + 1
+		}
+		_ = m.server.InodeNotify(id, int64(first)*graft.PageSize, int64(end-first)*graft.PageSize)
+		if count == mostInvalidations {
+			return
+		}
+	}
+}
+
+// refreshLength makes the kernel ask for the file's length. Invalidation alone
+// leaves the old one to an append whose open was already under way.
+func (m *Mount) refreshLength() {
+	err := m.help(func(h *helper) error {
+		_, err := h.stat(m.File())
+		return err
+	})
+	if err != nil {
+		m.log.Warn("cannot refresh the file's length", "err", err)
+	}
+}
+
+func (m *Mount) invalidateName(name string) { _ = m.server.EntryNotify(fuse.FUSE_ROOT_ID, name) }
+
+func (m *Mount) invalidateScratch(kind scratchKind) {
+	m.mu.Lock()
+	n := m.scratchNodeLocked(kind)
+	m.mu.Unlock()
+	if n != nil {
+		_ = m.server.InodeNotify(n.id, 0, 0)
+	}
+}

@@ -1,0 +1,219 @@
+//go:build linux
+
+package fusefs
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"os/exec"
+	"strings"
+	"sync"
+
+	"golang.org/x/sys/unix"
+
+	"graft"
+)
+
+const device = "/dev/fuse"
+
+var errBusy = errors.New("busy")
+
+func errInUse(path string) error {
+	return fmt.Errorf("%s is in use: something is mounted there; `graft unmount %s` ends a Graft mount", path, path)
+}
+
+// ownMounts are the paths that this process serves, and so must not touch.
+var ownMounts = pathSet{paths: map[string]bool{}}
+
+type pathSet struct {
+	mu    sync.Mutex // guards paths
+	paths map[string]bool
+}
+
+func (s *pathSet) claim(path string) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	free := !s.paths[path]
+	s.paths[path] = true
+	return free
+}
+
+func (s *pathSet) release(path string) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	delete(s.paths, path)
+}
+
+// covering returns the mount that is, or holds, the path.
+func (s *pathSet) covering(path string) (string, bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for own := range s.paths {
+		if within(path, own) {
+			return own, true
+		}
+	}
+	return "", false
+}
+
+func within(path, dir string) bool { return path == dir || strings.HasPrefix(path, dir+"/") }
+
+// Prepare reports why nothing can be mounted at path, which need not exist. It
+// clears a mount there whose daemon has died.
+func Prepare(path string) error {
+	if own, ok := ownMounts.covering(path); ok {
+		if own != path {
+			return fmt.Errorf("%w: %s lies inside the mount %s", graft.ErrInvalid, path, own)
+		}
+		return errInUse(path)
+	}
+	if err := checkDevice(); err != nil {
+		return err
+	}
+	if err := clearDead(path); err != nil {
+		return err
+	}
+	info, err := os.Stat(path)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return nil
+	case err != nil:
+		return err
+	case info.IsDir():
+		return checkEmpty(path)
+	case !info.Mode().IsRegular():
+		return fmt.Errorf("%w: %s is neither a directory nor a regular file", graft.ErrInvalid, path)
+	case info.Size() > 0:
+		return fmt.Errorf("%s is not empty, and a mount would hide its content; `graft import` copies a file into a volume", path)
+	}
+	return nil
+}
+
+func checkEmpty(path string) error {
+	dir, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer dir.Close()
+	names, err := dir.Readdirnames(1)
+	if len(names) > 0 {
+		return fmt.Errorf("%s is not empty, and a mount would hide its files, such as %q", path, names[0])
+	}
+	if errors.Is(err, io.EOF) {
+		return nil
+	}
+	return err
+}
+
+func checkDevice() error {
+	f, err := os.OpenFile(device, os.O_RDWR, 0)
+	switch {
+	case errors.Is(err, fs.ErrNotExist) || errors.Is(err, unix.ENODEV) || errors.Is(err, unix.ENXIO):
+		return fmt.Errorf("the FUSE device %s is missing; run `modprobe fuse`, or start the container with --device %s", device, device)
+	case err != nil:
+		return fmt.Errorf("cannot use the FUSE device: %w", err)
+	}
+	defer f.Close()
+	var stat unix.Stat_t
+	if err := unix.Fstat(int(f.Fd()), &stat); err != nil || stat.Rdev != unix.Mkdev(10, 229) {
+		return fmt.Errorf("the FUSE device is missing: %s is some other file", device)
+	}
+	if _, err := fusermount(); err != nil && os.Geteuid() != 0 {
+		return err
+	}
+	return nil
+}
+
+func clearDead(path string) error {
+	for {
+		kind, err := mountedAt(path)
+		if kind == "" || err != nil {
+			return err
+		}
+		var stat unix.Statfs_t
+		if kind != "fuse."+subtype {
+			return errInUse(path)
+		}
+		if err := unix.Statfs(path, &stat); !errors.Is(err, unix.ENOTCONN) && !errors.Is(err, unix.ECONNABORTED) {
+			return errInUse(path)
+		}
+		if err := detach(path, true); err != nil {
+			return err
+		}
+	}
+}
+
+var mountEscapes = strings.NewReplacer(`\040`, " ", `\011`, "\t", `\012`, "\n", `\134`, `\`)
+
+// mountedAt returns the type of the topmost file system at path, or "".
+func mountedAt(path string) (kind string, err error) {
+	table, err := os.ReadFile("/proc/self/mounts")
+	for line := range strings.Lines(string(table)) {
+		if fields := strings.Split(line, " "); len(fields) > 2 && mountEscapes.Replace(fields[1]) == path {
+			kind = fields[2]
+		}
+	}
+	return kind, err
+}
+
+func fusermount() (string, error) {
+	for _, name := range []string{"fusermount3", "/bin/fusermount3", "fusermount", "/bin/fusermount"} {
+		if path, err := exec.LookPath(name); err == nil {
+			return path, nil
+		}
+	}
+	return "", errors.New("fusermount3 is missing, and only root can mount without it; install the package fuse3")
+}
+
+// detach unmounts the Graft mount at path, if there still is one.
+func detach(path string, force bool) error {
+	if kind, err := mountedAt(path); kind != "fuse."+subtype {
+		return err
+	}
+	if os.Geteuid() == 0 {
+		flags := unix.UMOUNT_NOFOLLOW
+		if force {
+			flags |= unix.MNT_FORCE | unix.MNT_DETACH
+		}
+		err := unix.Unmount(path, flags)
+		if errors.Is(err, unix.EBUSY) {
+			return errBusy
+		}
+		return os.NewSyscallError("unmounting "+path, err)
+	}
+	program, err := fusermount()
+	if err != nil {
+		return err
+	}
+	flags := "-u"
+	if force {
+		flags = "-uz"
+	}
+	command := exec.Command(program, flags, "--", path) //nolint:noctx // it must run to its end
+	command.Env = []string{"LC_ALL=C"}
+	out, err := command.CombinedOutput()
+	switch {
+	case err == nil:
+		return nil
+	case bytes.Contains(out, []byte("busy")):
+		return errBusy
+	}
+	return fmt.Errorf("unmounting %s: %s", path, bytes.TrimSpace(out))
+}
+
+func explainMountError(opts Options, err error) error {
+	cause := strings.TrimSpace(err.Error())
+	switch root := os.Geteuid() == 0; {
+	case root && errors.Is(err, unix.EPERM):
+		cause += "; a container needs CAP_SYS_ADMIN"
+	case !root && unix.Access(opts.Path, unix.W_OK) != nil:
+		cause = "you need the permission to write to it"
+	case !root && opts.AllowOther:
+		cause += "; --allow-other needs user_allow_other in /etc/fuse.conf"
+	}
+	return fmt.Errorf("cannot mount %s: %s", opts.Path, cause)
+}

@@ -1,0 +1,61 @@
+//go:build linux
+
+package fusefs
+
+import "time"
+
+// Some of SQLite's commits cause no request at all. The tick finds them: soon
+// while they keep coming, and less often when they do not.
+const (
+	fastTick = 4 * time.Millisecond
+	slowTick = 40 * time.Millisecond
+)
+
+// A ticker is guarded by the mount's txMu.
+type ticker struct {
+	timer   *time.Timer
+	period  time.Duration // zero while the timer is not set
+	lastErr string
+}
+
+func (t *ticker) stop() {
+	if t.timer != nil {
+		t.timer.Stop()
+	}
+}
+
+func (m *Mount) tickSoonLocked() {
+	if m.ticker.period != fastTick && !m.opts.ReadOnly {
+		m.tickInLocked(fastTick)
+	}
+}
+
+func (m *Mount) tickInLocked(period time.Duration) {
+	if m.ticker.period = period; m.ticker.timer == nil {
+		m.ticker.timer = time.AfterFunc(period, m.tick)
+	} else {
+		m.ticker.timer.Reset(period)
+	}
+}
+
+func (m *Mount) tick() {
+	m.txMu.Lock()
+	defer m.unlockAndInvalidate()
+	if m.isEnded() {
+		return
+	}
+	before, began := m.wal.cursor, time.Now()
+	err := m.lookLocked(glance)
+	if err != nil && err.Error() != m.ticker.lastErr {
+		m.ticker.lastErr = err.Error()
+		m.log.Warn("cannot commit what SQLite wrote", "err", err)
+	}
+	switch {
+	case !m.scratchInUse(walKind) && !(m.journal.live && m.busy()):
+		m.ticker.period = 0
+	case m.wal.cursor != before:
+		m.tickInLocked(fastTick)
+	default: // a large transaction that is not over is read again each time
+		m.tickInLocked(max(min(2*m.ticker.period, slowTick), 10*time.Since(began), fastTick+1))
+	}
+}

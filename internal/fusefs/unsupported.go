@@ -1,0 +1,36 @@
+//go:build !linux
+
+package fusefs
+
+import (
+	"fmt"
+
+	"graft"
+	"graft/internal/replica"
+)
+
+var errNotLinux = fmt.Errorf("%w: mounting needs Linux", graft.ErrUnsupported)
+
+// A Mount cannot be made on this system.
+type Mount struct{}
+
+// HelperMain does nothing.
+func HelperMain() {}
+
+// Prepare fails.
+func Prepare(string) error { return errNotLinux }
+
+// New fails.
+func New(*replica.Volume, Options) (*Mount, error) { return nil, errNotLinux }
+
+// Path is never called.
+func (*Mount) Path() string { return "" }
+
+// File is never called.
+func (*Mount) File() string { return "" }
+
+// Done is never called.
+func (*Mount) Done() <-chan struct{} { return nil }
+
+// Unmount is never called.
+func (*Mount) Unmount(bool) error { return errNotLinux }

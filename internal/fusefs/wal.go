@@ -1,0 +1,364 @@
+//go:build linux
+
+package fusefs
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"time"
+
+	"github.com/RoaringBitmap/roaring/v2"
+
+	"graft"
+	"graft/internal/replica"
+	"graft/internal/sqlite"
+)
+
+// In WAL mode each transaction in the WAL becomes a commit, with its place in
+// the WAL as its note. A checkpoint's writes are never committed: the volume
+// has those pages already.
+//
+// SQLite syncs a transaction before it publishes it in the wal-index. If the
+// writer dies between the two, or the sync fails, the others ignore it and
+// write over it. So one that is not published is only prepared. Where it cannot
+// wait, because there is no wal-index or the remote must have it first, it is
+// committed with a way back.
+type walState struct {
+	reader sqlite.WAL
+	// shown is not nil while a WAL is followed.
+	shown   *shown
+	overlay *os.File
+	cursor  sqlite.Cursor
+	// framed has the pages that this WAL has written, and shortest is the least
+	// length that the database has had in it.
+	framed   roaring.Bitmap
+	shortest int64
+
+	// unpublished is the transaction that is prepared, and follows the cursor;
+	// or, if there is an undo, committed, and ends at the cursor.
+	unpublished *sqlite.Transaction
+	undo        *replica.View
+
+	refused bool // an fsync of this WAL has failed
+	closed  bool // its last connection has left
+	parked  bool // the database was overwritten under it
+
+	// stale has pages that the kernel must drop once txMu is released.
+	stale *roaring.Bitmap
+}
+
+func (m *Mount) lookAtWALLocked(d depth) error {
+	w, f := &m.wal, m.scratch[walKind]
+	if f == nil || w.parked {
+		return nil
+	}
+	valid, err := w.reader.Reopen(f)
+	if err != nil {
+		return err
+	}
+	if w.shown != nil && (!valid || w.reader.Start.Salt != w.cursor.Salt) {
+		if err := m.endWALLocked(valid); err != nil {
+			return err
+		}
+	}
+	if valid && w.shown == nil && !m.journal.live && (m.volume.Length() > 0 || m.scratchInUse(shmKind)) {
+		if err := m.beginWALLocked(); err != nil {
+			return err
+		}
+	}
+	if w.shown == nil || w.closed && !m.scratchInUse(shmKind) && d != syncing {
+		return nil
+	}
+	w.closed = false
+	if w.unpublished == nil && d != syncing {
+		if more, err := w.reader.MayContinue(w.cursor); !more {
+			return err
+		}
+	}
+	return m.followLocked(d)
+}
+
+// beginWALLocked logs which WAL is followed, so that the next mount can take
+// what SQLite adds to it after the daemon's death.
+func (m *Mount) beginWALLocked() error {
+	w := &m.wal
+	if w.overlay == nil {
+		f, err := os.CreateTemp(m.volume.Dir(), "overlay")
+		if err != nil {
+			return err
+		}
+		if err := os.Remove(f.Name()); err != nil {
+			return errors.Join(err, f.Close())
+		}
+		w.overlay = f
+	}
+	if err := m.volume.Commit(w.reader.Start.Bytes()); err != nil {
+		return err
+	}
+	w.cursor, w.shortest = w.reader.Start, m.volume.Length()
+	w.framed.Clear()
+	m.showLocked(newShown(m.volume.View(), w.overlay))
+	m.tickSoonLocked()
+	return nil
+}
+
+func (m *Mount) showLocked(s *shown) {
+	m.mu.Lock()
+	m.shown = s
+	m.mu.Unlock()
+	if old := m.wal.shown; old != nil {
+		old.view.Close()
+	}
+	m.wal.shown = s
+}
+
+// endWALLocked goes back to showing the volume. After a restart of the WAL the
+// two are the same, as SQLite has copied every frame.
+func (m *Mount) endWALLocked(restarted bool) error {
+	w := &m.wal
+	if w.shown == nil {
+		return nil
+	}
+	keep := w.undo != nil
+	if keep && w.refused {
+		differing, err := differences(w.shown, m.volume, w.undo.Changed())
+		if err != nil {
+			return err
+		}
+		keep = differing.IsEmpty() // then a checkpoint has taken it
+	}
+	if err := m.settleLocked(keep); err != nil {
+		return err
+	}
+	if !restarted {
+		w.stale = roaring.FastOr(w.shown.differing(), orEmpty(w.stale))
+		m.tickSoonLocked()
+	}
+	m.showLocked(nil)
+	w.refused, w.closed, m.database = false, false, unknown
+	return nil
+}
+
+func orEmpty(set *roaring.Bitmap) *roaring.Bitmap {
+	if set == nil {
+		return roaring.New()
+	}
+	return set
+}
+
+// dropWALLocked lets go of all that following a WAL takes.
+func (m *Mount) dropWALLocked() {
+	m.showLocked(nil)
+	if m.wal.undo != nil {
+		m.wal.undo.Close()
+	}
+	if m.wal.overlay != nil {
+		_ = m.wal.overlay.Close() // it has no name
+	}
+	m.wal = walState{}
+}
+
+// followLocked commits the transactions after the cursor.
+func (m *Mount) followLocked(d depth) error {
+	w := &m.wal
+	published, indexed, err := m.publishedLocked()
+	if err != nil {
+		return err
+	}
+	if waiting, err := m.reviewLocked(d, published, indexed); waiting || err != nil {
+		return err
+	}
+	limit := published.Frames
+	if !indexed || d == syncing {
+		limit = sqlite.AllFrames
+	}
+	for {
+		t, ok, err := w.reader.Next(w.cursor, limit)
+		if err == nil && ok {
+			ok, err = m.stageLocked(t)
+		}
+		if err == nil && !ok && w.cursor.Frames < published.Frames {
+			err = fmt.Errorf("%s is %w: frame %d and those after it fail their check", m.scratchName(walKind), graft.ErrDamaged, w.cursor.Frames+1)
+		}
+		if err != nil || !ok {
+			return err
+		}
+		if err := m.takeLocked(t, t.End.Frames <= published.Frames, indexed); err != nil {
+			m.volume.Rollback()
+			return err
+		}
+		if w.unpublished != nil && w.undo == nil {
+			m.tickSoonLocked()
+			return nil
+		}
+	}
+}
+
+// publishedLocked returns what connections can see. With no wal-index in use,
+// or a broken one, the next to connect takes every valid transaction.
+func (m *Mount) publishedLocked() (published sqlite.Cursor, indexed bool, err error) {
+	f := m.scratch[shmKind]
+	if f == nil || !m.scratchInUse(shmKind) {
+		return published, false, nil
+	}
+	header := m.cachedIndex()
+	if header == nil {
+		header = make([]byte, sqlite.IndexHeaderSize)
+		if _, err := f.ReadAt(header, 0); err != nil && !errors.Is(err, io.EOF) {
+			return published, false, err
+		}
+	}
+	if published, indexed = sqlite.ParseIndex(header); published.Salt != m.wal.cursor.Salt {
+		published = sqlite.Cursor{}
+	}
+	return published, indexed, nil
+}
+
+// cachedIndex returns the kernel's copy of the wal-index's header, which under
+// plain FUSE has stores that the backing file lacks. Asking locks no page.
+func (m *Mount) cachedIndex() []byte {
+	m.mu.Lock()
+	n := m.scratchNodeLocked(shmKind)
+	passthrough := n == nil || n.backing != 0
+	m.mu.Unlock()
+	if passthrough {
+		return nil
+	}
+	answer := make(chan []byte, 1)
+	go func() {
+		header := make([]byte, sqlite.IndexHeaderSize)
+		if size, _ := m.server.InodeRetrieveCache(n.id, 0, header); size < len(header) {
+			header = nil
+		}
+		answer <- header
+	}()
+	select {
+	case header := <-answer:
+		return header
+	case <-time.After(10 * time.Second): // the connection was cut
+		return nil
+	}
+}
+
+// reviewLocked decides on the unpublished transaction, and reports whether it
+// still waits in the way of later ones.
+func (m *Mount) reviewLocked(d depth, published sqlite.Cursor, indexed bool) (bool, error) {
+	w := &m.wal
+	t := w.unpublished
+	if t == nil || published == t.End {
+		return false, m.settleLocked(true)
+	}
+	now, ok, err := w.reader.Next(t.Start, t.End.Frames)
+	switch {
+	case err != nil:
+		return false, err
+	case !ok || now != *t:
+		return false, m.settleLocked(false)
+	case published.Frames >= t.End.Frames || !indexed && w.undo == nil:
+		return false, m.settleLocked(true)
+	case indexed && d == final:
+		return false, m.settleLocked(false)
+	}
+	return w.undo == nil, nil
+}
+
+// settleLocked keeps or rewinds the unpublished transaction, if there is one.
+func (m *Mount) settleLocked(keep bool) error {
+	w := &m.wal
+	t := w.unpublished
+	var err error
+	switch {
+	case t == nil:
+		return nil
+	case w.undo == nil:
+		err = m.volume.Decide(keep)
+	case !keep:
+		if err = m.revertLocked(w.undo, w.undo.Length(), w.undo.Changed()); err == nil {
+			err = m.volume.Commit(t.Start.Bytes())
+		}
+		if err != nil {
+			m.volume.Rollback()
+		}
+	}
+	if err != nil {
+		return err
+	}
+	if w.undo != nil {
+		w.undo.Close()
+	}
+	if w.cursor, w.unpublished, w.undo = t.Start, nil, nil; keep {
+		w.cursor = t.End
+	}
+	return nil
+}
+
+// stageLocked makes the transaction the volume's open one. It reports false if
+// its frames were overwritten meanwhile.
+func (m *Mount) stageLocked(t sqlite.Transaction) (bool, error) {
+	ok, err := m.wal.reader.Replay(t, frameWriter{m})
+	if ok && t.Length != m.volume.Length() {
+		err = m.volume.Truncate(t.Length)
+	}
+	if !ok || err != nil {
+		m.volume.Rollback()
+		return false, err
+	}
+	return true, nil
+}
+
+// takeLocked commits or prepares what was staged.
+func (m *Mount) takeLocked(t sqlite.Transaction, published, indexed bool) error {
+	w := &m.wal
+	// Nothing follows a transaction that SQLite has dropped.
+	if err := m.settleLocked(true); err != nil {
+		return err
+	}
+	w.shortest, m.database = min(w.shortest, t.Length), unknown
+	if published {
+		err := m.volume.Commit(t.End.Bytes())
+		if err == nil {
+			w.cursor = t.End
+		}
+		return err
+	}
+	if indexed && !m.opts.RemoteDurability {
+		err := m.volume.Prepare(t.End.Bytes())
+		if err == nil {
+			w.unpublished = &t
+		}
+		return err
+	}
+	undo := m.volume.View()
+	if err := m.volume.Commit(t.End.Bytes()); err != nil {
+		undo.Close()
+		return err
+	}
+	w.cursor, w.unpublished, w.undo = t.End, &t, undo
+	return nil
+}
+
+// syncWAL reports whether the file is SQLite's.
+func (m *Mount) syncWAL() (ours bool, err error) {
+	m.txMu.Lock()
+	m.wal.parked = false
+	m.txMu.Unlock()
+	if err = m.lockScratch(walKind, syncing); err == nil {
+		ours, err = m.usesScratchLocked()
+	}
+	// The header is synced on its own, before the first frame is written.
+	hasFrames := m.wal.cursor.Frames > 0 || m.wal.unpublished != nil
+	m.txMu.Unlock()
+	if err == nil && ours && hasFrames {
+		if err = m.volume.Persist(); err == nil {
+			err = m.awaitRemote()
+		}
+	}
+	if err != nil {
+		m.txMu.Lock()
+		m.wal.refused = true
+		m.txMu.Unlock()
+	}
+	return ours, err
+}

@@ -1,0 +1,63 @@
+package sqlite
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"io"
+)
+
+const journalMagic = "\xd9\xd5\x05\xf9\x20\xa1\x63\xd7"
+
+// A Nonce tells one transaction's rollback journal from the next.
+type Nonce [4]byte
+
+// ReadJournal reports whether a rollback journal has a valid header, as it has
+// from before a transaction first writes the database until it ends.
+func ReadJournal(r io.ReaderAt) (nonce Nonce, valid bool, err error) {
+	var header [16]byte
+	if ok, err := readFull(r, header[:], 0); !ok {
+		return nonce, false, err
+	}
+	return Nonce(header[12:]), bytes.HasPrefix(header[:], []byte(journalMagic)), nil
+}
+
+// SuperJournal returns the path with which the journal of a transaction across
+// several databases ends, or "".
+func SuperJournal(r io.ReaderAt, size int64) (string, error) {
+	const longestPath = 4096
+	var trailer [16]byte
+	if size < int64(len(trailer)) {
+		return "", nil
+	}
+	size -= int64(len(trailer))
+	if ok, err := readFull(r, trailer[:], size); !ok || string(trailer[8:]) != journalMagic {
+		return "", err
+	}
+	length := int64(binary.BigEndian.Uint32(trailer[:]))
+	if length > min(size, longestPath) {
+		return "", nil
+	}
+	path := make([]byte, length)
+	if ok, err := readFull(r, path, size-length); !ok {
+		return "", err
+	}
+	// SQLite sums C chars, which are signed on some machines.
+	var signed, unsigned uint32
+	for _, c := range path {
+		signed, unsigned = signed+uint32(int8(c)), unsigned+uint32(c)
+	}
+	if sum := binary.BigEndian.Uint32(trailer[4:]); sum != signed && sum != unsigned {
+		return "", nil
+	}
+	return string(path), nil
+}
+
+// readFull reports whether the file reaches far enough to fill p.
+func readFull(r io.ReaderAt, p []byte, offset int64) (bool, error) {
+	n, err := r.ReadAt(p, offset)
+	if n == len(p) || errors.Is(err, io.EOF) {
+		return n == len(p), nil
+	}
+	return false, err
+}
