@@ -231,22 +231,29 @@ func (s *Store) describeLocked(batch *pebble.Batch) error {
 	})
 }
 
-// Remove forgets a volume and deletes its files, whatever is unpushed.
+// Remove forgets a volume and deletes its files, whatever is unpushed. If it
+// fails, the volume is closed but still known, as it may be after a restart.
 func (s *Store) Remove(v *Volume) error {
 	s.mu.Lock()
-	i := slices.Index(s.volumes, v)
-	if closed := s.closed; closed || i < 0 {
-		s.mu.Unlock()
-		if closed {
-			return ErrClosed
-		}
+	closed, known := s.closed, slices.Contains(s.volumes, v)
+	if !closed {
+		s.removing.Add(1)
+		defer s.removing.Done()
+	}
+	s.mu.Unlock()
+	switch {
+	case closed:
+		return ErrClosed
+	case !known:
 		return nil
 	}
-	s.volumes = slices.Delete(s.volumes, i, i+1)
-	s.removing.Add(1)
-	defer s.removing.Done()
-	s.mu.Unlock()
-	return errors.Join(v.shut(false), s.erase(v.slot))
+	if err := errors.Join(v.shut(false), s.erase(v.slot)); err != nil {
+		return err
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.volumes = slices.DeleteFunc(s.volumes, func(other *Volume) bool { return other == v })
+	return nil
 }
 
 // erase renames the directory first, so that no crash leaves logs that the

@@ -1,0 +1,140 @@
+package replica
+
+import (
+	"math/rand/v2"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"graft"
+)
+
+// cold returns a writer that has pushed that many pages, and an empty client.
+func cold(t *testing.T, pages int, options Options) (writer, reader *rig) {
+	writer = newRig(t, Options{})
+	writer.publish(0, pages, 1)
+	return writer, writer.another(options)
+}
+
+// holdReads makes fetches wait until the returned function is called.
+func (r *rig) holdReads() (release func()) {
+	gate := make(chan struct{})
+	r.tap.setOnRead(func() error {
+		<-gate
+		return nil
+	})
+	return func() { close(gate) }
+}
+
+func eventually(t *testing.T, what string, holds func() bool) {
+	t.Helper()
+	for deadline := time.Now().Add(time.Minute); !holds(); time.Sleep(time.Millisecond) {
+		if time.Now().After(deadline) {
+			t.Fatal("never came about: ", what)
+		}
+	}
+}
+
+func (r *rig) expectLater(readers *sync.WaitGroup, page int, version byte) {
+	misses := r.Status().CacheMisses
+	readers.Go(func() {
+		if err := check(r, page, 1, version); err != nil {
+			r.t.Error(err)
+		}
+	})
+	eventually(r.t, "a miss", func() bool { return r.Status().CacheMisses > misses })
+}
+
+func TestConcurrentMissesShareAFetch(t *testing.T) {
+	_, r := cold(t, 8, Options{})
+	release := r.holdReads()
+	var readers sync.WaitGroup
+	for range 20 {
+		r.expectLater(&readers, 3, 1)
+	}
+	release()
+	readers.Wait()
+	if reads := r.tap.takeReads(); len(reads) != 1 {
+		t.Errorf("20 readers of a page made %d fetches", len(reads))
+	}
+}
+
+func TestFetchedPageIsFiledUnderItsOwnSnapshot(t *testing.T) {
+	for name, overtake := range map[string]func(writer, r *rig){
+		"by a commit": func(_, r *rig) { r.fsync(3, 1, 2) },
+		"by a pull": func(writer, r *rig) {
+			writer.publish(3, 1, 2)
+			must(r.t, r.Pull(r.t.Context(), 0))
+		},
+	} {
+		t.Run("overtaken "+name, func(t *testing.T) {
+			writer, r := cold(t, 8, Options{})
+			release := r.holdReads()
+			var readers sync.WaitGroup
+			r.expectLater(&readers, 3, 1)
+			eventually(t, "a fetch", func() bool { return len(r.tap.takeReads()) > 0 })
+			r.tap.setOnRead(nil)
+			overtake(writer, r)
+			release()
+			readers.Wait()
+			r.expect(3, 1, 2)
+		})
+	}
+}
+
+func TestReadAheadGrowsOnSequentialReads(t *testing.T) {
+	const pages, step = 1024, 8
+	_, r := cold(t, pages, Options{})
+	for page := 0; page < pages; page += step {
+		r.expect(page, step, 1)
+	}
+	var total, largest uint64
+	reads := r.tap.takeReads()
+	for _, read := range reads {
+		total, largest = total+read.GetCardinality(), max(largest, read.GetCardinality())
+	}
+	if total != pages || largest < 128 || len(reads) > 20 {
+		t.Errorf("%d reads made %d fetches of %d pages in all, the largest of %d", pages/step, len(reads), total, largest)
+	}
+}
+
+func TestReadAheadStaysOffOnRandomReads(t *testing.T) {
+	const pages, reads = 1024, 300
+	_, r := cold(t, pages, Options{})
+	for _, page := range rand.New(rand.NewPCG(1, 2)).Perm(pages)[:reads] {
+		r.expect(page, 1, 1)
+	}
+	var total uint64
+	for _, read := range r.tap.takeReads() {
+		total += read.GetCardinality()
+	}
+	if total != reads {
+		t.Errorf("%d random reads fetched %d pages", reads, total)
+	}
+}
+
+func TestReadWaitsOutAShortOutage(t *testing.T) {
+	_, r := cold(t, 2, Options{})
+	var tries atomic.Int32
+	r.tap.setOnRead(func() error {
+		if tries.Add(1) < 3 {
+			return graft.ErrUnavailable
+		}
+		return nil
+	})
+	r.expect(0, 1, 1)
+	r.expectState(Synced)
+}
+
+func TestMountFetchesNothingAndWritesNeedNoRemote(t *testing.T) {
+	_, r := cold(t, 64, Options{})
+	r.fsync(5, 2, 2)
+	must(t, r.Truncate(32*graft.PageSize))
+	must(t, r.Punch(8*graft.PageSize, 4*graft.PageSize))
+	must(t, r.Commit(nil))
+	must(t, r.Push(t.Context(), nil))
+	if reads := r.tap.takeReads(); len(reads) > 0 {
+		t.Errorf("fetched %v", reads)
+	}
+}

@@ -1,0 +1,121 @@
+package simulation
+
+import (
+	"bytes"
+	"maps"
+	"math/rand/v2"
+	"slices"
+
+	"graft"
+	"graft/internal/pageset"
+)
+
+// A content is the model of a file. It never changes, and has no page of zeros.
+type content struct {
+	length int64
+	pages  map[graft.PageIndex][]byte
+}
+
+// A zone is a stretch of bytes that the tests write to.
+type zone struct{ offset, length int64 }
+
+// The zones lie at the start, across two rows of the table, and at the very end.
+var zones = []zone{
+	{0, 24 * graft.PageSize},
+	{244 * graft.PageSize, 24 * graft.PageSize},
+	{graft.MaxLength - 4*graft.PageSize, 4 * graft.PageSize},
+}
+
+// pick returns a part of the zone: whole pages, or any bytes.
+func (z zone) pick(rng *rand.Rand) zone {
+	offset := rng.Int64N(z.length)
+	length := 1 + rng.Int64N([]int64{100, 2 * graft.PageSize, 2 * graft.PageSize, 2 * z.length}[rng.IntN(4)])
+	if rng.IntN(2) == 0 {
+		offset, length = graft.PageAt(offset).Offset(), int64(graft.PageCount(length))*graft.PageSize
+	}
+	return zone{z.offset + offset, min(length, z.length-offset)}
+}
+
+func (c content) read(z zone) []byte {
+	p := make([]byte, max(0, min(z.length, c.length-z.offset)))
+	for n := 0; n < len(p); {
+		at := z.offset + int64(n)
+		if page := c.pages[graft.PageAt(at)]; page != nil {
+			copy(p[n:], page[at%graft.PageSize:])
+		}
+		n += graft.PageSize - int(at%graft.PageSize)
+	}
+	return p
+}
+
+func (c content) with(length int64) content {
+	pages := map[graft.PageIndex][]byte{}
+	maps.Copy(pages, c.pages)
+	return content{length, pages}
+}
+
+func (c content) set(index graft.PageIndex, page []byte) {
+	if c.pages[index] = page; pageset.IsZero(page) {
+		delete(c.pages, index)
+	}
+}
+
+func (c content) write(p []byte, offset int64) content {
+	c = c.with(max(c.length, offset+int64(len(p))))
+	for len(p) > 0 {
+		page := make([]byte, graft.PageSize)
+		copy(page, c.pages[graft.PageAt(offset)])
+		n := copy(page[offset%graft.PageSize:], p)
+		c.set(graft.PageAt(offset), page)
+		p, offset = p[n:], offset+int64(n)
+	}
+	return c
+}
+
+func (c content) punch(z zone) content {
+	c = c.with(c.length)
+	for index, old := range c.pages {
+		if from, to := max(0, z.offset-index.Offset()), min(graft.PageSize, z.offset+z.length-index.Offset()); from < to {
+			page := slices.Clone(old)
+			clear(page[from:to])
+			c.set(index, page)
+		}
+	}
+	return c
+}
+
+func (c content) truncate(length int64) content {
+	c = c.punch(zone{length, graft.MaxLength - length})
+	c.length = length
+	return c
+}
+
+// differences returns the pages that the two do not have alike.
+func (c content) differences(other content) (pages []graft.PageIndex) {
+	for index, page := range c.pages {
+		if !bytes.Equal(page, other.pages[index]) {
+			pages = append(pages, index)
+		}
+	}
+	for index := range other.pages {
+		if c.pages[index] == nil {
+			pages = append(pages, index)
+		}
+	}
+	slices.Sort(pages)
+	return pages
+}
+
+func (c content) equal(other content) bool {
+	return c.length == other.length && maps.EqualFunc(c.pages, other.pages, bytes.Equal)
+}
+
+// noise returns bytes that compress well and differ in every sector.
+func noise(rng *rand.Rand, length int64) []byte {
+	p := make([]byte, length)
+	for i := 0; i < len(p); i += 256 {
+		p[i] = 1 + byte(rng.IntN(255))
+	}
+	p[length-1] = 1 + byte(rng.IntN(255))
+	return p
+}
