@@ -1,10 +1,12 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"strings"
 
 	"graft"
+	"graft/cmd/internal/client"
 	"graft/cmd/internal/cmdline"
 	"graft/cmd/internal/ui"
 )
@@ -17,8 +19,14 @@ const (
 
 // report prints err as one line and returns the exit code for it.
 func report(err error) int {
-	if err == nil {
+	var program *client.ExitError
+	switch {
+	case err == nil:
 		return 0
+	case errors.As(err, &program):
+		return program.Code
+	case errors.Is(err, context.Canceled):
+		err = errors.New("interrupted")
 	}
 	ui.Say("graft: %s", strings.ReplaceAll(err.Error(), "\n", "; "))
 	var usage *cmdline.UsageError

@@ -1,11 +1,16 @@
 package main
 
 import (
+	"errors"
+	"slices"
+	"strconv"
+	"strings"
 	"time"
 
 	"github.com/urfave/cli/v2"
 
 	"graft"
+	"graft/cmd/internal/cmdline"
 	"graft/cmd/internal/human"
 )
 
@@ -67,3 +72,41 @@ func atFlag(usage string) *cli.GenericFlag {
 }
 
 func pointOf(c *cli.Context) graft.Point { return flagValue[graft.Point](c, "at") }
+
+// timeoutOf refuses a --timeout of 0, which some read as none and some as at once.
+func timeoutOf(c *cli.Context) (time.Duration, error) {
+	timeout := durationOf(c, "timeout")
+	if timeout == 0 && c.IsSet("timeout") {
+		return 0, cmdline.Usagef("--timeout must be more than 0")
+	}
+	return timeout, nil
+}
+
+func countFlag(name, usage string) *cli.GenericFlag {
+	return parsedFlag(name, "", usage, func(text string) (uint64, error) {
+		n, err := strconv.ParseUint(text, 10, 64)
+		if err != nil {
+			return 0, errors.New("a count looks like 42")
+		}
+		return n, nil
+	})
+}
+
+func countOf(c *cli.Context, name string) uint64 { return flagValue[uint64](c, name) }
+
+// choiceFlag takes one of the choices, and by default the first.
+func choiceFlag(name, usage string, choices ...string) *cli.GenericFlag {
+	list := strings.Join(choices, ", ")
+	return parsedFlag(name, choices[0], usage+": "+list, func(text string) (string, error) {
+		if !slices.Contains(choices, text) {
+			return "", errors.New("choose one of " + list)
+		}
+		return text, nil
+	})
+}
+
+func choiceOf(c *cli.Context, name string) string { return flagValue[string](c, name) }
+
+func jsonFlag() cli.Flag {
+	return &cli.BoolFlag{Name: "json", Usage: "print a JSON array, for scripts"}
+}

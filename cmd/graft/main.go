@@ -5,11 +5,13 @@ import (
 	"context"
 	"os"
 	"os/signal"
+	"path/filepath"
 	"syscall"
 
 	"github.com/urfave/cli/v2"
 
 	"graft/cmd/internal/cmdline"
+	"graft/internal/fusefs"
 )
 
 // The groups of commands in the help.
@@ -20,10 +22,20 @@ const (
 )
 
 func main() {
+	fusefs.HelperMain()
 	// The first signal asks the command to stop, and the second ends it.
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop)
-	os.Exit(report(cmdline.Run(ctx, newApp(), os.Args)))
+	os.Exit(report(run(ctx, os.Args)))
+}
+
+func run(ctx context.Context, words []string) (err error) {
+	if filepath.Base(words[0]) == "mount.graft" {
+		if words, err = cmdline.FromMountHelper(words[1:], againFlag); words == nil {
+			return err
+		}
+	}
+	return cmdline.Run(ctx, newApp(), words)
 }
 
 // newApp lists the commands in the order of the help. A command's ArgsUsage
@@ -41,8 +53,11 @@ func newApp() *cli.App {
 VOLUME is an id, a name, or the path of a mount point or a mounted file.`,
 		Flags: globalFlags(),
 		Commands: []*cli.Command{
-
-			versionCommand(),
+			createCommand(), mountCommand(), unmountCommand(), statusCommand(), listCommand(), pushCommand(), pullCommand(),
+			logCommand(), forkCommand(), restoreCommand(), resolveCommand(), importCommand(), exportCommand(),
+			hydrateCommand(), verifyCommand(), checkpointCommand(), gcCommand(), deleteCommand(),
+			daemonCommand(),
+			versionCommand(), completionCommand(), completeCommand(), manualCommand(),
 		},
 	}
 }

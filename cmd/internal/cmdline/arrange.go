@@ -42,13 +42,16 @@ type flagWords struct {
 // global flags, verbs, the last verb's flags, and its arguments. It refuses
 // unknown verbs and flags, and a wrong number of arguments.
 func arrange(app *cli.App, words []string) ([]string, error) {
-	l := line{verbs: []*cli.Command{{Name: app.Name, Flags: app.Flags, Subcommands: app.Commands}}, dashes: -1}
+	l := newLine(app)
 	if err := l.scan(words[1:]); err != nil {
 		return nil, err
 	}
 	var verbs []string
 	for _, verb := range l.verbs[1:] {
 		verbs = append(verbs, verb.Name)
+	}
+	if len(verbs) == 0 && slices.ContainsFunc(l.flags, func(f flagWords) bool { return f.name == "version" }) {
+		return []string{words[0], "version"}, nil
 	}
 	if l.wantsHelp() {
 		return slices.Concat(words[:1], verbs, []string{"--help"}), nil
@@ -68,6 +71,10 @@ func arrange(app *cli.App, words []string) ([]string, error) {
 		return nil, err
 	}
 	return slices.Concat(words[:1], global, verbs, own, []string{"--"}, l.args), nil
+}
+
+func newLine(app *cli.App) *line {
+	return &line{verbs: []*cli.Command{{Name: app.Name, Flags: app.Flags, Subcommands: app.Commands}}, dashes: -1}
 }
 
 func (l *line) verb() *cli.Command { return l.verbs[len(l.verbs)-1] }

@@ -66,6 +66,11 @@ func prepare(verbs []*cli.Command) {
 		if verb.Action == nil {
 			verb.Action = missingVerb
 		}
+		for _, f := range verb.Flags {
+			if f, ok := f.(*cli.BoolFlag); ok {
+				f.DisableDefaultText = true
+			}
+		}
 		prepare(verb.Subcommands)
 	}
 }

@@ -40,6 +40,13 @@ func Say(format string, args ...any) {
 	fmt.Fprintln(os.Stderr, Safe(fmt.Sprintf(format, args...)))
 }
 
+// Note is Say for a confirmation that only a person wants.
+func Note(format string, args ...any) {
+	if IsTerminal(os.Stderr) {
+		Say(format, args...)
+	}
+}
+
 // Warn writes a warning to stderr.
 func Warn(format string, args ...any) { Say("warning: "+format, args...) }
 

@@ -1,0 +1,32 @@
+package main
+
+import (
+	"github.com/urfave/cli/v2"
+
+	"graft/cmd/internal/client"
+	"graft/cmd/internal/ui"
+)
+
+func checkpointCommand() *cli.Command {
+	return &cli.Command{
+		Name:      "checkpoint",
+		Category:  history,
+		ArgsUsage: "VOLUME",
+		Usage:     "give up the commits before a point",
+		Description: `The point becomes the oldest commit that is kept, and its pages are packed.
+graft gc then frees the space. This cannot be undone.
+
+Example:
+   graft checkpoint orders --at "7d ago"`,
+		Flags: []cli.Flag{
+			atFlag("keep from `POINT`, not only the newest commit"),
+		},
+		Action: withVolume(func(c *cli.Context, v *client.Volume) error {
+			floor, err := v.Checkpoint(c.Context, pointOf(c))
+			if err == nil {
+				ui.Say("the oldest commit of %s is now %d; `graft gc` frees the space", v.Label(), floor)
+			}
+			return err
+		}),
+	}
+}

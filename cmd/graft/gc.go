@@ -1,0 +1,52 @@
+package main
+
+import (
+	"os"
+	"time"
+
+	"github.com/urfave/cli/v2"
+
+	"graft/cmd/internal/client"
+	"graft/cmd/internal/ui"
+	"graft/cmd/internal/view"
+	"graft/internal/remote"
+)
+
+func gcCommand() *cli.Command {
+	return &cli.Command{
+		Name:     "gc",
+		Category: history,
+		Usage:    "delete from the remote what no volume needs",
+		Description: `One run marks an object that nothing needs, and a run after the grace deletes
+it. So run it regularly.
+
+Example:
+   graft gc --keep 30d
+   graft gc --dry-run`,
+		Flags: []cli.Flag{
+			durationFlag("grace", "24h", "delete what has been marked for `DURATION`"),
+			durationFlag("keep", "", "first checkpoint every volume at `AGE`"),
+			&cli.BoolFlag{Name: "dry-run", Usage: "change nothing, and say what would go"},
+		},
+		Action: withClient(func(c *cli.Context, cl *client.Client) error {
+			req := remote.CollectRequest{Grace: durationOf(c, "grace"), DryRun: c.Bool("dry-run")}
+			if c.IsSet("keep") {
+				req.Keep = new(durationOf(c, "keep"))
+			}
+			r, _, err := cl.Remote()
+			if err != nil {
+				return err
+			}
+			if req.Grace < time.Hour {
+				ui.Warn("a grace under an hour is safe only while nobody writes to this remote")
+			}
+			bar := ui.NewBar("collecting", ui.Steps)
+			res, err := r.Collect(c.Context, req, bar.Report)
+			bar.Close()
+			if err != nil {
+				return err
+			}
+			return view.Collected(os.Stdout, req, res)
+		}),
+	}
+}

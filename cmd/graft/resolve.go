@@ -1,0 +1,63 @@
+package main
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/urfave/cli/v2"
+
+	"graft/cmd/internal/client"
+	"graft/cmd/internal/cmdline"
+	"graft/cmd/internal/ui"
+)
+
+func resolveCommand() *cli.Command {
+	return &cli.Command{
+		Name:      "resolve",
+		Category:  history,
+		ArgsUsage: "VOLUME",
+		Usage:     "end a conflict, in one of three ways",
+		Description: `A conflict is new commits both here and in the remote. The volume must be
+mounted. No way out loses a byte that this client wrote.
+
+--fork makes the local commits a new volume, as which the mount goes on. It
+also saves a volume that is rejected. The fork's id is printed.
+
+--reset takes the remote's state. The local commits are kept as a fork with no
+name, whose id is printed.
+
+--merge replays the local commits on the remote's. That gives snapshot
+isolation only: each side wrote without seeing the other's change, so it suits
+files whose regions are independent. It is refused for SQLite, where a page was
+changed on both sides, and where the lengths disagree.
+
+Example:
+   graft resolve orders --fork orders-mine
+   graft resolve orders --reset`,
+		Flags: []cli.Flag{
+			&cli.StringFlag{Name: "fork", Usage: "keep the local commits as the volume `NAME`"},
+			&cli.BoolFlag{Name: "reset", Usage: "go back to the remote's state"},
+			&cli.BoolFlag{Name: "merge", Usage: "replay the local commits on the remote's"},
+		},
+		Action: withClient(func(c *cli.Context, cl *client.Client) error {
+			ways := []bool{c.String("fork") != "", c.Bool("reset"), c.Bool("merge")}
+			if len(slices.DeleteFunc(ways, func(chosen bool) bool { return !chosen })) != 1 {
+				return cmdline.Usagef("give one of --fork NAME, --reset and --merge; see `graft resolve --help`")
+			}
+			fork, err := cl.Resolve(c.Context, c.Args().First(), c.String("fork"), c.Bool("merge"))
+			switch {
+			case err != nil:
+			case c.Bool("merge"):
+				ui.Say("merged and pushed")
+			case !c.Bool("reset"):
+				ui.Say("the mount goes on as %s", c.String("fork"))
+			case !fork.IsZero():
+				ui.Say("reset; `graft mount %s PATH` shows the work that was set aside", fork)
+			}
+			if !fork.IsZero() {
+				err = errors.Join(err, ui.Result(fork.String()))
+			}
+			return err
+		}),
+	}
+}

@@ -1,0 +1,108 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"graft"
+	"graft/cmd/internal/control"
+	"graft/internal/remote"
+)
+
+// Status returns the status of one volume, or with an empty arg of all.
+func (c *Client) Status(ctx context.Context, arg string) ([]control.Status, error) {
+	if arg == "" {
+		if !c.dir.HasState() {
+			return nil, nil
+		}
+		return call(ctx, c, control.Statuses, nil)
+	}
+	local, err := c.local(ctx, arg, false)
+	if err != nil {
+		return nil, err
+	}
+	return call(ctx, c, control.Statuses, &local.Ref)
+}
+
+// Names returns what a running daemon's volumes are called. It starts none.
+func (c *Client) Names(ctx context.Context) (names []string) {
+	conn, err := control.Dial(ctx, c.dir)
+	if err != nil {
+		return nil
+	}
+	defer conn.Close()
+	rows, _ := control.Statuses.Call(ctx, conn, nil, nil)
+	for _, row := range rows {
+		names = append(names, row.Label())
+	}
+	return names
+}
+
+// Push returns the remote commit that holds all of this client's work.
+func (c *Client) Push(ctx context.Context, arg string, timeout time.Duration) (graft.LSN, error) {
+	_, access, err := c.access(ctx, arg)
+	if errors.Is(err, errUnknown) {
+		// There is nothing to push, but a slip of the pen must not pass for done.
+		v, err := c.Open(ctx, arg)
+		if err != nil {
+			return 0, err
+		}
+		head, err := v.snapshot(ctx, graft.Point{})
+		return head.LSN, err
+	}
+	if err != nil {
+		return 0, err
+	}
+	return callLong(ctx, c, "pushing", control.Push, control.PushRequest{Access: access, Adopt: true, Timeout: timeout})
+}
+
+// Pull returns the remote commit that the file then shows.
+func (c *Client) Pull(ctx context.Context, arg string, minLSN graft.LSN, timeout time.Duration) (graft.LSN, error) {
+	_, access, err := c.access(ctx, arg)
+	if err != nil {
+		return 0, err
+	}
+	return call(ctx, c, control.Pull, control.PullRequest{Access: access, MinLSN: minLSN, Timeout: timeout})
+}
+
+// Resolve ends a conflict by a fork of that name, by a merge, or with neither
+// by a reset. It returns the fork that holds the local work, if one was made,
+// also when the push that follows fails.
+func (c *Client) Resolve(ctx context.Context, arg, fork string, merge bool) (graft.VolumeID, error) {
+	if fork != "" {
+		if err := remote.CheckName(fork); err != nil {
+			return graft.VolumeID{}, err
+		}
+	}
+	_, access, err := c.access(ctx, arg)
+	if err != nil {
+		return graft.VolumeID{}, err
+	}
+	res, err := callLong(ctx, c, "saving", control.Resolve, control.ResolveRequest{Access: access, Fork: fork, Merge: merge})
+	switch {
+	case err != nil:
+		return res.Fork, err
+	case fork != "":
+		access.Ref.ID = res.Fork
+	case !merge:
+		if !res.Fork.IsZero() {
+			c.remember(remote.Volume{ID: res.Fork}, access.Endpoint.URL)
+		}
+		return res.Fork, nil
+	}
+	if _, err = callLong(ctx, c, "pushing", control.Push, control.PushRequest{Access: access}); err != nil {
+		err = fmt.Errorf("resolved here, but not pushed yet: %w", err)
+	}
+	return res.Fork, err
+}
+
+// Release lets a hydrated volume's pages be evicted again.
+func (c *Client) Release(ctx context.Context, arg string) error {
+	local, err := c.local(ctx, arg, false)
+	if err == nil {
+		_, err = call(ctx, c, control.Release, local.Ref)
+	}
+	return err
+}

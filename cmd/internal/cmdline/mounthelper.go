@@ -1,0 +1,62 @@
+package cmdline
+
+import (
+	"slices"
+	"strings"
+)
+
+var (
+	// mountFlags are the options that are flags of graft mount.
+	mountFlags = []string{
+		"remote", "data-dir", "token-file", "cache-size", "create", "name", "read-only", "at", "sync",
+		"durability", "push-interval", "poll", "allow-other", "no-passthrough",
+	}
+	// genericOptions concern mount(8) or systemd, or hold for every Graft mount.
+	genericOptions = []string{
+		"defaults", "rw", "auto", "noauto", "nofail", "_netdev", "user", "users", "nouser", "owner", "comment",
+		"nosuid", "nodev", "exec", "async", "atime", "noatime", "relatime", "nodiratime",
+	}
+)
+
+// FromMountHelper turns the arguments with which mount(8) calls mount.graft,
+//
+//	VOLUME PATH [-sfnv] [-o OPTIONS] [-t TYPE]
+//
+// into those of graft mount, with one more flag. It returns none for a dry run.
+func FromMountHelper(args []string, flag string) ([]string, error) {
+	var operands, options []string
+	var switches string
+	for i := 0; i < len(args); i++ {
+		switch arg := args[i]; {
+		case (arg == "-o" || arg == "-t") && i+1 < len(args):
+			if i++; arg == "-o" {
+				options = append(options, strings.Split(args[i], ",")...)
+			}
+		case strings.HasPrefix(arg, "-"):
+			switches += arg[1:]
+		default:
+			operands = append(operands, arg)
+		}
+	}
+	if len(operands) != 2 || strings.Trim(switches, "sfnv") != "" {
+		return nil, Usagef("usage: mount -t graft VOLUME PATH [-o remote=URL,...]")
+	}
+	words := []string{"graft", "mount", "--" + flag}
+	for _, option := range options {
+		key, _, hasValue := strings.Cut(option, "=")
+		name := strings.ReplaceAll(key, "_", "-")
+		switch {
+		case key == "ro":
+			words = append(words, "--read-only")
+		case slices.Contains(mountFlags, name) && (hasValue || key != "sync"):
+			words = append(words, "--"+name+option[len(key):])
+		case key == "", slices.Contains(genericOptions, key), strings.HasPrefix(strings.ToLower(key), "x-"), strings.Contains(switches, "s"):
+		default:
+			return nil, Usagef("unknown mount option %q: there are ro, %s", key, strings.Join(mountFlags, ", "))
+		}
+	}
+	if strings.Contains(switches, "f") {
+		return nil, nil
+	}
+	return append(append(words, "--"), operands...), nil
+}

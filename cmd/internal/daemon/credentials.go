@@ -1,0 +1,63 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+
+	"graft"
+	"graft/cmd/internal/control"
+)
+
+// accepts reports why the volume cannot be used through l. The volume's own
+// remote has taken the credentials even if it then says that the volume is lost.
+func (v *volume) accepts(ctx context.Context, l *link) error {
+	err := v.Accepts(ctx, l)
+	lost := errors.Is(err, graft.ErrDeleted) || errors.Is(err, graft.ErrDiverged)
+	if s, _ := v.state(); lost && l.endpoint.URL == s.Remote {
+		return nil
+	}
+	return err
+}
+
+// adopt makes e the volume's remote, once that has accepted it. The caller
+// holds the volume's claim.
+func (d *daemon) adopt(ctx context.Context, v *volume, e control.Endpoint) error {
+	if s, _ := v.state(); s.endpoint() == e {
+		return nil
+	}
+	l := d.links.get(e)
+	defer l.release()
+	if err := v.accepts(ctx, l); err != nil {
+		return err
+	}
+	return d.switchTo(v, e)
+}
+
+func (d *daemon) switchTo(v *volume, e control.Endpoint) error {
+	if err := v.update(func(s *settings) { s.setEndpoint(e, d.Dir) }); err != nil {
+		return err
+	}
+	l := d.links.get(e)
+	v.mu.Lock()
+	old := v.link
+	v.link = l
+	v.mu.Unlock()
+	v.SetRemote(l)
+	old.release()
+	return nil
+}
+
+// borrow runs work with a command's endpoint in place of the volume's. The
+// pushes and polls of the background go on with the volume's own.
+func (d *daemon) borrow(ctx context.Context, v *volume, e control.Endpoint, work func(context.Context) error) error {
+	if s, _ := v.state(); s.endpoint() == e {
+		return work(ctx)
+	}
+	l := d.links.get(e)
+	defer l.release()
+	if err := v.accepts(ctx, l); err != nil {
+		return err
+	}
+	defer d.links.lend(v.ID(), l)()
+	return work(context.WithValue(ctx, borrowed{}, l))
+}

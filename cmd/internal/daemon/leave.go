@@ -1,0 +1,110 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"slices"
+	"sync"
+	"syscall"
+	"time"
+
+	"graft/cmd/internal/control"
+)
+
+const (
+	// idleCheck is how often a daemon that stays only for pushes looks at them.
+	idleCheck = 250 * time.Millisecond
+	// lastPush bounds the pushes of a daemon that was told to stop.
+	lastPush = 5 * time.Second
+)
+
+func (d *daemon) poke() {
+	select {
+	case d.changed <- struct{}{}:
+	default:
+	}
+}
+
+// leaveWhenIdle sleeps while there is a mount or a command.
+func (d *daemon) leaveWhenIdle() {
+	for {
+		var again <-chan time.Time
+		if pushing := d.leaveIfIdle(); pushing {
+			again = time.After(idleCheck)
+		}
+		select {
+		case <-d.ctx.Done():
+			return
+		case <-d.changed:
+		case <-again:
+		}
+	}
+}
+
+// leaveIfIdle stops a spawned daemon that has no command, no mount and nothing
+// that it can push. It reports whether only pushes keep it.
+func (d *daemon) leaveIfIdle() (pushing bool) {
+	d.mu.Lock()
+	used, greeted := !d.Spawned || d.sessions > 0 || len(d.mounts) > 0 || d.ctx.Err() != nil, d.greeted
+	d.mu.Unlock()
+	if used {
+		return false
+	}
+	if slices.ContainsFunc(d.allVolumes(), (*volume).owesPush) && !d.orphaned() {
+		return true
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	// A command that came meanwhile may have left work, and checks again.
+	if d.greeted == greeted {
+		d.cancel(control.ErrStopping)
+	}
+	return false
+}
+
+// orphaned reports whether the data directory was removed.
+func (d *daemon) orphaned() bool {
+	var stat syscall.Stat_t
+	return syscall.Fstat(int(d.lock.Fd()), &stat) == nil && stat.Nlink == 0
+}
+
+// shutDown commits and unmounts all, and gives each push one try.
+func (d *daemon) shutDown() error {
+	notifySystemd("STOPPING=1")
+	err := control.Unlisten(d.Dir)
+	d.calls.Wait()
+	d.mu.Lock()
+	mounts := slices.Collect(maps.Values(d.mounts))
+	d.mu.Unlock()
+
+	var work sync.WaitGroup
+	failures := make([]error, len(mounts))
+	for i, m := range mounts {
+		work.Go(func() { failures[i] = m.unmount(true) })
+	}
+	work.Wait()
+
+	ctx, cancel := context.WithTimeout(context.Background(), lastPush)
+	defer cancel()
+	for _, v := range d.allVolumes() {
+		if v.owesPush() && !d.orphaned() {
+			work.Go(func() {
+				if err := v.Push(ctx, nil); err != nil {
+					d.log.Warn("commits stay unpushed", "volume", v.ID(), "error", err)
+				}
+			})
+		}
+	}
+	work.Wait()
+	for _, v := range d.allVolumes() {
+		err = errors.Join(err, v.keepRefusal())
+	}
+
+	if err = errors.Join(err, errors.Join(failures...), d.store.Close()); err != nil {
+		d.log.Error("stopped", "error", err)
+		return err
+	}
+	d.log.Info("stopped")
+	return nil
+}

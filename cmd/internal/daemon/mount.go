@@ -1,0 +1,218 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"graft"
+	"graft/cmd/internal/control"
+	"graft/cmd/internal/datadir"
+	"graft/internal/fusefs"
+	"graft/internal/replica"
+)
+
+const (
+	// firstPull bounds the pull with which a known volume's mount starts.
+	firstPull = 15 * time.Second
+	// endingMount is how long a mount that umount has just ended may take to
+	// commit, before it is taken to be in use.
+	endingMount = time.Second
+)
+
+type mount struct {
+	path     string
+	readOnly bool
+	// fs is set before the volume points to the mount.
+	fs *fusefs.Mount
+	// ended is closed once the path and the volume are free again.
+	ended chan struct{}
+}
+
+// awaitEnd reports whether the mount ended in the short time that it is given.
+func (m *mount) awaitEnd() bool {
+	select {
+	case <-m.ended:
+		return true
+	case <-time.After(endingMount):
+		return false
+	}
+}
+
+func (d *daemon) mount(ctx context.Context, s *control.Session, req control.MountRequest) (known control.Known, err error) {
+	m := &mount{path: req.Path, readOnly: req.ReadOnly || !req.At.IsZero(), ended: make(chan struct{})}
+	if err := d.reserve(m, req.Endpoint.URL); err != nil {
+		return known, err
+	}
+	l := d.links.get(req.Endpoint)
+	defer l.release()
+	t, err := d.identify(ctx, s, l, req)
+	if err != nil {
+		d.free(m)
+		return known, err
+	}
+	v, err := d.serve(ctx, s, m, t, req)
+	if err != nil {
+		d.free(m)
+		return known, errors.Join(err, d.uncreate(ctx, l, t))
+	}
+	d.log.Info("mounted", "volume", v.ID(), "name", v.Name(), "path", m.path, "remote", req.Endpoint.URL)
+	go d.retire(v, m)
+	if req.Leased {
+		s.OnHangUp(func() { d.endLease(m) })
+	}
+	if t.superseded != nil {
+		d.supersede(ctx, t.superseded)
+	}
+	return v.known(), nil
+}
+
+// reserve takes m's path.
+func (d *daemon) reserve(m *mount, remoteURL string) error {
+	d.mu.Lock()
+	earlier := d.mounts[m.path]
+	d.mu.Unlock()
+	if earlier != nil {
+		earlier.awaitEnd()
+	}
+	remoteDir := datadir.RemoteDir(remoteURL)
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	for path := range d.mounts {
+		switch {
+		case datadir.Within(m.path, path) || datadir.Within(path, m.path):
+			return fmt.Errorf("the mount point %s is in use: a volume is mounted at %s", m.path, path)
+		case datadir.Within(remoteDir, path):
+			return fmt.Errorf("%w: the remote %s lies inside the mount at %s", graft.ErrInvalid, remoteURL, path)
+		}
+	}
+	d.mounts[m.path] = m
+	return nil
+}
+
+func (d *daemon) free(m *mount) {
+	d.mu.Lock()
+	delete(d.mounts, m.path)
+	d.mu.Unlock()
+	close(m.ended)
+	d.poke()
+}
+
+// serve mounts the target. If it fails, this client is as it was.
+func (d *daemon) serve(ctx context.Context, s *control.Session, m *mount, t target, req control.MountRequest) (*volume, error) {
+	wanted := settings{Sync: req.Sync, PushInterval: req.PushInterval, Mountpoint: m.path}
+	wanted.setEndpoint(req.Endpoint, d.Dir)
+	if !req.At.IsZero() {
+		wanted.Sync = control.SyncOff
+		return d.serveNew(ctx, m, replica.Spec{Volume: t.volume, Fixed: true, At: req.At}, wanted, req)
+	}
+	ref := control.Ref{ID: t.volume.ID}
+	if v := d.have(ref); v != nil {
+		if _, other := v.state(); other != nil {
+			other.awaitEnd()
+		}
+	}
+	release, err := d.claim(ctx, ref.ID)
+	if err != nil {
+		return nil, err
+	}
+	defer release()
+	v := d.have(ref)
+	if v == nil {
+		v, err = d.serveNew(ctx, m, replica.Spec{Volume: t.volume}, wanted, req)
+	} else {
+		err = d.serveKnown(ctx, s, m, v, t, req)
+	}
+	if err != nil {
+		return nil, err
+	}
+	v.Sync(replica.SyncOptions{Push: req.Sync.Pushes(), Pull: req.Sync.Pulls(), PushInterval: req.PushInterval, Poll: req.Poll})
+	return v, nil
+}
+
+func (d *daemon) serveNew(ctx context.Context, m *mount, spec replica.Spec, s settings, req control.MountRequest) (*volume, error) {
+	var past string
+	if spec.Fixed {
+		past = m.path
+	}
+	v, err := d.add(ctx, spec, s, past)
+	if err != nil {
+		return nil, err
+	}
+	if err := d.attach(v, m, req); err != nil {
+		return nil, errors.Join(err, d.remove(v))
+	}
+	return v, nil
+}
+
+func (d *daemon) serveKnown(ctx context.Context, s *control.Session, m *mount, v *volume, t target, req control.MountRequest) error {
+	old, other := v.state()
+	if other != nil {
+		return fmt.Errorf("%s is already mounted at %s: unmount it, or mount a fixed point beside it with --at", v.label(), other.path)
+	}
+	if req.Endpoint != old.endpoint() && !t.away {
+		if err := d.adopt(ctx, v, req.Endpoint); err != nil && req.Endpoint.URL != old.Remote {
+			return err
+		} else if err != nil {
+			s.Warnf("keeping the earlier credentials: %v", err)
+		}
+	}
+	// The new mode must hold before the mount's first commit.
+	v.Sync(replica.SyncOptions{})
+	err := v.update(func(s *settings) { s.Sync, s.PushInterval, s.Mountpoint = req.Sync, req.PushInterval, m.path })
+	if err == nil {
+		err = d.attach(v, m, req)
+	}
+	if err != nil {
+		err = errors.Join(err, v.update(func(s *settings) { s.Sync, s.PushInterval, s.Mountpoint = old.Sync, old.PushInterval, old.Mountpoint }))
+		v.syncUnmounted()
+		return err
+	}
+	if !t.away {
+		catchUp(ctx, s, v, t.refused || req.Sync != control.SyncOff)
+	}
+	return nil
+}
+
+func (d *daemon) attach(v *volume, m *mount, req control.MountRequest) (err error) {
+	m.fs, err = fusefs.New(v.Volume, fusefs.Options{
+		Path:             m.path,
+		Name:             req.FileName,
+		ReadOnly:         m.readOnly,
+		RemoteDurability: req.RemoteDurability,
+		AllowOther:       req.AllowOther,
+		NoPassthrough:    req.NoPassthrough,
+		Logger:           d.log,
+	})
+	if err == nil {
+		v.mu.Lock()
+		v.mount = m
+		v.mu.Unlock()
+	}
+	return err
+}
+
+// catchUp brings a volume to the newest commit. For one with unpushed work it
+// can only learn of a conflict or a refusal, and does so if told to probe.
+func catchUp(ctx context.Context, s *control.Session, v *volume, probe bool) {
+	var err error
+	if status := v.Status(); status.UnpushedCommits == 0 || probe {
+		limit := firstPull
+		if len(status.Warnings) > 0 {
+			// A journal holds the pull back, and nobody has the file yet to end it.
+			limit = time.Second
+		}
+		ctx, cancel := context.WithTimeout(ctx, limit)
+		defer cancel()
+		err = v.Pull(ctx, 0)
+	}
+	switch status := v.Status(); {
+	case status.State == replica.Conflict:
+		s.Warnf("%v", inConflict(v))
+	case status.State == replica.Rejected:
+		s.Warnf("%s is rejected by its remote, and works from what this client has: %v", v.label(), status.LastError)
+	case err != nil:
+		s.Warnf("%s starts from what this client has: %v", v.label(), err)
+	}
+}

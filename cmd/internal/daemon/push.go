@@ -1,0 +1,137 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"graft"
+	"graft/cmd/internal/control"
+	"graft/internal/remote"
+)
+
+// standstill is how long a push with no timeout goes on while no byte moves.
+const standstill = 30 * time.Second
+
+func (d *daemon) push(ctx context.Context, s *control.Session, req control.PushRequest) (graft.LSN, error) {
+	v, err := d.get(req.Ref)
+	if err != nil {
+		return 0, err
+	}
+	if v.past == "" {
+		err = persist(ctx, req.Timeout, s.Progress, func(ctx context.Context, progress remote.Progress) error {
+			if req.Adopt {
+				return d.pushAdopting(ctx, v, req.Endpoint, progress)
+			}
+			return d.pushBorrowing(ctx, v, req.Endpoint, progress)
+		})
+	}
+	return v.Status().RemoteLSN, explainPush(v, err)
+}
+
+func (d *daemon) pushAdopting(ctx context.Context, v *volume, e control.Endpoint, progress remote.Progress) error {
+	old, _ := v.state()
+	if old.endpoint() == e {
+		return v.Push(ctx, progress)
+	}
+	claimed := func(ctx context.Context, work func() error) error {
+		release, err := d.claim(ctx, v.ID())
+		if err != nil {
+			return err
+		}
+		defer release()
+		return work()
+	}
+	if err := claimed(ctx, func() error { return d.adopt(ctx, v, e) }); err != nil {
+		return err
+	}
+	err := v.Push(ctx, progress)
+	if errors.Is(err, graft.ErrDenied) {
+		// Credentials that can read but not write must not displace better ones.
+		err = errors.Join(err, claimed(d.ctx, func() error { return d.switchTo(v, old.endpoint()) }))
+	}
+	return err
+}
+
+// pushBorrowing tries the volume's own credentials first, since those of a
+// command that only reads may not be good for writing.
+func (d *daemon) pushBorrowing(ctx context.Context, v *volume, e control.Endpoint, progress remote.Progress) error {
+	push := func(ctx context.Context) error { return v.Push(ctx, progress) }
+	err := push(ctx)
+	s, _ := v.state()
+	if errors.Is(err, graft.ErrDenied) && s.endpoint() != e || errors.Is(err, graft.ErrUnavailable) && s.Remote != e.URL {
+		return d.borrow(ctx, v, e, push)
+	}
+	return err
+}
+
+func inConflict(v *volume) error {
+	return fmt.Errorf("%w: %s has new commits both here and in the remote; %s", graft.ErrConflict, v.label(), control.WaysOut(v.label()))
+}
+
+func explainPush(v *volume, err error) error {
+	switch {
+	case errors.Is(err, graft.ErrConflict):
+		return inConflict(v)
+	case errors.Is(err, graft.ErrDenied):
+		return fmt.Errorf("%w; the commits are kept: run `graft push %s` with credentials that may write", err, v.label())
+	case errors.Is(err, graft.ErrDiverged), absent(err):
+		return fmt.Errorf("%w; `graft resolve %s --fork NAME` saves this client's commits", err, v.label())
+	case errors.Is(err, graft.ErrUnavailable):
+		return fmt.Errorf("%w; the commits are safe on this disk", err)
+	}
+	return err
+}
+
+// persist repeats try while the remote is away, until the timeout. With none it
+// gives up at a standstill: when no byte moves, or the tries get no further.
+func persist(ctx context.Context, timeout time.Duration, report remote.Progress, try func(context.Context, remote.Progress) error) error {
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	limit, timedOut := timeout, fmt.Errorf("%w: not done after %v", graft.ErrUnavailable, timeout)
+	if timeout == 0 {
+		limit, timedOut = standstill, fmt.Errorf("%w: no progress for %v", graft.ErrUnavailable, standstill)
+	}
+	watchdog := time.AfterFunc(limit, func() { cancel(timedOut) })
+	defer watchdog.Stop()
+
+	var mu sync.Mutex // guards the three below
+	var latest, furthest int64
+	gained := time.Now()
+	progress := func(done, total int64) {
+		report(done, total)
+		mu.Lock()
+		defer mu.Unlock()
+		if done != latest && timeout == 0 {
+			watchdog.Reset(standstill)
+		}
+		if latest = done; done > furthest {
+			furthest, gained = done, time.Now()
+		}
+	}
+	var cause error
+	for pause := 50 * time.Millisecond; ctx.Err() == nil; pause = min(2*pause, time.Second) {
+		err := try(ctx, progress)
+		if err == nil || ctx.Err() == nil && !errors.Is(err, graft.ErrUnavailable) {
+			return err
+		}
+		if ctx.Err() == nil {
+			cause = err
+		}
+		mu.Lock()
+		if timeout == 0 && time.Since(gained) > standstill {
+			cancel(timedOut)
+		}
+		mu.Unlock()
+		select {
+		case <-ctx.Done():
+		case <-time.After(pause):
+		}
+	}
+	if cause != nil && errors.Is(context.Cause(ctx), timedOut) {
+		return fmt.Errorf("gave up after %v: %w", limit, cause)
+	}
+	return context.Cause(ctx)
+}

@@ -1,0 +1,114 @@
+package transfer
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+
+	"github.com/RoaringBitmap/roaring/v2"
+	"golang.org/x/sync/errgroup"
+
+	"graft"
+	"graft/internal/pageset"
+	"graft/internal/remote"
+)
+
+// Imported is the commit that an import made.
+type Imported struct {
+	Snapshot     graft.Snapshot
+	ChangedPages uint64
+}
+
+type importer struct {
+	remote remote.Remote
+	base   graft.Snapshot
+	// had are the pages that hold data in base.
+	had *roaring.Bitmap
+
+	// mu guards the fields below.
+	mu sync.Mutex
+	// has are the pages that hold data in the file.
+	has      *roaring.Bitmap
+	segments []remote.Segment
+	written  uint64
+}
+
+// Import makes one commit on base with the source's content. Only the pages
+// that differ are uploaded, at the price of downloading those that may not.
+func Import(ctx context.Context, r remote.Remote, base graft.Snapshot, client graft.ClientID, src *Source, progress remote.Progress) (res Imported, err error) {
+	im := &importer{remote: r, base: base, has: roaring.New()}
+	if im.had, err = dataPages(ctx, r, base); err != nil {
+		return res, err
+	}
+	uploads, uploadCtx := errgroup.WithContext(ctx)
+	uploads.SetLimit(inFlight)
+	length, readErr := src.read(uploadCtx, progress, func(b *batch) {
+		uploads.Go(func() error { return im.upload(uploadCtx, b) })
+	})
+	if err := uploads.Wait(); err != nil {
+		return res, err
+	}
+	if readErr != nil {
+		return res, readErr
+	}
+	if err := src.checkStill(); err != nil {
+		return res, err
+	}
+	holes := pageset.Within(roaring.AndNot(im.had, im.has), 0, graft.PageCount(length))
+	req := remote.CommitRequest{
+		Base: base, ID: graft.NewCommitID(), Client: client, Kind: remote.KindImport,
+		Length: length, Segments: im.segments, Holes: holes,
+	}
+	res.ChangedPages = im.written + holes.GetCardinality()
+	res.Snapshot, err = Insist(ctx, func() (graft.Snapshot, error) { return r.Commit(ctx, req) })
+	if errors.Is(err, graft.ErrUnavailable) {
+		err = fmt.Errorf("%w; `graft log` tells whether the commit landed", err)
+	}
+	return res, err
+}
+
+// upload sends those of the batch's pages that are neither zeros nor unchanged.
+func (im *importer) upload(ctx context.Context, b *batch) error {
+	data, old := roaring.New(), roaring.New()
+	for i, index := range b.indexes {
+		if !pageset.IsZero(b.page(i)) {
+			data.Add(index)
+			if im.had.Contains(index) {
+				old.Add(index)
+			}
+		}
+	}
+	changed := data.Clone()
+	err := b.fetch(ctx, im.remote, im.base, old, func(i int, page []byte) {
+		if bytes.Equal(page, b.page(i)) {
+			changed.Remove(b.indexes[i])
+		}
+	})
+	// Importing a good copy is a way to mend pages that the remote has lost.
+	if err != nil && !errors.Is(err, graft.ErrGone) && !errors.Is(err, graft.ErrDamaged) {
+		return err
+	}
+	var segments []remote.Segment
+	if !changed.IsEmpty() {
+		segments, err = Insist(ctx, func() ([]remote.Segment, error) {
+			return im.remote.WritePages(ctx, im.base.Volume, func(yield func(remote.Page, error) bool) {
+				for i, index := range b.indexes {
+					if changed.Contains(index) && !yield(remote.Page{Index: graft.PageIndex(index), Data: b.page(i)}, nil) {
+						return
+					}
+				}
+			})
+		})
+		if err != nil {
+			return err
+		}
+	}
+	im.mu.Lock()
+	defer im.mu.Unlock()
+	im.has.Or(data)
+	im.segments = append(im.segments, segments...)
+	im.written += changed.GetCardinality()
+	return nil
+}

@@ -1,0 +1,130 @@
+package transfer
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+)
+
+// A Target is a file or a stream to export to. A file gets its name only once
+// it is whole and on disk.
+type Target struct {
+	file *os.File
+	// path is the final name, and empty for a stream.
+	path  string
+	force bool
+	// offset is how much of a stream has been written.
+	offset int64
+}
+
+// NewTarget prepares to write a file, or for "-" stdout. Only with force does
+// it replace what is there. The caller must close it.
+func NewTarget(name string, force bool) (t *Target, err error) {
+	if name == "-" {
+		return &Target{file: os.Stdout}, nil
+	}
+	t = &Target{path: name, force: force}
+	old, err := os.Stat(name)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+	case err != nil:
+		return nil, err
+	case old.IsDir():
+		return nil, fmt.Errorf("%s is a directory: name a file in it", name)
+	case !force && old.Mode()&(fs.ModeCharDevice|fs.ModeNamedPipe) == 0:
+		return nil, t.taken()
+	case !old.Mode().IsRegular():
+		f, err := os.OpenFile(name, os.O_WRONLY, 0)
+		return &Target{file: f}, err
+	default:
+		if t.path, err = filepath.EvalSymlinks(name); err != nil {
+			return nil, err
+		}
+	}
+	for _, suffix := range []string{"-wal", "-journal", ".wal"} {
+		if journal := t.path + suffix; sizeOf(journal) > 0 {
+			return nil, fmt.Errorf("a database would replay %s onto the new file: close the database, or remove that journal", journal)
+		}
+	}
+	// os.CreateTemp would ignore the umask.
+	temp := filepath.Join(filepath.Dir(t.path), ".graft-export-"+rand.Text())
+	if t.file, err = os.OpenFile(temp, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o666); err != nil {
+		return nil, fmt.Errorf("create %s: %w", name, errors.Unwrap(err))
+	}
+	if old != nil {
+		if err := t.file.Chmod(old.Mode().Perm()); err != nil {
+			t.Close()
+			return nil, err
+		}
+	}
+	return t, nil
+}
+
+func (t *Target) taken() error {
+	return fmt.Errorf("%s already exists: --force replaces it", t.path)
+}
+
+// Close removes a file that was not finished.
+func (t *Target) Close() {
+	t.file.Close()
+	if t.path != "" {
+		_ = os.Remove(t.file.Name())
+	}
+}
+
+// write is called with rising offsets. What it skips is a hole.
+func (t *Target) write(ctx context.Context, offset int64, data []byte) error {
+	if t.path != "" {
+		_, err := t.file.WriteAt(data, offset)
+		return err
+	}
+	for zeros := make([]byte, max(0, min(offset-t.offset, 1<<20))); t.offset < offset; {
+		n, err := t.file.Write(zeros[:min(offset-t.offset, int64(len(zeros)))])
+		if t.offset += int64(n); err != nil || ctx.Err() != nil {
+			return cmp.Or(err, context.Cause(ctx))
+		}
+	}
+	n, err := t.file.Write(data)
+	t.offset += int64(n)
+	return err
+}
+
+func (t *Target) finish(ctx context.Context, length int64) error {
+	if t.path == "" {
+		return t.write(ctx, length, nil)
+	}
+	if err := t.file.Truncate(length); err != nil {
+		return err
+	}
+	if err := errors.Join(t.file.Sync(), t.file.Close()); err != nil {
+		return err
+	}
+	if err := t.publish(); err != nil {
+		return err
+	}
+	dir, err := os.Open(filepath.Dir(t.path))
+	if err != nil {
+		return err
+	}
+	defer dir.Close()
+	return dir.Sync()
+}
+
+func (t *Target) publish() error {
+	if !t.force {
+		// Unlike a rename, a link spares a file that has appeared meanwhile.
+		if os.Link(t.file.Name(), t.path) == nil {
+			return os.Remove(t.file.Name())
+		}
+		// Not every file system has links.
+		if _, err := os.Lstat(t.path); err == nil {
+			return t.taken()
+		}
+	}
+	return os.Rename(t.file.Name(), t.path)
+}

@@ -1,0 +1,109 @@
+// Package view lays out what the commands print.
+package view
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+
+	"graft/cmd/internal/control"
+	"graft/cmd/internal/human"
+	"graft/cmd/internal/ui"
+)
+
+// Status writes a row for each volume, and below them what needs attention.
+func Status(w io.Writer, volumes []control.Status) error {
+	if len(volumes) == 0 {
+		return writeLines(w, "This client has no volume yet: `graft mount --create NAME PATH` makes one.")
+	}
+	rows := [][]string{{"VOLUME", "STATE", "COMMIT", "UNPUSHED", "SIZE", "LOCAL", "FILE"}}
+	lines := []string{""}
+	for _, s := range volumes {
+		rows = append(rows, []string{s.Label(), s.State, fmt.Sprint(s.RemoteLSN), unpushed(s), human.Size(s.SizeBytes), human.Size(s.CachedBytes), file(s)})
+		for _, note := range notes(s) {
+			lines = append(lines, s.Label()+": "+note)
+		}
+	}
+	if err := ui.Table(w, rows); err != nil {
+		return err
+	}
+	return writeLines(w, append(lines, remotes(volumes)...)...)
+}
+
+func unpushed(s control.Status) string {
+	if s.UnpushedCommits == 0 {
+		return ""
+	}
+	return fmt.Sprintf("%d (%s)", s.UnpushedCommits, human.Size(s.UnpushedBytes))
+}
+
+func file(s control.Status) string {
+	var marks []string
+	switch {
+	case s.Fixed:
+		marks = append(marks, "fixed")
+	case s.ReadOnly:
+		marks = append(marks, "read-only")
+	}
+	if s.Sync != control.SyncBoth && !s.Fixed && s.File != "" {
+		marks = append(marks, "sync "+string(s.Sync))
+	}
+	if s.Hydrated {
+		marks = append(marks, "hydrated")
+	}
+	text := cmp.Or(s.File, "not mounted")
+	if len(marks) > 0 {
+		text += " (" + strings.Join(marks, ", ") + ")"
+	}
+	return text
+}
+
+func notes(s control.Status) (notes []string) {
+	if s.LastError != "" && s.State != "conflict" {
+		notes = append(notes, s.LastError)
+	}
+	switch s.State {
+	case "conflict":
+		notes = append(notes, "there are new commits both here and in the remote; "+control.WaysOut(s.Label()))
+	case "rejected":
+		notes = append(notes, fmt.Sprintf("give new credentials to `graft push %s`, or save this client's commits with `graft resolve %[1]s --fork NAME`", s.Label()))
+	}
+	if s.UncommittedBytes > 0 {
+		notes = append(notes, human.Size(s.UncommittedBytes)+" will be committed at the writer's fsync or close")
+	}
+	return append(notes, s.Warnings...)
+}
+
+// remotes has a line for each remote, which names its volumes if there are more.
+func remotes(volumes []control.Status) (lines []string) {
+	var firsts []control.Status
+	labels := map[string][]string{}
+	for _, s := range volumes {
+		if labels[s.Remote] == nil {
+			firsts = append(firsts, s)
+		}
+		labels[s.Remote] = append(labels[s.Remote], s.Label())
+	}
+	for _, s := range firsts {
+		line := "Remote: " + s.Remote
+		if len(firsts) > 1 {
+			line = fmt.Sprintf("Remote of %s: %s", strings.Join(slices.Compact(labels[s.Remote]), ", "), s.Remote)
+		}
+		lines = append(lines, line)
+		if s.DefaultRemote {
+			lines = append(lines, "  This default remote lies on the same disk, so it is no backup: see --remote.")
+		}
+	}
+	return lines
+}
+
+func writeLines(w io.Writer, lines ...string) error {
+	for _, line := range lines {
+		if _, err := fmt.Fprintln(w, ui.Safe(line)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
