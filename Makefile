@@ -67,3 +67,32 @@ bench: build test-tools
 
 clean:
 	rm -rf bin dist
+
+NFPM     := github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
+PREFIX   ?= /usr/local
+DIST     ?= dist
+DEMO_DIR ?= $(HOME)/graft-demo
+VERSION  ?= $(or $(patsubst v%,%,$(shell git describe --tags --match 'v[0-9]*' 2>/dev/null)),0.1.0-dev)
+
+.PHONY: demo install package package-tools cross
+
+demo: build
+	@.ci/need-debs fuse3 sqlite3
+	mountpoint -q "$(DEMO_DIR)" || bin/graft mount --create demo "$(DEMO_DIR)"
+	@bin/graft status
+	@echo "Try: sqlite3 $(DEMO_DIR)/data; end with: bin/graft unmount demo"
+
+install:
+	packaging/stage "$(DESTDIR)$(PREFIX)" "$(PREFIX)" "$(VERSION)"
+
+package: package-tools
+	packaging/package "$(DIST)" "$(VERSION)"
+
+package-tools:
+	@GOOS= GOARCH= .ci/need-tools $(NFPM)
+
+# Every other target that is supported still builds.
+cross:
+	GOOS=linux GOARCH=arm64 go build -o bin/graft-linux-arm64 ./cmd/graft
+	GOOS=darwin GOARCH=arm64 go build -o bin/graft-darwin-arm64 ./cmd/graft
+	GOOS=darwin GOARCH=amd64 go build -o bin/graft-darwin-amd64 ./cmd/graft
