@@ -25,7 +25,13 @@ func (s *Server) create(ctx context.Context, want remote.Volume, seed func() (*f
 	if err := checkVolume(want); err != nil {
 		return nil, err
 	}
-	if err := s.ensureStore(ctx); err != nil {
+	var err error
+	if seed == nil {
+		err = s.ensureStore(ctx)
+	} else {
+		_, err = s.writableStore(ctx)
+	}
+	if err != nil {
 		return nil, err
 	}
 	info, err := s.readVolume(ctx, want.ID)

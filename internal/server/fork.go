@@ -29,13 +29,13 @@ func (s *Server) Fork(ctx context.Context, req remote.ForkRequest) (remote.Volum
 				first, err = parent.seedFork(ctx, st, req)
 				return err
 			})
-			return first, vanished(req.From, err)
+			return first, err
 		}
 	}
 	info, err := s.create(ctx, remote.Volume{ID: req.ID, Name: req.Name, Parent: req.From.Volume, Owner: req.Owner}, seed)
 	switch {
 	case err != nil:
-		return remote.Volume{}, graft.Snapshot{}, err
+		return remote.Volume{}, graft.Snapshot{}, vanished(req.From, err)
 	case info.First == nil:
 		return info.Volume, graft.Snapshot{Volume: req.ID}, nil
 	case info.First.Snapshot.Commit != forkCommitID(req):

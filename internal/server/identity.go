@@ -77,7 +77,7 @@ func (s *Server) writableStore(ctx context.Context) (*format.Store, error) {
 	if known := s.identity.known.Load(); known != nil && s.passedProbe(known.Store) {
 		return known.Store, nil
 	}
-	store, err := s.refreshStore(ctx)
+	store, err := s.readStore(ctx)
 	if err != nil {
 		return nil, err
 	}

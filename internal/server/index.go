@@ -93,7 +93,7 @@ func (w *indexWriter) moves(extents []format.Extent) []format.Extent {
 
 // writeParts writes extents as parts of even size, which answer from page first on.
 func (w *indexWriter) writeParts(ctx context.Context, first uint64, extents []format.Extent) ([]format.PartRef, error) {
-	refs := make([]format.PartRef, (len(extents)+w.opts.PartExtents-1)/w.opts.PartExtents)
+	refs := make([]format.PartRef, max(len(extents)/w.opts.PartExtents, min(len(extents), 1)))
 	return refs, inParallel(ctx, len(refs), partsAtOnce, func(ctx context.Context, i int) error {
 		piece := extents[i*len(extents)/len(refs) : (i+1)*len(extents)/len(refs)]
 		ref := format.PartRef{ID: format.NewPartID(), First: piece[0].First}

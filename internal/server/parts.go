@@ -12,8 +12,8 @@ import (
 // another part. So the first miss under a root brings along other parts, up to
 // these limits, for no further round trip.
 const (
-	prefetchBytes = 1 << 20
-	prefetchParts = 48
+	prefetchBytes = 1280 << 10
+	prefetchParts = 64
 )
 
 // partCache keeps parts, which never change. A stored part is up to twenty

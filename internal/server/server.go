@@ -31,7 +31,8 @@ type Options struct {
 
 	// IndexCommits is how many commits after an index make the next one due.
 	IndexCommits int
-	// PartExtents is the most extents that a part of an index is given.
+	// PartExtents is how many extents a part of an index is made with. It is
+	// split at twice as many.
 	PartExtents int
 	// SegmentSize is the size in bytes at which a segment is closed.
 	SegmentSize int

@@ -147,7 +147,7 @@ func (u *upload) consume(ctx context.Context, pages iter.Seq2[remote.Page, error
 			return fmt.Errorf("%w: page %d is given twice, or after a higher one", graft.ErrInvalid, page.Index)
 		}
 		if len(c.pages) == chunkPages {
-			if u.lane != u.lane.bulkLane {
+			if u.lane != u.lane.bulkLane { // only before any chunk is at work
 				u.lane = u.lane.bulkLane
 			}
 			if err := u.send(ctx, c); err != nil {

@@ -1,0 +1,43 @@
+package server
+
+import (
+	"testing"
+
+	"graft/internal/objstore"
+	"graft/internal/objstore/memstore"
+	"graft/internal/remote"
+	. "graft/internal/remote/remotetest"
+)
+
+// tiny makes a few pages and commits fill many segments, parts and indexes.
+var tiny = Options{IndexCommits: 3, PartExtents: 4, SegmentSize: 64 << 10}
+
+func open(t testing.TB, store objstore.Store, opts Options) *Server {
+	t.Helper()
+	s, err := New(store, opts)
+	Must(t, err)
+	t.Cleanup(func() { Must(t, s.Close()) })
+	return s
+}
+
+func TestContractInMemory(t *testing.T) {
+	Run(t, func(t *testing.T) (a, b remote.Remote) {
+		store := memstore.New()
+		return open(t, store, Options{}), open(t, store, Options{})
+	})
+}
+
+func TestContractOnOneServerWithCache(t *testing.T) {
+	Run(t, func(t *testing.T) (a, b remote.Remote) {
+		s := open(t, memstore.New(), Options{CacheDir: t.TempDir(), CacheSize: 1 << 20, PartExtents: 2})
+		return s, s
+	})
+}
+
+func TestContractInDirectory(t *testing.T) {
+	Run(t, func(t *testing.T) (a, b remote.Remote) {
+		store, err := objstore.OpenDir(t.TempDir())
+		Must(t, err)
+		return open(t, store, Options{}), open(t, store, Options{})
+	})
+}
