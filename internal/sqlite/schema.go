@@ -41,16 +41,18 @@ func ReadSchema(db io.ReaderAt, h Header) (Schema, bool, error) {
 	}
 	page := make([]byte, s.PageSize)
 	usable := page[:len(page)-int(h[reservedAt])]
+	seen := map[uint32]bool{0: true}
 	for queue := []visit{{page: 1}}; len(queue) > 0; queue = queue[1:] {
 		at := queue[0]
-		if at.page == 0 || int64(len(s.Offsets)+len(queue))*s.PageSize > largestSchema {
+		if seen[at.page] || int64(len(seen)+len(queue))*s.PageSize > largestSchema {
 			return s, false, nil
 		}
+		seen[at.page] = true
 		offset, start := int64(at.page-1)*s.PageSize, 0
 		if ok, err := readFull(db, page, offset); !ok {
 			return s, false, err
 		}
-		if offset == 0 && len(s.Offsets) == 0 && s.Root == 0 {
+		if offset == 0 {
 			s.Root, start = maphash.Bytes(schemaSeed, page[HeaderSize:]), HeaderSize
 		} else {
 			s.Offsets = append(s.Offsets, offset)
