@@ -56,7 +56,7 @@ VOLUME is an id, a name, or the path of a mount point or a mounted file.`,
 			createCommand(), mountCommand(), unmountCommand(), statusCommand(), listCommand(), pushCommand(), pullCommand(),
 			logCommand(), forkCommand(), restoreCommand(), resolveCommand(), importCommand(), exportCommand(),
 			hydrateCommand(), verifyCommand(), checkpointCommand(), gcCommand(), deleteCommand(),
-			daemonCommand(),
+			serverCommand(), tokenCommand(), daemonCommand(),
 			versionCommand(), completionCommand(), completeCommand(), manualCommand(),
 		},
 	}

@@ -29,7 +29,9 @@ type Client struct {
 	// url is the remote that the user gave, if any.
 	url       string
 	tokenFile string
-	cacheSize *int64
+	// spareToken is for a server for which no token was given or is kept.
+	spareToken string
+	cacheSize  *int64
 	// id signs the commits that the command makes by itself. It is not the
 	// replica's, whose pushes the remote tracks by client.
 	id graft.ClientID
@@ -54,6 +56,9 @@ func New(opts Options) (c *Client, err error) {
 
 // Dir returns the data directory.
 func (c *Client) Dir() datadir.Dir { return c.dir }
+
+// SetSpareToken sets the token to use where the user has given none.
+func (c *Client) SetSpareToken(token string) { c.spareToken = token }
 
 // Close lets go of the remote and the daemon.
 func (c *Client) Close(ctx context.Context) {
@@ -141,6 +146,7 @@ func (c *Client) endpoint(idOrName string, local *control.Known) (e control.Endp
 	}
 	e.URL = cmp.Or(c.url, kept.URL, c.dir.RemoteOf(idOrName), c.dir.DefaultRemote())
 	if e.Credentials, err = dial.Credentials(e.URL, c.tokenFile); err != nil || e.URL != kept.URL {
+		e.Credentials.Token = cmp.Or(e.Credentials.Token, c.spareToken)
 		return e, err
 	}
 	given := e.Credentials
