@@ -9,17 +9,6 @@ import (
 	. "graft/internal/remote/remotetest"
 )
 
-// tiny makes a few pages and commits fill many segments, parts and indexes.
-var tiny = Options{IndexCommits: 3, PartExtents: 4, SegmentSize: 64 << 10}
-
-func open(t testing.TB, store objstore.Store, opts Options) *Server {
-	t.Helper()
-	s, err := New(store, opts)
-	Must(t, err)
-	t.Cleanup(func() { Must(t, s.Close()) })
-	return s
-}
-
 func TestContractInMemory(t *testing.T) {
 	Run(t, func(t *testing.T) (a, b remote.Remote) {
 		store := memstore.New()

@@ -24,6 +24,9 @@ func (s *Server) Delete(ctx context.Context, id graft.VolumeID, client graft.Cli
 	if err != nil && !errors.Is(err, graft.ErrDamaged) {
 		return err
 	}
+	if _, _, err := s.lastFloor(ctx, id); err != nil {
+		return err
+	}
 	if _, err := s.writableStore(ctx); err != nil {
 		return err
 	}
@@ -71,15 +74,8 @@ func (s *Server) endLog(ctx context.Context, id graft.VolumeID, client graft.Cli
 func (s *Server) bury(ctx context.Context, tombstone format.Entry) error {
 	id := tombstone.Snapshot.Volume
 	for {
-		n, err := s.highest(ctx, format.FloorPrefix(id))
-		if err != nil {
-			return err
-		}
-		last, err := s.readFloor(ctx, id, n)
-		if err == nil && last.Kind == remote.KindDelete {
-			return nil
-		}
-		if err != nil && !errors.Is(err, graft.ErrDamaged) {
+		n, buried, err := s.lastFloor(ctx, id)
+		if err != nil || buried {
 			return err
 		}
 		floor := &format.Floor{Number: n + 1, Entry: tombstone}
@@ -87,4 +83,20 @@ func (s *Server) bury(ctx context.Context, tombstone format.Entry) error {
 			return err
 		}
 	}
+}
+
+// lastFloor returns the number of the newest floor, and whether that ends the
+// volume. It fails if no floor may follow, and passes over damage.
+func (s *Server) lastFloor(ctx context.Context, id graft.VolumeID) (n uint64, buried bool, err error) {
+	if n, err = s.highest(ctx, format.FloorPrefix(id)); err != nil {
+		return 0, false, err
+	}
+	floor, err := s.readFloor(ctx, id, n)
+	if errors.Is(err, graft.ErrDamaged) {
+		return n, false, nil
+	}
+	if err != nil {
+		return 0, false, err
+	}
+	return n, floor.Kind == remote.KindDelete, floor.Unwritable
 }

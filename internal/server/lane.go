@@ -49,7 +49,10 @@ type arrival struct {
 
 // A batch is a segment on its way to the store.
 type batch struct {
-	writer   *format.SegmentWriter
+	writer *format.SegmentWriter
+	// leases take the segment on as soon as it is stored, however long their
+	// uploads then wait for more pages.
+	leases   map[*lease]struct{}
 	waiters  int
 	deadline time.Time
 	timer    *time.Timer
@@ -57,7 +60,6 @@ type batch struct {
 	// done is closed once the fields below are set.
 	done    chan struct{}
 	segment format.SegmentRef
-	began   time.Time
 	err     error
 }
 
@@ -71,7 +73,7 @@ func newLane(s *Server) *lane {
 }
 
 // add puts frames into the open segment, and returns that and their places.
-func (l *lane) add(ctx context.Context, frames *format.Frames) (*batch, []format.FrameRef, error) {
+func (l *lane) add(ctx context.Context, frames *format.Frames, keeper *lease) (*batch, []format.FrameRef, error) {
 	if err := l.adding.take(ctx); err != nil {
 		return nil, nil, err
 	}
@@ -83,10 +85,11 @@ func (l *lane) add(ctx context.Context, frames *format.Frames) (*batch, []format
 			return nil, nil, err
 		}
 		l.mu.Lock()
-		l.open = &batch{writer: format.NewSegmentWriter(l.buffer()), done: make(chan struct{})}
+		l.open = &batch{writer: format.NewSegmentWriter(l.buffer()), leases: map[*lease]struct{}{}, done: make(chan struct{})}
 	}
 	defer l.mu.Unlock()
 	b := l.open
+	b.leases[keeper] = struct{}{}
 	places := b.writer.Append(frames)
 	if b.writer.Size() >= l.opts.SegmentSize {
 		l.closeLocked(b)
@@ -152,8 +155,12 @@ func (l *lane) write(b *batch) {
 	defer l.batches.release()
 	var data []byte
 	b.segment, data = b.writer.Finish()
-	b.writer, b.began = nil, l.now()
-	if b.err = l.ensure(l.ctx, format.SegmentKey(b.segment.ID), data); b.err == nil {
+	b.writer = nil
+	key, began := format.SegmentKey(b.segment.ID), l.now()
+	if b.err = l.ensure(l.ctx, key, data); b.err == nil {
+		for keeper := range b.leases {
+			keeper.add(key, began)
+		}
 		l.segments.write(b.segment.ID, 0, data)
 		l.buffers.Put(&data)
 	} else if l.ctx.Err() != nil {

@@ -189,7 +189,7 @@ func (u *upload) send(ctx context.Context, c *chunk) error {
 }
 
 func (u *upload) add(ctx context.Context, c *chunk) error {
-	b, places, err := u.lane.add(ctx, &c.frames)
+	b, places, err := u.lane.add(ctx, &c.frames, u.lease)
 	if err != nil {
 		return err
 	}
@@ -223,7 +223,6 @@ func (u *upload) settle() error {
 		for i := range p.extents {
 			p.extents[i].Frame.Segment = p.batch.segment
 		}
-		u.lease.add(format.SegmentKey(p.batch.segment.ID), p.batch.began)
 	}
 	return nil
 }
