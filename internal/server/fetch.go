@@ -94,8 +94,10 @@ func (s *Server) readExtents(ctx context.Context, extents []format.Extent, each 
 // fill reads a fetch from the cache or the store.
 func (s *Server) fill(ctx context.Context, f fetch, b []byte) error {
 	if s.segments.read(f.segment(), int64(f.start()), b) && f.intact(b) {
+		s.cacheHits.Add(1)
 		return nil
 	}
+	s.cacheMisses.Add(1)
 	key := format.SegmentKey(f.segment())
 	if err := s.store.GetRange(ctx, key, int64(f.start()), b); err != nil {
 		return needed(key, err)
@@ -103,6 +105,10 @@ func (s *Server) fill(ctx context.Context, f fetch, b []byte) error {
 	s.segments.write(f.segment(), int64(f.start()), b)
 	return nil
 }
+
+// CacheReads returns how many reads of segments the cache served, and how many
+// went to the store.
+func (s *Server) CacheReads() (hits, misses uint64) { return s.cacheHits.Load(), s.cacheMisses.Load() }
 
 func (f fetch) intact(b []byte) bool {
 	for i, e := range f {

@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"graft"
@@ -52,6 +53,8 @@ type Server struct {
 	segments *segmentCache // nil without Options.CacheDir
 	// Small uploads have a lane of their own, so as not to wait for large ones.
 	smallLane, bulkLane *lane
+
+	cacheHits, cacheMisses atomic.Uint64
 
 	// ctx is for work that serves more than one call. Close ends it.
 	ctx    context.Context

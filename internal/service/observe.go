@@ -8,6 +8,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
+	"graft/internal/remote"
 	"graft/internal/remote/wire"
 )
 
@@ -23,10 +24,20 @@ type metrics struct {
 	collectedBytes prometheus.Counter
 }
 
-func newMetrics(registry prometheus.Registerer) *metrics {
+func newMetrics(registry prometheus.Registerer, r remote.Remote) *metrics {
 	with := promauto.With(registry)
 	counter := func(name, help string) prometheus.CounterOpts {
 		return prometheus.CounterOpts{Name: "graft_server_" + name, Help: help}
+	}
+	if cache, ok := r.(interface{ CacheReads() (hits, misses uint64) }); ok {
+		with.NewCounterFunc(counter("cache_hits_total", "Reads of segments that the cache served."), func() float64 {
+			hits, _ := cache.CacheReads()
+			return float64(hits)
+		})
+		with.NewCounterFunc(counter("cache_misses_total", "Reads of segments that went to the store."), func() float64 {
+			_, misses := cache.CacheReads()
+			return float64(misses)
+		})
 	}
 	return &metrics{
 		calls: with.NewCounterVec(counter("calls_total", "Calls that have ended."), []string{"call", "outcome"}),

@@ -79,7 +79,7 @@ func New(r remote.Remote, opts Options) *Service {
 	opts.Heartbeat = cmp.Or(opts.Heartbeat, wire.Heartbeat)
 	s := &Service{
 		remote: r, opts: opts, mux: http.NewServeMux(), load: newLoad(opts.Limits),
-		metrics: newMetrics(opts.Registry), refuser: connect.NewErrorWriter(),
+		metrics: newMetrics(opts.Registry, r), refuser: connect.NewErrorWriter(),
 	}
 	s.stopping, s.stop = context.WithCancel(context.Background())
 
