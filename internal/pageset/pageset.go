@@ -27,12 +27,23 @@ func Range(first, end uint64) *roaring.Bitmap {
 	return set
 }
 
+// wideRange is the size from which a range costs more to build than a sparse
+// set does to copy.
+const wideRange = 1 << 20
+
 // Within returns the pages of set from first up to, but without, end.
 func Within(set *roaring.Bitmap, first, end uint64) *roaring.Bitmap {
 	if set.IsEmpty() {
 		return roaring.New()
 	}
-	return roaring.And(set, Range(max(first, uint64(set.Minimum())), min(end, uint64(set.Maximum())+1)))
+	first, end = max(first, uint64(set.Minimum())), min(end, uint64(set.Maximum())+1)
+	if end <= first+wideRange {
+		return roaring.And(set, Range(first, end))
+	}
+	part := set.Clone()
+	part.RemoveRange(0, first)
+	part.RemoveRange(end, End)
+	return part
 }
 
 // Runs yields the start and the end of each run of neighbouring pages.

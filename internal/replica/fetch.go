@@ -145,7 +145,7 @@ func (v *Volume) runFetch(f *fetch, deadline time.Time) {
 		retry := newBackoff(time.Second)
 		for {
 			err = v.download(v.ctx, f.at, &d)
-			if !errors.Is(err, graft.ErrUnavailable) || !v.keepTrying(f, deadline) || !sleep(v.ctx, retry.NextBackOff()) {
+			if !errors.Is(err, graft.ErrUnavailable) || !v.keepTrying(f, deadline) || !sleep(v.ctx, retry()) {
 				break
 			}
 		}

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"strings"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
@@ -58,8 +59,8 @@ func (s slot) numberedKey(tag byte, n uint32) []byte {
 }
 
 func openIndex(fs vfs.FS, dir string, log *slog.Logger) (*index, error) {
-	db, err := pebble.Open(dir, &pebble.Options{
-		FS:                 fs,
+	opts := &pebble.Options{
+		FS:                 orderedFS{fs},
 		FormatMajorVersion: pebble.FormatTableFormatV6,
 		CacheSize:          8 << 20,
 		MemTableSize:       1 << 20,
@@ -68,11 +69,37 @@ func openIndex(fs vfs.FS, dir string, log *slog.Logger) (*index, error) {
 		EventListener: &pebble.EventListener{DataCorruption: func(info pebble.DataCorruptionInfo) {
 			log.Error("the index is damaged", "file", info.Path, "err", info.Details)
 		}},
-	})
+	}
+	// The default scheduler wakes ten times a second, to follow a limit on
+	// compactions that here is always one.
+	opts.Experimental.CompactionScheduler = pebble.NewConcurrencyLimitSchedulerWithNoPeriodicGrantingForTest()
+	db, err := pebble.Open(dir, opts)
 	if err != nil {
 		return nil, fmt.Errorf("index %s: %w", dir, classifyIndexError(err))
 	}
 	return &index{db, dir}, nil
+}
+
+// orderedFS syncs the directory around the making of a marker, the file by which
+// Pebble names its manifest. Pebble makes the manifest and its marker and removes
+// the old marker, all under one sync; a power cut may keep any of the three.
+type orderedFS struct{ vfs.FS }
+
+func (fs orderedFS) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
+	if !strings.HasPrefix(fs.PathBase(name), "marker.") {
+		return fs.FS.Create(name, category)
+	}
+	if err := syncDir(fs, fs.PathDir(name)); err != nil {
+		return nil, err
+	}
+	f, err := fs.FS.Create(name, category)
+	if err != nil {
+		return nil, err
+	}
+	if err := syncDir(fs, fs.PathDir(name)); err != nil {
+		return nil, errors.Join(err, f.Close())
+	}
+	return f, nil
 }
 
 func classifyIndexError(err error) error {

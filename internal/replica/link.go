@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"time"
 
 	"github.com/cenkalti/backoff/v5"
@@ -105,6 +106,12 @@ func (v *Volume) noted(ctx context.Context, a activity, err error) error {
 	return err
 }
 
-func newBackoff(longest time.Duration) *backoff.ExponentialBackOff {
-	return &backoff.ExponentialBackOff{InitialInterval: 50 * time.Millisecond, RandomizationFactor: 0.3, Multiplier: 1.6, MaxInterval: longest}
+// newBackoff returns a source of growing waits. Their jitter comes from the
+// clock, so that a simulated one replays it.
+func newBackoff(longest time.Duration) func() time.Duration {
+	waits := &backoff.ExponentialBackOff{InitialInterval: 50 * time.Millisecond, Multiplier: 1.6, MaxInterval: longest}
+	return func() time.Duration {
+		jitter := rand.New(rand.NewPCG(uint64(time.Now().UnixNano()), 0)).Float64()
+		return time.Duration(float64(waits.NextBackOff()) * (0.7 + 0.6*jitter))
+	}
 }

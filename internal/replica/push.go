@@ -51,7 +51,7 @@ func (v *Volume) AwaitPush() error {
 				timer.Reset(outagePatience)
 			}
 		})
-		if !errors.Is(err, graft.ErrUnavailable) || !sleep(ctx, retry.NextBackOff()) {
+		if !errors.Is(err, graft.ErrUnavailable) || !sleep(ctx, retry()) {
 			return err
 		}
 	}

@@ -71,7 +71,7 @@ func (r *retrier) delay(err error) time.Duration {
 		return 0
 	}
 	if r.next == nil {
-		r.next = newBackoff(rejectionRetry).NextBackOff
+		r.next = newBackoff(rejectionRetry)
 	}
 	if text := err.Error(); text != r.last && !isAny(err, context.Canceled, ErrHeld) {
 		r.last = text

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"hash/fnv"
 	"math/rand/v2"
-	"strings"
 	"sync/atomic"
 	"time"
 
@@ -59,16 +58,11 @@ func (w *world) sharedNode() *node {
 	return n
 }
 
-// fate returns the numbers that decide what becomes of a request. They depend
-// neither on ids nor on which of two goroutines runs first.
+// fate returns the numbers that decide what becomes of a request. They do not
+// depend on which of two goroutines runs first.
 func (n *node) fate(req *memstore.Request) *rand.Rand {
 	h := fnv.New64a()
-	h.Write([]byte(n.name + string(req.Op)))
-	for part := range strings.SplitSeq(req.Key, "/") {
-		if len(part) != len(n.w.main.ID.String()) {
-			h.Write([]byte(part))
-		}
-	}
+	h.Write([]byte(n.name + string(req.Op) + req.Key))
 	return rand.New(rand.NewPCG(n.w.seed^h.Sum64(), uint64(time.Now().UnixNano())))
 }
 

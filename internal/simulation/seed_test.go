@@ -12,6 +12,7 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"testing/cryptotest"
 	"testing/synctest"
 	"time"
 
@@ -66,6 +67,7 @@ func startCodecs() error {
 func live(t *testing.T, seed uint64, counts tally, story func(*world)) {
 	counts["runs"]++
 	synctest.Test(t, func(t *testing.T) {
+		cryptotest.SetGlobalRandom(t, seed)
 		w := newWorld(t, seed, counts)
 		defer w.close()
 		story(w)

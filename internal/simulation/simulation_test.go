@@ -3,6 +3,8 @@ package simulation
 import (
 	"fmt"
 	"math/rand/v2"
+	"regexp"
+	"slices"
 	"sync"
 	"syscall"
 	"testing"
@@ -21,6 +23,29 @@ const (
 
 func TestSimulation(t *testing.T) {
 	eachSeed(t, 8, simulate)
+}
+
+// Ids are random, and nothing may depend on them.
+func TestSeedReplays(t *testing.T) {
+	ids := regexp.MustCompile(`[0-9A-Z]{26}`)
+	for seed := uint64(1); seed <= 40; seed++ {
+	var traces [2][]string
+	for i := range traces {
+		live(t, seed, tally{}, func(w *world) {
+			simulate(w)
+			for _, line := range w.trace {
+				traces[i] = append(traces[i], ids.ReplaceAllString(line, "ID"))
+			}
+			slices.Sort(traces[i])
+		})
+	}
+	for i := range min(len(traces[0]), len(traces[1])) {
+		if traces[0][i] != traces[1][i] {
+			t.Errorf("%d\n%s\n%s\n%s", seed, traces[0][i-1], traces[0][i], traces[1][i])
+			break
+		}
+	}
+	}
 }
 
 func simulate(w *world) {

@@ -84,7 +84,7 @@ func (w *world) count(what string) {
 }
 
 func (w *world) logf(format string, args ...any) {
-	line := fmt.Sprintf("%16v ", time.Since(w.start)) + fmt.Sprintf(format, args...)
+	line := fmt.Sprintf("%012.6f ", time.Since(w.start).Seconds()) + fmt.Sprintf(format, args...)
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.trace = append(w.trace, line)
