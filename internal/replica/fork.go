@@ -44,13 +44,10 @@ func (v *Volume) openFork(ctx context.Context, r remote.Remote, id graft.VolumeI
 	req := remote.ForkRequest{From: v.base, ID: id, Name: name, Client: v.store.client}
 	v.mu.Unlock()
 	volume, first, err := r.Fork(ctx, req)
-	if isAny(err, baseGone...) {
+	// The id is taken if an interrupted resolve had to do without the base.
+	if isAny(err, baseGone...) || errors.Is(err, graft.ErrExists) {
 		req.From = graft.Snapshot{Volume: req.From.Volume}
 		volume, first, err = r.Fork(ctx, req)
-	}
-	if errors.Is(err, graft.ErrNotFound) { // the remote has never heard of the parent
-		first = graft.Snapshot{Volume: id}
-		volume, err = r.Create(ctx, id, name)
 	}
 	if err != nil {
 		return nil, err

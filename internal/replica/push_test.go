@@ -5,6 +5,7 @@ import (
 	"testing"
 
 	"graft"
+	"graft/internal/objstore/memstore"
 	"graft/internal/remote"
 )
 
@@ -161,6 +162,9 @@ func TestForkBelowTheFloorListsWhatIsGone(t *testing.T) {
 	writer.publish(0, 4, 2)
 	writer.checkpointRemote()
 	r.tap.Remote = r.freshServer()
+	r.tap.onCommit = loseReply
+	_, err := r.ResolveFork(t.Context(), "mine", nil)
+	wantError(t, err, graft.ErrUnavailable)
 	saved, err := r.ResolveFork(t.Context(), "mine", nil)
 	must(t, err)
 	if want := (Range{2 * graft.PageSize, 2 * graft.PageSize}); len(saved.Lost) != 1 || saved.Lost[0] != want {
@@ -172,4 +176,15 @@ func TestForkBelowTheFloorListsWhatIsGone(t *testing.T) {
 	fork.expect(1, 1, 1)
 	wantError(t, check(fork, 2, 1, 1), graft.ErrGone)
 	fork.expect(4, 4, 1)
+}
+
+func TestForkSavesAVolumeThatTheRemoteHasLost(t *testing.T) {
+	r := newRig(t, Options{})
+	r.publish(0, 4, 1)
+	r.objects.Restore(memstore.New())
+	r.tap.Remote = r.freshServer()
+	saved, err := r.ResolveFork(t.Context(), "again", nil)
+	must(t, err)
+	r.spec = saved.Fork
+	r.another(Options{}).expect(0, 4, 1)
 }

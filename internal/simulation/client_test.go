@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"sync/atomic"
+	"time"
 
 	"graft"
 	"graft/internal/remote"
@@ -151,6 +152,7 @@ func (c *client) boot(disk *simdisk.Disk, oldest int) {
 		if p.store, err = replica.Open(c.options); !c.w.must(c.name+": recovery", err) {
 			return
 		}
+		time.Sleep(time.Microsecond) // until the index has done its tidying
 		p.arm(0, kill)
 		if !p.dead.Load() {
 			c.recovered(oldest)

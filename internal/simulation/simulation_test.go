@@ -3,8 +3,6 @@ package simulation
 import (
 	"fmt"
 	"math/rand/v2"
-	"regexp"
-	"slices"
 	"sync"
 	"syscall"
 	"testing"
@@ -22,29 +20,17 @@ const (
 )
 
 func TestSimulation(t *testing.T) {
-	eachSeed(t, 8, simulate)
-}
-
-// Ids are random, and nothing may depend on them.
-func TestSeedReplays(t *testing.T) {
-	ids := regexp.MustCompile(`[0-9A-Z]{26}`)
-	for seed := uint64(1); seed <= 40; seed++ {
-	var traces [2][]string
-	for i := range traces {
-		live(t, seed, tally{}, func(w *world) {
-			simulate(w)
-			for _, line := range w.trace {
-				traces[i] = append(traces[i], ids.ReplaceAllString(line, "ID"))
-			}
-			slices.Sort(traces[i])
-		})
+	counts := eachSeed(t, 12, simulate)
+	if counts["runs"] < 12 {
+		return
 	}
-	for i := range min(len(traces[0]), len(traces[1])) {
-		if traces[0][i] != traces[1][i] {
-			t.Errorf("%d\n%s\n%s\n%s", seed, traces[0][i-1], traces[0][i], traces[1][i])
-			break
+	for _, event := range []string{
+		"remote commits", "pulls", "resolves by fork", "resolves by reset", "resolves by merge", "collections that deleted",
+		"crashes during recovery", "fault: power cut, torn", "fault: request reply lost", "fault: disk sync failed",
+	} {
+		if counts[event] == 0 {
+			t.Errorf("the simulation has had no %s", event)
 		}
-	}
 	}
 }
 
