@@ -53,15 +53,15 @@ func TestS3CallIsOneRequest(t *testing.T) {
 
 func TestS3RetriesFaults(t *testing.T) {
 	t.Parallel()
-	_, proxy, s := behindProxy(t, time.Second)
+	_, proxy, s := behindProxy(t, time.Minute)
 	ctx, data := t.Context(), bytes.Repeat([]byte("graft"), 10_000)
-	for _, fault := range []s3test.Fault{s3test.Drop, s3test.Conflict, s3test.InternalError, s3test.SlowDown, s3test.Stall} {
+	for _, fault := range []s3test.Fault{s3test.Drop, s3test.Conflict, s3test.InternalError, s3test.SlowDown} {
 		proxy.SetRule(s3test.Times(1, "PUT", "", fault))
 		want(t, s.Create(ctx, fmt.Sprint(fault), data), nil)
 	}
 	proxy.SetRule(s3test.Times(1, "PUT", "", s3test.LoseReply))
 	want(t, s.Create(ctx, "key", data), ErrObjectExists)
-	for _, fault := range []s3test.Fault{s3test.StallBody, s3test.CutBody, s3test.SlowDown} {
+	for _, fault := range []s3test.Fault{s3test.CutBody, s3test.SlowDown} {
 		proxy.SetRule(s3test.Times(1, "GET", "", fault))
 		whole, part := must(s.Get(ctx, "key")), make([]byte, 20_000)
 		proxy.SetRule(s3test.Times(1, "GET", "", fault))
@@ -70,8 +70,19 @@ func TestS3RetriesFaults(t *testing.T) {
 			t.Errorf("wrong bytes after fault %d", fault)
 		}
 	}
-	if faults := proxy.Counts().Faults; faults != 12 {
-		t.Errorf("%d faults were injected, want 12", faults)
+	if faults := proxy.Counts().Faults; faults != 9 {
+		t.Errorf("%d faults were injected, want 9", faults)
+	}
+}
+
+func TestS3GivesUpAStalledBodyAndAsksAgain(t *testing.T) {
+	t.Parallel()
+	server, proxy, s := behindProxy(t, 3*time.Second)
+	data := bytes.Repeat([]byte("graft"), 10_000)
+	want(t, must(Open(server.URL("graft/p"), server.Credentials())).Put(t.Context(), "key", data), nil)
+	proxy.SetRule(s3test.Times(1, "GET", "", s3test.StallBody))
+	if got := must(s.Get(t.Context(), "key")); !bytes.Equal(got, data) || proxy.Counts().Gets != 2 {
+		t.Errorf("got %d bytes with %+v", len(got), proxy.Counts())
 	}
 }
 

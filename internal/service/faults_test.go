@@ -22,12 +22,12 @@ import (
 
 func TestHeartbeatsKeepALongCallAlive(t *testing.T) {
 	t.Parallel()
-	const patience = 500 * time.Millisecond
+	const patience = time.Second
 	for heartbeat, outcome := range map[time.Duration]error{10 * time.Millisecond: nil, time.Hour: transport.ErrStalled} {
 		backend := newSlowRemote(t)
 		client := connectWith(t, httpremote.Options{Metastore: listen(t, New(backend, Options{Heartbeat: heartbeat})), Patience: patience})
 		if outcome == nil {
-			time.AfterFunc(3*patience, func() { close(backend.letGo) })
+			time.AfterFunc(5*patience/2, func() { close(backend.letGo) })
 		} else {
 			defer close(backend.letGo)
 		}
