@@ -32,7 +32,7 @@ test-packages: test-debs test-tools
 
 # The test cache cannot see that the binary under test has changed. Many of
 # these tests wait more than they work, so more of them run than there are cores.
-test-integration: test-debs test-tools
+test-integration: test-debs test-tools package-tools
 	go test -count=1 -parallel 4 -timeout 20m ./integration/...
 
 test-debs:
@@ -54,7 +54,7 @@ generate:
 	buf generate
 
 # The same tests at their full sizes.
-long: test-debs test-tools
+long: test-debs test-tools package-tools
 	GRAFT_LONG=1 go test -count=1 -p 1 -timeout 4h ./...
 
 # The fault simulation, on new seeds, for SOAK_TIME.

@@ -43,7 +43,7 @@ this disk, and the next daemon goes on with them.
 Example:
    graft daemon stop`,
 		Action: withClient(func(c *cli.Context, cl *client.Client) error {
-			stopped, err := control.StopDaemon(c.Context, cl.Dir())
+			stopped, err := control.StopDaemon(c.Context, cl.Dir(), func(text string) { ui.Warn("%s", text) })
 			if err == nil && !stopped {
 				ui.Note("no daemon is running")
 			}

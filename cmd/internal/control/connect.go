@@ -78,7 +78,7 @@ func Connect(ctx context.Context, dir datadir.Dir) (*Conn, error) {
 }
 
 // StopDaemon ends dir's daemon, if there is one, and returns once it is gone.
-func StopDaemon(ctx context.Context, dir datadir.Dir) (stopped bool, err error) {
+func StopDaemon(ctx context.Context, dir datadir.Dir, warn func(string)) (stopped bool, err error) {
 	if !dir.HasState() {
 		return false, nil
 	}
@@ -89,6 +89,7 @@ func StopDaemon(ctx context.Context, dir datadir.Dir) (stopped bool, err error) 
 		}
 		return false, err
 	}
+	conn.Warn = warn
 	_, err = Stop.Call(ctx, conn, None{}, nil)
 	conn.Close()
 	// A process closes its sockets a moment before it has ended.

@@ -3,6 +3,7 @@ package daemon
 import (
 	"context"
 	"errors"
+	"fmt"
 
 	"graft"
 	"graft/cmd/internal/control"
@@ -12,11 +13,14 @@ import (
 // remote has taken the credentials even if it then says that the volume is lost.
 func (v *volume) accepts(ctx context.Context, l *link) error {
 	err := v.Accepts(ctx, l)
-	lost := errors.Is(err, graft.ErrDeleted) || errors.Is(err, graft.ErrDiverged)
-	if s, _ := v.state(); lost && l.endpoint.URL == s.Remote {
-		return nil
+	if !absent(err) && !errors.Is(err, graft.ErrDiverged) {
+		return err
 	}
-	return err
+	if s, _ := v.state(); l.endpoint.URL != s.Remote {
+		// The error loses its kind: nothing is wrong with the volume.
+		return fmt.Errorf("%s lives in %s, and cannot use %s: %s", v.label(), s.Remote, l.endpoint.URL, err.Error())
+	}
+	return nil
 }
 
 // adopt makes e the volume's remote, once that has accepted it. The caller

@@ -47,6 +47,10 @@ type daemon struct {
 	calls sync.WaitGroup
 	// changed wakes the watch for idleness.
 	changed chan struct{}
+	// stopped is closed once the outcome of stopping is in the two below it.
+	stopped  chan struct{}
+	stopErr  error
+	unpushed []string
 
 	// mu guards the fields below, and the ending of ctx. It is never held
 	// while a volume or a mount is called.
@@ -62,6 +66,8 @@ type daemon struct {
 	// parting are connections that the end of the process closes, which tells
 	// their commands that the daemon is gone.
 	parting []*net.UnixConn
+	// stoppers are closed as the commands that said stop hang up.
+	stoppers []chan struct{}
 }
 
 // Run serves until ctx ends, a command says stop, or a spawned daemon is idle.
@@ -71,6 +77,7 @@ func Run(ctx context.Context, opts Options) error {
 	d := &daemon{
 		Options: opts,
 		changed: make(chan struct{}, 1),
+		stopped: make(chan struct{}),
 		volumes: map[*replica.Volume]*volume{},
 		mounts:  map[string]*mount{},
 		claims:  map[graft.VolumeID]chan struct{}{},
@@ -101,7 +108,7 @@ func Run(ctx context.Context, opts Options) error {
 	case <-d.ctx.Done():
 	}
 	listener.Close()
-	return d.shutDown()
+	return d.leave()
 }
 
 // takeOver gets the directory's lock.

@@ -69,6 +69,37 @@ func (d *daemon) orphaned() bool {
 	return syscall.Fstat(int(d.lock.Fd()), &stat) == nil && stat.Nlink == 0
 }
 
+// stopOnRequest answers once all is done but the process's end.
+func (d *daemon) stopOnRequest(_ context.Context, s *control.Session, _ control.None) (control.None, error) {
+	told := make(chan struct{})
+	s.OnHangUp(func() { close(told) })
+	d.mu.Lock()
+	d.stoppers = append(d.stoppers, told)
+	d.mu.Unlock()
+	d.stop()
+	<-d.stopped
+	for _, label := range d.unpushed {
+		s.Warnf("%s has unpushed commits, safe on this disk: `graft push %[1]s` pushes them", label)
+	}
+	return control.None{}, d.stopErr
+}
+
+// leave shuts down, and lets those who asked for it learn the outcome.
+func (d *daemon) leave() error {
+	d.stopErr = d.shutDown()
+	close(d.stopped)
+	d.mu.Lock()
+	stoppers := d.stoppers
+	d.mu.Unlock()
+	for _, told := range stoppers {
+		select {
+		case <-told:
+		case <-time.After(lastPush):
+		}
+	}
+	return d.stopErr
+}
+
 // shutDown commits and unmounts all, and gives each push one try.
 func (d *daemon) shutDown() error {
 	notifySystemd("STOPPING=1")
@@ -99,6 +130,9 @@ func (d *daemon) shutDown() error {
 	work.Wait()
 	for _, v := range d.allVolumes() {
 		err = errors.Join(err, v.keepRefusal())
+		if v.Status().UnpushedCommits > 0 {
+			d.unpushed = append(d.unpushed, v.label())
+		}
 	}
 
 	if err = errors.Join(err, errors.Join(failures...), d.store.Close()); err != nil {

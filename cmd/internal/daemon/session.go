@@ -32,7 +32,7 @@ func (d *daemon) routes() control.Handlers {
 			}
 			defer d.calls.Done()
 			res, err := handler(ctx, s, body)
-			if err != nil {
+			if err != nil && ctx.Err() == nil {
 				d.log.Info("request failed", "method", name, "error", err)
 			}
 			return res, err
@@ -98,12 +98,6 @@ func (d *daemon) dismiss(socket *net.UnixConn) {
 	} else {
 		socket.Close()
 	}
-}
-
-// stopOnRequest stops once the command has its answer.
-func (d *daemon) stopOnRequest(_ context.Context, s *control.Session, _ control.None) (control.None, error) {
-	s.OnHangUp(d.stop)
-	return control.None{}, nil
 }
 
 func (d *daemon) setCacheSize(_ context.Context, _ *control.Session, size int64) (control.None, error) {

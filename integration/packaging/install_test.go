@@ -1,0 +1,71 @@
+// Package packaging_test installs Graft as its users do, from outside the
+// checkout, and runs the README's example on the result.
+package packaging_test
+
+import (
+	"os/exec"
+	"path/filepath"
+	"testing"
+
+	h "graft/integration/harness"
+)
+
+// clone commits the tree as it is now to a new repository, and clones that.
+func clone(t *testing.T) string {
+	dir := h.TempDir(t)
+	h.Sh(t, `cd "$2" && git init -q origin
+		git --git-dir origin/.git --work-tree "$1" add -A
+		git -C origin -c user.name=test -c user.email=test@localhost commit -qm Test
+		git clone -q "file://$2/origin" graft`, h.Root(), dir)
+	return filepath.Join(dir, "graft")
+}
+
+// TestInstall has all ways share one clone, and so its compiled packages.
+func TestInstall(t *testing.T) {
+	source := clone(t)
+	prefix := h.TempDir(t)
+	h.Exec(t, "make", "-C", source, "install", "PREFIX="+prefix)
+	h.Equal(t, "files written to the checkout", h.Exec(t, "git", "-C", source, "status", "--porcelain", "--ignored"), "")
+
+	t.Run("make install", func(t *testing.T) {
+		out := onNewMachine(t, "PATH="+prefix+"/bin:$PATH", "cd "+prefix+"; find . ! -type d; cat lib/systemd/*/graft.service")
+		h.Mentions(t, out, "sbin/mount.graft", "man1/graft.1", "completions/graft", "_graft", "graft.fish", `"`+prefix+`/bin/graft" daemon`)
+	})
+
+	t.Run("make package", func(t *testing.T) {
+		h.Exec(t, "make", "-C", source, "package", "VERSION=1.2.3")
+		dist := source + "/dist/graft_1.2.3_"
+		out := onNewMachine(t, "dpkg --path-include='/usr/share/*' -i "+dist+"*.deb", `
+			graft version
+			zcat /usr/share/man/man1/graft.1.gz /usr/share/man/man8/mount.graft.8.gz
+			grep ExecStart /usr/lib/systemd/system/graft*.service
+
+			mkdir /mnt/x
+			mount -t graft v /mnt/x -o remote=file:///home/remote,create,name=db
+			echo through fstab >/mnt/x/db
+			umount /mnt/x
+			echo 'v /mnt/x graft ro,nofail,_netdev,x-systemd.requires=graft.service 0 0' >/etc/fstab
+			mount -a
+			mount -a
+			cat /mnt/x/data
+			graft status v
+			graft daemon stop
+
+			dpkg --purge graft
+			test ! -e /usr/bin/graft
+			tar -xf `+dist+`*.tar.gz -C /usr/local --strip-components 1
+			echo from the tarball: $(/usr/local/bin/graft version)`)
+		h.Mentions(t, out, "graft 1.2.3", ".SS graft mount VOLUME PATH", `"/usr/bin/graft" server`,
+			"through fstab", "/mnt/x/data (read-only)", "from the tarball: graft 1.2.3")
+	})
+
+	t.Run("make demo", func(t *testing.T) {
+		c, dir := h.NewClient(t, nil), h.TempDir(t)
+		for range 2 {
+			demo := exec.Command("make", "-C", source, "demo", "DEMO_DIR="+dir)
+			demo.Env = append(demo.Environ(), "GRAFT_DATA_DIR="+c.DataDir, "GRAFT_REMOTE=")
+			h.Mentions(t, h.Output(t, demo), dir+"/data")
+		}
+		h.WantSQL(t, dir+"/data", "create table t as select 1; select * from t", "1")
+	})
+}
