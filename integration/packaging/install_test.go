@@ -3,6 +3,7 @@
 package packaging_test
 
 import (
+	"os"
 	"os/exec"
 	"path/filepath"
 	"testing"
@@ -12,7 +13,7 @@ import (
 
 // clone commits the tree as it is now to a new repository, and clones that.
 func clone(t *testing.T) string {
-	dir := h.TempDir(t)
+	dir := t.TempDir()
 	h.Sh(t, `cd "$2" && git init -q origin
 		git --git-dir origin/.git --work-tree "$1" add -A
 		git -C origin -c user.name=test -c user.email=test@localhost commit -qm Test
@@ -23,7 +24,9 @@ func clone(t *testing.T) string {
 // TestInstall has all ways share one clone, and so its compiled packages.
 func TestInstall(t *testing.T) {
 	source := clone(t)
-	prefix := h.TempDir(t)
+	// Compiling stays outside the harness's directories, which have a deadline.
+	prefix := t.TempDir()
+	h.Must(t, os.Chmod(filepath.Dir(prefix), 0o755))
 	h.Exec(t, "make", "-C", source, "install", "PREFIX="+prefix)
 	h.Equal(t, "files written to the checkout", h.Exec(t, "git", "-C", source, "status", "--porcelain", "--ignored"), "")
 
