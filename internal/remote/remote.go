@@ -62,7 +62,9 @@ type Metastore interface {
 	Successor(ctx context.Context, base graft.Snapshot, client graft.ClientID) (graft.Snapshot, error)
 
 	// Fork makes a volume that shares its parent's pages, and returns it with
-	// its first snapshot. A repeated call returns what the first one made.
+	// its first snapshot. A repeated call returns what the first one made, also
+	// where one of the two is from LSN 0. If the first died half way and was
+	// collected, the id is spent: graft.ErrDeleted.
 	Fork(ctx context.Context, req ForkRequest) (Volume, graft.Snapshot, error)
 
 	// Restore commits the content of an earlier commit, moving no page. It

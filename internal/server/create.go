@@ -2,7 +2,6 @@ package server
 
 import (
 	"context"
-	"errors"
 	"fmt"
 
 	"graft"
@@ -42,7 +41,7 @@ func (s *Server) create(ctx context.Context, want remote.Volume, seed func() (*f
 	if err != nil {
 		return nil, err
 	}
-	if info.Name != want.Name || info.Parent != want.Parent || (info.First != nil) != (seed != nil) {
+	if info.Name != want.Name || info.Parent != want.Parent {
 		return nil, idTakenError(want.ID)
 	}
 	if !isNew {
@@ -98,9 +97,12 @@ func (s *Server) writeVolume(ctx context.Context, want remote.Volume, seed func(
 		}
 	}
 	if seed != nil {
-		if info.First, err = seed(); err != nil {
-			return nil, err
-		}
+		info.First, err = seed()
+	} else {
+		err = s.clearUnfinished(ctx, want.ID)
+	}
+	if err != nil {
+		return nil, err
 	}
 	if err := s.ensure(ctx, format.VolumeKey(want.ID), info.Encode()); err != nil {
 		return nil, err
@@ -137,10 +139,22 @@ func (s *Server) freeClaim(ctx context.Context, want remote.Volume) (uint64, err
 func (s *Server) unmake(ctx context.Context, info *format.Volume) {
 	err := s.store.Delete(ctx, format.VolumeKey(info.ID))
 	if err == nil && info.First != nil {
-		err = errors.Join(s.store.Delete(ctx, format.LogKey(info.ID, 1)),
-			s.store.Delete(ctx, format.RootRef{Volume: info.ID, LSN: 1}.Key()))
+		err = s.clearUnfinished(ctx, info.ID)
 	}
 	if err != nil {
 		s.opts.Logger.Warn("cannot remove a volume whose name was taken", "volume", info.ID, "error", err)
 	}
+}
+
+// clearUnfinished removes what a fork wrote before it died, which must not
+// become the content of a volume that is made empty under the same id.
+func (s *Server) clearUnfinished(ctx context.Context, id graft.VolumeID) error {
+	inv, err := s.takeInventory(ctx, id)
+	if err != nil || !inv.unfinishedFork() || inv.head() == 0 {
+		return err
+	}
+	if err := s.store.Delete(ctx, format.LogKey(id, 1)); err != nil {
+		return err
+	}
+	return s.store.Delete(ctx, format.RootRef{Volume: id, LSN: 1}.Key())
 }

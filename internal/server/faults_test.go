@@ -131,6 +131,17 @@ func TestForkKilledAtEachStep(t *testing.T) {
 			CollectNow(t, collector)
 			Equal(t, storedBytes(t, left, format.SegmentsPrefix)+storedBytes(t, left, format.PartsPrefix), 0)
 		}
+		// Its maker may try again with no content, as when the parent is gone by then.
+		bare, other := req, open(t, clone.Clone(), tiny)
+		bare.From = graft.Snapshot{Volume: v.ID()}
+		_, first, err := other.Fork(t.Context(), bare)
+		Must(t, err)
+		head, err := other.Snapshot(t.Context(), req.ID, graft.Point{})
+		Must(t, err)
+		_, again, err := other.Fork(t.Context(), req)
+		Must(t, err)
+		Equal(t, head == first && again == first, true)
+
 		fork := v.Via(s)
 		_, fork.Head, err = s.Fork(t.Context(), req)
 		Must(t, err)

@@ -38,7 +38,7 @@ func (s *Server) Fork(ctx context.Context, req remote.ForkRequest) (remote.Volum
 		return remote.Volume{}, graft.Snapshot{}, vanished(req.From, err)
 	case info.First == nil:
 		return info.Volume, graft.Snapshot{Volume: req.ID}, nil
-	case info.First.Snapshot.Commit != forkCommitID(req):
+	case req.From.LSN > 0 && info.First.Snapshot.Commit != forkCommitID(req):
 		return remote.Volume{}, graft.Snapshot{}, idTakenError(req.ID)
 	}
 	return info.Volume, info.First.Snapshot, nil
