@@ -40,11 +40,20 @@ func TestLongOutageIsEIOUntilItEnds(t *testing.T) {
 	m.Remote.Stop()
 	content = change(t, m, content, 100, 'w')
 
-	// O_DIRECT keeps the kernel from trying the page a second time.
-	reader := h.Start(t, exec.Command("dd", "if="+m.File, "of=/dev/null", "iflag=direct", "bs=4096", "count=1"))
+	// A connection that closes gives an EOF, which must not pass for the file's end.
+	bucket, proxy := h.ProxiedS3Remote(t)
+	hungUp, _ := cold(t, bucket)
+	proxy.SetRule(s3test.Times(-1, "GET", "segments/", s3test.Drop))
+
+	readers := []*h.Process{
+		h.Start(t, exec.Command("dd", "if="+m.File, "of=/dev/null", "bs=4096", "count=1")),
+		h.Start(t, exec.Command("dd", "if="+hungUp.File, "of=/dev/null", "bs=4096", "count=1", "iflag=direct")),
+	}
 	wantFailure(t, h.TryWriteAt(t, durable.File, 0, []byte("unknown outcome")), "Input/output error")
-	h.Equal(t, "the reader's exit", reader.Wait(), 1)
-	h.Mentions(t, reader.Output(), "Input/output error", "0+0 records in")
+	for _, reader := range readers {
+		h.Equal(t, "a reader's exit", reader.Wait(), 1)
+		h.Mentions(t, reader.Output(), "Input/output error", "0+0 records in")
+	}
 	time.Sleep(h.Scale(0, 3*time.Minute))
 
 	m.Remote.Restart()

@@ -86,7 +86,8 @@ func wantRefusedMerge(t *testing.T, m *h.Mount, cause string) {
 
 func TestResetUnderAnOpenSQLiteConnection(t *testing.T) {
 	t.Parallel()
-	for _, journal := range []string{"delete", "wal"} {
+	// With a rollback journal both sides change the header, and that refusal comes first.
+	for journal, refusal := range map[string]string{"delete": "page", "wal": "SQLite"} {
 		t.Run(journal, func(t *testing.T) {
 			t.Parallel()
 			m := manual(t, h.DirRemote(t))
@@ -97,7 +98,7 @@ func TestResetUnderAnOpenSQLiteConnection(t *testing.T) {
 			winner.Push()
 			db.Exec("insert into b values('ours')")
 			m.Fails(3, "push")
-			wantRefusedMerge(t, m, "SQLite")
+			wantRefusedMerge(t, m, refusal)
 
 			const all = "select * from a union all select * from b; pragma integrity_check"
 			saved := m.Do("resolve", "--reset")

@@ -68,8 +68,9 @@ func Sh(t T, script string, args ...string) string {
 // Mentions fails the test unless text holds each of the words, in any case.
 func Mentions(t T, text string, words ...string) {
 	t.Helper()
+	unwrapped := strings.ToLower(strings.Join(strings.Fields(text), " "))
 	for _, word := range words {
-		if !strings.Contains(strings.ToLower(text), strings.ToLower(word)) {
+		if !strings.Contains(unwrapped, strings.ToLower(word)) {
 			t.Errorf("no mention of %q in: %s", word, text)
 		}
 	}

@@ -55,10 +55,11 @@ func (k *kernel) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.Read
 		if now, _ := k.target(in.NodeId); now.role != t.role {
 			continue // a rename came between
 		}
-		if errors.Is(err, io.EOF) {
-			err = nil
+		if err != nil && !errors.Is(err, io.EOF) {
+			// Given a result too, go-fuse drops the status, and the reader sees the file's end.
+			return nil, k.status(err)
 		}
-		return fuse.ReadResultData(buf[:n]), k.status(err)
+		return fuse.ReadResultData(buf[:n]), fuse.OK
 	}
 }
 

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"slices"
 	"sync"
 	"time"
@@ -106,9 +107,14 @@ func (p *readPlan) await() error {
 		<-f.done
 	}
 	for _, w := range p.wants {
-		if !w.fetch.got.Contains(w.page) {
-			return fmt.Errorf("fetching page %d: %w", w.page, w.fetch.err)
+		if w.fetch.got.Contains(w.page) {
+			continue
 		}
+		err := w.fetch.err
+		if errors.Is(err, io.EOF) { // a reader would take a closed connection for the file's end
+			err = fmt.Errorf("%w: %s", graft.ErrUnavailable, err.Error())
+		}
+		return fmt.Errorf("fetching page %d: %w", w.page, err)
 	}
 	return nil
 }
