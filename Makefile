@@ -95,4 +95,3 @@ package-tools:
 cross:
 	GOOS=linux GOARCH=arm64 go build -o bin/graft-linux-arm64 ./cmd/graft
 	GOOS=darwin GOARCH=arm64 go build -o bin/graft-darwin-arm64 ./cmd/graft
-	GOOS=darwin GOARCH=amd64 go build -o bin/graft-darwin-amd64 ./cmd/graft

@@ -1,9 +1,11 @@
 package cli_test
 
 import (
+	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"syscall"
 	"testing"
 
 	h "graft/integration/harness"
@@ -21,8 +23,13 @@ func newDatabase(t *testing.T, mode string) (*h.Client, string) {
 
 func wantImport(t *testing.T, c *h.Client, file, sum string) {
 	t.Helper()
-	out := filepath.Join(h.TempDir(t), "out")
 	c.OK("import", "--create", "v", file)
+	wantExport(t, c, sum)
+}
+
+func wantExport(t *testing.T, c *h.Client, sum string) {
+	t.Helper()
+	out := filepath.Join(h.TempDir(t), "out")
 	c.OK("export", "v", out)
 	h.CheckSQLite(t, out)
 	h.WantSQL(t, out, "select sum(a) from t", sum)
@@ -76,11 +83,47 @@ func TestImportBesideLiveWriter(t *testing.T) {
 	wantImport(t, c, file, "400")
 }
 
+// pausedImport starts an import that has opened its file, and then waits for a
+// server that does not answer until finish is called.
+func pausedImport(t *testing.T, file string) (c *h.Client, finish func() (code int, output string)) {
+	remote := h.ServerRemote(t)
+	h.Must(t, syscall.Kill(remote.Server.PID(), syscall.SIGSTOP))
+	c = h.NewClient(t, remote)
+	p := h.Start(t, c.Command("import", "--create", "v", file))
+	h.Eventually(t, func() error {
+		return exec.Command("sh", "-c", `ls -l /proc/$0/fd | grep -q socket:`, fmt.Sprint(p.PID())).Run()
+	})
+	return c, func() (int, string) {
+		h.Must(t, syscall.Kill(remote.Server.PID(), syscall.SIGCONT))
+		return p.Wait(), p.Output()
+	}
+}
+
 func TestImportRefusesFileThatChanges(t *testing.T) {
 	t.Parallel()
-	c, file := h.NewClient(t, h.DirRemote(t)), filepath.Join(h.TempDir(t), "file")
-	h.WriteNoise(t, file, 1, 8*h.MiB)
-	h.Start(t, exec.Command("sh", "-c", `echo started; while :; do echo >>"$0"; done`, file)).Expect("started")
-	h.Mentions(t, c.Fails(1, "import", "--create", "v", file), "changed while it was read")
+	file := filepath.Join(h.TempDir(t), "file")
+	h.WriteFile(t, file, []byte("one"))
+	c, finish := pausedImport(t, file)
+	h.WriteAt(t, file, 3, []byte("two"))
+	code, output := finish()
+	h.Equal(t, "exit code", code, 1)
+	h.Mentions(t, output, "changed while it was read")
 	h.Equal(t, "volumes", c.OK("list", "--json"), "[]")
+}
+
+func TestImportKeepsWritersOutOfTheFile(t *testing.T) {
+	for _, mode := range []string{"delete", "wal"} {
+		t.Run(mode, func(t *testing.T) {
+			_, file := newDatabase(t, mode)
+			writer := h.OpenSQLite(t, file, "select count(*) from t; pragma busy_timeout = 0;")
+			c, finish := pausedImport(t, file)
+			_, err := writer.Try("update t set a = 2;")
+			h.Equal(t, "the commit went through", err == nil, mode == "wal")
+			writer.Exec("pragma wal_checkpoint;")
+			if code, output := finish(); code != 0 {
+				t.Fatal(output)
+			}
+			wantExport(t, c, "200")
+		})
+	}
 }

@@ -2,6 +2,7 @@ package cmdline
 
 import (
 	"context"
+	"io"
 	"strings"
 
 	"github.com/urfave/cli/v2"
@@ -18,7 +19,7 @@ Commands:{{range .VisibleCommands}}
    {{join .Names ", "}}{{"\t"}}{{.Usage}}{{end}}
 {{end}}
 Flags:{{range .VisibleFlags}}
-   {{.}}{{end}}
+   {{fold .}}{{end}}
 
 The global flags are listed by graft --help.
 `
@@ -34,7 +35,7 @@ Usage:
 {{end}}   {{printf "%-17s" (join .Names ", ")}}{{.Usage}}
 {{end}}
 Global flags:{{range .VisibleFlags}}
-   {{.}}{{end}}
+   {{fold .}}{{end}}
 
 Each command has an example in graft COMMAND --help.
 `
@@ -43,8 +44,11 @@ Each command has an example in graft COMMAND --help.
 // themselves is a *UsageError, and nothing is printed for it.
 func Run(ctx context.Context, app *cli.App, words []string) error {
 	app.HideHelpCommand = true
-	app.CustomAppHelpTemplate = appHelp
-	cli.SubcommandHelpTemplate = verbHelp
+	cli.AppHelpTemplate = appHelp
+	cli.CommandHelpTemplate, cli.SubcommandHelpTemplate = verbHelp, verbHelp
+	cli.HelpPrinter = func(w io.Writer, template string, data any) {
+		cli.HelpPrinterCustom(w, template, data, map[string]any{"fold": fold})
+	}
 	app.OnUsageError = badValue
 	app.ExitErrHandler = func(*cli.Context, error) {}
 	if app.Action == nil {
@@ -58,10 +62,24 @@ func Run(ctx context.Context, app *cli.App, words []string) error {
 	return app.RunContext(ctx, words)
 }
 
+// fold breaks a flag's help so that it fits 80 columns beside the longest name.
+func fold(f cli.Flag) string {
+	const width = 50
+	text, usage, _ := strings.Cut(f.String(), "\t")
+	column, gap := 0, "\t"
+	for word := range strings.FieldsSeq(usage) {
+		if column > 0 && column+len(word) > width {
+			column, gap = 0, "\n\t"
+		}
+		text += gap + word
+		column, gap = column+len(word)+1, " "
+	}
+	return text
+}
+
 func prepare(verbs []*cli.Command) {
 	for _, verb := range verbs {
 		verb.HideHelpCommand = true
-		verb.CustomHelpTemplate = verbHelp
 		verb.OnUsageError = badValue
 		if verb.Action == nil {
 			verb.Action = missingVerb

@@ -69,9 +69,8 @@ func (m Method[Request, Response]) Call(ctx context.Context, c *Conn, req Reques
 		return res, err
 	}
 	out := json.NewEncoder(c.socket)
-	if err := out.Encode(request{Method: string(m), Body: body}); err != nil {
-		return res, c.lost()
-	}
+	// If the daemon has gone, reading tells how.
+	_ = out.Encode(request{Method: string(m), Body: body})
 	canceled := make(chan struct{})
 	stop := context.AfterFunc(ctx, func() {
 		_ = out.Encode(request{Cancel: true})

@@ -69,8 +69,3 @@ type Status struct {
 
 // Label returns what a person calls the volume.
 func (s *Status) Label() string { return cmp.Or(s.Name, s.Volume.String()) }
-
-// WaysOut names the commands that end a conflict.
-func WaysOut(label string) string {
-	return fmt.Sprintf("keep your commits as a new volume with `graft resolve %s --fork NAME`, take the remote's with `graft resolve %[1]s --reset`, or combine both with `graft resolve %[1]s --merge`", label)
-}

@@ -44,7 +44,7 @@ func Explain(err error, idOrName, url string) error {
 	case !errors.Is(err, graft.ErrNotFound):
 		return err
 	case remote.ShapedLikeID(idOrName):
-		return fmt.Errorf("%w (in %s); `graft list` shows the volumes", err, url)
+		return fmt.Errorf("%s: %w; `graft list` shows the volumes", url, err)
 	}
-	return fmt.Errorf("%w (in %s); `graft list` shows the volumes, and `graft create %s` makes one", err, url, idOrName)
+	return fmt.Errorf("%s: %w; `graft list` shows the volumes, and `graft create %s` makes one", url, err, idOrName)
 }

@@ -46,6 +46,13 @@ func Refuse(socket *net.UnixConn, cause error) {
 	_ = json.NewEncoder(socket).Encode(greeting{Protocol: protocol, Error: toWire(cause)})
 }
 
+// Farewell answers a command's next call in advance, so that it can tell a
+// daemon that was stopped from one that crashed.
+func Farewell(socket *net.UnixConn) {
+	_ = socket.SetWriteDeadline(time.Now().Add(time.Second))
+	_ = json.NewEncoder(socket).Encode(reply{Error: toWire(ErrStopping)})
+}
+
 // Handlers are the methods that a daemon serves, by name.
 type Handlers map[string]func(context.Context, *Session, json.RawMessage) (json.RawMessage, error)
 

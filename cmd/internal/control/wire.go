@@ -47,7 +47,7 @@ type reply struct {
 }
 
 // ErrStopping is a call that ended because the daemon was told to stop.
-var ErrStopping = errors.New("the daemon is stopping")
+var ErrStopping = errors.New("the daemon was stopped")
 
 var kinds = []error{
 	ErrStopping, context.Canceled,

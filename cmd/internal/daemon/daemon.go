@@ -59,13 +59,13 @@ type daemon struct {
 	mounts  map[string]*mount
 	// claims has a channel, closed at the end, for each volume that is being
 	// added, mounted, resolved or removed.
-	claims   map[graft.VolumeID]chan struct{}
-	sessions int
+	claims map[graft.VolumeID]chan struct{}
+	// sessions has each greeted connection, true until its command hangs up.
+	// One that outlasts that is closed by the end of the process, which tells
+	// the command that the daemon is gone.
+	sessions map[*net.UnixConn]bool
 	// greeted counts all sessions ever.
 	greeted uint64
-	// parting are connections that the end of the process closes, which tells
-	// their commands that the daemon is gone.
-	parting []*net.UnixConn
 	// stoppers are closed as the commands that said stop hang up.
 	stoppers []chan struct{}
 }
@@ -75,12 +75,13 @@ type daemon struct {
 func Run(ctx context.Context, opts Options) error {
 	syscall.Umask(0o077)
 	d := &daemon{
-		Options: opts,
-		changed: make(chan struct{}, 1),
-		stopped: make(chan struct{}),
-		volumes: map[*replica.Volume]*volume{},
-		mounts:  map[string]*mount{},
-		claims:  map[graft.VolumeID]chan struct{}{},
+		Options:  opts,
+		changed:  make(chan struct{}, 1),
+		stopped:  make(chan struct{}),
+		sessions: map[*net.UnixConn]bool{},
+		volumes:  map[*replica.Volume]*volume{},
+		mounts:   map[string]*mount{},
+		claims:   map[graft.VolumeID]chan struct{}{},
 	}
 	d.ctx, d.cancel = context.WithCancelCause(context.Background())
 	d.handlers = d.routes()

@@ -46,7 +46,8 @@ func (d *daemon) leaveWhenIdle() {
 // that it can push. It reports whether only pushes keep it.
 func (d *daemon) leaveIfIdle() (pushing bool) {
 	d.mu.Lock()
-	used, greeted := !d.Spawned || d.sessions > 0 || len(d.mounts) > 0 || d.ctx.Err() != nil, d.greeted
+	talking := slices.Contains(slices.Collect(maps.Values(d.sessions)), true)
+	used, greeted := !d.Spawned || talking || len(d.mounts) > 0 || d.ctx.Err() != nil, d.greeted
 	d.mu.Unlock()
 	if used {
 		return false
@@ -95,6 +96,13 @@ func (d *daemon) leave() error {
 		select {
 		case <-told:
 		case <-time.After(lastPush):
+		}
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	for socket, talking := range d.sessions {
+		if talking {
+			control.Farewell(socket)
 		}
 	}
 	return d.stopErr

@@ -68,7 +68,8 @@ func (d *daemon) pushBorrowing(ctx context.Context, v *volume, e control.Endpoin
 }
 
 func inConflict(v *volume) error {
-	return fmt.Errorf("%w: %s has new commits both here and in the remote; %s", graft.ErrConflict, v.label(), control.WaysOut(v.label()))
+	return fmt.Errorf("%w: %s has new commits both here and in the remote; keep yours as a new volume with `graft resolve %[2]s --fork NAME`, "+
+		"take the remote's with `graft resolve %[2]s --reset`, or combine both with `graft resolve %[2]s --merge`", graft.ErrConflict, v.label())
 }
 
 func explainPush(v *volume, err error) error {

@@ -76,7 +76,7 @@ func (d *daemon) admit(socket *net.UnixConn) {
 		socket.Close()
 		return
 	}
-	d.sessions++
+	d.sessions[socket] = true
 	d.greeted++
 	go func() {
 		control.Serve(d.ctx, socket, d.handlers)
@@ -86,16 +86,15 @@ func (d *daemon) admit(socket *net.UnixConn) {
 
 func (d *daemon) dismiss(socket *net.UnixConn) {
 	d.mu.Lock()
-	d.sessions--
+	d.sessions[socket] = false
 	d.mu.Unlock()
 	d.leaveIfIdle()
 	d.poke()
 
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if d.ctx.Err() != nil {
-		d.parting = append(d.parting, socket)
-	} else {
+	if d.ctx.Err() == nil {
+		delete(d.sessions, socket)
 		socket.Close()
 	}
 }

@@ -56,12 +56,12 @@ func Import(ctx context.Context, r remote.Remote, base graft.Snapshot, client gr
 	if err := src.checkStill(); err != nil {
 		return res, err
 	}
-	holes := pageset.Within(roaring.AndNot(im.had, im.has), 0, graft.PageCount(length))
+	gone := roaring.AndNot(im.had, im.has)
 	req := remote.CommitRequest{
 		Base: base, ID: graft.NewCommitID(), Client: client, Kind: remote.KindImport,
-		Length: length, Segments: im.segments, Holes: holes,
+		Length: length, Segments: im.segments, Holes: pageset.Within(gone, 0, graft.PageCount(length)),
 	}
-	res.ChangedPages = im.written + holes.GetCardinality()
+	res.ChangedPages = im.written + gone.GetCardinality()
 	res.Snapshot, err = Insist(ctx, func() (graft.Snapshot, error) { return r.Commit(ctx, req) })
 	if errors.Is(err, graft.ErrUnavailable) {
 		err = fmt.Errorf("%w; `graft log` tells whether the commit landed", err)

@@ -19,17 +19,20 @@ func Status(w io.Writer, volumes []control.Status) error {
 		return writeLines(w, "This client has no volume yet: `graft mount --create NAME PATH` makes one.")
 	}
 	rows := [][]string{{"VOLUME", "STATE", "COMMIT", "UNPUSHED", "SIZE", "LOCAL", "FILE"}}
-	lines := []string{""}
+	var lines []string
 	for _, s := range volumes {
 		rows = append(rows, []string{s.Label(), s.State, fmt.Sprint(s.RemoteLSN), unpushed(s), human.Size(s.SizeBytes), human.Size(s.CachedBytes), file(s)})
-		for _, note := range notes(s) {
-			lines = append(lines, s.Label()+": "+note)
+		if notes := notes(s); len(notes) > 0 {
+			lines = append(lines, "", s.Label()+":")
+			for _, note := range notes {
+				lines = append(lines, "  "+note)
+			}
 		}
 	}
 	if err := ui.Table(w, rows); err != nil {
 		return err
 	}
-	return writeLines(w, append(lines, remotes(volumes)...)...)
+	return writeLines(w, slices.Concat(lines, []string{""}, remotes(volumes))...)
 }
 
 func unpushed(s control.Status) string {
@@ -66,7 +69,10 @@ func notes(s control.Status) (notes []string) {
 	}
 	switch s.State {
 	case "conflict":
-		notes = append(notes, "there are new commits both here and in the remote; "+control.WaysOut(s.Label()))
+		notes = append(notes, "there are new commits both here and in the remote; run one of",
+			"  graft resolve "+s.Label()+" --fork NAME   to keep yours as a new volume",
+			"  graft resolve "+s.Label()+" --reset       to take the remote's",
+			"  graft resolve "+s.Label()+" --merge       to combine both")
 	case "rejected":
 		notes = append(notes, fmt.Sprintf("give new credentials to `graft push %s`, or save this client's commits with `graft resolve %[1]s --fork NAME`", s.Label()))
 	}
