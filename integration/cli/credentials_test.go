@@ -55,7 +55,7 @@ func TestMissingBucket(t *testing.T) {
 	for _, args := range [][]string{{"create", "v"}, {"list"}, {"mount", "v", path}, {"mount", "--create", "v", path}} {
 		message := c.Fails(1, append(args, "--remote", "s3://absent/x?"+query)...)
 		h.Mentions(t, message, "bucket", "absent")
-		if _, err := os.Stat(path); err == nil || strings.Contains(message, "\n") {
+		if _, err := os.Stat(path); err == nil || strings.ContainsAny(message, "\n`") {
 			t.Errorf("%v left %s, or said too much: %s", args, path, message)
 		}
 	}

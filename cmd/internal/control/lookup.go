@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"graft"
@@ -41,7 +42,8 @@ func Uncreate(ctx context.Context, r remote.Remote, v remote.Volume, client graf
 // Explain adds to the error of a lookup where it looked, and what to do.
 func Explain(err error, idOrName, url string) error {
 	switch {
-	case !errors.Is(err, graft.ErrNotFound):
+	case !errors.Is(err, graft.ErrNotFound) || !strings.Contains(err.Error(), "no volume"):
+		// What is missing may be the bucket, for which the advice would be wrong.
 		return err
 	case remote.ShapedLikeID(idOrName):
 		return fmt.Errorf("%s: %w; `graft list` shows the volumes", url, err)
