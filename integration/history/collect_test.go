@@ -160,20 +160,20 @@ func TestVerifyNamesRemoteDamage(t *testing.T) {
 			return os.WriteFile(path, data, 0o644)
 		}
 		for _, test := range []struct {
-			path, name string
-			damage     func(string) error
+			path   string
+			damage func(string) error
 		}{
-			{segment, filepath.Base(segment), flip},
-			{segment, filepath.Base(segment), os.Remove},
-			{entry, "2", flip},
-			{entry, "2", os.Remove},
+			{segment, flip},
+			{segment, os.Remove},
+			{entry, flip},
+			{entry, os.Remove},
 		} {
 			backup := h.TempDir(t) + "/backup"
 			h.Exec(t, "cp", "-a", test.path, backup)
 			h.Must(t, test.damage(test.path))
 			r := m.Client.Run("verify", m.Volume)
 			h.Equal(t, "exit of verify", r.Code, 1)
-			h.Mentions(t, r.Stdout+r.Stderr, test.name)
+			h.Mentions(t, r.Stdout+r.Stderr, filepath.Base(test.path))
 			h.Exec(t, "cp", "-a", backup, test.path)
 			m.Do("verify")
 		}
