@@ -103,8 +103,8 @@ func TestUploadThatOutlastsTheGrace(t *testing.T) {
 		collectOften(t, open(t, store, tiny))
 		content := Fill(0, 4*chunkPages, 1)
 		segments, err := v.Remote.WritePages(t.Context(), v.ID(), func(yield func(remote.Page, error) bool) {
-			for page := range content.Pages() {
-				if time.Sleep(time.Minute); !yield(page, nil) {
+			for page, err := range content.Pages() {
+				if time.Sleep(time.Minute); !yield(page, err) {
 					return
 				}
 			}

@@ -119,7 +119,8 @@ func (l *lane) flush(b *batch, volume graft.VolumeID) {
 		}
 	}
 	quiet := time.Duration(len(others)) * lingerPerVolume
-	l.recent = append(others, arrival{volume, now})
+	others = append(others, arrival{volume, now})
+	l.recent = others
 	if l.open != b {
 		return
 	}

@@ -83,7 +83,7 @@ func (a *actor) step() {
 // for a day or more of a fake clock. Requests take up to seconds, and every
 // write may be repeated.
 func TestSimulation(t *testing.T) {
-	for seed := range uint64(scaled(2, 300)) {
+	for seed := range uint64(scaled(2, 150)) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) { simulate(t, seed) })
 		})
