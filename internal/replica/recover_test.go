@@ -6,6 +6,7 @@ import (
 	"path"
 	"slices"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
 
@@ -216,5 +217,34 @@ func TestClosedStoreRefusesAndDoesNotPanic(t *testing.T) {
 		r.Push(t.Context(), nil), r.Pull(t.Context(), 0), r.Hydrate(t.Context(), nil), r.SetSettings(nil),
 	} {
 		wantError(t, err, ErrClosed)
+	}
+}
+
+// Pebble moves on to a new manifest each time it opens.
+func TestPowerCutWhileTheIndexChangesItsManifest(t *testing.T) {
+	r := newRig(t, Options{})
+	r.fsync(0, 1, 1)
+	disk := r.disk.AfterKill()
+	var mu sync.Mutex // guards the two below
+	var cuts []*simdisk.Disk
+	steps := 0
+	disk.SetHook(func(_ simdisk.Op, name string) error {
+		mu.Lock()
+		defer mu.Unlock()
+		if strings.Contains(name, "marker.manifest") {
+			steps = 2
+		}
+		for seed := uint64(0); steps > 0 && seed < 12; seed++ {
+			cuts = append(cuts, disk.AfterPowerCut(seed, 0.5))
+		}
+		steps--
+		return nil
+	})
+	must(t, r.on(disk).store.Close())
+	if len(cuts) == 0 {
+		t.Fatal("the index made no marker")
+	}
+	for _, cut := range cuts {
+		r.on(cut).expect(0, 1, 1)
 	}
 }

@@ -2,6 +2,7 @@ package record
 
 import (
 	"bytes"
+	"encoding/hex"
 	"slices"
 	"testing"
 
@@ -75,4 +76,19 @@ func FuzzParse(f *testing.F) {
 			t.Fatal("more seals than fit")
 		}
 	})
+}
+
+// These bytes are on people's disks.
+func TestFormatStays(t *testing.T) {
+	var file []byte
+	for _, r := range samples {
+		file = salt.Append(file, Position{File: 7, Offset: uint32(len(file))}, r)
+	}
+	const want = "850d56c7010000001000000047524146544c4f470100000063000000" +
+		"1e3ee2940800000008000000070000001c000000" +
+		"b1c53cee04000000060000006368616e6765" +
+		"f5455ec30200000005000000"
+	if got := hex.EncodeToString(file[:len(file)-graft.PageSize]); got != want {
+		t.Errorf("got %s", got)
+	}
 }
