@@ -132,7 +132,7 @@ type patientBody struct {
 func (b *patientBody) Read(p []byte) (int, error) {
 	_ = b.control.SetReadDeadline(time.Now().Add(clientPatience))
 	n, err := b.ReadCloser.Read(p)
-	if err == nil || err == io.EOF { //nolint:errorlint // Read returns EOF bare
+	if err == nil || err == io.EOF {
 		// Left in place, the deadline would end a long call.
 		_ = b.control.SetReadDeadline(time.Time{})
 	}

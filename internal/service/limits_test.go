@@ -63,7 +63,8 @@ func TestRequestsPastALimitAreRefused(t *testing.T) {
 
 	// A request that does not state its length is cut off at the same limit.
 	endless := io.MultiReader(strings.NewReader("\x00\x00\x10\x00\x00"), strings.NewReader(strings.Repeat("n", 2*maxPlainBytes)))
-	resp := must(http.Post(at.String()+wireconnect.MetastoreLookupProcedure, "application/connect+proto", endless))
+	resp, err := http.Post(at.String()+wireconnect.MetastoreLookupProcedure, "application/connect+proto", endless)
+	want(t, err, nil)
 	defer resp.Body.Close()
 	if body := string(must(io.ReadAll(resp.Body))); !strings.Contains(body, "at most 16 KiB") {
 		t.Errorf("%q", body)
@@ -93,7 +94,8 @@ func awaitMetric(t *testing.T, at *url.URL, line string) {
 		if time.Now().After(deadline) {
 			t.Fatalf("no %s in\n%s", line, text)
 		}
-		resp := must(http.Get(at.String() + "/metrics"))
+		resp, err := http.Get(at.String() + "/metrics")
+		want(t, err, nil)
 		text = must(io.ReadAll(resp.Body))
 		_ = resp.Body.Close()
 	}

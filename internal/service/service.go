@@ -136,7 +136,6 @@ func (s *Service) gate(role Role, handler http.Handler) http.Handler {
 		c := &call{route: routeOf(r.URL.Path), control: http.NewResponseController(w)}
 		defer s.observe(c, r)()
 		r.Body = &patientBody{r.Body, c.control}
-		_ = c.control.SetWriteDeadline(time.Time{}) // an earlier call's, on this connection
 
 		release, err := s.admit(role, c, r)
 		if c.err = err; err != nil {
