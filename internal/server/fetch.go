@@ -23,6 +23,9 @@ const (
 	smallFetch = 72 << 10
 )
 
+// MaxReadAhead is the most bytes that one ReadPages holds at a time.
+const MaxReadAhead = fetchesAtOnce * maxFetch
+
 // A fetch is one ranged read, for extents in the order of their frames.
 type fetch []format.Extent
 

@@ -14,6 +14,7 @@ import (
 	"graft"
 	"graft/internal/remote/wire"
 	"graft/internal/remote/wire/wireconnect"
+	"graft/internal/server"
 	"graft/internal/transport"
 )
 
@@ -41,6 +42,8 @@ type Limits struct {
 	Polls int64
 	// Bytes is the most that the requests of all calls take together: 256 MiB.
 	Bytes int64
+	// ReadBytes is the most that reads fetch ahead of their clients: 512 MiB.
+	ReadBytes int64
 }
 
 // A route is a call of the API.
@@ -81,15 +84,16 @@ func (r route) errTooLarge() error {
 
 // load is what is left of the Limits.
 type load struct {
-	calls, polls, bytes *semaphore.Weighted
+	calls, polls, bytes, readBytes *semaphore.Weighted
 }
 
 func newLoad(limits Limits) *load {
 	calls := cmp.Or(limits.Calls, DefaultCalls)
 	return &load{
-		calls: semaphore.NewWeighted(calls),
-		polls: semaphore.NewWeighted(cmp.Or(limits.Polls, 16*calls)),
-		bytes: semaphore.NewWeighted(cmp.Or(limits.Bytes, 2*maxCommitBytes)),
+		calls:     semaphore.NewWeighted(calls),
+		polls:     semaphore.NewWeighted(cmp.Or(limits.Polls, 16*calls)),
+		bytes:     semaphore.NewWeighted(cmp.Or(limits.Bytes, 2*maxCommitBytes)),
+		readBytes: semaphore.NewWeighted(cmp.Or(limits.ReadBytes, 512<<20)),
 	}
 }
 
@@ -117,6 +121,15 @@ func (l *load) admit(r route, size int64) (release func(), err error) {
 		l.bytes.Release(size)
 		slots.Release(1)
 	}, nil
+}
+
+// admitRead takes the share of a read, which only its request can tell.
+func (l *load) admitRead(pages uint64) (release func(), err error) {
+	size := min(int64(pages)*graft.PageSize, server.MaxReadAhead)
+	if !l.readBytes.TryAcquire(size) {
+		return nil, errBusy("reads")
+	}
+	return func() { l.readBytes.Release(size) }, nil
 }
 
 func errBusy(with string) error {

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"connectrpc.com/connect"
+	"github.com/RoaringBitmap/roaring/v2"
 
 	"graft"
 	"graft/internal/pageset"
@@ -122,6 +123,25 @@ func TestLoadIsRefusedAndWaitedOut(t *testing.T) {
 		close(backend.letGo)
 		calls.Wait()
 	}
+}
+
+func (r slowRemote) ReadPages(ctx context.Context, _ graft.Snapshot, _ *roaring.Bitmap, _ func(remote.Page) error) (int64, error) {
+	return 0, errorOf(r.List(ctx))
+}
+
+func TestReadsShareOneBudget(t *testing.T) {
+	backend := newSlowRemote(t)
+	pages := wireconnect.NewPagestoreClient(http.DefaultClient, listen(t, New(backend, Options{Limits: Limits{ReadBytes: 10 * graft.PageSize}})).String())
+	read := func(count uint64) error {
+		return once(t, pages.ReadPages, &wire.ReadPagesRequest{At: &wire.Snapshot{}, Pages: pageset.Encode(pageset.Range(0, count))})
+	}
+	first := make(chan error)
+	go func() { first <- read(8) }()
+	<-backend.entered
+	want(t, read(3), transport.ErrBusy)
+	close(backend.letGo)
+	want(t, <-first, nil)
+	want(t, read(10), nil)
 }
 
 func TestFollowersThatWaitDoNotKeepWritersOut(t *testing.T) {

@@ -47,8 +47,13 @@ func (s pagestore) ReadPages(ctx context.Context, req *connect.Request[wire.Read
 		if err := cmp.Or(s.allow(ctx, &d, token.Read, at.Volume), checkPageCount(pages.GetCardinality(), wire.MaxReadPages)); err != nil {
 			return nil, err
 		}
+		release, err := s.load.admitRead(pages.GetCardinality())
+		if err != nil {
+			return nil, err
+		}
+		defer release()
 		m := &wire.Pages{Data: make([]byte, 0, min(pages.GetCardinality(), pagesPerMessage)*graft.PageSize)}
-		_, err := s.remote.ReadPages(ctx, at, pages, func(page remote.Page) error {
+		_, err = s.remote.ReadPages(ctx, at, pages, func(page remote.Page) error {
 			s.metrics.pagesRead.Inc()
 			if m.Add(page); len(m.Indexes) < pagesPerMessage {
 				return nil
