@@ -95,7 +95,7 @@ func TestPullDropsADeadWritersTransaction(t *testing.T) {
 // wantExactBytes checks that the header is shown as stored once the last connection has gone.
 func (s setting) wantExactBytes(m *h.Mount, last *h.SQLite) {
 	s.Helper()
-	last.Close()
+	last.Wait() // the shell exits with 1 if any statement has failed
 	stored := h.TempDir(s.T) + "/stored"
 	m.Do("export", stored)
 	h.AwaitFile(s.T, m.File, h.ReadFile(s.T, stored))

@@ -61,32 +61,38 @@ func (m *Mount) commitIfQuietLocked() error {
 }
 
 func (m *Mount) commitIfClosedLocked() error {
-	if m.anyHandle(func(h *handle) bool { return h.writes && h.node == m.file }) {
+	if m.hasWriter() {
 		return nil
 	}
 	return m.commitIfQuietLocked()
 }
 
-// catchUpLocked commits all that programs have finished.
-func (m *Mount) catchUpLocked() error {
+// catchUpLocked commits all that programs have finished: if the file is closed,
+// that is all they wrote.
+func (m *Mount) catchUpLocked(closed bool) error {
 	if m.isEnded() {
 		return errEnded
 	}
-	if err := m.lookLocked(glance); err != nil {
+	if err := m.lookLocked(glance); err != nil || !closed {
 		return err
 	}
-	return m.commitIfClosedLocked()
+	return m.commitIfQuietLocked()
 }
 
 // look is catchUpLocked for one who has just seen a program exit.
 func (m *Mount) look() error {
 	m.awaitReleases()
 	m.txMu.Lock()
-	defer m.txMu.Unlock()
-	if err := m.catchUpLocked(); !errors.Is(err, errEnded) {
-		return err
+	err := m.catchUpLocked(!m.hasWriter())
+	abandoned := m.journal.live && !m.busy()
+	m.unlockAndInvalidate()
+	if errors.Is(err, errEnded) {
+		return nil
 	}
-	return nil
+	if abandoned {
+		m.finishAcrossDatabases()
+	}
+	return err
 }
 
 // A verdict is a yes or no that is worked out when it is needed.

@@ -239,6 +239,16 @@ func (m *Mount) anyHandle(match func(*handle) bool) bool {
 	return m.anyHandleLocked(match)
 }
 
+func (m *Mount) hasWriterLocked() bool {
+	return m.anyHandleLocked(func(h *handle) bool { return h.writes && h.node == m.file })
+}
+
+func (m *Mount) hasWriter() bool {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.hasWriterLocked()
+}
+
 func every(*handle) bool { return true }
 
 // busy reports whether a program has any file of the mount open.
@@ -264,15 +274,16 @@ func (k *kernel) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 	if h.node.opens--; h.node.opens == 0 {
 		k.closeNodeLocked(h.node)
 	}
-	idle := !k.anyHandleLocked(every)
+	idle, closed := !k.anyHandleLocked(every), !k.hasWriterLocked()
 	unmask := k.unmaskLocked()
 	k.changed.Broadcast()
 	k.mu.Unlock()
 	if commits {
-		if err := k.catchUpLocked(); err != nil && !errors.Is(err, errEnded) {
+		// A writer that opens the file now cannot write before txMu is released.
+		if err := k.catchUpLocked(closed); err != nil && !errors.Is(err, errEnded) {
 			k.log.Warn("cannot commit what was closed", "err", err)
 		}
-		k.txMu.Unlock()
+		k.unlockAndInvalidate()
 	}
 	unmask()
 	if idle && !h.helper {

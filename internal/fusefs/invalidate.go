@@ -17,6 +17,26 @@ import (
 // mostInvalidations is how many ranges are worth telling the kernel one by one.
 const mostInvalidations = 1 << 14
 
+// outdateLocked notes that the kernel's copy of the pages is wrong. Where the
+// request at hand may not tell it so, the tick will.
+func (m *Mount) outdateLocked(pages *roaring.Bitmap) {
+	if m.stale != nil {
+		pages = roaring.Or(pages, m.stale)
+	}
+	m.stale = pages
+	m.tickSoonLocked()
+}
+
+// unlockAndInvalidate releases txMu, and has the kernel drop what is outdated.
+func (m *Mount) unlockAndInvalidate() {
+	stale := m.stale
+	m.stale = nil
+	m.txMu.Unlock()
+	if stale != nil {
+		m.invalidate(stale)
+	}
+}
+
 // invalidate drops the file's attributes and those pages.
 func (m *Mount) invalidate(pages *roaring.Bitmap) {
 	m.mu.Lock()

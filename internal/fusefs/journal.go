@@ -3,10 +3,14 @@
 package fusefs
 
 import (
+	"bytes"
 	"errors"
 	"io/fs"
 	"os"
 
+	"github.com/RoaringBitmap/roaring/v2"
+
+	"graft"
 	"graft/internal/sqlite"
 )
 
@@ -60,11 +64,56 @@ func (m *Mount) commitJournalLocked() error {
 			}
 		}
 	}
+	if m.rolledBack() {
+		m.dropTransactionLocked()
+		return nil
+	}
 	if err := m.volume.Commit(nil); err != nil {
 		return err
 	}
 	m.journal = journalState{owed: m.journal.owed || m.journal.synced}
 	return nil
+}
+
+func (m *Mount) dropTransactionLocked() {
+	m.outdateLocked(m.volume.UncommittedPages())
+	m.volume.Rollback()
+	m.journal, m.database = journalState{}, unknown
+}
+
+// rolledBack reports whether the open transaction leaves the database as it
+// was. SQLite ends a rollback as it ends a commit, but that must make no commit
+// here: it could conflict, and free pages, which no journal restores, would
+// carry a part of the transaction to other clients. In doubt it is a commit.
+func (m *Mount) rolledBack() bool {
+	before := m.volume.View()
+	defer before.Close()
+	h, ok, _ := readHeader(before)
+	if now, _, _ := readHeader(m.volume); !ok || now != h || before.Length() != m.volume.Length() {
+		return false
+	}
+	// Taking a page from the free list changes the header, so page 0 was written.
+	free := roaring.New()
+	if m.volume.Written(0) {
+		if err := sqlite.FreeLeaves(before, h, free.Add); err != nil {
+			return false
+		}
+	}
+	size := min(h.PageSize(), graft.PageSize)
+	old, now := make([]byte, size), make([]byte, size)
+	for page := range roaring.Values(m.volume.UncommittedPages()) {
+		start := graft.PageIndex(page).Offset()
+		for at := start; at < min(start+graft.PageSize, before.Length()); at += size {
+			if free.Contains(uint32(at/h.PageSize()) + 1) {
+				continue
+			}
+			_, oldErr := before.ReadAt(old, at)
+			if _, err := m.volume.ReadAt(now, at); err != nil || oldErr != nil || !bytes.Equal(old, now) {
+				return false
+			}
+		}
+	}
+	return true
 }
 
 // endJournal unlinks or empties the journal. If the commit cannot be made, the
@@ -81,7 +130,7 @@ func (m *Mount) endJournal(unlink bool) error {
 	} else if err == nil {
 		err = m.scratch[journalKind].Truncate(0)
 	}
-	m.txMu.Unlock()
+	m.unlockAndInvalidate()
 	if err != nil || !owed {
 		return err
 	}
@@ -102,11 +151,12 @@ func (m *Mount) endJournal(unlink bool) error {
 
 // finishAcrossDatabases commits a dead writer's transaction if it spanned
 // several databases and had passed its commit point: its super-journal is gone.
-// No writer may be at work.
 func (m *Mount) finishAcrossDatabases() {
 	m.txMu.Lock()
 	var super string
+	var nonce sqlite.Nonce
 	if f := m.scratch[journalKind]; f != nil && m.lookLocked(glance) == nil && m.journal.live {
+		nonce = m.journal.nonce
 		if info, err := f.Stat(); err == nil {
 			super, _ = sqlite.SuperJournal(f, info.Size()) // unreadable is as hot
 		}
@@ -121,8 +171,15 @@ func (m *Mount) finishAcrossDatabases() {
 		return err
 	})
 	if err == nil && !exists {
-		err = m.endJournal(true)
-		m.invalidateName(m.scratchName(journalKind))
+		// SQLite would delete the journal unread. Emptied, it is no longer hot.
+		m.txMu.Lock()
+		if f := m.scratch[journalKind]; f != nil && m.journal.live && m.journal.nonce == nonce {
+			if err = m.commitJournalLocked(); err == nil {
+				err = f.Truncate(0)
+			}
+		}
+		m.unlockAndInvalidate()
+		m.invalidateScratch(journalKind)
 	}
 	if err != nil {
 		m.log.Warn("cannot finish a transaction across databases", "err", err)

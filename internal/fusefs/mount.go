@@ -15,6 +15,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/RoaringBitmap/roaring/v2"
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"graft"
@@ -59,6 +60,7 @@ type Mount struct {
 	wal      walState
 	database verdict // whether the file has SQLite's header
 	ticker   ticker
+	stale    *roaring.Bitmap // pages that the kernel must drop once txMu is released
 
 	// mu guards all that follows. It is never held while waiting for anything
 	// but the side files' disk.
@@ -190,9 +192,6 @@ func (m *Mount) Unmount(force bool) error {
 		return fmt.Errorf("cannot commit: %w; --force gives up what is uncommitted", err)
 	}
 	m.switchMu.Lock()
-	if !m.busy() {
-		m.finishAcrossDatabases()
-	}
 	err := detach(m.opts.Path, force)
 	// A process that was killed a moment ago may still be closing its files.
 	for try := 0; errors.Is(err, errBusy) && try < 10; try++ {

@@ -177,7 +177,7 @@ func (m *Mount) syncScratch(kind scratchKind) (bool, error) {
 		ours, err = m.usesScratchLocked()
 	}
 	owed := m.journal.takeOwed()
-	m.txMu.Unlock()
+	m.unlockAndInvalidate()
 	if err == nil && owed {
 		if err = m.volume.Persist(); err == nil {
 			err = m.awaitRemote()
@@ -224,17 +224,6 @@ func (m *Mount) removeScratchLocked(kind scratchKind) error {
 	}
 	m.unwatchLocked(kind)
 	return nil
-}
-
-// unlockAndInvalidate releases txMu, and then has the kernel drop the pages
-// that the end of a WAL has changed.
-func (m *Mount) unlockAndInvalidate() {
-	stale := m.wal.stale
-	m.wal.stale = nil
-	m.txMu.Unlock()
-	if stale != nil {
-		m.invalidate(stale)
-	}
 }
 
 func hasContent(path string) (bool, error) {

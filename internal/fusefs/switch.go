@@ -138,24 +138,22 @@ func (m *Mount) applySwitch(s *replica.Switch, x exclusion) error {
 	length := m.lengthLocked()
 	m.mu.Unlock()
 	hadJournal := m.scratch[journalKind] != nil
-	stale := roaring.New()
-	err := m.applySwitchLocked(s, x, stale)
+	err := m.applySwitchLocked(s, x)
 	lostJournal := hadJournal && m.scratch[journalKind] == nil
-	stale.Or(orEmpty(m.wal.stale))
-	m.wal.stale = nil
-	m.txMu.Unlock()
+	if err == nil {
+		m.touch()
+	}
+	m.unlockAndInvalidate()
 
 	if lostJournal {
 		m.invalidateName(m.scratchName(journalKind))
 	}
 	if err == nil {
-		m.touch()
 		m.invalidateScratch(walKind)
 	}
 	if s.Kind == replica.Reset && !m.single {
 		m.invalidateName(m.opts.Name + duckSuffix)
 	}
-	m.invalidate(stale)
 	m.mu.Lock()
 	resized := length != m.lengthLocked()
 	m.mu.Unlock()
@@ -165,15 +163,12 @@ func (m *Mount) applySwitch(s *replica.Switch, x exclusion) error {
 	return err
 }
 
-// applySwitchLocked adds to stale what it changes, also when it fails.
-func (m *Mount) applySwitchLocked(s *replica.Switch, x exclusion, stale *roaring.Bitmap) error {
+func (m *Mount) applySwitchLocked(s *replica.Switch, x exclusion) error {
 	if err := m.lookLocked(final); err != nil {
 		return err
 	}
 	if m.journal.live { // its writer is dead
-		stale.Or(m.volume.UncommittedPages())
-		m.volume.Rollback()
-		m.journal, m.database = journalState{}, unknown
+		m.dropTransactionLocked()
 		if err := m.removeScratchLocked(journalKind); err != nil {
 			return err
 		}
@@ -195,12 +190,11 @@ func (m *Mount) applySwitchLocked(s *replica.Switch, x exclusion, stale *roaring
 	if err != nil {
 		return err
 	}
-	stale.Or(changed)
+	m.outdateLocked(changed)
 	m.database = unknown
 	if m.wal.shown != nil {
-		stale.Or(m.wal.shown.differing())
+		m.outdateLocked(m.wal.shown.differing())
 	}
-	stale.Or(orEmpty(m.wal.stale))
 	m.dropWALLocked()
 	if emptiesWAL {
 		if err := m.scratch[walKind].Truncate(0); err != nil {
@@ -208,7 +202,7 @@ func (m *Mount) applySwitchLocked(s *replica.Switch, x exclusion, stale *roaring
 		}
 	}
 	if x != unlocked && m.maskLocked(before, changed, x == walLocks) {
-		stale.Add(0)
+		m.outdateLocked(roaring.BitmapOf(0))
 	}
 	return nil
 }

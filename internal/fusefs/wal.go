@@ -44,9 +44,6 @@ type walState struct {
 	refused bool // an fsync of this WAL has failed
 	closed  bool // its last connection has left
 	parked  bool // the database was overwritten under it
-
-	// stale has pages that the kernel must drop once txMu is released.
-	stale *roaring.Bitmap
 }
 
 func (m *Mount) lookAtWALLocked(d depth) error {
@@ -133,19 +130,11 @@ func (m *Mount) endWALLocked(restarted bool) error {
 		return err
 	}
 	if !restarted {
-		w.stale = roaring.FastOr(w.shown.differing(), orEmpty(w.stale))
-		m.tickSoonLocked()
+		m.outdateLocked(w.shown.differing())
 	}
 	m.showLocked(nil)
 	w.refused, w.closed, m.database = false, false, unknown
 	return nil
-}
-
-func orEmpty(set *roaring.Bitmap) *roaring.Bitmap {
-	if set == nil {
-		return roaring.New()
-	}
-	return set
 }
 
 // dropWALLocked lets go of all that following a WAL takes.

@@ -85,17 +85,23 @@ func TestFetchedPageIsFiledUnderItsOwnSnapshot(t *testing.T) {
 
 func TestReadAheadGrowsOnSequentialReads(t *testing.T) {
 	const pages, step = 1024, 8
-	_, r := cold(t, pages, Options{})
-	for page := 0; page < pages; page += step {
-		r.expect(page, step, 1)
-	}
-	var total, largest uint64
-	reads := r.tap.takeReads()
-	for _, read := range reads {
-		total, largest = total+read.GetCardinality(), max(largest, read.GetCardinality())
-	}
-	if total != pages || largest < 128 || len(reads) > 20 {
-		t.Errorf("%d reads made %d fetches of %d pages in all, the largest of %d", pages/step, len(reads), total, largest)
+	for _, down := range []bool{false, true} {
+		_, r := cold(t, pages, Options{})
+		for page := 0; page < pages; page += step {
+			if down {
+				r.expect(pages-step-page, step, 1)
+			} else {
+				r.expect(page, step, 1)
+			}
+		}
+		var total, largest uint64
+		reads := r.tap.takeReads()
+		for _, read := range reads {
+			total, largest = total+read.GetCardinality(), max(largest, read.GetCardinality())
+		}
+		if total != pages || largest < 128 || len(reads) > 20 {
+			t.Errorf("downwards %v: %d reads made %d fetches of %d pages in all, the largest of %d", down, pages/step, len(reads), total, largest)
+		}
 	}
 }
 

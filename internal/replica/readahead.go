@@ -16,10 +16,13 @@ const (
 	maxWindow   = aheadBudget / graft.PageSize * 3 / 4
 )
 
-// A stream is a sequence of reads that follow each other.
+// A stream is a sequence of reads that follow each other, upwards or, as when a
+// b-tree is walked from its end, downwards.
 type stream struct {
-	next  uint64 // the page after the furthest read
-	ahead uint64 // the page after the furthest fetch
+	first, end uint64 // the latest read
+	// ahead is where the fetches have got to, in the stream's direction.
+	ahead uint64
+	down  bool
 	reads int
 	pages uint64
 	used  uint64
@@ -32,22 +35,30 @@ type streams struct {
 }
 
 // follow returns the stream that a read continues or begins. The kernel's own
-// read-ahead may arrive a little out of order.
+// read-ahead may arrive a little out of order, so a stream that is under way
+// keeps its direction.
 func (s *streams) follow(first, end uint64) *stream {
 	s.clock++
 	slack := 2 * (end - first)
 	found := &s.all[0]
 	for i := range s.all {
 		c := &s.all[i]
-		if c.reads > 0 && first <= c.next+slack && c.next <= first+slack {
-			c.reads, c.pages, c.next, c.used = c.reads+1, c.pages+end-min(end, c.next), max(c.next, end), s.clock
+		if c.reads > 0 && first <= c.end+slack && c.first <= end+slack {
+			if c.pages < streamPages || c.reads < streamReads {
+				c.down = first < c.first
+				c.ahead = first
+			}
+			if c.down == (first < c.first) && first != c.first {
+				c.first, c.end, c.pages = first, end, c.pages+end-first
+			}
+			c.reads, c.used = c.reads+1, s.clock
 			return c
 		}
 		if c.used < found.used {
 			found = c
 		}
 	}
-	*found = stream{next: end, reads: 1, pages: end - first, used: s.clock}
+	*found = stream{first: first, end: end, reads: 1, pages: end - first, used: s.clock}
 	return found
 }
 
@@ -80,7 +91,15 @@ func (v *Volume) noteRead(first, end uint64) {
 	}
 	window := min(2*s.pages, maxWindow, uint64(v.store.cacheSize.Load())/graft.PageSize/2)
 	step := min(max(window/2, 1), fetchPages)
-	for s.ahead = max(s.ahead, s.next); s.ahead+step <= s.next+window && s.ahead < graft.PageCount(v.length); s.ahead += step {
+	if s.down {
+		for s.ahead = min(s.ahead, s.first); s.ahead > 0 && s.first-s.ahead+step <= window; s.ahead -= min(step, s.ahead) {
+			if !v.fetchAheadLocked(s.ahead-min(step, s.ahead), s.ahead) {
+				return
+			}
+		}
+		return
+	}
+	for s.ahead = max(s.ahead, s.end); s.ahead+step <= s.end+window && s.ahead < graft.PageCount(v.length); s.ahead += step {
 		if !v.fetchAheadLocked(s.ahead, s.ahead+step) {
 			return
 		}

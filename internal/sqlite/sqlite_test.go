@@ -2,6 +2,7 @@ package sqlite
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -10,6 +11,8 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+
+	"graft"
 )
 
 // files are a database's files as the sqlite3 shell had them after a script,
@@ -156,6 +159,16 @@ func TestSchemaPagesAreThoseThatSQLiteCounts(t *testing.T) {
 	}
 }
 
+func TestFreeLeaves(t *testing.T) {
+	f := capture(t, "create table t(a); insert into t values(zeroblob(40000)); delete from t; pragma freelist_count;")
+	h, _ := ParseHeader(f.db)
+	const trunks = 1
+	count := trunks
+	if err := FreeLeaves(bytes.NewReader(f.db), h, func(uint32) { count++ }); err != nil || fmt.Sprintln(count) != f.out {
+		t.Errorf("%d free pages (%v), want %s", count, err, f.out)
+	}
+}
+
 func FuzzWAL(f *testing.F) {
 	f.Add(capture(f, "pragma page_size=512; pragma journal_mode=wal; create table t(a);").wal)
 	f.Fuzz(func(t *testing.T, wal []byte) {
@@ -186,6 +199,9 @@ func FuzzSchema(f *testing.F) {
 		h, ok := ParseHeader(db)
 		if !ok {
 			return
+		}
+		if err := FreeLeaves(bytes.NewReader(db), h, func(uint32) {}); err != nil && !errors.Is(err, graft.ErrDamaged) {
+			t.Errorf("the free list: %v", err)
 		}
 		schema, _, err := ReadSchema(bytes.NewReader(db), h)
 		if err != nil || len(schema.Offsets) > 0 && slices.Max(schema.Offsets) >= int64(len(db)) {
