@@ -99,7 +99,8 @@ func TestProgressShowsOnTerminalOnly(t *testing.T) {
 	}
 	// The stream stays open, and so the bar on the screen, until the test ends it.
 	terminal := exec.Command("script", "-qec", fmt.Sprintf("stty rows 24 cols 80; (cat %s; read _) | %s import v -", file, h.Binary(t)), "/dev/null")
-	terminal.Env = append(c.Command().Env, "TERM=xterm")
+	c.Env = append(c.Env, "TERM=xterm")
+	terminal.Env = c.Command().Env
 	p := h.Start(t, terminal)
 	p.Expect("importing")
 	p.Expect("8.0 MiB")

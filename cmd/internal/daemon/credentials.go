@@ -7,7 +7,21 @@ import (
 
 	"graft"
 	"graft/cmd/internal/control"
+	"graft/cmd/internal/datadir"
 )
+
+// link returns the link to a command's endpoint, which the caller must release.
+func (d *daemon) link(e control.Endpoint) (*link, error) {
+	dir := datadir.RemoteDir(e.URL)
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	for path := range d.mounts {
+		if datadir.Within(dir, path) {
+			return nil, fmt.Errorf("%w: the remote %s lies inside this client's own mount at %s", graft.ErrInvalid, e.URL, path)
+		}
+	}
+	return d.links.get(e), nil
+}
 
 // accepts reports why the volume cannot be used through l. The volume's own
 // remote has taken the credentials even if it then says that the volume is lost.
@@ -29,7 +43,10 @@ func (d *daemon) adopt(ctx context.Context, v *volume, e control.Endpoint) error
 	if s, _ := v.state(); s.endpoint() == e {
 		return nil
 	}
-	l := d.links.get(e)
+	l, err := d.link(e)
+	if err != nil {
+		return err
+	}
 	defer l.release()
 	if err := v.accepts(ctx, l); err != nil {
 		return err
@@ -57,7 +74,10 @@ func (d *daemon) borrow(ctx context.Context, v *volume, e control.Endpoint, work
 	if s, _ := v.state(); s.endpoint() == e {
 		return work(ctx)
 	}
-	l := d.links.get(e)
+	l, err := d.link(e)
+	if err != nil {
+		return err
+	}
 	defer l.release()
 	if err := v.accepts(ctx, l); err != nil {
 		return err

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"time"
 
-	"graft"
 	"graft/cmd/internal/control"
 	"graft/cmd/internal/datadir"
 	"graft/internal/fusefs"
@@ -42,11 +41,14 @@ func (m *mount) awaitEnd() bool {
 
 func (d *daemon) mount(ctx context.Context, s *control.Session, req control.MountRequest) (known control.Known, err error) {
 	m := &mount{path: req.Path, readOnly: req.ReadOnly || !req.At.IsZero(), ended: make(chan struct{})}
-	if err := d.reserve(m, req.Endpoint.URL); err != nil {
+	l, err := d.link(req.Endpoint)
+	if err != nil {
 		return known, err
 	}
-	l := d.links.get(req.Endpoint)
 	defer l.release()
+	if err := d.reserve(m); err != nil {
+		return known, err
+	}
 	t, err := d.identify(ctx, s, l, req)
 	if err != nil {
 		d.free(m)
@@ -69,22 +71,18 @@ func (d *daemon) mount(ctx context.Context, s *control.Session, req control.Moun
 }
 
 // reserve takes m's path.
-func (d *daemon) reserve(m *mount, remoteURL string) error {
+func (d *daemon) reserve(m *mount) error {
 	d.mu.Lock()
 	earlier := d.mounts[m.path]
 	d.mu.Unlock()
 	if earlier != nil {
 		earlier.awaitEnd()
 	}
-	remoteDir := datadir.RemoteDir(remoteURL)
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	for path := range d.mounts {
-		switch {
-		case datadir.Within(m.path, path) || datadir.Within(path, m.path):
+		if datadir.Within(m.path, path) || datadir.Within(path, m.path) {
 			return fmt.Errorf("the mount point %s is in use: a volume is mounted at %s", m.path, path)
-		case datadir.Within(remoteDir, path):
-			return fmt.Errorf("%w: the remote %s lies inside the mount at %s", graft.ErrInvalid, remoteURL, path)
 		}
 	}
 	d.mounts[m.path] = m

@@ -101,7 +101,10 @@ func (d *daemon) trackStore() (added []*volume) {
 // add makes local state for a volume. The caller holds its claim, unless it is
 // for a mount of the past.
 func (d *daemon) add(ctx context.Context, spec replica.Spec, s settings, past string) (*volume, error) {
-	l := d.links.get(s.endpoint())
+	l, err := d.link(s.endpoint())
+	if err != nil {
+		return nil, err
+	}
 	spec.Remote, spec.Settings = l, s.encode()
 	rv, err := d.store.Add(ctx, spec)
 	if err != nil {
