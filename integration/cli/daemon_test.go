@@ -76,7 +76,7 @@ func TestForegroundDaemonServesMetrics(t *testing.T) {
 
 	c.OK("unmount", "v")
 	h.Equal(t, "pid", c.Status("v").DaemonPID, daemon.PID())
-	daemon.Signal(syscall.SIGTERM)
+	daemon.Signal(syscall.SIGHUP) // as when its terminal closes
 	h.Equal(t, "exit code", daemon.Wait(), 0)
 }
 

@@ -12,6 +12,7 @@ import (
 	"log/slog"
 	"net"
 	"os"
+	"os/signal"
 	"sync"
 	"syscall"
 
@@ -74,6 +75,8 @@ type daemon struct {
 // The process must end when it returns.
 func Run(ctx context.Context, opts Options) error {
 	syscall.Umask(0o077)
+	// Mounts must outlive whoever reads the log.
+	signal.Ignore(syscall.SIGPIPE)
 	d := &daemon{
 		Options:  opts,
 		changed:  make(chan struct{}, 1),
