@@ -194,3 +194,24 @@ func TestLostPageIsEIO(t *testing.T) {
 	reader.Pull()
 	h.WantFile(t, reader.File, version(4))
 }
+
+func TestResolveBelowTheFloorSavesWhatExists(t *testing.T) {
+	t.Parallel()
+	m := versions(t, h.DirRemote(t), 2)
+	sleeper := m.Other("--sync", "off") // never fetches the three other pages
+	ours := h.Random(9, h.Page)
+	h.WriteAt(t, sleeper.File, 0, ours)
+	h.WriteFile(t, m.File, version(5))
+	m.Do("checkpoint")
+	m.Client.OK("gc", "--grace", "0s")
+	sleeper.Fails(3, "push")
+
+	r := sleeper.Client.Run("resolve", m.Volume, "--fork", "saved")
+	h.Equal(t, "exit of resolve", r.Code, 0)
+	h.Mentions(t, r.Stderr, fmt.Sprint(h.Page))
+	saved, err := h.TryRead(t, m.Remote.Mount(t, "saved"))
+	if err == nil {
+		t.Error("the pages that are gone can be read")
+	}
+	h.Must(t, h.Diff(saved, ours))
+}
