@@ -95,3 +95,8 @@ package-tools:
 cross:
 	GOOS=linux GOARCH=arm64 go build -o bin/graft-linux-arm64 ./cmd/graft
 	GOOS=darwin GOARCH=arm64 go build -o bin/graft-darwin-arm64 ./cmd/graft
+
+# Servers under 500 writers, with the figures of docs/server.md.
+.PHONY: scale
+scale: test-tools
+	GRAFT_LONG=1 go test -count=1 -v -run TestScale ./integration/service

@@ -152,7 +152,9 @@ func runFleet(t *testing.T, store *h.Remote, front string, servers []*h.Server) 
 		})
 	}
 	await(0, len(volumes))
+	before := spentBy(t, servers)
 	f.phase(t, "steady", func() { await(12*time.Second, 40) })
+	spentBy(t, servers).logSince(t, before)
 	f.phase(t, "killing each server in turn", func() {
 		for _, server := range servers {
 			server.Kill()
