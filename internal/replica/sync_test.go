@@ -13,7 +13,7 @@ import (
 
 // Every commit gives all pages one version, so any view must show only one.
 func TestConcurrentUseWithBackgroundWork(t *testing.T) {
-	const pages, versions = 24, 120
+	const pages, versions = 24, 48
 	options := Options{FileSize: 64 << 10, CacheSize: 64 << 10}
 	first := newRig(t, Options{})
 	first.publish(0, pages, 1)

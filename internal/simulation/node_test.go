@@ -78,10 +78,12 @@ func (n *node) request(ctx context.Context, req *memstore.Request, act func() er
 	if n.dead.Load() || time.Now().UnixNano() < n.awayUntil.Load() {
 		return errAway
 	}
+	among := int64(6000) // reads are far more, and their faults tell less
 	if req.Op.Writes() {
+		among = 1000
 		w.oracle.beforeWrite(req.Key)
 	}
-	if rng.Int64N(1000) < w.faultRate.Load() {
+	if rng.Int64N(among) < w.faultRate.Load() {
 		return n.misbehave(ctx, rng, req, act)
 	}
 	err := act()

@@ -26,7 +26,7 @@ func TestSimulation(t *testing.T) {
 	}
 	for _, event := range []string{
 		"remote commits", "pulls", "resolves by fork", "resolves by reset", "resolves by merge", "collections that deleted",
-		"crashes during recovery", "fault: power cut, torn", "fault: request reply lost", "fault: disk sync failed",
+		"crashes during recovery", "fault: power cut, torn", "fault: request reply lost", "fault: disk write failed",
 	} {
 		if counts[event] == 0 {
 			t.Errorf("the simulation has had no %s", event)
@@ -56,7 +56,7 @@ func simulate(w *world) {
 	}
 
 	w.stormy.Store(true)
-	w.faultRate.Store([]int64{5, 30, 100}[rng.IntN(3)])
+	w.faultRate.Store([]int64{30, 120, 350}[rng.IntN(3)])
 	var actors sync.WaitGroup
 	for _, c := range w.clients {
 		actors.Go(func() { c.work(apart) })
@@ -103,12 +103,22 @@ func (c *client) work(apart bool) {
 			c.w.count("sleeps through a grace")
 		}
 		c.w.awaitShift(n)
-		for range 20 {
+		// Left alone, clients would spend most of their time in conflict.
+		var catchUp []func()
+		if c.rng.IntN(2) == 0 {
+			catchUp = []func(){c.commit, c.push, c.resolve, c.pull}
+		}
+		for i := range 20 {
 			c.idle(func() { time.Sleep(moment(c.rng, 200*time.Millisecond)) })
-			if c.ready() {
+			switch {
+			case !c.ready():
+				continue
+			case i < len(catchUp):
+				catchUp[i]()
+			default:
 				choose(c.rng, steps)
-				c.check()
 			}
+			c.check()
 		}
 		if v := c.p.volume; v != nil {
 			c.idle(func() { v.Sync(replica.SyncOptions{}) })

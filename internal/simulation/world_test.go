@@ -31,7 +31,7 @@ type world struct {
 	main          remote.Volume
 	clients       []*client
 
-	// faultRate is how many requests in a thousand go wrong.
+	// faultRate is how many writes in a thousand go wrong.
 	faultRate atomic.Int64
 	// stormy says that the remote has had faults at some time.
 	stormy atomic.Bool
@@ -64,7 +64,7 @@ func newWorld(t *testing.T, seed uint64, counts tally) *world {
 // close ends all that runs in the world.
 func (w *world) close() {
 	for _, c := range w.clients {
-		c.shut()
+		_ = c.shut() // its disk may be made to fail
 	}
 	w.stragglers.Wait()
 	for _, n := range w.nodes {
