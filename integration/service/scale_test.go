@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
+	"log"
 	"net/http"
 	"net/http/httptest"
 	"net/http/httputil"
@@ -29,6 +31,7 @@ func roundRobin(t *testing.T, servers []*h.Server) string {
 	transport := &http.Transport{MaxIdleConnsPerHost: 1000}
 	proxy := httptest.NewServer(&httputil.ReverseProxy{
 		Transport: transport,
+		ErrorLog:  log.New(io.Discard, "", 0),
 		Rewrite: func(r *httputil.ProxyRequest) {
 			r.SetURL(&url.URL{Scheme: "http", Host: servers[int(turn.Add(1))%len(servers)].Addr})
 		},
