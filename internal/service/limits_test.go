@@ -5,8 +5,10 @@ import (
 	"io"
 	"net/http"
 	"net/url"
+	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -48,8 +50,8 @@ func TestRequestsPastALimitAreRefused(t *testing.T) {
 	want(t, write(wire.MaxWritePages), nil)
 	want(t, write(wire.MaxWritePages+1), graft.ErrTooLarge)
 	want(t, write(2*wire.MaxWritePages), graft.ErrTooLarge)
-	want(t, read(pageset.Encode(pageset.Range(0, wire.MaxReadPages))), nil)
-	want(t, read(pageset.Encode(pageset.Range(0, wire.MaxReadPages+1))), graft.ErrTooLarge)
+	want(t, read(pageset.Encode(pageset.Range(0, 2*wire.MaxReadPages))), nil)
+	want(t, read(pageset.Encode(scattered())), graft.ErrTooLarge)
 	want(t, once(t, meta.Lookup, &wire.LookupRequest{IdOrName: strings.Repeat("n", maxPlainBytes)}), graft.ErrTooLarge)
 
 	want(t, read([]byte("no set of pages")), graft.ErrInvalid)
@@ -70,6 +72,33 @@ func TestRequestsPastALimitAreRefused(t *testing.T) {
 	if body := string(must(io.ReadAll(resp.Body))); !strings.Contains(body, "at most 16 KiB") {
 		t.Errorf("%q", body)
 	}
+}
+
+// A tallyRemote counts the reads, and the pages that they ask for.
+type tallyRemote struct {
+	remote.Remote
+	reads, pages atomic.Uint64
+}
+
+func (r *tallyRemote) ReadPages(_ context.Context, _ graft.Snapshot, pages *roaring.Bitmap, _ func(remote.Page) error) (int64, error) {
+	r.reads.Add(1)
+	r.pages.Add(pages.GetCardinality())
+	return 0, nil
+}
+
+func TestTheClientSplitsOnlyReadsPastTheLimit(t *testing.T) {
+	for reads, set := range map[uint64]*roaring.Bitmap{1: pageset.Range(0, 8*wire.MaxReadPages), 2: scattered()} {
+		backend := new(tallyRemote)
+		must(clientOf(t, listen(t, New(backend, Options{})), "").ReadPages(t.Context(), graft.Snapshot{Length: 1 << 40}, set, nil))
+		if backend.reads.Load() != reads || backend.pages.Load() != set.GetCardinality() {
+			t.Errorf("%d pages became %d in %d reads", set.GetCardinality(), backend.pages.Load(), backend.reads.Load())
+		}
+	}
+}
+
+// scattered returns a few more pages than a read takes, no two of them neighbours.
+func scattered() *roaring.Bitmap {
+	return roaring.FromDense(slices.Repeat([]uint64{0x5555555555555555}, wire.MaxReadPages/32+1), true)
 }
 
 // A slowRemote holds each List until it is let go.

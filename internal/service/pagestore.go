@@ -44,7 +44,11 @@ func (s pagestore) ReadPages(ctx context.Context, req *connect.Request[wire.Read
 	return answer(ctx, s.Service, out, func(r *reply[wire.Pages]) (*wire.Pages, error) {
 		var d wire.Decoder
 		at, pages := d.Snapshot(req.Msg.GetAt()), d.PageSet(req.Msg.GetPages())
-		if err := cmp.Or(s.allow(ctx, &d, token.Read, at.Volume), checkPageCount(pages.GetCardinality(), wire.MaxReadPages)); err != nil {
+		err := s.allow(ctx, &d, token.Read, at.Volume)
+		if err == nil && len(req.Msg.GetPages()) > wire.CompactSet {
+			err = checkPageCount(pages.GetCardinality(), wire.MaxReadPages)
+		}
+		if err != nil {
 			return nil, err
 		}
 		release, err := s.load.admitRead(pages.GetCardinality())

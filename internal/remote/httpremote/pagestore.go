@@ -96,14 +96,19 @@ func (c *client) ReadPages(ctx context.Context, at graft.Snapshot, pages *roarin
 	var gone error
 	for left := pageset.Within(pages, 0, graft.PageCount(at.Length)); !left.IsEmpty(); {
 		end := pageset.End
-		if next, err := left.Select(wire.MaxReadPages); err == nil {
+		if next, err := left.Select(wire.MaxReadPages); err == nil && !isCompact(left) {
 			end = uint64(next)
 		}
-		d.wanted = pageset.Within(left, 0, end)
-		left.RemoveRange(0, end)
-		switch err := d.run(ctx); {
+		d.wanted = left
+		if left = roaring.New(); end < pageset.End {
+			left = pageset.Within(d.wanted, end, pageset.End)
+			d.wanted.RemoveRange(end, pageset.End)
+		}
+		switch broken, err := d.run(ctx); {
 		case d.refusal != nil:
 			return d.bytes, d.refusal
+		case broken:
+			left.Or(d.wanted)
 		case errors.Is(err, graft.ErrGone):
 			gone = err
 		case err != nil:
@@ -111,6 +116,11 @@ func (c *client) ReadPages(ctx context.Context, at graft.Snapshot, pages *roarin
 		}
 	}
 	return d.bytes, gone
+}
+
+func isCompact(set *roaring.Bitmap) bool {
+	set.RunOptimize()
+	return set.GetSerializedSizeInBytes() <= wire.CompactSet
 }
 
 // A download is the state of a ReadPages across the tries that it takes.
@@ -126,23 +136,19 @@ type download struct {
 
 var errRefused = errors.New("the caller takes no more pages")
 
-// run resumes a broken stream for as long as each try brings some pages.
-func (d *download) run(ctx context.Context) error {
-	for {
-		var broken bool
-		err := transport.Retry(ctx, func() error {
-			before := d.bytes
-			req := &wire.ReadPagesRequest{At: wire.FromSnapshot(d.at), Pages: pageset.Encode(d.wanted)}
-			err := stream(ctx, d.client.pages.ReadPages, req, d.deliver)
-			if broken = errors.Is(err, graft.ErrUnavailable) && d.bytes > before; broken {
-				return nil
-			}
-			return err
-		})
-		if !broken {
-			return err
+// run asks for the wanted pages. A stream that broke after it brought some is
+// no failure: the rest can be asked for afresh.
+func (d *download) run(ctx context.Context) (broken bool, err error) {
+	before := d.bytes
+	req := &wire.ReadPagesRequest{At: wire.FromSnapshot(d.at), Pages: pageset.Encode(d.wanted)}
+	err = transport.Retry(ctx, func() error {
+		err := stream(ctx, d.client.pages.ReadPages, req, d.deliver)
+		if broken = errors.Is(err, graft.ErrUnavailable) && d.bytes > before; broken {
+			return nil
 		}
-	}
+		return err
+	})
+	return broken, err
 }
 
 func (d *download) deliver(m *wire.Pages) error {

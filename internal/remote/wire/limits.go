@@ -11,6 +11,9 @@ const (
 	MaxWritePages = 1 << 10
 	// MaxReadPages is the most pages that one ReadPages asks for: 16 GiB.
 	MaxReadPages = 1 << 22
+	// CompactSet is the size in bytes up to which a set may hold more pages
+	// than that, as the whole range of a large, sparse volume does.
+	CompactSet = 1 << 20
 )
 
 // Heartbeat is how often a server shows that a call is still at work.
