@@ -224,7 +224,7 @@ func (m *Mount) end() {
 		err = m.commitIfQuietLocked()
 	}
 	m.mu.Lock()
-	m.ended = true
+	m.ended, m.holder = true, ""
 	m.changed.Broadcast()
 	m.closeNodesLocked()
 	m.mu.Unlock()
@@ -238,7 +238,7 @@ func (m *Mount) end() {
 	if m.endErr != nil {
 		m.log.Error("the mount did not end cleanly", "err", m.endErr)
 	}
-	m.volume.SetHost(nil)
+	// It stays the volume's host, and so keeps pulls away from the journals it leaves.
 	ownMounts.release(m.opts.Path)
 	close(m.done)
 }
