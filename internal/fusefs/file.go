@@ -29,11 +29,6 @@ func (m *Mount) readFile(p []byte, offset int64) (n int, err error) {
 	}
 }
 
-// fileReader is readFile as an io.ReaderAt.
-type fileReader struct{ *Mount }
-
-func (r fileReader) ReadAt(p []byte, offset int64) (int, error) { return r.readFile(p, offset) }
-
 // modify runs a change to the volume's file. An offset within the header says
 // that the change may reach it.
 func (m *Mount) modify(n *node, offset int64, change func() error) error {

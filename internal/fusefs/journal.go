@@ -124,8 +124,8 @@ func (m *Mount) endJournal(unlink bool) error {
 		err = m.commitJournalLocked()
 	}
 	owed := m.journal.takeOwed()
-	// Left as it is, the next look would take it for a live one.
-	if err == nil && unlink && !(owed && m.opts.RemoteDurability) {
+	// An unlink that may yet fail must leave the name, but not a hot journal.
+	if err == nil && unlink && (!owed || !m.opts.RemoteDurability) {
 		err, unlink = m.removeScratchLocked(journalKind), false
 	} else if err == nil {
 		err = m.scratch[journalKind].Truncate(0)

@@ -51,7 +51,7 @@ func (m *Mount) tick() {
 		m.log.Warn("cannot commit what SQLite wrote", "err", err)
 	}
 	switch {
-	case !m.scratchInUse(walKind) && !(m.journal.live && m.busy()):
+	case !m.scratchInUse(walKind) && (!m.journal.live || !m.busy()):
 		m.ticker.period = 0
 	case m.wal.cursor != before:
 		m.tickInLocked(fastTick)
