@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"crypto/ed25519"
+	"errors"
 	"time"
 
 	"github.com/urfave/cli/v2"
@@ -101,14 +102,22 @@ func issue(c *cli.Context, cl *client.Client) error {
 	return ui.Result(text)
 }
 
-// lookUpWithKey finds a volume's id. Who holds the key needs no token for that.
+// lookUpWithKey finds a volume's id. Who holds the key needs no token for that,
+// and least of all the lapsed one that is being replaced.
 func lookUpWithKey(ctx context.Context, cl *client.Client, key ed25519.PrivateKey, arg string) (graft.VolumeID, error) {
 	brief, err := token.Issue(key, token.Grant{All: true, Access: token.Read, Expires: time.Now().Add(time.Minute)})
 	if err != nil {
 		return graft.VolumeID{}, err
 	}
-	cl.SetSpareToken(brief)
+	cl.UseToken(brief)
 	v, err := cl.Open(ctx, arg)
+	if errors.Is(err, graft.ErrDenied) {
+		// The server may not have this key yet.
+		cl.UseToken("")
+		if v, second := cl.Open(ctx, arg); second == nil {
+			return v.ID, nil
+		}
+	}
 	if err != nil {
 		return graft.VolumeID{}, err
 	}

@@ -74,6 +74,13 @@ func TestWhatKeepsAClientOutIsNamed(t *testing.T) {
 	h.Mentions(t, reader.OK("list", "--json"), `"v"`)
 	oneLine(t, reader.Fails(1, "fork", "v"), "write access")
 	oneLine(t, reader.Fails(1, "create", "w"), "admin")
+
+	h.WriteAt(t, reader.Mount("v"), 0, []byte("refused"))
+	oneLine(t, reader.Fails(1, "push", "v"), "write access")
+	oneLine(t, reader.Fails(1, "resolve", "v", "--merge"), "write access")
+	reader.StopDaemon()
+	h.Mentions(t, reader.Run("mount", "v", h.TempDir(t)).Stderr, "rejected", "write access")
+
 	oneLine(t, tm.admin.Fails(1, "token", "issue", "--key-file", tm.key, "--volume", "typo"), "typo")
 	oneLine(t, tm.admin.Fails(1, "token", "issue", "--key-file", tm.key+".pub", "--volume", "*"), "public key")
 	oneLine(t, tm.admin.Fails(1, "token", "keygen", tm.key), "exists")
@@ -82,7 +89,7 @@ func TestWhatKeepsAClientOutIsNamed(t *testing.T) {
 func TestALapsedTokenKeepsItsCommitsAndGoesOnWithANewOne(t *testing.T) {
 	t.Parallel()
 	tm := newTeam(t)
-	client, fresh := h.NewClient(t, tm.remote), tm.issue("v", "write", "1h")
+	client := h.NewClient(t, tm.remote)
 	// The token is as brief as this machine's speed allows.
 	var mounted h.Result
 	for ttl := 2 * time.Second; mounted.Stdout == ""; ttl *= 2 {
@@ -98,6 +105,10 @@ func TestALapsedTokenKeepsItsCommitsAndGoesOnWithANewOne(t *testing.T) {
 	h.WriteAt(t, file, 0, content)
 	oneLine(t, client.Fails(1, "push", "v"), "expired")
 	h.Equal(t, "unpushed commits", client.Status("v").UnpushedCommits, 1)
+
+	// Neither the token that is kept nor a bad one in the environment is in the way of the next.
+	fresh := client.OK("token", "issue", "--key-file", tm.key, "--volume", "v", "--access", "write")
+	tm.clientWith("lapsed").OK("token", "issue", "--key-file", tm.key, "--volume", "v")
 
 	client.OK("push", "v", "--token-file", saveSecret(t, "\ufeff"+fresh+"\r\n"))
 	h.WriteAt(t, file, int64(len(content)), content)

@@ -29,9 +29,9 @@ type Client struct {
 	// url is the remote that the user gave, if any.
 	url       string
 	tokenFile string
-	// spareToken is for a server for which no token was given or is kept.
-	spareToken string
-	cacheSize  *int64
+	// token, if set, goes before any that was given or is kept.
+	token     string
+	cacheSize *int64
 	// id signs the commits that the command makes by itself. It is not the
 	// replica's, whose pushes the remote tracks by client.
 	id graft.ClientID
@@ -57,8 +57,8 @@ func New(opts Options) (c *Client, err error) {
 // Dir returns the data directory.
 func (c *Client) Dir() datadir.Dir { return c.dir }
 
-// SetSpareToken sets the token to use where the user has given none.
-func (c *Client) SetSpareToken(token string) { c.spareToken = token }
+// UseToken sets a token to use in place of the user's. An empty one undoes that.
+func (c *Client) UseToken(token string) { c.token = token }
 
 // Close lets go of the remote and the daemon.
 func (c *Client) Close(ctx context.Context) {
@@ -145,8 +145,12 @@ func (c *Client) endpoint(idOrName string, local *control.Known) (e control.Endp
 		kept = local.Endpoint
 	}
 	e.URL = cmp.Or(c.url, kept.URL, c.dir.RemoteOf(idOrName), c.dir.DefaultRemote())
-	if e.Credentials, err = dial.Credentials(e.URL, c.tokenFile); err != nil || e.URL != kept.URL {
-		e.Credentials.Token = cmp.Or(e.Credentials.Token, c.spareToken)
+	if c.token != "" {
+		e.Credentials, err = dial.Complete(e.URL, remote.Credentials{Token: c.token})
+	} else {
+		e.Credentials, err = dial.Credentials(e.URL, c.tokenFile)
+	}
+	if err != nil || e.URL != kept.URL {
 		return e, err
 	}
 	given := e.Credentials

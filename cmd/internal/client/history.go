@@ -98,7 +98,12 @@ func (v *Volume) Checkpoint(ctx context.Context, at graft.Point) (graft.LSN, err
 			return 0, err
 		}
 	}
-	return v.remote.Checkpoint(ctx, v.ID, at)
+	floor, err := v.remote.Checkpoint(ctx, v.ID, at)
+	// An age is another matter: a nightly job must not fail on a young volume.
+	if err == nil && at.LSN != 0 && at.LSN < floor {
+		err = &graft.FloorError{Floor: floor}
+	}
+	return floor, err
 }
 
 // Delete ends a volume, and drops this client's copy. For a volume that only

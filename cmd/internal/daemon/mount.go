@@ -205,7 +205,7 @@ func catchUp(ctx context.Context, s *control.Session, v *volume, probe bool) {
 		defer cancel()
 		err = v.Pull(ctx, 0)
 	}
-	switch status := v.Status(); {
+	switch status := v.status(); {
 	case status.State == replica.Conflict:
 		s.Warnf("%v", inConflict(v))
 	case status.State == replica.Rejected:

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"graft"
@@ -47,7 +48,7 @@ func (d *daemon) pull(ctx context.Context, _ *control.Session, req control.PullR
 	case errors.Is(err, graft.ErrConflict):
 		err = inConflict(v)
 	case err != nil && errors.Is(ctx.Err(), context.DeadlineExceeded):
-		err = fmt.Errorf("gave up after %v: %w", req.Timeout, err)
+		err = fmt.Errorf("gave up after %v: %s", req.Timeout, strings.TrimSuffix(err.Error(), ": "+ctx.Err().Error()))
 	}
 	return v.Status().RemoteLSN, err
 }

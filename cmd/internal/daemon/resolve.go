@@ -3,7 +3,9 @@ package daemon
 import (
 	"context"
 	"errors"
+	"fmt"
 
+	"graft"
 	"graft/cmd/internal/control"
 	"graft/internal/replica"
 )
@@ -31,6 +33,9 @@ func (d *daemon) resolve(ctx context.Context, s *control.Session, req control.Re
 	switch {
 	case req.Merge:
 		err = v.ResolveMerge(ctx)
+		if refusal := v.Status().LastError; errors.Is(err, replica.ErrUnmergeable) && errors.Is(refusal, graft.ErrDenied) {
+			err = fmt.Errorf("%w: %w", replica.ErrUnmergeable, refusal)
+		}
 	case req.Fork != "":
 		if saved, err = v.ResolveFork(ctx, req.Fork, s.Progress); err == nil {
 			err = v.update(func(s *settings) { s.Superseded, s.Deleted, s.Refusal = false, false, refusal{} })
