@@ -40,6 +40,21 @@ func TestDirSyncsBeforeAndAfterItLinks(t *testing.T) {
 	wantList(t, steps, "draft with key", "a/b with key")
 }
 
+func TestDirKeepsTheModesOfItsFirstWriter(t *testing.T) {
+	root := t.TempDir()
+	s := must(OpenDir(root))
+	want(t, s.Create(t.Context(), "first", nil), nil)
+	// No usual umask leaves these bits.
+	want(t, os.Chmod(filepath.Join(root, draftsFolder), fs.ModeSetgid|0o707), nil)
+	want(t, s.Create(t.Context(), "a/b/key", nil), nil)
+	folder := fs.ModeDir | fs.ModeSetgid | 0o707
+	for path, mode := range map[string]fs.FileMode{"a": folder, "a/b": folder, "a/b/key": 0o606} {
+		if got := must(os.Stat(filepath.Join(root, path))).Mode(); got != mode {
+			t.Errorf("%s has the mode %v, want %v", path, got, mode)
+		}
+	}
+}
+
 func TestDirReportsEveryFailedSync(t *testing.T) {
 	for failing := range 4 {
 		s, count := must(OpenDir(t.TempDir())), 0

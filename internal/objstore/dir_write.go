@@ -66,10 +66,24 @@ func (d *dirStore) write(ctx context.Context, key string, data []byte, publish f
 	return nil
 }
 
+// folderMode is that of the drafts' folder, which the store's first writer
+// made. All else follows it, so that a later writer with a stricter umask, as a
+// daemon has, does not shut out the store's other users.
+func (d *dirStore) folderMode() (fs.FileMode, bool) {
+	info, err := os.Stat(filepath.Join(d.root, draftsFolder))
+	if err != nil {
+		return 0, false
+	}
+	return info.Mode() & (fs.ModePerm | fs.ModeSetgid), true
+}
+
 func (d *dirStore) writeDraft(path string, data []byte) error {
 	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o666)
 	if err != nil {
 		return err
+	}
+	if mode, ok := d.folderMode(); ok {
+		_ = file.Chmod(mode & 0o666) // some file systems have no modes
 	}
 	if _, err = file.Write(data); err == nil {
 		err = d.sync(file)
@@ -112,7 +126,12 @@ func (d *dirStore) makeFolder(folder string, again bool) error {
 	if err := d.makeFolder(parent, again); err != nil {
 		return err
 	}
-	if err := os.Mkdir(folder, 0o777); err != nil && !errors.Is(err, fs.ErrExist) {
+	switch err := os.Mkdir(folder, 0o777); {
+	case err == nil:
+		if mode, ok := d.folderMode(); ok {
+			_ = os.Chmod(folder, mode) // as for a file
+		}
+	case !errors.Is(err, fs.ErrExist):
 		return err
 	}
 	if err := d.syncFolder(parent); err != nil {
