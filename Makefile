@@ -18,9 +18,10 @@ BENCH_DEBS := e2fsprogs fuse3 gcc libsqlite3-dev mount rclone s3backer sqlite3
 PACKAGES = $(shell go list ./... | grep -v '^graft/integration')
 
 SOAK_TIME  ?= 10m
+FUZZ_TIME  ?= 30s
 BENCH_ARGS ?=
 
-.PHONY: build test test-packages test-integration test-debs test-tools lint lint-tools generate long soak bench clean
+.PHONY: build test test-packages test-integration test-debs test-tools lint lint-tools generate long soak fuzz bench clean
 
 build:
 	go build -o bin/graft ./cmd/graft
@@ -60,6 +61,13 @@ long: test-debs test-tools package-tools
 # The fault simulation, on new seeds, for SOAK_TIME.
 soak:
 	GRAFT_SOAK=$(SOAK_TIME) go test -count=1 -timeout 0 -v -run Simulation ./internal/...
+
+# Each fuzz target in turn, for FUZZ_TIME.
+fuzz:
+	@set -e; grep -ro --include='*_test.go' '^func Fuzz[A-Za-z0-9]*' . | while IFS=': ' read -r file _ target; do \
+		echo "$$target"; \
+		go test -run '^$$' -fuzz "^$$target\$$" -fuzztime $(FUZZ_TIME) "$$(dirname "$$file")"; \
+	done
 
 bench: build test-tools
 	@.ci/need-debs $(BENCH_DEBS)
