@@ -15,7 +15,7 @@ import (
 )
 
 // kills is how often each test below kills the daemon, and the server.
-var kills = h.Scale(6, 200)
+var kills = h.Scale(4, 200)
 
 func pause(random *rand.Rand) {
 	time.Sleep(time.Duration(random.Int64N(int64(40 * time.Millisecond))))

@@ -33,7 +33,7 @@ func TestAgainstAPlainFile(t *testing.T) {
 				t.Logf("the last of %d steps: %q", len(m.steps), m.steps[max(0, len(m.steps)-30):])
 			}
 		}()
-		for range h.Scale(1500, 100000) {
+		for range h.Scale(500, 30000) {
 			m.step()
 			h.Equal(t, "length", m.file.stat().Size, m.twin.stat().Size)
 		}

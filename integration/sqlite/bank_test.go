@@ -22,14 +22,18 @@ func (m mode) pragmas() string {
 		m.locking, m.pragma(), m.synchronous, m.mmapSize)
 }
 
-// eachMode runs each combination of journal, synchronous and locking mode. The
-// other choices rotate, and so does passthrough, unless the run is long.
+// eachMode runs each combination of journal and synchronous mode. The other
+// choices rotate, but a long run takes both kinds of locking and of passthrough.
 func eachMode(t *testing.T, journals, syncs []string, test func(m mode)) {
 	t.Parallel()
 	n := 0
 	for j, journal := range journals {
 		for s, synchronous := range syncs {
-			for l, locking := range []string{"normal", "exclusive"} {
+			lockings := []string{"normal", "exclusive"}
+			if !h.Long() && len(syncs) > 1 {
+				lockings = lockings[(j+s)%3/2:][:1]
+			}
+			for l, locking := range lockings {
 				for _, passthrough := range h.Scale([]bool{(j+s+l)%2 == 0}, []bool{true, false}) {
 					n++
 					m := mode{

@@ -27,6 +27,10 @@ func eachSetting(t *testing.T, journals []string, test func(s setting)) {
 	t.Parallel()
 	for _, journal := range journals {
 		for _, passthrough := range []bool{true, false} {
+			// These two differ from delete only in how the journal ends.
+			if !h.Long() && (journal == "truncate" && passthrough || journal == "persist" && !passthrough) {
+				continue
+			}
 			t.Run(setting{nil, journal, passthrough}.String(), func(t *testing.T) {
 				t.Parallel()
 				test(setting{t, journal, passthrough})
