@@ -35,8 +35,10 @@ linters:
       rules:
         words:
           files: ["${config-path}/*.go", "!$test"]
+          list-mode: lax
+          allow: [graft/internal/gid]
           deny:
-            - { pkg: graft/, desc: the root package imports nothing of ours }
+            - { pkg: graft/, desc: the root package imports nothing else of ours }
         remote:
           files: ["**/internal/remote/**", "**/internal/objstore/**", "**/internal/pageset/**", "!$test"]
           deny:

@@ -131,7 +131,7 @@ type Page struct {
 
 // A Segment says where WritePages put some of the pages.
 type Segment struct {
-	ID graft.SegmentID
+	ID SegmentID
 	// Frames is read by the metastore alone.
 	Frames []byte
 }

@@ -113,7 +113,7 @@ func (c *collection) list(ctx context.Context) error {
 				return err
 			}
 			name := strings.TrimPrefix(object.Key, prefix)
-			if id, err := graft.ParseSegmentID(name); err != nil || id.String() != name {
+			if id, err := remote.ParseSegmentID(name); err != nil || id.String() != name {
 				continue
 			}
 			if prefix == format.MarksPrefix {

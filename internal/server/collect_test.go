@@ -51,7 +51,7 @@ func TestOnlySparseSegmentsAreRepacked(t *testing.T) {
 	reader.Check()
 	v.Checkpoint(2)
 	CollectNow(t, v.Remote)
-	for segment, want := range map[graft.SegmentID]bool{dense.Segments[0].ID: true, sparse.Segments[0].ID: false} {
+	for segment, want := range map[remote.SegmentID]bool{dense.Segments[0].ID: true, sparse.Segments[0].ID: false} {
 		_, err := store.Stat(t.Context(), format.SegmentKey(segment))
 		Equal(t, err == nil, want)
 	}

@@ -29,7 +29,7 @@ const MaxReadAhead = fetchesAtOnce * maxFetch
 // A fetch is one ranged read, for extents in the order of their frames.
 type fetch []format.Extent
 
-func (f fetch) segment() graft.SegmentID { return f[0].Frame.Segment.ID }
+func (f fetch) segment() remote.SegmentID { return f[0].Frame.Segment.ID }
 
 func (f fetch) start() uint32 { return f[0].Frame.Offset }
 

@@ -39,7 +39,7 @@ func inSequence(random *rand.Rand, pages uint64) (extents []format.Extent) {
 	frame := format.FrameRef{Offset: 4 << 20}
 	for page := uint64(0); page < pages; page += framePages {
 		if frame.Offset = frame.End(); frame.Offset >= 4<<20 {
-			frame = format.FrameRef{Segment: format.SegmentRef{ID: graft.NewSegmentID(), Pages: 2048}, Offset: 8}
+			frame = format.FrameRef{Segment: format.SegmentRef{ID: remote.NewSegmentID(), Pages: 2048}, Offset: 8}
 		}
 		frame.Length = 15000 + random.Uint32N(2000)
 		extents = append(extents, format.Extent{Span: format.Span{First: page, End: page + framePages}, Frame: frame})
@@ -61,7 +61,7 @@ func TestColdMount(t *testing.T) {
 				v := NewVolume(t, writer, "orders")
 				forge(t, store, v, int64(pages)*graft.PageSize, inSequence(random, pages))
 				for range c.commits {
-					frame := format.FrameRef{Segment: format.SegmentRef{ID: graft.NewSegmentID(), Pages: 2}, Offset: 8, Length: 3000 + random.Uint32N(2000)}
+					frame := format.FrameRef{Segment: format.SegmentRef{ID: remote.NewSegmentID(), Pages: 2}, Offset: 8, Length: 3000 + random.Uint32N(2000)}
 					page := 1 + random.Uint64N(pages-1)
 					forge(t, store, v, v.Head.Length, []format.Extent{{Span: format.Span{End: 1}, Frame: frame}, {Span: format.Span{First: page, End: page + 1}, Frame: frame}})
 					time.Sleep(time.Second)

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"graft"
+	"graft/internal/remote"
 )
 
 // A segmentCache keeps what was read or written of each segment in a sparse
@@ -24,7 +25,7 @@ type segmentCache struct {
 	logger *slog.Logger
 	// mu lets one write at a time change the files and their sizes.
 	mu    sync.Mutex
-	files *lru[graft.SegmentID, *fileUse]
+	files *lru[remote.SegmentID, *fileUse]
 }
 
 // A fileUse keeps a file's date near its last use, for the order after a restart.
@@ -34,7 +35,7 @@ type fileUse struct {
 }
 
 func openSegmentCache(dir string, size int64, logger *slog.Logger) (*segmentCache, error) {
-	c := &segmentCache{dir: dir, logger: logger, files: newLRU[graft.SegmentID, *fileUse](size)}
+	c := &segmentCache{dir: dir, logger: logger, files: newLRU[remote.SegmentID, *fileUse](size)}
 	err := os.MkdirAll(dir, 0o700)
 	var entries []fs.DirEntry
 	if err == nil {
@@ -51,17 +52,17 @@ func openSegmentCache(dir string, size int64, logger *slog.Logger) (*segmentCach
 	}
 	slices.SortFunc(files, func(a, b fs.FileInfo) int { return a.ModTime().Compare(b.ModTime()) })
 	for _, info := range files {
-		if id, err := graft.ParseSegmentID(info.Name()); err == nil {
+		if id, err := remote.ParseSegmentID(info.Name()); err == nil {
 			c.account(id, info)
 		}
 	}
 	return c, nil
 }
 
-func (c *segmentCache) path(id graft.SegmentID) string { return filepath.Join(c.dir, id.String()) }
+func (c *segmentCache) path(id remote.SegmentID) string { return filepath.Join(c.dir, id.String()) }
 
 // account notes the room that a file takes, and makes that room.
-func (c *segmentCache) account(id graft.SegmentID, info fs.FileInfo) {
+func (c *segmentCache) account(id remote.SegmentID, info fs.FileInfo) {
 	size := info.Size()
 	if stat, ok := info.Sys().(*syscall.Stat_t); ok {
 		size = max(stat.Blocks*512, graft.PageSize)
@@ -74,7 +75,7 @@ func (c *segmentCache) account(id graft.SegmentID, info fs.FileInfo) {
 }
 
 // read fills b, with zeros where the file has a hole.
-func (c *segmentCache) read(id graft.SegmentID, offset int64, b []byte) bool {
+func (c *segmentCache) read(id remote.SegmentID, offset int64, b []byte) bool {
 	if c == nil {
 		return false
 	}
@@ -97,7 +98,7 @@ func (c *segmentCache) read(id graft.SegmentID, offset int64, b []byte) bool {
 	return err == nil
 }
 
-func (c *segmentCache) write(id graft.SegmentID, offset int64, b []byte) {
+func (c *segmentCache) write(id remote.SegmentID, offset int64, b []byte) {
 	if c == nil || int64(len(b)) > c.files.limit {
 		return
 	}

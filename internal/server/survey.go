@@ -218,7 +218,7 @@ func (y *survey) once(key string, as use, read func() ([]format.Extent, error)) 
 	y.mu.Lock()
 	defer y.mu.Unlock()
 	y.read[key] = max(y.read[key], as)
-	var last graft.SegmentID
+	var last remote.SegmentID
 	for _, e := range extents {
 		if e.Content == format.Data && e.Frame.Segment.ID != last {
 			last = e.Frame.Segment.ID

@@ -27,7 +27,7 @@ type verification struct {
 	// parts has the pages with data of each part that was read.
 	parts map[format.PartID]*roaring.Bitmap
 	// wanted has what is looked for in each segment.
-	wanted map[graft.SegmentID]map[format.Extent]struct{}
+	wanted map[remote.SegmentID]map[format.Extent]struct{}
 }
 
 // Verify implements remote.Keeper.
@@ -45,7 +45,7 @@ func (s *Server) Verify(ctx context.Context, id graft.VolumeID, progress remote.
 		}
 		c := &verification{
 			Server: s, id: id, problems: map[string]string{}, commits: map[graft.LSN]format.Entry{},
-			parts: map[format.PartID]*roaring.Bitmap{}, wanted: map[graft.SegmentID]map[format.Extent]struct{}{},
+			parts: map[format.PartID]*roaring.Bitmap{}, wanted: map[remote.SegmentID]map[format.Extent]struct{}{},
 		}
 		if err := c.run(ctx, inv, progress); err != nil || len(c.problems) == 0 {
 			return nil, err

@@ -115,7 +115,7 @@ func testForeignFrames(t *testing.T, a, b remote.Remote) {
 		return err
 	}
 	Fails(t, commit(foreign), graft.ErrDenied)
-	Fails(t, commit(remote.Segment{ID: graft.NewSegmentID(), Frames: own.Frames}), graft.ErrInvalid)
+	Fails(t, commit(remote.Segment{ID: remote.NewSegmentID(), Frames: own.Frames}), graft.ErrInvalid)
 	Fails(t, commit(remote.Segment{ID: own.ID}), graft.ErrInvalid)
 	for _, i := range []int{0, len(own.Frames) / 2, len(own.Frames) - 1} {
 		frames := bytes.Clone(own.Frames)

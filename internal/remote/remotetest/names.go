@@ -47,7 +47,7 @@ func testNames(t *testing.T, a, b remote.Remote) {
 		_, err = b.Create(ctx, graft.NewVolumeID(), name)
 		Fails(t, err, graft.ErrInvalid)
 	}
-	for _, key := range []string{"", "../store", graft.NewSegmentID().String()} {
+	for _, key := range []string{"", "../store", remote.NewSegmentID().String()} {
 		_, err = b.Lookup(ctx, key)
 		Fails(t, err, graft.ErrInvalid)
 	}

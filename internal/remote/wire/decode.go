@@ -107,7 +107,7 @@ func (d *Decoder) PageSet(b []byte) *roaring.Bitmap {
 
 // Segments decodes segments, which share the message's memory.
 func (d *Decoder) Segments(m *Segments) (segments []remote.Segment) {
-	const idSize = len(graft.SegmentID{})
+	const idSize = len(remote.SegmentID{})
 	ids, frames := m.GetIds(), m.GetFrames()
 	for _, size := range m.GetSizes() {
 		if len(ids) < idSize || uint64(len(frames)) < uint64(size) {

@@ -7,6 +7,7 @@ import (
 
 	"graft"
 	"graft/internal/pageset"
+	"graft/internal/remote"
 	"graft/internal/server/format/pb"
 )
 
@@ -28,7 +29,7 @@ const (
 
 // A SegmentRef names a segment, and says how many pages it holds in all.
 type SegmentRef struct {
-	ID    graft.SegmentID
+	ID    remote.SegmentID
 	Pages uint32
 }
 

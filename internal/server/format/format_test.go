@@ -23,7 +23,7 @@ import (
 
 var (
 	volume  = graft.VolumeID{0x80, 1}
-	segment = graft.SegmentID{0xa0, 1}
+	segment = remote.SegmentID{0xa0, 1}
 	commit  = graft.CommitID{0xe0, 1}
 	entry   = Entry{Commit: remote.Commit{
 		Snapshot: graft.Snapshot{Volume: volume, LSN: 7, Commit: commit, Length: 1 << 30}, Time: time.Unix(1, 2).UTC(),
@@ -57,7 +57,7 @@ func TestExtentsRoundTrip(t *testing.T) {
 			case 0:
 				frame.Offset, frame.Length = frame.End(), length
 			case 1:
-				frame = FrameRef{SegmentRef{graft.SegmentID{0xa0, byte(length % 3)}, 9}, 3 * length, length}
+				frame = FrameRef{SegmentRef{remote.SegmentID{0xa0, byte(length % 3)}, 9}, 3 * length, length}
 			}
 			if e.Content == Data {
 				e.Frame = frame

@@ -10,6 +10,7 @@ import (
 	"github.com/klauspost/compress/zstd"
 
 	"graft"
+	"graft/internal/remote"
 )
 
 // A frame holds a few pages of one volume, and is the least that is read:
@@ -93,7 +94,7 @@ func looksRandom(data []byte) bool {
 	return values > 145
 }
 
-func frameChecksum(body []byte, segment graft.SegmentID, offset uint32) uint32 {
+func frameChecksum(body []byte, segment remote.SegmentID, offset uint32) uint32 {
 	place := binary.BigEndian.AppendUint32(segment[:], offset)
 	return crc32.Update(crc32.Checksum(body, castagnoli), castagnoli, place)
 }

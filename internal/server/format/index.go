@@ -5,6 +5,7 @@ import (
 
 	"graft"
 	"graft/internal/pageset"
+	"graft/internal/remote"
 	"graft/internal/server/format/pb"
 )
 
@@ -75,7 +76,7 @@ func DecodeRoot(ref RootRef, b []byte) (*Root, error) {
 		return nil, Damaged(key, "its set of pages is malformed")
 	}
 	for i, p := range in.GetParts() {
-		var id graft.SegmentID
+		var id remote.SegmentID
 		first := uint64(p.GetFirstPage())
 		if id.UnmarshalBinary(p.GetId()) != nil || id.IsZero() || i == 0 && first != 0 || i > 0 && first <= r.Parts[i-1].First {
 			return nil, Damaged(key, "its list of parts is malformed")

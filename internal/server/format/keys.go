@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"graft"
+	"graft/internal/remote"
 )
 
 // The keys and prefixes that do not depend on a volume.
@@ -85,17 +86,17 @@ func ParseRootKey(id graft.VolumeID, key string) (RootRef, error) {
 }
 
 // SegmentKey is a segment.
-func SegmentKey(id graft.SegmentID) string { return SegmentsPrefix + id.String() }
+func SegmentKey(id remote.SegmentID) string { return SegmentsPrefix + id.String() }
 
 // A PartID names a piece of an index. It is drawn as a segment's id is, so
 // that one folder of marks serves both.
-type PartID graft.SegmentID
+type PartID remote.SegmentID
 
 // NewPartID returns an id that has never been used.
-func NewPartID() PartID { return PartID(graft.NewSegmentID()) }
+func NewPartID() PartID { return PartID(remote.NewSegmentID()) }
 
 // PartKey is a part.
-func PartKey(id PartID) string { return PartsPrefix + graft.SegmentID(id).String() }
+func PartKey(id PartID) string { return PartsPrefix + remote.SegmentID(id).String() }
 
 // MarkKey is the mark of the segment or part at key.
 func MarkKey(key string) string { return MarksPrefix + key[strings.IndexByte(key, '/')+1:] }

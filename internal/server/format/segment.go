@@ -6,6 +6,7 @@ import (
 	"fmt"
 
 	"graft"
+	"graft/internal/remote"
 	"graft/internal/server/format/pb"
 )
 
@@ -33,7 +34,7 @@ type SegmentWriter struct {
 // NewSegmentWriter starts a segment with a new id, in buffer's memory.
 func NewSegmentWriter(buffer []byte) *SegmentWriter {
 	return &SegmentWriter{
-		ref:   SegmentRef{ID: graft.NewSegmentID()},
+		ref:   SegmentRef{ID: remote.NewSegmentID()},
 		bytes: append(buffer[:0], preamble(kindSegment)...),
 	}
 }
@@ -64,7 +65,7 @@ func (w *SegmentWriter) Finish() (SegmentRef, []byte) {
 
 // CheckSegment checks every byte of a segment, and that it holds the pages that
 // the extents look for in it.
-func CheckSegment(id graft.SegmentID, b []byte, extents []Extent) error {
+func CheckSegment(id remote.SegmentID, b []byte, extents []Extent) error {
 	key := SegmentKey(id)
 	footer := len(b) - footerSize
 	if footer < preambleSize || int64(binary.BigEndian.Uint32(b[footer:])) > int64(footer-preambleSize) {

@@ -55,7 +55,7 @@ func DecodeStore(b []byte) (*Store, error) {
 //
 // So a metastore needs no read of the segment to trust it.
 type Receipt struct {
-	Segment graft.SegmentID
+	Segment remote.SegmentID
 	Volume  graft.VolumeID
 	// Time is when the segment was last known to bear no mark.
 	Time    time.Time

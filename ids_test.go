@@ -31,7 +31,7 @@ func TestIDLayout(t *testing.T) {
 
 func TestIDOfAnotherTypeIsRefused(t *testing.T) {
 	good := graft.NewVolumeID().String()
-	for _, text := range []string{"", good[1:], good + "0", good[:25] + "U", graft.NewSegmentID().String()} {
+	for _, text := range []string{"", good[1:], good + "0", good[:25] + "U", graft.NewCommitID().String()} {
 		if _, err := graft.ParseVolumeID(text); !errors.Is(err, graft.ErrInvalid) {
 			t.Errorf("ParseVolumeID(%q): %v", text, err)
 		}

@@ -1,0 +1,26 @@
+package remote
+
+import (
+	"graft"
+	"graft/internal/gid"
+)
+
+var segmentType = gid.Type{First: gid.Segment, Name: "segment", Invalid: graft.ErrInvalid}
+
+// A SegmentID names an immutable object of pages.
+type SegmentID [16]byte
+
+// NewSegmentID returns an id that has never been used.
+func NewSegmentID() SegmentID { return segmentType.New() }
+
+// ParseSegmentID reads what String wrote, in either case.
+func ParseSegmentID(text string) (SegmentID, error) { return segmentType.Parse(text) }
+
+// String returns the id's 26 characters, or none for the zero id.
+func (id SegmentID) String() string { return gid.String(id) }
+
+// IsZero reports whether the id names nothing.
+func (id SegmentID) IsZero() bool { return id == SegmentID{} }
+
+// UnmarshalBinary reads the id's 16 bytes. No bytes are the zero id.
+func (id *SegmentID) UnmarshalBinary(b []byte) error { return segmentType.FromBinary((*gid.ID)(id), b) }
