@@ -15,7 +15,9 @@ func TestBolt(t *testing.T) {
 	bolt := h.BuildGo(t, "bolt", ".", "./integration/programs/bolt")
 	m := h.NewMount(t, h.DirRemote(t))
 	digest := h.Exec(t, bolt, "fill", m.File)
-	h.Equal(t, "digest on a new client", h.Exec(t, bolt, "check", m.Fresh()), digest)
+	fresh := m.Fresh()
+	h.Equal(t, "bbolt check", h.Exec(t, h.BuildGo(t, "bbolt", ".", "go.etcd.io/bbolt/cmd/bbolt"), "check", fresh), "OK")
+	h.Equal(t, "digest on a new client", h.Exec(t, bolt, "digest", fresh), digest)
 }
 
 func TestLMDB(t *testing.T) {

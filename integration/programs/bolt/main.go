@@ -1,7 +1,7 @@
-// Command bolt fills a bbolt database, or checks one as `bbolt check` does.
-// Both print a digest of the data.
+// Command bolt fills a bbolt database, or only reads one. Both print a digest
+// of the data.
 //
-//	bolt fill|check FILE
+//	bolt fill|digest FILE
 package main
 
 import (
@@ -19,17 +19,17 @@ var bucketName = []byte("bucket")
 
 func main() {
 	if len(os.Args) != 3 {
-		log.Fatal("usage: bolt fill|check FILE")
+		log.Fatal("usage: bolt fill|digest FILE")
 	}
 	writes := os.Args[1] == "fill"
-	db, err := bbolt.Open(os.Args[2], 0o644, &bbolt.Options{ReadOnly: !writes, PreLoadFreelist: true})
+	db, err := bbolt.Open(os.Args[2], 0o644, &bbolt.Options{ReadOnly: !writes})
 	if err != nil {
 		log.Fatal(err)
 	}
 	for round := 0; writes && round < 30 && err == nil; round++ {
 		err = db.Update(func(tx *bbolt.Tx) error { return fill(tx, round) })
 	}
-	if err := errors.Join(err, db.View(check), db.Close()); err != nil {
+	if err := errors.Join(err, db.View(printDigest), db.Close()); err != nil {
 		log.Fatal(err)
 	}
 }
@@ -44,16 +44,12 @@ func fill(tx *bbolt.Tx, round int) error {
 	return err
 }
 
-func check(tx *bbolt.Tx) error {
-	var faults error
-	for err := range tx.Check() {
-		faults = errors.Join(faults, err)
-	}
+func printDigest(tx *bbolt.Tx) error {
 	digest := sha256.New()
 	err := tx.Bucket(bucketName).ForEach(func(key, value []byte) error {
 		_, err := fmt.Fprintf(digest, "%s=%s", key, value)
 		return err
 	})
 	fmt.Printf("%x\n", digest.Sum(nil))
-	return errors.Join(faults, err)
+	return err
 }
