@@ -86,8 +86,7 @@ func wantRefusedMerge(t *testing.T, m *h.Mount, cause string) {
 
 func TestResetUnderAnOpenSQLiteConnection(t *testing.T) {
 	t.Parallel()
-	// With a rollback journal both sides change the header, and that refusal comes first.
-	for journal, refusal := range map[string]string{"delete": "page", "wal": "SQLite"} {
+	for _, journal := range []string{"delete", "wal"} {
 		t.Run(journal, func(t *testing.T) {
 			t.Parallel()
 			m := manual(t, h.DirRemote(t))
@@ -98,7 +97,7 @@ func TestResetUnderAnOpenSQLiteConnection(t *testing.T) {
 			winner.Push()
 			db.Exec("insert into b values('ours')")
 			m.Fails(3, "push")
-			wantRefusedMerge(t, m, refusal)
+			wantRefusedMerge(t, m, "SQLite")
 
 			const all = "select * from a union all select * from b; pragma integrity_check"
 			saved := m.Do("resolve", "--reset")

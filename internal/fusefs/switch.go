@@ -60,6 +60,8 @@ func (m *Mount) switchLocked(s *replica.Switch) error {
 	switch {
 	case s.Kind == replica.Merge && database:
 		return fmt.Errorf("%w: the volume holds a SQLite database, whose pages depend on each other; use --fork or --reset", replica.ErrUnmergeable)
+	case s.Refusal != nil:
+		return s.Refusal
 	case s.Kind == replica.Reset && (!m.single || !m.busy()):
 		if err := s.Save(); err != nil {
 			return err

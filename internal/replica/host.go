@@ -50,6 +50,9 @@ type Switch struct {
 	// Save, in a Reset, saves what is committed. Apply does so too, but after
 	// Save it has little left to do while programs are shut out.
 	Save func() error
+	// Refusal, in a Merge, is why Apply will fail. A host that refuses the
+	// content whatever its pages are gives its own reason instead.
+	Refusal error
 	// Apply makes the change, and returns the pages that it may have changed.
 	// It refuses while anything is uncommitted.
 	Apply func() (*roaring.Bitmap, error)

@@ -178,6 +178,20 @@ func TestForkBelowTheFloorListsWhatIsGone(t *testing.T) {
 	fork.expect(4, 4, 1)
 }
 
+func TestForkWhoseFirstTryWasDeleted(t *testing.T) {
+	writer, r := cold(t, 4, Options{})
+	r.fsync(0, 1, 3)
+	writer.publish(0, 1, 2)
+	r.tap.onCommit = loseReply
+	_, err := r.ResolveFork(t.Context(), "mine", nil)
+	wantError(t, err, graft.ErrUnavailable)
+	must(t, r.tap.Delete(t.Context(), r.tap.commits[0].Base.Volume, r.store.client))
+	saved, err := r.ResolveFork(t.Context(), "mine", nil)
+	must(t, err)
+	r.spec = saved.Fork
+	r.another(Options{}).expect(0, 1, 3)
+}
+
 func TestForkSavesAVolumeThatTheRemoteHasLost(t *testing.T) {
 	r := newRig(t, Options{})
 	r.publish(0, 4, 1)

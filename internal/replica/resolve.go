@@ -63,11 +63,7 @@ func (v *Volume) ResolveFork(ctx context.Context, name string, progress remote.P
 		return saved, err
 	}
 	err = v.resolve(ctx, func(r remote.Remote) error {
-		id, err := v.planFork(name)
-		if err != nil {
-			return err
-		}
-		fork, err := v.openFork(ctx, r, id, name)
+		fork, err := v.openNamedFork(ctx, r, name)
 		if err != nil {
 			return err
 		}
@@ -87,20 +83,29 @@ func (v *Volume) ResolveFork(ctx context.Context, name string, progress remote.P
 	return saved, err
 }
 
-// planFork returns the id for a fork: the same as last time if that one was
-// interrupted, as it may have claimed the name.
-func (v *Volume) planFork(name string) (id graft.VolumeID, err error) {
+// openNamedFork goes on with the fork of an interrupted resolve, which may have
+// claimed the name, unless that was deleted since.
+func (v *Volume) openNamedFork(ctx context.Context, r remote.Remote, name string) (*fork, error) {
 	v.mu.Lock()
 	plan, base := v.forkPlan, v.base
 	v.mu.Unlock()
+	var id graft.VolumeID
 	if plan.GetName() == name && bytes.Equal(plan.GetBase(), base.Commit[:]) {
-		err = id.UnmarshalBinary(plan.GetId())
-		return id, errors.Join(err, v.Persist())
+		if err := errors.Join(id.UnmarshalBinary(plan.GetId()), v.Persist()); err != nil {
+			return nil, err
+		}
+		if f, err := v.openFork(ctx, r, id, name); !errors.Is(err, graft.ErrDeleted) {
+			return f, err
+		}
 	}
 	id = graft.NewVolumeID()
-	return id, v.recordDurably(&localpb.Change{Kind: &localpb.Change_ForkPlan{
+	err := v.recordDurably(&localpb.Change{Kind: &localpb.Change_ForkPlan{
 		ForkPlan: &localpb.ForkPlan{Id: id[:], Name: name, Base: base.Commit[:]},
 	}})
+	if err != nil {
+		return nil, err
+	}
+	return v.openFork(ctx, r, id, name)
 }
 
 // ResolveReset saves the local commits in a fork with no name, and goes back to
@@ -187,12 +192,12 @@ func (v *Volume) ResolveMerge(ctx context.Context) error {
 	return v.resolve(ctx, func(remote.Remote) error {
 		v.mu.Lock()
 		p := v.pending
-		err := v.checkMergeLocked()
+		refusal, foreign := v.checkMergeLocked(), v.link.has(disowned...)
 		v.mu.Unlock()
-		if err != nil {
-			return err
+		if p == nil || foreign {
+			return refusal
 		}
-		return v.switchTo(ctx, p, Switch{Kind: Merge, Apply: func() (*roaring.Bitmap, error) {
+		return v.switchTo(ctx, p, Switch{Kind: Merge, Refusal: refusal, Apply: func() (*roaring.Bitmap, error) {
 			return v.adopt(p, false, v.checkMergeLocked)
 		}})
 	})
