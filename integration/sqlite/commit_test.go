@@ -88,6 +88,22 @@ func TestKilledWriterAfterASpill(t *testing.T) {
 	})
 }
 
+func TestBackupReplacesAKilledWritersDatabase(t *testing.T) {
+	eachSetting(t, []string{"delete"}, func(s setting) {
+		m := s.database()
+		backup := h.TempDir(s.T) + "/backup"
+		h.Exec(s.T, "cp", m.File, backup)
+		for i, replace := range []string{`cp "$1" "$2"`, `rm "$2" && cp "$1" "$2"`, `cp "$1" "$2.new" && mv "$2.new" "$2"`} {
+			h.SQL(s.T, backup, "update t set n = n + 1")
+			s.connect(m, "pragma cache_size = 2", "begin", "update t set n = 7, pad = randomblob(2000)").Kill()
+			h.Sh(s.T, replace, backup, m.File)
+			want := fmt.Sprint(300 * (i + 2))
+			s.wantFresh(m, sum, want)
+			h.WantSQL(s.T, m.File, sum+"; pragma integrity_check", want+"\nok")
+		}
+	})
+}
+
 func TestMountDeletesScratchFiles(t *testing.T) {
 	eachSetting(t, []string{"persist", "wal"}, func(s setting) {
 		m := s.database()

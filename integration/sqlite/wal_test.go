@@ -61,6 +61,35 @@ func TestFramesRewrittenBeforeTheirCommit(t *testing.T) {
 	})
 }
 
+// Each connection counts its own checkpoints, and puts that count in the header.
+func TestHeaderRewrittenWithTheSameSalt(t *testing.T) {
+	eachSetting(t, walOnly, func(s setting) {
+		m := s.database()
+		const restart = "update t set n = n + 1; pragma wal_checkpoint(truncate)"
+		db := s.connect(m, restart)
+		s.connect(m, restart, restart, "pragma cache_size = 2", "begin", "update t set n = 9", "rollback")
+		m.Push()
+		db.Exec("update t set n = n + 1")
+		s.wantFresh(m, sum, "1500")
+	})
+}
+
+// With no -shm and no sync, the WAL restarts unannounced, also during a look.
+func TestRestartsUnderALookLoseNothing(t *testing.T) {
+	t.Parallel()
+	s := setting{t, "wal", true}
+	m := s.empty()
+	var updates strings.Builder
+	for id := range 3000 {
+		fmt.Fprintf(&updates, "update t set n = 1 where id = %d;\n", id)
+	}
+	h.OpenSQLite(t, m.File, "pragma locking_mode = exclusive; pragma page_size = 4096", s.pragma(),
+		"pragma synchronous = off; pragma wal_autocheckpoint = 1",
+		"create table t(id integer primary key, n, pad)",
+		"insert into t select value, 0, zeroblob(3000) from generate_series(0, 2999)", updates.String())
+	s.wantFresh(m, sum, "3000")
+}
+
 // strikeUnpublished leaves a synced commit frame, with n = 7, that -shm does not cover.
 func (s setting) strikeUnpublished(m *h.Mount, fault string) *h.SQLite {
 	s.Helper()
@@ -125,6 +154,13 @@ func TestRewindAfterRemoteDurabilityIsANewCommit(t *testing.T) {
 		survivor.Exec("update t set n = 2 where id = 300")
 		wantSound(survivor, sum, "301")
 		s.wantFresh(m, sum, "301")
+
+		// Here the WAL starts over, and no frame takes the dropped one's place.
+		s.strikeUnpublished(m, "kill-after-wal-sync")
+		survivor.Exec("pragma wal_checkpoint(restart); update t set n = 3 where id = 300")
+		h.DropCache(s.T, m.File)
+		wantSound(survivor, sum, "302")
+		s.wantFresh(m, sum, "302")
 	})
 }
 

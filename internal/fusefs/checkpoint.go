@@ -22,7 +22,7 @@ func (m *Mount) isCheckpointLocked(offset, length int64) (bool, error) {
 		if err != nil {
 			return false, err
 		}
-		if valid && w.reader.Start.Salt == w.cursor.Salt && w.covers(offset, length) {
+		if valid && w.reader.Start == w.start && w.covers(offset, length) {
 			return true, nil
 		}
 	}

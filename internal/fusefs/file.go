@@ -72,6 +72,11 @@ func (m *Mount) writeFile(n *node, p []byte, offset int64) (written int, err err
 }
 
 func (m *Mount) truncateFile(n *node, size int64) error {
+	if size == 0 {
+		if err := m.voidJournal(); err != nil {
+			return err
+		}
+	}
 	return m.modify(n, size, func() error {
 		if err := m.resizeLocked(size); err != nil {
 			return err

@@ -166,6 +166,9 @@ func (m *Mount) recreate(in *fuse.CreateIn, h *handle, out *fuse.CreateOut) erro
 		return syscall.EROFS
 	}
 	m.awaitReleases()
+	if err := m.voidJournal(); err != nil {
+		return err
+	}
 	m.txMu.Lock()
 	defer m.txMu.Unlock()
 	err := m.replaceLocked(func() error { return nil }, func() *node {

@@ -81,6 +81,25 @@ func (m *Mount) dropTransactionLocked() {
 	m.journal, m.database = journalState{}, unknown
 }
 
+// voidJournal is called before the whole database is replaced. A dead writer's
+// journal would keep the new content from being committed, and be played back
+// into it. The tick invalidates what is dropped.
+func (m *Mount) voidJournal() (err error) {
+	m.txMu.Lock()
+	f := m.scratch[journalKind]
+	dead := f != nil && m.lookLocked(glance) == nil && m.journal.live && !m.scratchInUse(journalKind)
+	if dead {
+		if err = f.Truncate(0); err == nil {
+			m.dropTransactionLocked()
+		}
+	}
+	m.txMu.Unlock()
+	if dead {
+		m.invalidateScratch(journalKind)
+	}
+	return err
+}
+
 // rolledBack reports whether the open transaction leaves the database as it
 // was. SQLite ends a rollback as it ends a commit, but that must make no commit
 // here: it could conflict, and free pages, which no journal restores, would

@@ -76,6 +76,9 @@ func (m *Mount) renameOverVolume(dirID uint64, name string) error {
 		return syscall.EXDEV
 	}
 	m.awaitReleases()
+	if err := m.voidJournal(); err != nil {
+		return err
+	}
 	m.txMu.Lock()
 	err := m.adoptLocked(dirID, name)
 	m.txMu.Unlock()

@@ -30,7 +30,9 @@ type walState struct {
 	// shown is not nil while a WAL is followed.
 	shown   *shown
 	overlay *os.File
-	cursor  sqlite.Cursor
+	// start stands for the whole header. While a WAL has no commit, each writer
+	// writes the header anew, perhaps with the same salt and another checksum.
+	start, cursor sqlite.Cursor
 	// framed has the pages that this WAL has written, and shortest is the least
 	// length that the database has had in it.
 	framed   roaring.Bitmap
@@ -55,7 +57,7 @@ func (m *Mount) lookAtWALLocked(d depth) error {
 	if err != nil {
 		return err
 	}
-	if w.shown != nil && (!valid || w.reader.Start.Salt != w.cursor.Salt) {
+	if w.shown != nil && (!valid || w.reader.Start != w.start) {
 		if err := m.endWALLocked(valid); err != nil {
 			return err
 		}
@@ -94,7 +96,7 @@ func (m *Mount) beginWALLocked() error {
 	if err := m.volume.Commit(w.reader.Start.Bytes()); err != nil {
 		return err
 	}
-	w.cursor, w.shortest = w.reader.Start, m.volume.Length()
+	w.start, w.cursor, w.shortest = w.reader.Start, w.reader.Start, m.volume.Length()
 	w.framed.Clear()
 	m.showLocked(newShown(m.volume.View(), w.overlay))
 	m.tickSoonLocked()
@@ -118,8 +120,10 @@ func (m *Mount) endWALLocked(restarted bool) error {
 	if w.shown == nil {
 		return nil
 	}
+	// SQLite has dropped a transaction whose sync failed, or that a wal-index
+	// in use never published.
 	keep := w.undo != nil
-	if keep && w.refused {
+	if keep && (w.refused || m.scratchInUse(shmKind)) {
 		differing, err := differences(w.shown, m.volume, w.undo.Changed())
 		if err != nil {
 			return err
@@ -244,6 +248,11 @@ func (m *Mount) reviewLocked(d depth, published sqlite.Cursor, indexed bool) (bo
 	case err != nil:
 		return false, err
 	case !ok || now != *t:
+		// If the WAL has restarted since its header was read, a checkpoint may
+		// have taken the transaction. The next look decides.
+		if valid, err := w.reader.Reopen(m.scratch[walKind]); !valid || w.reader.Start != w.start {
+			return true, err
+		}
 		return false, m.settleLocked(false)
 	case published.Frames >= t.End.Frames || !indexed && w.undo == nil:
 		return false, m.settleLocked(true)
