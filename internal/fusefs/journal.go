@@ -46,7 +46,9 @@ func (m *Mount) lookAtJournalLocked() error {
 	}
 	if valid && !m.journal.live {
 		m.journal.live, m.journal.nonce = true, nonce
-		m.tickSoonLocked()
+		if m.ticker.period == 0 || m.ticker.period == idleTick {
+			m.tickInLocked(slowTick)
+		}
 	}
 	return nil
 }

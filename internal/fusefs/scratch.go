@@ -85,8 +85,8 @@ func (m *Mount) watchLocked(kind scratchKind) (err error) {
 		return nil
 	}
 	path := filepath.Join(m.side, m.scratchName(kind))
-	if m.scratch[kind], err = openFile(path, syscall.O_RDWR|syscall.O_NONBLOCK); errors.Is(err, syscall.EACCES) {
-		m.scratch[kind], err = openFile(path, syscall.O_RDONLY|syscall.O_NONBLOCK)
+	if m.scratch[kind], err = openFile(path, syscall.O_RDWR); errors.Is(err, syscall.EACCES) {
+		m.scratch[kind], err = openFile(path, syscall.O_RDONLY)
 	}
 	return err
 }
@@ -219,7 +219,11 @@ func (m *Mount) unlinkScratch(kind scratchKind) error {
 }
 
 func (m *Mount) removeScratchLocked(kind scratchKind) error {
-	if err := m.remove(fuse.FUSE_ROOT_ID, m.scratchName(kind), syscall.Unlink); err != nil {
+	unlink := syscall.Unlink
+	if kind == journalKind {
+		unlink = m.retireJournalLocked
+	}
+	if err := m.remove(fuse.FUSE_ROOT_ID, m.scratchName(kind), unlink); err != nil {
 		return err
 	}
 	m.unwatchLocked(kind)

@@ -5,10 +5,12 @@ package fusefs
 import "time"
 
 // Some of SQLite's commits cause no request at all. The tick finds them: soon
-// while they keep coming, and less often when they do not.
+// while they keep coming, and less often when they do not. An idle WAL is left
+// to an alarm, as waking costs more than looking.
 const (
 	fastTick = 4 * time.Millisecond
 	slowTick = 40 * time.Millisecond
+	idleTick = 2 * time.Second
 )
 
 // A ticker is guarded by the mount's txMu.
@@ -38,6 +40,27 @@ func (m *Mount) tickInLocked(period time.Duration) {
 	}
 }
 
+// armLocked reports whether nothing but a write to the WAL can bring a commit,
+// and such a write will now bring a tick.
+func (m *Mount) armLocked() bool {
+	w := &m.wal
+	if m.journal.live || w.unpublished != nil || m.scratch[walKind] == nil {
+		return false
+	}
+	armed := alarms.set(m.scratch[walKind], func() {
+		m.txMu.Lock()
+		defer m.txMu.Unlock()
+		m.tickSoonLocked()
+	})
+	// A writer that was quicker than the alarm may publish with no further write.
+	valid, err := w.reader.Reopen(m.scratch[walKind])
+	if !armed || err != nil || !valid {
+		return armed && err == nil
+	}
+	more, err := w.reader.MayContinue(w.cursor)
+	return w.reader.Start.Salt == w.cursor.Salt && !more && err == nil
+}
+
 func (m *Mount) tick() {
 	m.txMu.Lock()
 	defer m.unlockAndInvalidate()
@@ -55,6 +78,8 @@ func (m *Mount) tick() {
 		m.ticker.period = 0
 	case m.wal.cursor != before:
 		m.tickInLocked(fastTick)
+	case err == nil && m.ticker.period >= slowTick && m.armLocked():
+		m.tickInLocked(idleTick)
 	default: // a large transaction that is not over is read again each time
 		m.tickInLocked(max(min(2*m.ticker.period, slowTick), 10*time.Since(began), fastTick+1))
 	}

@@ -5,9 +5,7 @@ package fusefs
 import (
 	"errors"
 	"fmt"
-	"io"
 	"os"
-	"time"
 
 	"github.com/RoaringBitmap/roaring/v2"
 
@@ -156,7 +154,7 @@ func (m *Mount) dropWALLocked() {
 // followLocked commits the transactions after the cursor.
 func (m *Mount) followLocked(d depth) error {
 	w := &m.wal
-	published, indexed, err := m.publishedLocked()
+	published, indexed, err := m.publishedLocked(d)
 	if err != nil {
 		return err
 	}
@@ -186,52 +184,6 @@ func (m *Mount) followLocked(d depth) error {
 			m.tickSoonLocked()
 			return nil
 		}
-	}
-}
-
-// publishedLocked returns what connections can see. With no wal-index in use,
-// or a broken one, the next to connect takes every valid transaction.
-func (m *Mount) publishedLocked() (published sqlite.Cursor, indexed bool, err error) {
-	f := m.scratch[shmKind]
-	if f == nil || !m.scratchInUse(shmKind) {
-		return published, false, nil
-	}
-	header := m.cachedIndex()
-	if header == nil {
-		header = make([]byte, sqlite.IndexHeaderSize)
-		if _, err := f.ReadAt(header, 0); err != nil && !errors.Is(err, io.EOF) {
-			return published, false, err
-		}
-	}
-	if published, indexed = sqlite.ParseIndex(header); published.Salt != m.wal.cursor.Salt {
-		published = sqlite.Cursor{}
-	}
-	return published, indexed, nil
-}
-
-// cachedIndex returns the kernel's copy of the wal-index's header, which under
-// plain FUSE has stores that the backing file lacks. Asking locks no page.
-func (m *Mount) cachedIndex() []byte {
-	m.mu.Lock()
-	n := m.scratchNodeLocked(shmKind)
-	passthrough := n == nil || n.backing != 0
-	m.mu.Unlock()
-	if passthrough {
-		return nil
-	}
-	answer := make(chan []byte, 1)
-	go func() {
-		header := make([]byte, sqlite.IndexHeaderSize)
-		if size, _ := m.server.InodeRetrieveCache(n.id, 0, header); size < len(header) {
-			header = nil
-		}
-		answer <- header
-	}()
-	select {
-	case header := <-answer:
-		return header
-	case <-time.After(10 * time.Second): // the connection was cut
-		return nil
 	}
 }
 

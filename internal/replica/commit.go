@@ -33,11 +33,17 @@ func (v *Volume) finish(note []byte, wrap func(*localpb.Commit) *localpb.Change)
 		}
 		return v.recordLocked(&localpb.Change{Kind: &localpb.Change_Note{Note: note}})
 	}
-	if err := v.spillLocked(); err != nil {
+	// A small commit is one write. In a large one the pages' runs must be merged.
+	if v.txn.spilled.pages > 0 {
+		if err := v.spillLocked(); err != nil {
+			return err
+		}
+	}
+	if err := v.beginLocked(); err != nil {
 		return err
 	}
-	err := v.recordLocked(wrap(&localpb.Commit{
-		Runs: v.txn.spilled.encode(), Holes: pageset.Encode(v.txn.holes), Length: v.length + v.txn.grown, Note: note,
+	err := v.endWithLocked(wrap(&localpb.Commit{
+		Runs: v.addBufferedLocked().appendTo(v.txn.spilled.encode()), Holes: pageset.Encode(v.txn.holes), Length: v.length + v.txn.grown, Note: note,
 	}))
 	if err == nil {
 		v.txn.reset()

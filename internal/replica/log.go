@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"syscall"
@@ -57,15 +58,19 @@ func (v *Volume) failLocked(err error) error {
 
 // recordLocked logs a change and applies it.
 func (v *Volume) recordLocked(change *localpb.Change) error {
-	payload, err := proto.Marshal(change)
-	if err != nil {
-		return err
-	}
 	if err := v.beginLocked(); err != nil {
 		return err
 	}
-	v.log.add(record.Record{Kind: record.Change, Payload: payload})
-	if err := v.flushLocked(); err != nil {
+	return v.endWithLocked(change)
+}
+
+// endWithLocked is recordLocked for a write that has been begun.
+func (v *Volume) endWithLocked(change *localpb.Change) error {
+	payload, err := proto.Marshal(change)
+	if err == nil {
+		v.log.add(record.Record{Kind: record.Change, Payload: payload})
+	}
+	if err := cmp.Or(v.flushLocked(), err); err != nil {
 		return err
 	}
 	if err := v.applyLocked(change); err != nil {

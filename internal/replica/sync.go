@@ -103,6 +103,9 @@ func (v *Volume) pushLoop(ctx context.Context, interval time.Duration) {
 			if !sleep(ctx, min(time.Until(now), 2*interval)) {
 				return
 			}
+			if done, _ := v.hasPushed(v.newestLSN()); done {
+				continue // a command has pushed meanwhile
+			}
 		}
 		last = now
 		if delay := retry.delay(v.push(ctx, v.newestLSN(), nil)); delay > 0 {

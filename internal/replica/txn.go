@@ -183,10 +183,7 @@ func (v *Volume) spillLocked() error {
 	if err := v.beginLocked(); err != nil {
 		return err
 	}
-	var rs runs
-	for _, index := range slices.Sorted(maps.Keys(v.txn.buffered)) {
-		rs = v.log.addPage(rs, index, v.txn.buffered[index])
-	}
+	rs := v.addBufferedLocked()
 	if err := v.flushLocked(); err != nil {
 		return err
 	}
@@ -195,6 +192,13 @@ func (v *Volume) spillLocked() error {
 	}
 	clear(v.txn.buffered)
 	return nil
+}
+
+func (v *Volume) addBufferedLocked() (rs runs) {
+	for _, index := range slices.Sorted(maps.Keys(v.txn.buffered)) {
+		rs = v.log.addPage(rs, index, v.txn.buffered[index])
+	}
+	return rs
 }
 
 // dropLocked makes holes of the pages from first up to end.

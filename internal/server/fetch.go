@@ -15,8 +15,8 @@ import (
 
 const (
 	// maxFetch and fetchesAtOnce bound the memory of one call.
-	maxFetch      = 1 << 20
-	fetchesAtOnce = 24
+	maxFetch      = 2<<20 + smallFetch // 2 MiB of pages, wherever they begin in a frame
+	fetchesAtOnce = 12
 	// maxSkip is how many unwanted bytes between two frames are worth a request.
 	maxSkip = 32 << 10
 	// smallFetch holds any one frame.

@@ -105,6 +105,23 @@ func TestAChangedFrameEndsTheWAL(t *testing.T) {
 	}
 }
 
+func TestOnlyTheLastTransactionIsUnsettled(t *testing.T) {
+	// Without powersafe overwrite, each commit frame is followed by copies.
+	for _, open := range []string{"", ".open file:live?psow=0\n"} {
+		f := capture(t, open+fmt.Sprintf(threeCommits, 512))
+		var real []Transaction
+		var wal *WAL
+		transactions(t, f.wal, func(w *WAL, txn Transaction) {
+			if wal = w; txn.End.Frames > txn.Start.Frames+1 {
+				real = append(real, txn)
+			}
+		})
+		if got, err := wal.Settled(wal.Start); err != nil || len(real) != 3 || got != real[2].Start {
+			t.Errorf("%q: settled up to frame %d (%v), with the transactions %v", open, got.Frames, err, real)
+		}
+	}
+}
+
 func TestAnEmptyIndexIsValidAndNew(t *testing.T) {
 	old := capture(t, fmt.Sprintf(threeCommits, 512)).shm
 	fresh := emptyIndex(old)

@@ -1,6 +1,7 @@
 package sqlite
 
 import (
+	"bytes"
 	"encoding/binary"
 	"errors"
 	"io"
@@ -169,6 +170,28 @@ func (w *WAL) Next(c Cursor, limit uint32) (Transaction, bool, error) {
 		}
 	}
 	return Transaction{}, false, nil
+}
+
+// Settled returns how far, from c, the WAL itself shows its transactions to
+// have been published: a writer starts only after the last published one. The
+// copies of a commit frame with which SQLite may pad a sync show nothing.
+func (w *WAL) Settled(c Cursor) (Cursor, error) {
+	settled, start := c, c
+	var previous []byte // the page number and content of the latest commit frame
+	for {
+		f, ok, err := w.next(&c)
+		if !ok {
+			return settled, err
+		}
+		if f.pages == 0 {
+			continue
+		}
+		this := append(binary.BigEndian.AppendUint32(make([]byte, 0, 4+len(f.data)), f.page), f.data...)
+		if c.Frames > start.Frames+1 || !bytes.Equal(this, previous) {
+			settled = start
+		}
+		start, previous = c, this
+	}
 }
 
 // Replay writes the transaction's pages to the database, some perhaps beyond its
