@@ -145,11 +145,7 @@ func (m *Mount) createSide(in *fuse.CreateIn, name string, h *handle, out *fuse.
 	defer m.mu.Unlock()
 	var fd *os.File
 	n, err := m.makeLocked(&in.InHeader, name, syscall.S_IFREG|in.Mode, func(path string) (err error) {
-		flags := syscall.O_RDWR | syscall.O_CREAT | syscall.O_EXCL
-		if kind, ok := m.scratchNamed(in.NodeId, name); ok && kind == journalKind && m.reviveJournalLocked(path) {
-			flags = syscall.O_RDWR
-		}
-		fd, err = openFile(path, flags)
+		fd, err = openFile(path, syscall.O_RDWR|syscall.O_CREAT|syscall.O_EXCL)
 		return err
 	})
 	if err == nil {

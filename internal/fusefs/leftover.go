@@ -51,9 +51,6 @@ func (m *Mount) takeOver() (err error) {
 // WAL holds. A journal is void: the transaction that it would undo is lost
 // with the mount.
 func (m *Mount) clearScratchLocked(name string) error {
-	if err := os.RemoveAll(m.sparePath()); err != nil {
-		return err
-	}
 	var found []string
 	for _, suffix := range suffixes {
 		path := filepath.Join(m.side, name+suffix)

@@ -70,7 +70,6 @@ type Mount struct {
 	memo    memo
 	tree    tree
 	file    *node // the volume's
-	spare   *node // the last journal, whose file is kept
 	handles map[uint64]*handle
 	lastFh  uint64
 	gates   int    // while above zero, the file cannot be opened

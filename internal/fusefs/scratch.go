@@ -219,11 +219,7 @@ func (m *Mount) unlinkScratch(kind scratchKind) error {
 }
 
 func (m *Mount) removeScratchLocked(kind scratchKind) error {
-	unlink := syscall.Unlink
-	if kind == journalKind {
-		unlink = m.retireJournalLocked
-	}
-	if err := m.remove(fuse.FUSE_ROOT_ID, m.scratchName(kind), unlink); err != nil {
+	if err := m.remove(fuse.FUSE_ROOT_ID, m.scratchName(kind), syscall.Unlink); err != nil {
 		return err
 	}
 	m.unwatchLocked(kind)
