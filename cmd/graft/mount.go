@@ -46,7 +46,7 @@ Example:
 			durationFlag("poll", "", "ask a store for news every `DURATION` (default: 100ms for file:, 1s for s3:)"),
 			&cli.BoolFlag{Name: "foreground", Aliases: []string{"f"}, Usage: "stay until unmounted, and unmount at a signal"},
 			&cli.BoolFlag{Name: "allow-other", Usage: "let other users in, as far as the file's mode does"},
-			&cli.BoolFlag{Name: "no-passthrough", Usage: "serve SQLite's scratch files as an unprivileged mount must"},
+			&cli.BoolFlag{Name: "no-passthrough", Usage: "send I/O on SQLite's journal and WAL through the daemon"},
 			&cli.BoolFlag{Name: againFlag, Hidden: true},
 		},
 		Action: withClient(mount),

@@ -77,6 +77,7 @@ func TestWhatKeepsAClientOutIsNamed(t *testing.T) {
 
 	h.WriteAt(t, reader.Mount("v"), 0, []byte("refused"))
 	oneLine(t, reader.Fails(1, "push", "v"), "write access")
+	h.Mentions(t, reader.OK("status"), "with new credentials")
 	oneLine(t, reader.Fails(1, "resolve", "v", "--merge"), "write access")
 	reader.StopDaemon()
 	h.Mentions(t, reader.Run("mount", "v", h.TempDir(t)).Stderr, "rejected", "write access")

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 
+	"graft"
 	"graft/cmd/internal/control"
 	"graft/cmd/internal/human"
 	"graft/cmd/internal/ui"
@@ -74,7 +75,11 @@ func notes(s control.Status) (notes []string) {
 			"  graft resolve "+s.Label()+" --reset       to take the remote's",
 			"  graft resolve "+s.Label()+" --merge       to combine both")
 	case "rejected":
-		notes = append(notes, fmt.Sprintf("give new credentials to `graft push %s`, or save this client's commits with `graft resolve %[1]s --fork NAME`", s.Label()))
+		if strings.Contains(s.LastError, graft.ErrDenied.Error()) {
+			notes = append(notes, "run `graft push "+s.Label()+"` with new credentials")
+		} else {
+			notes = append(notes, "save what this client has with `graft resolve "+s.Label()+" --fork NAME`")
+		}
 	}
 	if s.UncommittedBytes > 0 {
 		notes = append(notes, human.Size(s.UncommittedBytes)+" will be committed at the writer's fsync or close")
