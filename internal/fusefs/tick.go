@@ -58,7 +58,7 @@ func (m *Mount) armLocked() bool {
 		return armed && err == nil
 	}
 	more, err := w.reader.MayContinue(w.cursor)
-	return w.reader.Start.Salt == w.cursor.Salt && !more && err == nil
+	return w.reader.Start == w.start && !more && err == nil
 }
 
 func (m *Mount) tick() {
