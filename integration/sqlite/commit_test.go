@@ -1,11 +1,13 @@
 package sqlite
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
 	"regexp"
 	"strings"
+	"syscall"
 	"testing"
 
 	h "graft/integration/harness"
@@ -227,4 +229,24 @@ func TestImportedDatabasesTakeWrites(t *testing.T) {
 		c.OK("push", name)
 		h.WantSQL(t, other.Mount(name), sum+"; pragma integrity_check", "200\nok")
 	}
+}
+
+func TestKilledWritersJournalGuardsTheFileUntilItIsDeleted(t *testing.T) {
+	eachSetting(t, []string{"delete"}, func(s setting) {
+		m := s.database()
+		s.strike(m, "kill-before-journal-unlink", sum, "update t set n = 2")
+		// The kernel tells of the writer's handles some time after its death.
+		h.Eventually(s.T, func() error {
+			f, err := os.OpenFile(m.File, os.O_WRONLY, 0)
+			h.Must(s.T, err)
+			defer f.Close()
+			if _, err = f.WriteAt([]byte("S"), 0); !errors.Is(err, syscall.EBUSY) {
+				return fmt.Errorf("a write that no fsync could commit is not refused with EBUSY: %w", err)
+			}
+			return nil
+		})
+		h.Equal(s.T, "commits", m.Commits(func() { h.Must(s.T, os.Remove(m.File+"-journal")) }), 0)
+		h.WantSQL(s.T, m.File, sum+"; pragma integrity_check", "300\nok")
+		s.wantFresh(m, sum, "300")
+	})
 }

@@ -42,6 +42,11 @@ func (m *Mount) modify(n *node, offset int64, change func() error) error {
 	if m.opts.ReadOnly {
 		return syscall.EROFS
 	}
+	if m.journal.live && !m.scratchInUse(journalKind) {
+		// No fsync could commit this without the half transaction beneath it.
+		m.log.Warn("refusing a write beside a killed writer's journal; open the database with SQLite, or delete the journal")
+		return syscall.EBUSY
+	}
 	if err := change(); err != nil {
 		return err
 	}

@@ -142,7 +142,11 @@ func (m *Mount) rolledBack() bool {
 func (m *Mount) endJournal(unlink bool) error {
 	err := m.lockScratch(journalKind, glance)
 	if err == nil && m.journal.live {
-		err = m.commitJournalLocked()
+		if m.hasWriter() {
+			err = m.commitJournalLocked()
+		} else { // it is not SQLite that ends the journal, and its writer is dead
+			m.dropTransactionLocked()
+		}
 	}
 	owed := m.journal.takeOwed()
 	// An unlink that may yet fail must leave the name, but not a hot journal.

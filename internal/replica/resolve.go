@@ -215,7 +215,7 @@ func (v *Volume) checkMergeLocked() error {
 		return fmt.Errorf("%w: the length is %d bytes here and %d in the remote; use --fork or --reset", ErrUnmergeable, v.length, p.To.Length)
 	case p.Changed.Intersects(v.dirty):
 		both := roaring.And(p.Changed, v.dirty)
-		return fmt.Errorf("%w: both sides changed the page at offset %d (%d pages in all); use --fork or --reset",
+		return fmt.Errorf("%w: both sides changed the page at offset %d (clashes: %d); use --fork or --reset",
 			ErrUnmergeable, graft.PageIndex(both.Minimum()).Offset(), both.GetCardinality())
 	}
 	return nil
