@@ -9,10 +9,11 @@ import (
 
 var smallCache = Options{FileSize: 64 << 10, CacheSize: 256 << 10}
 
-// scan reads pages once each, in an order that starts no read-ahead.
+// scan reads pages once each, with no read-ahead to add pages after a Reclaim.
 func (r *rig) scan(first, count int, version byte) {
 	r.t.Helper()
 	for page := first + count - 8; page >= first; page -= 8 {
+		r.streams = streams{}
 		r.expect(page, 8, version)
 		must(r.t, r.store.Reclaim())
 	}

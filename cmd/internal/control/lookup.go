@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"regexp"
 	"strings"
 	"time"
 
@@ -39,13 +40,16 @@ func Uncreate(ctx context.Context, r remote.Remote, v remote.Volume, client graf
 	return nil
 }
 
+// mistypedID is a volume's id with a character too few, too many or wrong.
+var mistypedID = regexp.MustCompile(`^4[0-9A-Za-z]{23,27}$`)
+
 // Explain adds to the error of a lookup where it looked, and what to do.
 func Explain(err error, idOrName, url string) error {
 	switch {
 	case !errors.Is(err, graft.ErrNotFound) || !strings.Contains(err.Error(), "no volume"):
 		// What is missing may be the bucket, for which the advice would be wrong.
 		return err
-	case remote.ShapedLikeID(idOrName):
+	case remote.ShapedLikeID(idOrName) || mistypedID.MatchString(idOrName):
 		return fmt.Errorf("%s: %w; `graft list` shows the volumes", url, err)
 	}
 	return fmt.Errorf("%s: %w; `graft list` shows the volumes, and `graft create %s` makes one", url, err, idOrName)
