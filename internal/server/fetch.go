@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"math/bits"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -58,11 +59,21 @@ func planFetches(extents []format.Extent) []fetch {
 	return fetches
 }
 
-var (
-	frames       = sync.Pool{New: func() any { return new(format.Frame) }}
-	smallBuffers = sync.Pool{New: func() any { return new(make([]byte, smallFetch)) }}
-	largeBuffers = sync.Pool{New: func() any { return new(make([]byte, maxFetch)) }}
-)
+var frames = sync.Pool{New: func() any { return new(format.Frame) }}
+
+// fetchBuffers has a pool for smallFetch and for each doubling of it, so that
+// many small fetches do not each hold the memory of a large one.
+var fetchBuffers [6]sync.Pool
+
+// fetchBuffer returns at least size bytes, and the pool to give them back to.
+func fetchBuffer(size uint32) (*[]byte, *sync.Pool) {
+	class := bits.Len32((size - 1) / smallFetch)
+	pool := &fetchBuffers[class]
+	if buffer, ok := pool.Get().(*[]byte); ok {
+		return buffer, pool
+	}
+	return new(make([]byte, min(smallFetch<<class, maxFetch))), pool
+}
 
 // readExtents passes on the pages of extents that hold data, one call at a
 // time, and returns how many bytes it read. It reorders the extents.
@@ -74,11 +85,8 @@ func (s *Server) readExtents(ctx context.Context, extents []format.Extent, each 
 	fetches := planFetches(extents)
 	err := inParallel(ctx, len(fetches), fetchesAtOnce, func(ctx context.Context, i int) error {
 		f := fetches[i]
-		size, pool := f[len(f)-1].Frame.End()-f.start(), &smallBuffers
-		if size > smallFetch {
-			pool = &largeBuffers
-		}
-		buffer := pool.Get().(*[]byte)
+		size := f[len(f)-1].Frame.End() - f.start()
+		buffer, pool := fetchBuffer(size)
 		defer pool.Put(buffer)
 		b := (*buffer)[:size]
 		if err := s.fill(ctx, f, b); err != nil {
