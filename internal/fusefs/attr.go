@@ -66,6 +66,11 @@ func (m *Mount) announceLocked(n *node, out *fuse.EntryOut) error {
 	}
 	n.lookups++
 	out.NodeId, out.EntryValid, out.AttrValid = n.id, cacheSeconds, cacheSeconds
+	if n.role == volumeRole {
+		// Until the kernel has this answer it has no inode, and drops the
+		// invalidation of a pull that comes between. It must ask again.
+		out.AttrValid = 0
+	}
 	return nil
 }
 
