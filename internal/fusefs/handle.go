@@ -49,7 +49,7 @@ func (k *kernel) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fus
 		return sideStatus(err)
 	}
 	if t.isScratch && !h.helper {
-		k.scratchOpened(t.scratch)
+		k.scratchOpened(t.scratch, out)
 	}
 	return fuse.OK
 }
@@ -108,12 +108,10 @@ func openFile(path string, flags int) (*os.File, error) {
 func (m *Mount) addHandleLocked(n *node, h *handle, out *fuse.OpenOut) {
 	// All open files of one inode must agree on passthrough.
 	if _, scratch := m.scratchOfLocked(n); scratch && n.opens == 0 && !m.noPassthrough.Load() {
-		id, errno := m.server.RegisterBackingFd(&fuse.BackingMap{Fd: int32(n.fd.Fd())})
-		if errno == 0 {
-			n.backing = id
-		} else {
+		var err error
+		if n.backing, err = m.conn.OpenBacking(n.fd); err != nil {
 			m.noPassthrough.Store(true)
-			m.log.Debug("no passthrough", "err", errno)
+			m.log.Debug("no passthrough", "err", err)
 		}
 	}
 	h.node = n
@@ -122,7 +120,7 @@ func (m *Mount) addHandleLocked(n *node, h *handle, out *fuse.OpenOut) {
 	m.handles[m.lastFh] = h
 	*out = fuse.OpenOut{Fh: m.lastFh, OpenFlags: fuse.FOPEN_KEEP_CACHE}
 	if n.backing != 0 {
-		out.OpenFlags, out.BackingID = fuse.FOPEN_PASSTHROUGH, n.backing
+		out.OpenFlags, out.BackingID = fuse.FOPEN_PASSTHROUGH, int32(n.backing)
 	}
 	if _, scratch := m.scratchOfLocked(n); scratch || h.helper {
 		out.OpenFlags |= fuse.FOPEN_NOFLUSH
@@ -135,7 +133,7 @@ func (k *kernel) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *
 		return k.status(k.recreate(in, h, out))
 	}
 	if kind, ok := k.scratchNamed(in.NodeId, name); ok {
-		return sideStatus(k.createScratch(kind, func() error { return k.createSide(in, name, h, out) }))
+		return sideStatus(k.createScratch(kind, &out.OpenOut, func() error { return k.createSide(in, name, h, out) }))
 	}
 	return sideStatus(k.createSide(in, name, h, out))
 }

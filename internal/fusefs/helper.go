@@ -10,7 +10,6 @@ import (
 	"net/rpc"
 	"os"
 	"os/exec"
-	"strconv"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -42,14 +41,6 @@ type pipes struct {
 func HelperMain() {
 	if os.Getenv(helperVariable) == "" {
 		return
-	}
-	// An inherited device would keep a dead daemon's mount hanging.
-	descriptors, _ := os.ReadDir("/proc/self/fd")
-	for _, d := range descriptors {
-		fd, _ := strconv.Atoi(d.Name())
-		if target, _ := os.Readlink("/proc/self/fd/" + d.Name()); target == device {
-			_ = os.NewFile(uintptr(fd), target).Close()
-		}
 	}
 	server := rpc.NewServer()
 	if server.RegisterName("Errands", &errands{held: map[int]*sqlite.Exclusion{}}) != nil {
@@ -110,6 +101,8 @@ func (h *helper) stat(path string) (exists bool, err error) {
 
 func (h *helper) flush(path string) error { return h.client.Call("Errands.Flush", path, new(bool)) }
 
+func (h *helper) warm(path string) error { return h.client.Call("Errands.Warm", path, new(bool)) }
+
 func (h *helper) exclude(path string, patience time.Duration) (locks Locks, err error) {
 	err = h.client.Call("Errands.Exclude", Locks{Path: path, Patience: patience}, &locks)
 	return locks, err
@@ -152,6 +145,15 @@ func (*errands) Flush(path string, _ *bool) error {
 		return err
 	}
 	return errors.Join(f.Sync(), f.Close())
+}
+
+func (*errands) Warm(path string, _ *bool) error {
+	f, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	_, err = io.Copy(io.Discard, io.LimitReader(f, warmBytes))
+	return errors.Join(err, f.Close())
 }
 
 func (e *errands) Exclude(want Locks, got *Locks) error {

@@ -12,7 +12,7 @@ import (
 
 // The kernel waits for the reads and writes of the pages that it is told to
 // drop, so these are called with neither txMu nor mu held, and never from a
-// READ or WRITE. They fail only where the kernel has nothing to drop.
+// READ or WRITE.
 
 // mostInvalidations is how many ranges are worth telling the kernel one by one.
 const mostInvalidations = 1 << 14
@@ -42,13 +42,13 @@ func (m *Mount) invalidate(pages *roaring.Bitmap) {
 	m.mu.Lock()
 	id := m.file.id
 	m.mu.Unlock()
-	_ = m.server.InodeNotify(id, -1, 0)
+	m.conn.DropAttributes(id)
 	count := 0
 	for first, end := range pageset.Runs(pages) {
 		if count++; count == mostInvalidations {
 			end = uint64(pages.Maximum()) + 1
 		}
-		_ = m.server.InodeNotify(id, int64(first)*graft.PageSize, int64(end-first)*graft.PageSize)
+		m.conn.DropPages(id, int64(first)*graft.PageSize, int64(end-first)*graft.PageSize)
 		if count == mostInvalidations {
 			return
 		}
@@ -67,13 +67,13 @@ func (m *Mount) refreshLength() {
 	}
 }
 
-func (m *Mount) invalidateName(name string) { _ = m.server.EntryNotify(fuse.FUSE_ROOT_ID, name) }
+func (m *Mount) invalidateName(name string) { m.conn.DropName(fuse.FUSE_ROOT_ID, name) }
 
 func (m *Mount) invalidateScratch(kind scratchKind) {
 	m.mu.Lock()
 	n := m.scratchNodeLocked(kind)
 	m.mu.Unlock()
 	if n != nil {
-		_ = m.server.InodeNotify(n.id, 0, 0)
+		m.conn.DropPages(n.id, 0, 0)
 	}
 }

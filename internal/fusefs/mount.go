@@ -19,15 +19,13 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"graft"
+	"graft/internal/fusedev"
 	"graft/internal/replica"
 )
 
 const (
 	defaultName = "data"
 	subtype     = "graft"
-
-	// maxRequest is a compromise: each mount keeps a few buffers of this size.
-	maxRequest = 256 << 10
 )
 
 // A Mount is a mounted volume.
@@ -41,7 +39,7 @@ type Mount struct {
 	log    *slog.Logger
 	single bool   // Path is the file itself
 	side   string // the directory that backs the side files
-	server *fuse.Server
+	conn   *fusedev.Conn
 
 	noPassthrough atomic.Bool
 	helped        atomic.Int32 // calls of the helper that are under way
@@ -117,36 +115,24 @@ func New(volume *replica.Volume, opts Options) (*Mount, error) {
 }
 
 func (m *Mount) serve() (err error) {
-	options := &fuse.MountOptions{
-		Name: subtype, FsName: m.volume.ID().String(),
-		// With it the kernel looks at the length again after an invalidation.
-		Options:           []string{"default_permissions"},
-		AllowOther:        m.opts.AllowOther,
-		DirectMountStrict: os.Geteuid() == 0,
-		MaxWrite:          maxRequest, MaxBackground: 128,
-		DisableXAttrs: true, DisableReadDirPlus: true, DisableSplice: true, ExplicitDataCacheControl: true,
-		ExtraCapabilities: fuse.CAP_NO_OPENDIR_SUPPORT,
-		Logger:            slog.NewLogLogger(m.log.Handler(), slog.LevelDebug),
+	options := fusedev.Options{
+		Source: m.volume.ID().String(), Subtype: subtype, AllowOther: m.opts.AllowOther, Logger: m.log,
 		// Going on would leave locks held. The next mount clears the dead one.
-		PanicHandler: func(cause any) fuse.Status {
+		Panicked: func(cause any) {
 			m.log.Error("panic", "cause", cause, "stack", string(debug.Stack()))
 			os.Exit(2)
-			return fuse.EIO
 		},
 	}
 	if !ownMounts.claim(m.opts.Path) {
 		return errInUse(m.opts.Path)
 	}
-	if m.server, err = fuse.NewServer(&kernel{fuse.NewDefaultRawFileSystem(), m}, m.opts.Path, options); err != nil {
+	if m.conn, err = fusedev.Mount(&kernel{fuse.NewDefaultRawFileSystem(), m}, m.opts.Path, options); err != nil {
 		ownMounts.release(m.opts.Path)
 		return explainMountError(m.opts, err)
 	}
-	if m.server.KernelSettings().Flags64()&fuse.CAP_PASSTHROUGH == 0 {
-		m.noPassthrough.Store(true)
-	}
 	m.volume.SetHost(host{m})
 	go func() {
-		m.server.Serve()
+		m.conn.Serve()
 		m.end()
 	}()
 	return nil
@@ -194,12 +180,12 @@ func (m *Mount) Unmount(force bool) error {
 	m.switchMu.Lock()
 	err := detach(m.opts.Path, force)
 	// A process that was killed a moment ago may still be closing its files.
-	for try := 0; errors.Is(err, errBusy) && try < 10; try++ {
+	for try := 0; errors.Is(err, fusedev.ErrBusy) && try < 10; try++ {
 		time.Sleep(20 * time.Millisecond)
 		err = detach(m.opts.Path, force)
 	}
 	m.switchMu.Unlock()
-	if errors.Is(err, errBusy) {
+	if errors.Is(err, fusedev.ErrBusy) {
 		return fmt.Errorf("%s is in use by %s; close it, or use --force", m.opts.Path, describe(append(m.openers(), usersOf(m.opts.Path)...)))
 	}
 	if err != nil {

@@ -3,24 +3,19 @@
 package fusefs
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
 	"os"
-	"os/exec"
 	"strings"
 	"sync"
 
 	"golang.org/x/sys/unix"
 
 	"graft"
+	"graft/internal/fusedev"
 )
-
-const device = "/dev/fuse"
-
-var errBusy = errors.New("busy")
 
 func errInUse(path string) error {
 	return fmt.Errorf("%s is in use: something is mounted there; `graft unmount %s` ends a Graft mount", path, path)
@@ -71,7 +66,7 @@ func Prepare(path string) error {
 		}
 		return errInUse(path)
 	}
-	if err := checkDevice(); err != nil {
+	if err := fusedev.Check(); err != nil {
 		return err
 	}
 	if err := clearDead(path); err != nil {
@@ -109,25 +104,6 @@ func checkEmpty(path string) error {
 	return err
 }
 
-func checkDevice() error {
-	f, err := os.OpenFile(device, os.O_RDWR, 0)
-	switch {
-	case errors.Is(err, fs.ErrNotExist) || errors.Is(err, unix.ENODEV) || errors.Is(err, unix.ENXIO):
-		return fmt.Errorf("the FUSE device %s is missing; run `modprobe fuse`, or start the container with --device %s", device, device)
-	case err != nil:
-		return fmt.Errorf("cannot use the FUSE device: %w", err)
-	}
-	defer f.Close()
-	var stat unix.Stat_t
-	if err := unix.Fstat(int(f.Fd()), &stat); err != nil || stat.Rdev != unix.Mkdev(10, 229) {
-		return fmt.Errorf("the FUSE device is missing: %s is some other file", device)
-	}
-	if _, err := fusermount(); err != nil && os.Geteuid() != 0 {
-		return err
-	}
-	return nil
-}
-
 func clearDead(path string) error {
 	for {
 		kind, err := mountedAt(path)
@@ -160,49 +136,12 @@ func mountedAt(path string) (kind string, err error) {
 	return kind, err
 }
 
-func fusermount() (string, error) {
-	for _, name := range []string{"fusermount3", "/bin/fusermount3", "fusermount", "/bin/fusermount"} {
-		if path, err := exec.LookPath(name); err == nil {
-			return path, nil
-		}
-	}
-	return "", errors.New("fusermount3 is missing, and only root can mount without it; install the package fuse3")
-}
-
 // detach unmounts the Graft mount at path, if there still is one.
 func detach(path string, force bool) error {
 	if kind, err := mountedAt(path); kind != "fuse."+subtype {
 		return err
 	}
-	if os.Geteuid() == 0 {
-		flags := unix.UMOUNT_NOFOLLOW
-		if force {
-			flags |= unix.MNT_FORCE | unix.MNT_DETACH
-		}
-		err := unix.Unmount(path, flags)
-		if errors.Is(err, unix.EBUSY) {
-			return errBusy
-		}
-		return os.NewSyscallError("unmounting "+path, err)
-	}
-	program, err := fusermount()
-	if err != nil {
-		return err
-	}
-	flags := "-u"
-	if force {
-		flags = "-uz"
-	}
-	command := exec.Command(program, flags, "--", path) //nolint:noctx // it must run to its end
-	command.Env = []string{"LC_ALL=C"}
-	out, err := command.CombinedOutput()
-	switch {
-	case err == nil:
-		return nil
-	case bytes.Contains(out, []byte("busy")):
-		return errBusy
-	}
-	return fmt.Errorf("unmounting %s: %s", path, bytes.TrimSpace(out))
+	return fusedev.Unmount(path, force)
 }
 
 func explainMountError(opts Options, err error) error {

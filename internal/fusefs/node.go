@@ -9,6 +9,7 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
+	"graft/internal/fusedev"
 	"graft/internal/replica"
 )
 
@@ -38,7 +39,7 @@ type node struct {
 	fd       *os.File
 	writable bool
 	// backing is the kernel's id of fd, under passthrough.
-	backing int32
+	backing fusedev.BackingID
 
 	past *replica.View // of replacedRole
 }
@@ -141,7 +142,7 @@ func (k *kernel) Forget(id, lookups uint64) {
 // closeNodeLocked frees what a node needs only while it is open.
 func (m *Mount) closeNodeLocked(n *node) {
 	if n.backing != 0 {
-		_ = m.server.UnregisterBackingFd(n.backing) // fails only when the connection is gone
+		m.conn.CloseBacking(n.backing)
 	}
 	if n.fd != nil {
 		_ = n.fd.Close() // fsync reports what a writer must know

@@ -126,24 +126,24 @@ func (m *Mount) lookLocked(d depth) error {
 	return m.lookAtWALLocked(d)
 }
 
-func (m *Mount) createScratch(kind scratchKind, create func() error) error {
+func (m *Mount) createScratch(kind scratchKind, out *fuse.OpenOut, create func() error) error {
 	m.txMu.Lock()
 	defer m.txMu.Unlock()
 	if err := create(); err != nil {
 		return err
 	}
-	return m.scratchOpenedLocked(kind)
+	return m.scratchOpenedLocked(kind, out)
 }
 
-func (m *Mount) scratchOpened(kind scratchKind) {
+func (m *Mount) scratchOpened(kind scratchKind, out *fuse.OpenOut) {
 	m.txMu.Lock()
 	defer m.txMu.Unlock()
-	if err := m.scratchOpenedLocked(kind); err != nil {
+	if err := m.scratchOpenedLocked(kind, out); err != nil {
 		m.log.Warn("cannot watch a file of SQLite's", "err", err)
 	}
 }
 
-func (m *Mount) scratchOpenedLocked(kind scratchKind) error {
+func (m *Mount) scratchOpenedLocked(kind scratchKind, out *fuse.OpenOut) error {
 	if m.isEnded() {
 		return errEnded
 	}
@@ -151,7 +151,29 @@ func (m *Mount) scratchOpenedLocked(kind scratchKind) error {
 		m.wal.parked = false
 		m.tickSoonLocked()
 	}
+	// A journal is hardly ever read, and the kernel's cache would split its
+	// writes at every page. Another program's file of that name may be mapped.
+	if kind == journalKind && out.BackingID == 0 {
+		if ours, _ := m.usesScratchLocked(); ours {
+			out.OpenFlags |= fuse.FOPEN_DIRECT_IO
+		}
+	}
 	return m.watchLocked(kind)
+}
+
+// A WAL is worth warming after a pass of warmFrames, and up to warmBytes.
+const (
+	warmFrames = 256
+	warmBytes  = 16 << 20
+)
+
+// warmWALLocked has the kernel read a WAL that is about to be written over.
+// Without passthrough, a frame that spans two pages which it lacks costs a
+// request for each.
+func (m *Mount) warmWALLocked() {
+	if m.noPassthrough.Load() && m.wal.cursor.Frames >= warmFrames {
+		go m.help(func(h *helper) error { return h.warm(m.File() + suffixes[walKind]) }) //nolint:errcheck // it only saves time
+	}
 }
 
 // lockScratch takes txMu for a request on a scratch file, and looks.

@@ -278,6 +278,6 @@ func (m *Mount) switchInode(s *replica.Switch) error {
 	defer m.openGate()
 
 	m.invalidateName(m.opts.Name)
-	_ = m.server.InodeNotify(old.id, 0, 0) // fails only for an inode that the kernel has forgotten
+	m.conn.DropPages(old.id, 0, 0)
 	return m.applySwitch(s, unlocked)
 }

@@ -133,6 +133,8 @@ func (m *Mount) endWALLocked(restarted bool) error {
 	}
 	if !restarted {
 		m.outdateLocked(w.shown.differing())
+	} else {
+		m.warmWALLocked()
 	}
 	m.showLocked(nil)
 	w.refused, w.closed, m.database = false, false, unknown

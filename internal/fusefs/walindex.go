@@ -5,7 +5,6 @@ package fusefs
 import (
 	"errors"
 	"io"
-	"time"
 
 	"graft/internal/sqlite"
 )
@@ -48,20 +47,10 @@ func (m *Mount) publishedLocked(d depth) (published sqlite.Cursor, indexed bool,
 }
 
 // cachedIndex returns the kernel's copy of the wal-index's header, which under
-// plain FUSE has stores that the backing file lacks. Asking locks no page.
+// plain FUSE has stores that the backing file lacks.
 func (m *Mount) cachedIndex(n *node) []byte {
-	answer := make(chan []byte, 1)
-	go func() {
-		header := make([]byte, sqlite.IndexHeaderSize)
-		if size, _ := m.server.InodeRetrieveCache(n.id, 0, header); size < len(header) {
-			header = nil
-		}
-		answer <- header
-	}()
-	select {
-	case header := <-answer:
+	if header := m.conn.Cached(n.id, sqlite.IndexHeaderSize); len(header) == sqlite.IndexHeaderSize {
 		return header
-	case <-time.After(10 * time.Second): // the connection was cut
-		return nil
 	}
+	return nil
 }

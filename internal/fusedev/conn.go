@@ -1,0 +1,148 @@
+//go:build linux
+
+package fusedev
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"syscall"
+	"unsafe"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+)
+
+// Options set up a mount.
+type Options struct {
+	// Source and Subtype are what the table of mounts shows.
+	Source, Subtype string
+	AllowOther      bool
+	Logger          *slog.Logger
+	// Panicked is called when the file system panics.
+	Panicked func(cause any)
+}
+
+// A Conn is a mounted file system.
+type Conn struct {
+	// device is closed by Serve. Going through it keeps the descriptor's number
+	// from being reused under a system call.
+	device   syscall.RawConn
+	file     *os.File
+	protocol *fuse.ProtocolServer
+	log      *slog.Logger
+
+	passthrough bool
+	crew        crew
+	retrievals  retrievals
+}
+
+// Mount mounts fs, and greets the kernel. Requests wait until Serve is called.
+func Mount(fs fuse.RawFileSystem, path string, opts Options) (*Conn, error) {
+	file, err := attach(path, opts)
+	if err != nil {
+		return nil, err
+	}
+	c := &Conn{file: file, log: opts.Logger, protocol: fuse.NewProtocolServer(fs, &fuse.MountOptions{
+		MaxWrite: maxTransfer, MaxBackground: 128,
+		DisableXAttrs: true, DisableReadDirPlus: true, ExplicitDataCacheControl: true,
+		ExtraCapabilities: fuse.CAP_NO_OPENDIR_SUPPORT,
+		Logger:            slog.NewLogLogger(opts.Logger.Handler(), slog.LevelDebug),
+		PanicHandler: func(cause any) fuse.Status {
+			opts.Panicked(cause)
+			return fuse.EIO
+		},
+	})}
+	if c.device, err = file.SyscallConn(); err == nil {
+		err = c.greet()
+	}
+	if err != nil {
+		return nil, errors.Join(err, file.Close(), Unmount(path, true))
+	}
+	return c, nil
+}
+
+func (c *Conn) greet() error {
+	// Had the file been made of a descriptor that does not block, Go's poller
+	// would watch it, and be woken by every request.
+	if err := c.control(func(fd int) error { return unix.SetNonblock(fd, true) }); err != nil {
+		return err
+	}
+	r, err := c.next(new(pace), false)
+	if err != nil {
+		return fmt.Errorf("waiting for the kernel's greeting: %w", err)
+	}
+	defer r.free()
+	if r.header().Opcode != opInit {
+		return fmt.Errorf("the kernel began with request %d", r.header().Opcode)
+	}
+	c.passthrough = view[fuse.InitIn](r.in).Flags64()&fuse.CAP_PASSTHROUGH != 0
+	reply := c.answer(r)
+	if status := view[fuse.OutHeader](reply).Status; status != 0 {
+		return fmt.Errorf("the kernel's FUSE is too old: %w", syscall.Errno(-status))
+	}
+	return c.send(reply)
+}
+
+func (c *Conn) control(call func(fd int) error) (err error) {
+	closed := c.device.Control(func(fd uintptr) {
+		for err = unix.EINTR; errors.Is(err, unix.EINTR); {
+			err = call(int(fd))
+		}
+	})
+	return cmp.Or(closed, err)
+}
+
+func (c *Conn) send(message []byte) error {
+	return c.control(func(fd int) error {
+		_, err := unix.Write(fd, message)
+		return err
+	})
+}
+
+// answer runs a request, and returns its reply, which is empty if it takes none.
+func (c *Conn) answer(r request) []byte {
+	if r.header().Opcode == opNotifyReply {
+		c.retrievals.deliver(r.header().Unique, r.in[unsafe.Sizeof(fuse.NotifyRetrieveIn{}):])
+		return nil
+	}
+	n, status := c.protocol.HandleRequest([][]byte{r.in}, [][]byte{r.out})
+	if !status.Ok() {
+		n = outHeaderSize
+		*view[fuse.OutHeader](r.out) = fuse.OutHeader{Length: uint32(n), Status: -int32(status), Unique: r.header().Unique}
+	}
+	return r.out[:n]
+}
+
+// The requests of ioctl(2) for passthrough.
+const (
+	backingOpen  = 0x4010e501
+	backingClose = 0x4004e502
+)
+
+// A BackingID stands for a file that the kernel reads and writes by itself.
+type BackingID int32
+
+// OpenBacking readies a file for passthrough.
+func (c *Conn) OpenBacking(f *os.File) (id BackingID, err error) {
+	if !c.passthrough {
+		return 0, errors.ErrUnsupported
+	}
+	backing := fuse.BackingMap{Fd: int32(f.Fd())}
+	err = c.control(func(fd int) error {
+		result, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(fd), backingOpen, uintptr(unsafe.Pointer(&backing)))
+		if errno != 0 {
+			return errno
+		}
+		id = BackingID(result)
+		return nil
+	})
+	return id, err
+}
+
+// CloseBacking undoes OpenBacking. Files that are open go on using theirs.
+func (c *Conn) CloseBacking(id BackingID) {
+	_ = c.control(func(fd int) error { return unix.IoctlSetPointerInt(fd, backingClose, int(id)) }) // fails only when the connection is gone
+}
