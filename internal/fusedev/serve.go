@@ -21,9 +21,6 @@ const (
 	watchEvery = 2 * time.Millisecond
 	// companyFor is for how many requests a sign of several callers counts.
 	companyFor = 16
-	// bulkRead is the size from which a read is the kernel's read-ahead, of
-	// which several come at once.
-	bulkRead = 32 << 10
 )
 
 // A crew is the goroutines of a connection.
@@ -107,7 +104,7 @@ func (w *crew) expectsMoreLocked(r request, overlaps bool) bool {
 	if w.company = max(w.company-1, 0); overlaps || h.Pid != w.caller {
 		w.caller, w.company = h.Pid, companyFor
 	}
-	return w.awaited > 0 || w.company > 0 || h.Opcode == opRead && r.data() >= bulkRead
+	return w.awaited > 0 || w.company > 0
 }
 
 // resume reports whether the goroutine that did the job is still the reader.

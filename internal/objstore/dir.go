@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"iter"
 	"os"
 	"path/filepath"
 	"sync"
@@ -55,7 +56,7 @@ func (d *dirStore) Get(ctx context.Context, key string) ([]byte, error) {
 	return data, d.classifyRead(key, err)
 }
 
-func (d *dirStore) GetRange(ctx context.Context, key string, offset int64, p []byte) error {
+func (d *dirStore) GetRange(ctx context.Context, key string, offset, size int64, buffers iter.Seq[[]byte]) error {
 	path, err := d.path(ctx, key)
 	if err != nil {
 		return err
@@ -65,10 +66,16 @@ func (d *dirStore) GetRange(ctx context.Context, key string, offset int64, p []b
 		return d.classifyRead(key, err)
 	}
 	defer file.Close()
-	if _, err = file.ReadAt(p, offset); errors.Is(err, io.EOF) {
-		return errShort(key, offset+int64(len(p)))
+	end := offset + size
+	for p := range buffers {
+		if _, err = file.ReadAt(p, offset); errors.Is(err, io.EOF) {
+			return errShort(key, end)
+		} else if err != nil {
+			return d.classifyRead(key, err)
+		}
+		offset += int64(len(p))
 	}
-	return d.classifyRead(key, err)
+	return nil
 }
 
 func (d *dirStore) Stat(ctx context.Context, key string) (Object, error) {

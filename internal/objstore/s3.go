@@ -7,7 +7,9 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"iter"
 	"net/url"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -87,50 +89,70 @@ func (s *s3Store) Get(ctx context.Context, key string) (data []byte, err error) 
 	return data, err
 }
 
-func (s *s3Store) GetRange(ctx context.Context, key string, offset int64, p []byte) error {
-	if len(p) == 0 {
+func (s *s3Store) GetRange(ctx context.Context, key string, offset, size int64, buffers iter.Seq[[]byte]) error {
+	if size == 0 {
 		_, err := s.Stat(ctx, key)
 		return err
 	}
-	_, err := s.getRange(ctx, key, offset, p)
+	_, err := s.getRange(ctx, key, offset, offset+size, buffers)
 	return err
 }
 
-func (s *s3Store) getRange(ctx context.Context, key string, offset int64, p []byte) (object Object, err error) {
-	end := offset + int64(len(p))
+// getRange goes on from the buffer at hand when an answer breaks off.
+func (s *s3Store) getRange(ctx context.Context, key string, offset, end int64, buffers iter.Seq[[]byte]) (object Object, err error) {
+	var body io.ReadCloser
+	hangUp := func() {
+		if body != nil {
+			_ = body.Close() // all that counts was read
+			body = nil
+		}
+	}
+	defer hangUp()
+	for p := range buffers {
+		err := s.call(ctx, key, func(name string) (err error) {
+			if body == nil {
+				body, object, err = s.openRange(ctx, key, name, offset, end)
+			}
+			if err == nil {
+				_, err = io.ReadFull(body, p)
+			}
+			if err != nil {
+				hangUp()
+			}
+			return err
+		})
+		if err != nil {
+			return Object{}, err
+		}
+		offset += int64(len(p))
+	}
+	return object, nil
+}
+
+// openRange may return a body along with an error.
+func (s *s3Store) openRange(ctx context.Context, key, name string, offset, end int64) (io.ReadCloser, Object, error) {
 	var opts minio.GetObjectOptions
 	if err := opts.SetRange(offset, end-1); err != nil {
-		return Object{}, fmt.Errorf("%w: %s: %w", graft.ErrInvalid, key, err)
+		return nil, Object{}, verdict{fmt.Errorf("%w: %s: %w", graft.ErrInvalid, key, err)}
 	}
-	err = s.call(ctx, key, func(name string) error {
-		body, info, header, err := s.core.GetObject(ctx, s.at.Bucket, name, opts)
-		if isPastEnd(err) {
-			return verdict{errShort(key, end)}
-		} else if err != nil {
-			return err
-		}
-		defer body.Close()
-		span, size, _ := strings.Cut(header.Get("Content-Range"), "/")
-		switch {
-		case info.Size >= 0 && info.Size < int64(len(p)):
-			return verdict{errShort(key, end)}
-		case span == "" && offset == 0:
-		case span == fmt.Sprintf("bytes %d-%d", offset, end-1):
-			info.Size, _ = strconv.ParseInt(size, 10, 64)
-		default:
-			return verdict{fmt.Errorf("%w: %s ignores the range of a GET", graft.ErrUnsupported, s.at.Endpoint.Host)}
-		}
-		object = Object{Key: key, Size: info.Size, Modified: info.LastModified}
-		_, err = io.ReadFull(body, p)
-		return err
-	})
-	return object, err
+	body, info, header, err := s.core.GetObject(ctx, s.at.Bucket, name, opts)
+	span, size, _ := strings.Cut(header.Get("Content-Range"), "/")
+	switch {
+	case isPastEnd(err), err == nil && info.Size >= 0 && info.Size < end-offset:
+		err = verdict{errShort(key, end)}
+	case err != nil, span == "" && offset == 0:
+	case span == fmt.Sprintf("bytes %d-%d", offset, end-1):
+		info.Size, _ = strconv.ParseInt(size, 10, 64)
+	default:
+		err = verdict{fmt.Errorf("%w: %s ignores the range of a GET", graft.ErrUnsupported, s.at.Endpoint.Host)}
+	}
+	return body, Object{Key: key, Size: info.Size, Modified: info.LastModified}, err
 }
 
 // Stat asks for the first byte. The answer to a HEAD has no body, and so does
 // not tell a missing bucket from a missing key, nor why keys were refused.
 func (s *s3Store) Stat(ctx context.Context, key string) (Object, error) {
-	object, err := s.getRange(ctx, key, 0, make([]byte, 1))
+	object, err := s.getRange(ctx, key, 0, 1, slices.Values([][]byte{{0}}))
 	if !errors.Is(err, graft.ErrDamaged) {
 		return object, err
 	}

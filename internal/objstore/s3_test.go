@@ -40,7 +40,7 @@ func TestS3CallIsOneRequest(t *testing.T) {
 	ctx := t.Context()
 	want(t, s.Create(ctx, "a/1", []byte("0123456789")), nil)
 	want(t, s.Create(ctx, "a/2", nil), nil)
-	want(t, s.GetRange(ctx, "a/1", 2, make([]byte, 4)), nil)
+	want(t, ReadAt(ctx, s, "a/1", 2, make([]byte, 4)), nil)
 	must(s.Stat(ctx, "a/1"))
 	_, err := s.Get(ctx, "a/3")
 	want(t, err, ErrNoObject)
@@ -65,7 +65,7 @@ func TestS3RetriesFaults(t *testing.T) {
 		proxy.SetRule(s3test.Times(1, "GET", "", fault))
 		whole, part := must(s.Get(ctx, "key")), make([]byte, 20_000)
 		proxy.SetRule(s3test.Times(1, "GET", "", fault))
-		want(t, s.GetRange(ctx, "key", 3, part), nil)
+		want(t, ReadAt(ctx, s, "key", 3, part), nil)
 		if !bytes.Equal(whole, data) || !bytes.Equal(part, data[3:][:len(part)]) {
 			t.Errorf("wrong bytes after fault %d", fault)
 		}
@@ -145,7 +145,7 @@ func TestS3RefusesAnIgnoredRange(t *testing.T) {
 	}))
 	defer whole.Close()
 	s := must(Open("s3://graft?endpoint="+whole.URL, remote.Credentials{}))
-	want(t, s.GetRange(t.Context(), "key", 2, make([]byte, 3)), graft.ErrUnsupported)
+	want(t, ReadAt(t.Context(), s, "key", 2, make([]byte, 3)), graft.ErrUnsupported)
 }
 
 func TestS3AsksForARoleOnlyWhenTold(t *testing.T) {

@@ -26,9 +26,11 @@ type Store interface {
 	// Get returns a whole object.
 	Get(ctx context.Context, key string) ([]byte, error)
 
-	// GetRange fills p from an offset of the object. An object that ends
-	// before p is full is graft.ErrDamaged.
-	GetRange(ctx context.Context, key string, offset int64, p []byte) error
+	// GetRange reads size bytes from an offset of the object, with one request
+	// if all goes well. It fills each buffer before it asks for the next, and
+	// stops early if they run out. An object that ends within the range is
+	// graft.ErrDamaged.
+	GetRange(ctx context.Context, key string, offset, size int64, buffers iter.Seq[[]byte]) error
 
 	// Stat describes an object.
 	Stat(ctx context.Context, key string) (Object, error)
@@ -49,6 +51,11 @@ type Store interface {
 	// Folders yields the names that follow a prefix that ends in "/" and are
 	// themselves followed by "/", in order.
 	Folders(ctx context.Context, prefix string) iter.Seq2[string, error]
+}
+
+// ReadAt fills p from an offset of an object.
+func ReadAt(ctx context.Context, s Store, key string, offset int64, p []byte) error {
+	return s.GetRange(ctx, key, offset, int64(len(p)), func(yield func([]byte) bool) { yield(p) })
 }
 
 // An Object is an entry of a listing.

@@ -87,17 +87,17 @@ func testRead(t *testing.T, s Store) {
 			want(t, err, ErrNoObject)
 			_, err = s.Stat(ctx, key)
 			want(t, err, ErrNoObject)
-			want(t, s.GetRange(ctx, key, 0, p), ErrNoObject)
+			want(t, ReadAt(ctx, s, key, 0, p), ErrNoObject)
 		}
 		want(t, s.Put(ctx, "a/b", []byte("0123456789")), nil)
 	}
 	for offset, expected := range map[int64]string{0: "012", 4: "456", 7: "789"} {
-		if want(t, s.GetRange(ctx, "a/b", offset, p), nil); string(p) != expected {
+		if want(t, ReadAt(ctx, s, "a/b", offset, p), nil); string(p) != expected {
 			t.Errorf("at %d: %q", offset, p)
 		}
 	}
 	for _, offset := range []int64{8, 10, 99} {
-		want(t, s.GetRange(ctx, "a/b", offset, p), graft.ErrDamaged)
+		want(t, ReadAt(ctx, s, "a/b", offset, p), graft.ErrDamaged)
 	}
 	want(t, s.Create(ctx, "empty", nil), nil)
 	for key, size := range map[string]int{"a/b": 10, "empty": 0} {
@@ -172,7 +172,7 @@ func testBadKeys(t *testing.T, s Store) {
 		_, getErr := s.Get(ctx, key)
 		_, statErr := s.Stat(ctx, key)
 		for _, err := range []error{
-			getErr, statErr, s.GetRange(ctx, key, 0, make([]byte, 1)), s.Create(ctx, key, nil), s.Put(ctx, key, nil), s.Delete(ctx, key),
+			getErr, statErr, ReadAt(ctx, s, key, 0, make([]byte, 1)), s.Create(ctx, key, nil), s.Put(ctx, key, nil), s.Delete(ctx, key),
 			firstError(s.List(ctx, key+"/", 0)), firstError(s.Folders(ctx, key+"/")),
 		} {
 			want(t, err, graft.ErrInvalid)

@@ -109,35 +109,35 @@ func (f *fork) salvage(ctx context.Context, out outgoing, progress remote.Progre
 	return func(yield func(remote.Page, error) bool) {
 		var done int64
 		total := int64(out.data.GetCardinality()) * graft.PageSize
+		buf := make([]byte, min(out.data.GetCardinality(), fetchPages)*graft.PageSize)
 		for batch := range pageset.Batches(out.data, fetchPages) {
-			d := download{pages: batch, got: roaring.New()}
-			err := f.gather(ctx, out, &d)
-			for page := range roaring.Values(d.got) {
-				if err == nil && !yield(remote.Page{Index: graft.PageIndex(page), Data: d.page(page)}, nil) {
-					return
-				}
-			}
-			d.free()
-			if err != nil {
+			slot := func(page uint32) []byte { return buf[(batch.Rank(page)-1)*graft.PageSize:][:graft.PageSize] }
+			lost := batch.Clone()
+			if err := f.gather(ctx, out, lost, slot); err != nil {
 				yield(remote.Page{}, err)
 				return
 			}
-			f.lost.Or(roaring.AndNot(batch, d.got))
+			for page := range roaring.Values(roaring.AndNot(batch, lost)) {
+				if !yield(remote.Page{Index: graft.PageIndex(page), Data: slot(page)}, nil) {
+					return
+				}
+			}
+			f.lost.Or(lost)
 			done += int64(batch.GetCardinality()) * graft.PageSize
 			progress.Report(done, total)
 		}
 	}
 }
 
-// gather fills d from local copies, and then from what the remote still has.
-func (f *fork) gather(ctx context.Context, out outgoing, d *download) error {
-	d.allocate()
-	for page := range roaring.Values(d.pages) {
+// gather fills the pages' slots from local copies, and then from what the remote
+// still has. It takes those that it fills out of the set.
+func (f *fork) gather(ctx context.Context, out outgoing, pages *roaring.Bitmap, slot func(page uint32) []byte) error {
+	for _, page := range pages.ToArray() {
 		f.v.mu.Lock()
 		at, err := out.view.locateLocked(page)
 		if err == nil && at.local.count > 0 {
-			if _, err = f.v.files.readRunLocked(at.local, d.page(page)); err == nil {
-				d.got.Add(page)
+			if _, err = f.v.files.readRunLocked(at.local, slot(page)); err == nil {
+				pages.Remove(page)
 			}
 		}
 		f.v.mu.Unlock()
@@ -145,13 +145,19 @@ func (f *fork) gather(ctx context.Context, out outgoing, d *download) error {
 			return err
 		}
 	}
-	if d.got.Equals(d.pages) {
+	if pages.IsEmpty() {
 		return nil
 	}
-	if err := f.v.download(ctx, out.base, d); !isAny(err, baseGone...) {
-		return err
+	err := f.v.download(ctx, out.base, pages, func(d delivery) error {
+		for _, p := range d {
+			copy(slot(uint32(p.Index)), p.Data)
+		}
+		return nil
+	})
+	if isAny(err, baseGone...) {
+		return nil
 	}
-	return nil
+	return err
 }
 
 func (f *fork) saved() Saved {

@@ -48,10 +48,7 @@ func (v *Volume) fetchAll(ctx context.Context, progress remote.Progress) error {
 	v.mu.Lock()
 	pages := v.present.Clone()
 	v.mu.Unlock()
-	err := v.sweep(ctx, pages, progress, func(first uint32, buf []byte) error {
-		return v.readPages(v.locateNewestLocked, first, buf)
-	})
-	if err != nil {
+	if err := v.sweep(ctx, pages, progress, v.ensure); err != nil {
 		return err
 	}
 	v.mu.Lock()
@@ -61,6 +58,48 @@ func (v *Volume) fetchAll(ctx context.Context, progress remote.Progress) error {
 		return errors.Join(fmt.Errorf("%d pages could not be stored", absent), v.store.space.need(pageReserve+absent*graft.PageSize))
 	}
 	return v.save()
+}
+
+// ensure fetches the pages of a stretch that are absent, and checks the others.
+func (v *Volume) ensure(first, end uint64) error {
+	v.mu.Lock()
+	f, rest := newFetch(v.base), pageset.Within(v.present, first, end)
+	absent, err := v.absentLocked(first, end)
+	if err != nil || absent.IsEmpty() {
+		close(f.done)
+	} else {
+		f.pages, f.current = absent, absent.Clone()
+		v.startLocked(f)
+	}
+	v.mu.Unlock()
+	<-f.done
+	// A read also waits out an outage, and has the error of what cannot be had.
+	if rest.AndNot(f.cached); rest.IsEmpty() {
+		return nil
+	}
+	return inParts(first, end, func(first uint32, buf []byte) error { return v.readPages(v.locateAmong(rest), first, buf) })
+}
+
+// inParts calls read with room for one part of a stretch after another.
+func inParts(first, end uint64, read func(first uint32, buf []byte) error) error {
+	pooled := buffers.Get().(*[]byte)
+	defer buffers.Put(pooled)
+	for ; first < end; first += chunkPages {
+		if err := read(uint32(first), (*pooled)[:min(end-first, chunkPages)*graft.PageSize]); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// locateAmong takes all other pages of the newest commit for holes.
+func (v *Volume) locateAmong(pages *roaring.Bitmap) locator {
+	return func(page uint32) (place, error) {
+		if !pages.Contains(page) {
+			return place{}, nil
+		}
+		return v.locateNewestLocked(page)
+	}
 }
 
 // Release undoes Hydrate: the pages become ordinary cache.
@@ -74,20 +113,18 @@ func (v *Volume) setHydrated(on bool) error {
 }
 
 // sweep calls read, concurrently, for stretches that cover the pages.
-func (v *Volume) sweep(ctx context.Context, pages *roaring.Bitmap, progress remote.Progress, read func(first uint32, buf []byte) error) error {
+func (v *Volume) sweep(ctx context.Context, pages *roaring.Bitmap, progress remote.Progress, read func(first, end uint64) error) error {
 	group, groupCtx := errgroup.WithContext(ctx)
 	group.SetLimit(sweepers)
 	var mu sync.Mutex // guards done and the calls of progress
 	var done int64
 	total := int64(pages.GetCardinality()) * graft.PageSize
 	for next := pages.NextValue(0); next >= 0 && groupCtx.Err() == nil; {
-		first, end := uint64(next), min(uint64(next)+fetchPages, pageset.End)
+		first, end := uint64(next), (uint64(next)/fetchPages+1)*fetchPages
 		size := int64(pages.CardinalityInRange(first, end)) * graft.PageSize
-		count := pages.PreviousValue(uint32(end-1)) + 1 - next
+		last := uint64(pages.PreviousValue(uint32(end - 1)))
 		group.Go(func() error {
-			buf := downloadBuffers.Get().(*[fetchPages * graft.PageSize]byte)
-			defer downloadBuffers.Put(buf)
-			if err := read(uint32(first), buf[:count*graft.PageSize]); err != nil {
+			if err := read(first, last+1); err != nil {
 				return err
 			}
 			mu.Lock()

@@ -18,7 +18,7 @@ import (
 const (
 	// stagedInUse is the most pages that are fetched before a pull applies
 	// because programs were reading them.
-	stagedInUse = 2 * fetchPages
+	stagedInUse = fetchPages
 
 	// longPoll is how long one request waits for news.
 	longPoll = time.Minute
@@ -236,16 +236,13 @@ func (v *Volume) stage(ctx context.Context, p *pending, pages *roaring.Bitmap) e
 		}
 		group.Go(func() error {
 			defer v.store.aheadBudget.Release(size)
-			d := download{pages: batch, got: roaring.New()}
-			defer d.free()
-			if err := v.download(groupCtx, p.To, &d); err != nil {
-				return err
-			}
-			v.mu.Lock()
-			defer v.mu.Unlock()
-			return v.cacheLocked(&d, batch, func(r run) error {
-				p.staged.put(r)
-				return nil
+			return v.download(groupCtx, p.To, batch, func(d delivery) error {
+				v.mu.Lock()
+				defer v.mu.Unlock()
+				return v.cacheLocked(d, func(r run) error {
+					p.staged.put(r)
+					return nil
+				})
 			})
 		})
 	}

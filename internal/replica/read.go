@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"sync"
 
 	"github.com/RoaringBitmap/roaring/v2"
 
@@ -88,9 +89,12 @@ type readPlan struct {
 
 	local  runs
 	files  []*file // of each local run; nil where it could not be opened
-	wants  []want
-	waits  []*fetch
 	damage error
+
+	// wanted counts the pages that a fetch may yet write to dst. The volume's mu
+	// guards unfetched until there are none.
+	wanted    sync.WaitGroup
+	unfetched error
 }
 
 func (p *readPlan) into(page, count uint32) []byte {
@@ -108,8 +112,8 @@ func (v *Volume) readPages(locate locator, first uint32, dst []byte) error {
 			return err
 		}
 		failed := v.readLocal(&plan)
-		if err := plan.await(); err != nil {
-			return err
+		if plan.wanted.Wait(); plan.unfetched != nil {
+			return plan.unfetched
 		}
 		if failed == nil {
 			return nil
@@ -131,6 +135,7 @@ func (v *Volume) plan(plan *readPlan, locate locator, damaged *roaring.Bitmap) e
 	if v.unusable != nil {
 		return v.unusable
 	}
+	var wants []want
 	for i := range uint32(len(plan.dst) / graft.PageSize) {
 		page := plan.first + i
 		at, err := locate(page)
@@ -143,7 +148,7 @@ func (v *Volume) plan(plan *readPlan, locate locator, damaged *roaring.Bitmap) e
 			plan.local = plan.local.extend(at.local)
 			v.use.hits++
 		case at.fetchable:
-			plan.wants = append(plan.wants, want{page: page, place: at, dst: plan.into(page, 1)})
+			wants = append(wants, want{page, at, plan})
 			v.use.misses++
 		default:
 			clear(plan.into(page, 1))
@@ -156,7 +161,7 @@ func (v *Volume) plan(plan *readPlan, locate locator, damaged *roaring.Bitmap) e
 			plan.damage = err
 		}
 	}
-	plan.waits = v.demandLocked(plan.wants)
+	v.demandLocked(wants)
 	return nil
 }
 

@@ -40,15 +40,10 @@ func (v *Volume) Verify(ctx context.Context, progress remote.Progress) (Verified
 		return Verified{Damaged: []string{err.Error()}}, nil
 	}
 
-	locate := func(page uint32) (place, error) {
-		if !pages.Contains(page) {
-			return place{}, nil
-		}
-		return v.locateNewestLocked(page)
-	}
+	locate := v.locateAmong(pages)
 	var mu sync.Mutex // guards result
 	var result Verified
-	err = v.sweep(ctx, pages, progress, func(first uint32, buf []byte) error {
+	check := func(first uint32, buf []byte) error {
 		if err := v.readPages(locate, first, buf); !isAny(err, graft.ErrDamaged, graft.ErrGone) {
 			return err
 		}
@@ -61,7 +56,8 @@ func (v *Volume) Verify(ctx context.Context, progress remote.Progress) (Verified
 			first++
 		}
 		return nil
-	})
+	}
+	err = v.sweep(ctx, pages, progress, func(first, end uint64) error { return inParts(first, end, check) })
 	slices.Sort(result.Damaged)
 	result.Damaged = slices.Compact(result.Damaged)
 	v.mu.Lock()

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"cmp"
 	"context"
-	"math/bits"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -15,17 +14,19 @@ import (
 )
 
 const (
-	// maxFetch and fetchesAtOnce bound the memory of one call.
-	maxFetch      = 2<<20 + smallFetch // 2 MiB of pages, wherever they begin in a frame
-	fetchesAtOnce = 12
+	// maxFetch is the most bytes of one request: a whole segment.
+	maxFetch      = 4<<20 + 512<<10
+	fetchesAtOnce = 16
 	// maxSkip is how many unwanted bytes between two frames are worth a request.
 	maxSkip = 32 << 10
-	// smallFetch holds any one frame.
-	smallFetch = 72 << 10
+	// An answer is checked and passed on in portions, which stay in the
+	// processor's cache. A small one holds any one frame.
+	smallPortion = 72 << 10
+	maxPortion   = 272 << 10
 )
 
 // MaxReadAhead is the most bytes that one ReadPages holds at a time.
-const MaxReadAhead = fetchesAtOnce * maxFetch
+const MaxReadAhead = fetchesAtOnce * maxPortion
 
 // A fetch is one ranged read, for extents in the order of their frames.
 type fetch []format.Extent
@@ -33,6 +34,17 @@ type fetch []format.Extent
 func (f fetch) segment() remote.SegmentID { return f[0].Frame.Segment.ID }
 
 func (f fetch) start() uint32 { return f[0].Frame.Offset }
+
+func (f fetch) end() uint32 { return f[len(f)-1].Frame.End() }
+
+// portion returns the first frames that fit in size bytes from an offset.
+func (f fetch) portion(offset uint32, size int) fetch {
+	n := 1
+	for n < len(f) && int(f[n].Frame.End()-offset) <= size {
+		n++
+	}
+	return f[:n]
+}
 
 func (f fetch) bytesOf(frame format.FrameRef, b []byte) []byte {
 	return b[frame.Offset-f.start() : frame.End()-f.start()]
@@ -61,19 +73,12 @@ func planFetches(extents []format.Extent) []fetch {
 
 var frames = sync.Pool{New: func() any { return new(format.Frame) }}
 
-// fetchBuffers has a pool for smallFetch and for each doubling of it, so that
-// many small fetches do not each hold the memory of a large one.
-var fetchBuffers [6]sync.Pool
-
-// fetchBuffer returns at least size bytes, and the pool to give them back to.
-func fetchBuffer(size uint32) (*[]byte, *sync.Pool) {
-	class := bits.Len32((size - 1) / smallFetch)
-	pool := &fetchBuffers[class]
-	if buffer, ok := pool.Get().(*[]byte); ok {
-		return buffer, pool
-	}
-	return new(make([]byte, min(smallFetch<<class, maxFetch))), pool
-}
+// The buffers of fetches, so that many small ones do not each hold the memory of
+// a large one.
+var (
+	smallPortions = sync.Pool{New: func() any { return new(make([]byte, smallPortion)) }}
+	largePortions = sync.Pool{New: func() any { return new(make([]byte, maxPortion)) }}
+)
 
 // readExtents passes on the pages of extents that hold data, one call at a
 // time, and returns how many bytes it read. It reorders the extents.
@@ -84,37 +89,57 @@ func (s *Server) readExtents(ctx context.Context, extents []format.Extent, each 
 	)
 	fetches := planFetches(extents)
 	err := inParallel(ctx, len(fetches), fetchesAtOnce, func(ctx context.Context, i int) error {
-		f := fetches[i]
-		size := f[len(f)-1].Frame.End() - f.start()
-		buffer, pool := fetchBuffer(size)
-		defer pool.Put(buffer)
-		b := (*buffer)[:size]
-		if err := s.fill(ctx, f, b); err != nil {
-			return err
-		}
-		total.Add(int64(size))
-		return f.decode(b, func(page remote.Page) error {
-			calling.Lock()
-			defer calling.Unlock()
-			return each(page)
+		return s.readFetch(ctx, fetches[i], &total, func(portion fetch, b []byte) error {
+			return portion.decode(b, func(page remote.Page) error {
+				calling.Lock()
+				defer calling.Unlock()
+				return each(page)
+			})
 		})
 	})
 	return total.Load(), err
 }
 
-// fill reads a fetch from the cache or the store.
-func (s *Server) fill(ctx context.Context, f fetch, b []byte) error {
-	if s.segments.read(f.segment(), int64(f.start()), b) && f.intact(b) {
-		s.cacheHits.Add(1)
-		return nil
+// readFetch passes on a fetch in portions: from the cache as far as that has
+// them, and then from the store.
+func (s *Server) readFetch(ctx context.Context, f fetch, total *atomic.Int64, each func(fetch, []byte) error) error {
+	pool := &largePortions
+	if f.end()-f.start() <= smallPortion {
+		pool = &smallPortions
+	}
+	buffer := pool.Get().(*[]byte)
+	defer pool.Put(buffer)
+	segment := f.segment()
+	for s.segments != nil {
+		portion := f.portion(f.start(), len(*buffer))
+		b := (*buffer)[:portion.end()-portion.start()]
+		if !s.segments.read(segment, int64(portion.start()), b) || !portion.intact(b) {
+			break
+		}
+		total.Add(int64(len(b)))
+		err := each(portion, b)
+		if f = f[len(portion):]; err != nil || len(f) == 0 {
+			s.cacheHits.Add(1)
+			return err
+		}
 	}
 	s.cacheMisses.Add(1)
-	key := format.SegmentKey(f.segment())
-	if err := s.store.GetRange(ctx, key, int64(f.start()), b); err != nil {
-		return needed(key, err)
-	}
-	s.segments.write(f.segment(), int64(f.start()), b)
-	return nil
+	var failed error
+	key, offset := format.SegmentKey(segment), f.start()
+	err := s.store.GetRange(ctx, key, int64(offset), int64(f.end()-offset), func(fill func([]byte) bool) {
+		for failed == nil && len(f) > 0 {
+			portion := f.portion(offset, len(*buffer))
+			b := (*buffer)[:portion.end()-offset] // with the bytes that are skipped before it
+			if !fill(b) {
+				return
+			}
+			total.Add(int64(len(b)))
+			s.segments.write(segment, int64(offset), b)
+			failed = each(portion, b[portion.start()-offset:])
+			f, offset = f[len(portion):], portion.end()
+		}
+	})
+	return cmp.Or(failed, needed(key, err))
 }
 
 // CacheReads returns how many reads of segments the cache served, and how many

@@ -5,6 +5,7 @@ import (
 	"errors"
 
 	"graft"
+	"graft/internal/objstore"
 	"graft/internal/remote"
 	"graft/internal/server/format"
 )
@@ -120,7 +121,7 @@ func (v *volume) readView(ctx context.Context, ref format.RootRef, head graft.LS
 	if ref.LSN > 0 {
 		steps = append(steps,
 			func() (err error) { w.root, err = v.readRoot(ctx, ref); return err },
-			func() error { return needed(logKey, v.store.GetRange(ctx, logKey, format.IDOffset, logged[:])) })
+			func() error { return needed(logKey, objstore.ReadAt(ctx, v.store, logKey, format.IDOffset, logged[:])) })
 	}
 	if err := together(steps...); err != nil {
 		return view{}, err

@@ -47,7 +47,7 @@ func (s *Server) exists(ctx context.Context, key string) (bool, error) {
 // holds reports whether the object at key exists and has that id.
 func (s *Server) holds(ctx context.Context, key string, id [16]byte) (bool, error) {
 	var stored [16]byte
-	err := s.store.GetRange(ctx, key, format.IDOffset, stored[:])
+	err := objstore.ReadAt(ctx, s.store, key, format.IDOffset, stored[:])
 	if errors.Is(err, objstore.ErrNoObject) {
 		return false, nil
 	}

@@ -33,8 +33,8 @@ func (s ownStore) Get(ctx context.Context, key string) ([]byte, error) {
 	return data, asOutage(err)
 }
 
-func (s ownStore) GetRange(ctx context.Context, key string, offset int64, p []byte) error {
-	return asOutage(s.inner.GetRange(ctx, key, offset, p))
+func (s ownStore) GetRange(ctx context.Context, key string, offset, size int64, buffers iter.Seq[[]byte]) error {
+	return asOutage(s.inner.GetRange(ctx, key, offset, size, buffers))
 }
 
 func (s ownStore) Stat(ctx context.Context, key string) (objstore.Object, error) {

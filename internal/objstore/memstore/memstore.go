@@ -132,14 +132,22 @@ func (s *Store) Get(ctx context.Context, key string) (data []byte, err error) {
 }
 
 // GetRange implements objstore.Store.
-func (s *Store) GetRange(ctx context.Context, key string, offset int64, p []byte) error {
-	return s.read(ctx, GetRange, key, func(req *Request, o object) error {
-		if offset+int64(len(p)) > int64(len(o.data)) {
+func (s *Store) GetRange(ctx context.Context, key string, offset, size int64, buffers iter.Seq[[]byte]) error {
+	var data []byte
+	err := s.read(ctx, GetRange, key, func(req *Request, o object) error {
+		if offset+size > int64(len(o.data)) {
 			return fmt.Errorf("%w: %s is cut short", graft.ErrDamaged, key)
 		}
-		req.Bytes = copy(p, o.data[offset:])
+		data, req.Bytes = slices.Clone(o.data[offset:offset+size]), int(size)
 		return nil
 	})
+	if err != nil {
+		return err
+	}
+	for p := range buffers {
+		data = data[copy(p, data):]
+	}
+	return nil
 }
 
 // Stat implements objstore.Store.

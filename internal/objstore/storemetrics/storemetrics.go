@@ -77,8 +77,8 @@ func (s store) Get(ctx context.Context, key string) ([]byte, error) {
 	return data, s.record("get", time.Since(start), len(data), err)
 }
 
-func (s store) GetRange(ctx context.Context, key string, offset int64, p []byte) error {
-	return s.time("get", len(p), func() error { return s.inner.GetRange(ctx, key, offset, p) })
+func (s store) GetRange(ctx context.Context, key string, offset, size int64, buffers iter.Seq[[]byte]) error {
+	return s.time("get", int(size), func() error { return s.inner.GetRange(ctx, key, offset, size, buffers) })
 }
 
 func (s store) Stat(ctx context.Context, key string) (objstore.Object, error) {
