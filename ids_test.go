@@ -37,9 +37,9 @@ func TestIDOfAnotherTypeIsRefused(t *testing.T) {
 		}
 	}
 	var id graft.VolumeID
-	client := graft.NewClientID()
-	if err := id.UnmarshalBinary(client[:]); !errors.Is(err, graft.ErrInvalid) {
-		t.Errorf("UnmarshalBinary of a client id: %v", err)
+	commit := graft.NewCommitID()
+	if err := id.UnmarshalBinary(commit[:]); !errors.Is(err, graft.ErrInvalid) {
+		t.Errorf("UnmarshalBinary of a commit id: %v", err)
 	}
 }
 

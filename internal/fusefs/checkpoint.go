@@ -10,6 +10,7 @@ import (
 	"github.com/RoaringBitmap/roaring/v2"
 
 	"graft"
+	"graft/internal/pageset"
 )
 
 // isCheckpointLocked looks before a write to the database, and reports whether
@@ -37,7 +38,7 @@ func (m *Mount) isCheckpointLocked(offset, length int64) (bool, error) {
 
 // covers reports whether the range lies in pages that the WAL has frames for.
 func (w *walState) covers(offset, length int64) bool {
-	first, end := uint64(graft.PageAt(offset)), graft.PageCount(offset+length)
+	first, end := uint64(pageset.At(offset)), pageset.Count(offset+length)
 	return w.framed.CardinalityInRange(first, end) == end-first
 }
 
@@ -47,7 +48,7 @@ type frameWriter struct{ *Mount }
 func (f frameWriter) WriteAt(p []byte, offset int64) (int, error) {
 	n, err := f.volume.WriteAt(p, offset)
 	if err == nil {
-		f.wal.framed.AddRange(uint64(graft.PageAt(offset)), graft.PageCount(offset+int64(n)))
+		f.wal.framed.AddRange(uint64(pageset.At(offset)), pageset.Count(offset+int64(n)))
 	}
 	return n, err
 }
@@ -84,7 +85,7 @@ func (m *Mount) revertLocked(from io.ReaderAt, length int64, pages *roaring.Bitm
 	for page := range roaring.Values(pages) {
 		data, err := readPage(from, page, buf)
 		if err == nil {
-			_, err = m.volume.WriteAt(data, graft.PageIndex(page).Offset())
+			_, err = m.volume.WriteAt(data, pageset.Index(page).Offset())
 		}
 		if err != nil {
 			return err
@@ -111,7 +112,7 @@ func differences(a, b io.ReaderAt, pages *roaring.Bitmap) (*roaring.Bitmap, erro
 }
 
 func readPage(r io.ReaderAt, page uint32, buf []byte) ([]byte, error) {
-	n, err := r.ReadAt(buf, graft.PageIndex(page).Offset())
+	n, err := r.ReadAt(buf, pageset.Index(page).Offset())
 	if errors.Is(err, io.EOF) {
 		err = nil
 	}

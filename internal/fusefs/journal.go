@@ -11,6 +11,7 @@ import (
 	"github.com/RoaringBitmap/roaring/v2"
 
 	"graft"
+	"graft/internal/pageset"
 	"graft/internal/sqlite"
 )
 
@@ -123,7 +124,7 @@ func (m *Mount) rolledBack() bool {
 	size := min(h.PageSize(), graft.PageSize)
 	old, now := make([]byte, size), make([]byte, size)
 	for page := range roaring.Values(m.volume.UncommittedPages()) {
-		start := graft.PageIndex(page).Offset()
+		start := pageset.Index(page).Offset()
 		for at := start; at < min(start+graft.PageSize, before.Length()); at += size {
 			if free.Contains(uint32(at/h.PageSize()) + 1) {
 				continue

@@ -8,7 +8,7 @@ import (
 
 	"github.com/RoaringBitmap/roaring/v2"
 
-	"graft"
+	"graft/internal/pageset"
 	"graft/internal/sqlite"
 )
 
@@ -117,7 +117,7 @@ func (m *Mount) sameSchema(before sight, h sqlite.Header, changed *roaring.Bitma
 		return false
 	}
 	for _, offset := range before.schema.Offsets {
-		if changed.IntersectsWithInterval(uint64(graft.PageAt(offset)), graft.PageCount(offset+h.PageSize())) {
+		if changed.IntersectsWithInterval(uint64(pageset.At(offset)), pageset.Count(offset+h.PageSize())) {
 			return false
 		}
 	}

@@ -11,6 +11,7 @@ import (
 	"github.com/RoaringBitmap/roaring/v2"
 
 	"graft"
+	"graft/internal/pageset"
 	"graft/internal/replica"
 )
 
@@ -43,7 +44,7 @@ func (s *shown) resize(length int64) {
 	defer s.mu.Unlock()
 	if length < s.length {
 		for page := range s.slots {
-			if graft.PageIndex(page).Offset() >= length {
+			if pageset.Index(page).Offset() >= length {
 				delete(s.slots, page)
 			}
 		}
@@ -67,10 +68,10 @@ func (s *shown) ReadAt(p []byte, offset int64) (int, error) {
 	for done := 0; done < total; {
 		at := offset + int64(done)
 		s.mu.Lock()
-		slot, written := s.slots[uint32(graft.PageAt(at))]
+		slot, written := s.slots[uint32(pageset.At(at))]
 		intact, size := s.intact, min(total-done, graft.PageSize-int(at%graft.PageSize))
 		for !written && done+size < total {
-			if _, written := s.slots[uint32(graft.PageAt(at+int64(size)))]; written {
+			if _, written := s.slots[uint32(pageset.At(at+int64(size)))]; written {
 				break
 			}
 			size = min(total-done, size+graft.PageSize)
@@ -101,7 +102,7 @@ func (s *shown) ReadAt(p []byte, offset int64) (int, error) {
 func (s *shown) WriteAt(p []byte, offset int64) (n int, err error) {
 	for n < len(p) {
 		at := offset + int64(n)
-		index, piece := graft.PageAt(at), p[n:min(len(p), n+graft.PageSize-int(at%graft.PageSize))]
+		index, piece := pageset.At(at), p[n:min(len(p), n+graft.PageSize-int(at%graft.PageSize))]
 		page := piece
 		if len(piece) < graft.PageSize {
 			page = make([]byte, graft.PageSize)

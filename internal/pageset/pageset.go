@@ -1,5 +1,5 @@
-// Package pageset has what Graft needs of sets of pages beyond Roaring's own
-// methods.
+// Package pageset numbers pages, and has what Graft needs of sets of them beyond
+// Roaring's own methods.
 package pageset
 
 import (

@@ -16,6 +16,7 @@ import (
 	"github.com/RoaringBitmap/roaring/v2"
 
 	"graft"
+	"graft/internal/pageset"
 )
 
 // A Remote holds volumes.
@@ -59,7 +60,7 @@ type Metastore interface {
 	// learn the outcome of a Commit whose answer it never got. It returns base
 	// while none follows. Where the successor lies below the floor and is not
 	// known to be this client's, it fails with graft.ErrConflict.
-	Successor(ctx context.Context, base graft.Snapshot, client graft.ClientID) (graft.Snapshot, error)
+	Successor(ctx context.Context, base graft.Snapshot, client ClientID) (graft.Snapshot, error)
 
 	// Fork makes a volume that shares its parent's pages, and returns it with
 	// its first snapshot. A repeated call returns what the first one made, also
@@ -72,7 +73,7 @@ type Metastore interface {
 	Restore(ctx context.Context, req RestoreRequest) (graft.Snapshot, error)
 
 	// Delete ends the volume's history and frees its name. Forks live on.
-	Delete(ctx context.Context, volume graft.VolumeID, client graft.ClientID) error
+	Delete(ctx context.Context, volume graft.VolumeID, client ClientID) error
 }
 
 // A Pagestore stores and finds pages.
@@ -125,7 +126,7 @@ type Listing struct {
 
 // A Page is graft.PageSize bytes. Those beyond the volume's length are zeros.
 type Page struct {
-	Index graft.PageIndex
+	Index pageset.Index
 	Data  []byte
 }
 
@@ -176,7 +177,7 @@ const (
 type Commit struct {
 	Snapshot     graft.Snapshot
 	Kind         CommitKind
-	Client       graft.ClientID
+	Client       ClientID
 	Time         time.Time
 	ChangedPages uint64
 }
@@ -185,7 +186,7 @@ type Commit struct {
 type CommitRequest struct {
 	Base   graft.Snapshot
 	ID     graft.CommitID
-	Client graft.ClientID
+	Client ClientID
 	// Kind is KindWrite or KindImport.
 	Kind     CommitKind
 	Length   int64
@@ -204,7 +205,7 @@ type ForkRequest struct {
 	From   graft.Snapshot
 	ID     graft.VolumeID
 	Name   string
-	Client graft.ClientID
+	Client ClientID
 	// Owner becomes the fork's Volume.Owner. A server sets it from the token.
 	Owner graft.VolumeID
 }
@@ -214,7 +215,7 @@ type RestoreRequest struct {
 	Base   graft.Snapshot
 	To     graft.LSN
 	ID     graft.CommitID
-	Client graft.ClientID
+	Client ClientID
 }
 
 // A CollectRequest sets up one garbage collection.

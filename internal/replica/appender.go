@@ -3,7 +3,7 @@ package replica
 import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 
-	"graft"
+	"graft/internal/pageset"
 	"graft/internal/replica/record"
 )
 
@@ -71,7 +71,7 @@ func (a *appender) add(r record.Record) record.Position {
 
 // addPage returns rs with the place that the page will have after the flush.
 func (a *appender) addPage(rs runs, page uint32, data []byte) runs {
-	at := a.add(record.Record{Kind: record.Page, Page: graft.PageIndex(page), Payload: data})
+	at := a.add(record.Record{Kind: record.Page, Page: pageset.Index(page), Payload: data})
 	return rs.extend(run{page, 1, at})
 }
 

@@ -129,7 +129,7 @@ func (v *Volume) rebaseLocked(base graft.Snapshot, pushed LSN, dirty *roaring.Bi
 // adds to changed what a shorter length cuts off.
 func (v *Volume) replaceLocked(changed *roaring.Bitmap, rs runs, length int64) error {
 	if length < v.length {
-		changed.Or(pageset.Within(v.present, graft.PageCount(length), pageset.End))
+		changed.Or(pageset.Within(v.present, pageset.Count(length), pageset.End))
 	}
 	for _, view := range v.views {
 		if err := view.preserveLocked(changed); err != nil {

@@ -11,6 +11,7 @@ import (
 	"github.com/RoaringBitmap/roaring/v2"
 
 	"graft"
+	"graft/internal/pageset"
 	"graft/internal/remote"
 	"graft/internal/replica/record"
 )
@@ -26,7 +27,7 @@ var deliveryBuffers = sync.Pool{New: func() any { return new([deliveryPages * gr
 type delivery []remote.Page
 
 func (d delivery) find(page uint32) ([]byte, bool) {
-	i, ok := slices.BinarySearchFunc(d, graft.PageIndex(page), func(p remote.Page, i graft.PageIndex) int { return cmp.Compare(p.Index, i) })
+	i, ok := slices.BinarySearchFunc(d, pageset.Index(page), func(p remote.Page, i pageset.Index) int { return cmp.Compare(p.Index, i) })
 	if !ok {
 		return nil, false
 	}

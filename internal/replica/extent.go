@@ -4,6 +4,7 @@ import (
 	"github.com/RoaringBitmap/roaring/v2"
 
 	"graft"
+	"graft/internal/pageset"
 )
 
 // The methods in this file see the volume with its open transaction.
@@ -42,7 +43,7 @@ func (v *Volume) UncommittedPages() *roaring.Bitmap {
 }
 
 // Written reports whether the open transaction has written data to the page.
-func (v *Volume) Written(page graft.PageIndex) bool {
+func (v *Volume) Written(page pageset.Index) bool {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	return v.txn.written.Contains(uint32(page))
@@ -64,7 +65,7 @@ func (v *Volume) NextData(offset int64) (int64, bool) {
 	if offset >= v.length+v.txn.grown {
 		return 0, false
 	}
-	page := v.dataLocked().NextValue(uint32(graft.PageAt(offset)))
+	page := v.dataLocked().NextValue(uint32(pageset.At(offset)))
 	return max(offset, page*graft.PageSize), page >= 0
 }
 
@@ -77,9 +78,9 @@ func (v *Volume) NextHole(offset int64) (int64, bool) {
 	if offset >= length {
 		return 0, false
 	}
-	from := uint32(graft.PageAt(offset))
-	for page := range roaring.Unset(v.dataLocked(), from, uint32(graft.PageAt(length-1))) {
-		return max(offset, graft.PageIndex(page).Offset()), true
+	from := uint32(pageset.At(offset))
+	for page := range roaring.Unset(v.dataLocked(), from, uint32(pageset.At(length-1))) {
+		return max(offset, pageset.Index(page).Offset()), true
 	}
 	return length, true
 }

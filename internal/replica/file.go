@@ -17,6 +17,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"graft"
+	"graft/internal/pageset"
 	"graft/internal/replica/record"
 )
 
@@ -121,7 +122,7 @@ func (s *fileSet) readRun(f *file, r run, dst []byte) (int, error) {
 		return 0, fmt.Errorf("%w: %s: %w", graft.ErrDamaged, f.path, err)
 	}
 	for i := range int(r.count) {
-		start, page := i*record.PageSize, graft.PageIndex(r.first)+graft.PageIndex(i)
+		start, page := i*record.PageSize, pageset.Index(r.first)+pageset.Index(i)
 		got, ok := s.salt.Parse(buf[min(start, n):n], r.at.Plus(start))
 		if !ok || got.Kind != record.Page || got.Page != page {
 			return i, fmt.Errorf("%w: page %d at offset %d of %s", graft.ErrDamaged, page, r.at.Plus(start).Offset, f.path)

@@ -75,7 +75,7 @@ func (f *fork) save(ctx context.Context, progress remote.Progress) (_ *View, err
 	v.mu.Lock()
 	out := v.outgoingLocked()
 	if f.bare {
-		out.data, out.holes = v.present.Clone(), roaring.Flip(v.present, 0, graft.PageCount(v.length))
+		out.data, out.holes = v.present.Clone(), roaring.Flip(v.present, 0, pageset.Count(v.length))
 	}
 	v.mu.Unlock()
 	defer func() {
@@ -118,7 +118,7 @@ func (f *fork) salvage(ctx context.Context, out outgoing, progress remote.Progre
 				return
 			}
 			for page := range roaring.Values(roaring.AndNot(batch, lost)) {
-				if !yield(remote.Page{Index: graft.PageIndex(page), Data: slot(page)}, nil) {
+				if !yield(remote.Page{Index: pageset.Index(page), Data: slot(page)}, nil) {
 					return
 				}
 			}

@@ -63,7 +63,7 @@ func sampleChanges() (all [][]byte) {
 func logOf(changes ...[]byte) []byte {
 	records := []record.Record{record.NewHeader(0)}
 	for page := range 2 {
-		records = append(records, record.Record{Kind: record.Page, Page: graft.PageIndex(page), Payload: stamped(page, 1, 1)})
+		records = append(records, record.Record{Kind: record.Page, Page: pageset.Index(page), Payload: stamped(page, 1, 1)})
 	}
 	for _, change := range changes {
 		records = append(records, record.Record{Kind: record.Change, Payload: change})

@@ -214,7 +214,7 @@ func (w *View) pages(set *roaring.Bitmap, progress remote.Progress) iter.Seq2[re
 				return
 			}
 			for i := range end - first {
-				if !yield(remote.Page{Index: graft.PageIndex(first + i), Data: piece[i*graft.PageSize:][:graft.PageSize]}, nil) {
+				if !yield(remote.Page{Index: pageset.Index(first + i), Data: piece[i*graft.PageSize:][:graft.PageSize]}, nil) {
 					return
 				}
 			}

@@ -9,6 +9,7 @@ import (
 	"github.com/RoaringBitmap/roaring/v2"
 
 	"graft"
+	"graft/internal/pageset"
 )
 
 // A place is where one page is to be had. The zero place is a hole.
@@ -61,7 +62,7 @@ func (v *Volume) readAt(locate locator, length int64, p []byte, offset int64) (i
 	}
 	n := int(max(0, min(int64(len(p)), length-offset)))
 	if n > 0 {
-		first, end := graft.PageAt(offset), graft.PageCount(offset+int64(n))
+		first, end := pageset.At(offset), pageset.Count(offset+int64(n))
 		size := int(end-uint64(first)) * graft.PageSize
 		aligned := offset == first.Offset() && size <= len(p)
 		pages := p

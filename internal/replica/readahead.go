@@ -99,7 +99,7 @@ func (v *Volume) noteRead(first, end uint64) {
 		}
 		return
 	}
-	for s.ahead = max(s.ahead, s.end); s.ahead+step <= s.end+window && s.ahead < graft.PageCount(v.length); {
+	for s.ahead = max(s.ahead, s.end); s.ahead+step <= s.end+window && s.ahead < pageset.Count(v.length); {
 		next := min(s.ahead+step, (s.ahead/fetchPages+1)*fetchPages)
 		if !v.fetchAheadLocked(s.ahead, next) {
 			return

@@ -10,6 +10,7 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 
 	"graft"
+	"graft/internal/remote"
 	"graft/internal/replica/localpb"
 	"graft/internal/replica/record"
 )
@@ -67,7 +68,7 @@ func (s *Store) identify(slots []slot) error {
 		return errForgetful
 	}
 	if b == nil {
-		s.client = graft.NewClientID()
+		s.client = remote.NewClientID()
 		batch := s.index.db.NewBatch()
 		defer batch.Close()
 		if err := s.describeLocked(batch); err != nil {

@@ -216,7 +216,7 @@ func (v *Volume) checkMergeLocked() error {
 	case p.Changed.Intersects(v.dirty):
 		both := roaring.And(p.Changed, v.dirty)
 		return fmt.Errorf("%w: both sides changed the page at offset %d (clashes: %d); use --fork or --reset",
-			ErrUnmergeable, graft.PageIndex(both.Minimum()).Offset(), both.GetCardinality())
+			ErrUnmergeable, pageset.Index(both.Minimum()).Offset(), both.GetCardinality())
 	}
 	return nil
 }

@@ -59,7 +59,7 @@ type Store struct {
 	logger   *slog.Logger
 	fileSize int64
 	index    *index
-	client   graft.ClientID
+	client   remote.ClientID
 	space    space
 
 	cacheSize atomic.Int64
@@ -157,7 +157,7 @@ func (s *Store) makeDir(path string) error {
 }
 
 // Client returns the id under which this store commits.
-func (s *Store) Client() graft.ClientID { return s.client }
+func (s *Store) Client() remote.ClientID { return s.client }
 
 // SetCacheSize changes Options.CacheSize.
 func (s *Store) SetCacheSize(size int64) {

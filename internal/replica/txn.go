@@ -103,7 +103,7 @@ func (v *Volume) WriteAt(p []byte, offset int64) (n int, err error) {
 }
 
 func (v *Volume) writePart(p []byte, offset int64) error {
-	index := uint32(graft.PageAt(offset))
+	index := uint32(pageset.At(offset))
 	page := make([]byte, graft.PageSize)
 	if err := v.readPages(v.locateOpenLocked, index, page); err != nil {
 		return err
@@ -119,7 +119,7 @@ func (v *Volume) writePart(p []byte, offset int64) error {
 }
 
 func (v *Volume) writePages(p []byte, offset int64) error {
-	first := uint32(graft.PageAt(offset))
+	first := uint32(pageset.At(offset))
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	if len(p) < directPages*graft.PageSize {
@@ -218,9 +218,9 @@ func (v *Volume) dropLocked(first, end uint64) {
 // first, as only they can fail.
 func (v *Volume) zero(offset, end int64) error {
 	length := v.Length()
-	first, last := graft.PageCount(offset), uint64(end/graft.PageSize)
+	first, last := pageset.Count(offset), uint64(end/graft.PageSize)
 	if end == length {
-		last = graft.PageCount(end)
+		last = pageset.Count(end)
 	}
 	headEnd := min(end, int64(first)*graft.PageSize)
 	for _, edge := range [][2]int64{{offset, headEnd}, {max(headEnd, int64(last)*graft.PageSize), end}} {

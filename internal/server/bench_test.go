@@ -18,7 +18,7 @@ func BenchmarkGibibyte(b *testing.B) {
 	for name, random := range map[string]int{"random": graft.PageSize, "half": graft.PageSize / 2} {
 		var samples [64][]byte
 		for i := range samples {
-			samples[i] = PageData(graft.PageIndex(i), 1)
+			samples[i] = PageData(pageset.Index(i), 1)
 			clear(samples[i][random:])
 		}
 		store, err := objstore.OpenDir(b.TempDir())
@@ -37,7 +37,7 @@ func BenchmarkGibibyte(b *testing.B) {
 		}
 		measure("push", func() {
 			segments, err := v.Remote.WritePages(b.Context(), v.ID(), func(yield func(remote.Page, error) bool) {
-				for page := range graft.PageIndex(pages) {
+				for page := range pageset.Index(pages) {
 					if !yield(remote.Page{Index: page, Data: samples[page%64]}, nil) {
 						return
 					}

@@ -16,7 +16,7 @@ import (
 
 // change returns the extents of the commit that req asks for.
 func (v *volume) change(ctx context.Context, st *state, req remote.CommitRequest, l *lease) ([]format.Extent, error) {
-	pages := graft.PageCount(req.Length)
+	pages := pageset.Count(req.Length)
 	extents, err := v.acceptSegments(ctx, req.Segments, format.Span{End: pages}, l)
 	if err != nil {
 		return nil, err
@@ -78,7 +78,7 @@ func (v *volume) acceptSegments(ctx context.Context, segments []remote.Segment, 
 // cutPage rewrites the page in which a volume now ends, so that what is cut off
 // reads as zeros should the volume grow again.
 func (v *volume) cutPage(ctx context.Context, st *state, length int64, l *lease) ([]format.Extent, error) {
-	page := remote.Page{Index: graft.PageAt(length), Data: make([]byte, graft.PageSize)}
+	page := remote.Page{Index: pageset.At(length), Data: make([]byte, graft.PageSize)}
 	span := format.Span{First: uint64(page.Index), End: uint64(page.Index) + 1}
 	old, err := v.find(ctx, st.view, []format.Span{span}, func(e format.Extent) bool { return e.Content == format.Data })
 	if err != nil || len(old) == 0 {

@@ -9,6 +9,7 @@ import (
 
 	"graft"
 	"graft/internal/objstore"
+	"graft/internal/pageset"
 	"graft/internal/remote"
 	"graft/internal/server/format"
 )
@@ -173,13 +174,13 @@ const repackExtents = 256
 // inOrder yields the pages of extents that hold data.
 func (s *Server) inOrder(ctx context.Context, extents []format.Extent) iter.Seq2[remote.Page, error] {
 	return func(yield func(remote.Page, error) bool) {
-		var pages []graft.PageIndex
+		var pages []pageset.Index
 		var data []byte
 		for window := range slices.Chunk(extents, repackExtents) {
 			pages = pages[:0]
 			for _, e := range window {
 				for page := e.First; page < e.End; page++ {
-					pages = append(pages, graft.PageIndex(page))
+					pages = append(pages, pageset.Index(page))
 				}
 			}
 			data = slices.Grow(data[:0], len(pages)*graft.PageSize)

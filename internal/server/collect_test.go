@@ -9,6 +9,7 @@ import (
 	"graft"
 	"graft/internal/objstore"
 	"graft/internal/objstore/memstore"
+	"graft/internal/pageset"
 	"graft/internal/remote"
 	. "graft/internal/remote/remotetest"
 	"graft/internal/server/format"
@@ -26,7 +27,7 @@ func TestOverwritesAreReclaimed(t *testing.T) {
 	store := memstore.New()
 	s := open(t, store, Options{IndexCommits: 8})
 	v := NewVolume(t, s, "")
-	for i := range graft.PageIndex(50) {
+	for i := range pageset.Index(50) {
 		// Each overwrite leaves a page of the one before, which must not pin it.
 		v.Write(Fill(min(i, pages-8), pages, uint64(2*i+1)))
 	}

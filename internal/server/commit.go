@@ -15,7 +15,7 @@ import (
 type proposal struct {
 	base   graft.Snapshot
 	id     graft.CommitID
-	client graft.ClientID
+	client remote.ClientID
 	kind   remote.CommitKind
 	// change says what the commit does to st, which is at base. It adds to the
 	// lease the segments that nothing else keeps.
@@ -56,7 +56,7 @@ func (s *Server) Restore(ctx context.Context, req remote.RestoreRequest) (graft.
 
 func (v *volume) propose(ctx context.Context, p proposal) (snapshot graft.Snapshot, err error) {
 	var id graft.CommitID
-	var client graft.ClientID
+	var client remote.ClientID
 	if p.id.IsZero() || id.UnmarshalBinary(p.id[:]) != nil || client.UnmarshalBinary(p.client[:]) != nil {
 		return graft.Snapshot{}, fmt.Errorf("%w: a commit needs a commit id, and a valid client id", graft.ErrInvalid)
 	}
@@ -131,7 +131,7 @@ func (v *volume) append(ctx context.Context, st *state, p proposal) (graft.Snaps
 }
 
 // follow returns a commit after parent that changes nothing yet.
-func (s *Server) follow(parent format.Entry, id graft.CommitID, client graft.ClientID, kind remote.CommitKind) *format.Commit {
+func (s *Server) follow(parent format.Entry, id graft.CommitID, client remote.ClientID, kind remote.CommitKind) *format.Commit {
 	c := &format.Commit{Entry: format.Entry{Parent: parent.Snapshot.Commit, Commit: remote.Commit{
 		Snapshot: graft.Snapshot{Volume: parent.Snapshot.Volume, LSN: parent.Snapshot.LSN + 1, Commit: id},
 		Kind:     kind,

@@ -13,8 +13,8 @@ import (
 // Delete implements remote.Metastore. It reads no index and needs no sound
 // commit, since a damaged volume stops every collection until it is deleted.
 // Deleting a volume twice is no error.
-func (s *Server) Delete(ctx context.Context, id graft.VolumeID, client graft.ClientID) error {
-	if err := new(graft.ClientID).UnmarshalBinary(client[:]); err != nil {
+func (s *Server) Delete(ctx context.Context, id graft.VolumeID, client remote.ClientID) error {
+	if err := new(remote.ClientID).UnmarshalBinary(client[:]); err != nil {
 		return err
 	}
 	info, err := s.readVolume(ctx, id)
@@ -42,7 +42,7 @@ func (s *Server) Delete(ctx context.Context, id graft.VolumeID, client graft.Cli
 
 // endLog writes a volume's last entry. What it has written counts only when a
 // listing shows it at the end, and not in a gap below a floor.
-func (s *Server) endLog(ctx context.Context, id graft.VolumeID, client graft.ClientID) (format.Entry, error) {
+func (s *Server) endLog(ctx context.Context, id graft.VolumeID, client remote.ClientID) (format.Entry, error) {
 	for {
 		lsn, err := s.highest(ctx, format.LogPrefix(id))
 		if err != nil {

@@ -8,7 +8,7 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"graft"
+	"graft/internal/pageset"
 	"graft/internal/remote"
 	"graft/internal/server/format"
 )
@@ -165,9 +165,9 @@ func (f fetch) decode(b []byte, each func(remote.Page) error) error {
 			}
 		}
 		for page := e.First; page < e.End; page++ {
-			data, err := frame.Page(graft.PageIndex(page))
+			data, err := frame.Page(pageset.Index(page))
 			if err == nil {
-				err = each(remote.Page{Index: graft.PageIndex(page), Data: data})
+				err = each(remote.Page{Index: pageset.Index(page), Data: data})
 			}
 			if err != nil {
 				return err

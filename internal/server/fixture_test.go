@@ -61,7 +61,7 @@ func checkFixture(t *testing.T, s *Server) {
 		return &Volume{T: t, Remote: s, Head: head, Content: content}
 	}
 	whole, holed := Fill(0, 20, 2), Fill(0, 20, 2)
-	for _, page := range []graft.PageIndex{2, 3, 5, 7, 1 << 30} {
+	for _, page := range []pageset.Index{2, 3, 5, 7, 1 << 30} {
 		whole[page], holed[page] = 4, 4
 	}
 	for page := range Fill(10, 15, 0) {

@@ -17,7 +17,7 @@ func (s *Server) Fork(ctx context.Context, req remote.ForkRequest) (remote.Volum
 	if req.From.Volume.IsZero() {
 		return remote.Volume{}, graft.Snapshot{}, errNoVolumeID
 	}
-	if err := new(graft.ClientID).UnmarshalBinary(req.Client[:]); err != nil {
+	if err := new(remote.ClientID).UnmarshalBinary(req.Client[:]); err != nil {
 		return remote.Volume{}, graft.Snapshot{}, err
 	}
 	var seed func() (*format.Entry, error)

@@ -168,7 +168,7 @@ func (s *Server) PullCommits(ctx context.Context, id graft.VolumeID, first, last
 }
 
 // Successor implements remote.Metastore.
-func (s *Server) Successor(ctx context.Context, base graft.Snapshot, client graft.ClientID) (next graft.Snapshot, err error) {
+func (s *Server) Successor(ctx context.Context, base graft.Snapshot, client remote.ClientID) (next graft.Snapshot, err error) {
 	v := s.acquire(base.Volume)
 	defer v.release()
 	err = v.attempt(ctx, nil, func(st *state) (err error) {
@@ -179,7 +179,7 @@ func (s *Server) Successor(ctx context.Context, base graft.Snapshot, client graf
 }
 
 // successor needs a state that is fresh.
-func (v *volume) successor(ctx context.Context, st *state, base graft.Snapshot, client graft.ClientID) (graft.Snapshot, error) {
+func (v *volume) successor(ctx context.Context, st *state, base graft.Snapshot, client remote.ClientID) (graft.Snapshot, error) {
 	if st.isAt(base) {
 		return base, nil
 	}

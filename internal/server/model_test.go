@@ -49,8 +49,8 @@ func (a *actor) step() {
 	case n < 9:
 		change, version := Content{}, 2*a.random.Uint64N(1000)
 		for range 1 + a.random.IntN(3) {
-			first := graft.PageIndex(a.random.IntN(60))
-			for page := range graft.PageIndex(1 + a.random.IntN(10)) {
+			first := pageset.Index(a.random.IntN(60))
+			for page := range pageset.Index(1 + a.random.IntN(10)) {
 				change[first+page] = version
 			}
 		}

@@ -72,7 +72,7 @@ func (r *read) run(ctx context.Context, st *state) error {
 		return err
 	}
 	var givenUp, lost uint64
-	wanted := pageset.Within(r.left, 0, graft.PageCount(min(max(length, 0), graft.MaxLength)))
+	wanted := pageset.Within(r.left, 0, pageset.Count(min(max(length, 0), graft.MaxLength)))
 	err = r.walk(ctx, w, spansOf(wanted), func(batch []format.Extent) error {
 		batch = slices.DeleteFunc(batch, func(e format.Extent) bool {
 			if e.LSN > r.at.LSN {

@@ -68,8 +68,8 @@ func TestColdMount(t *testing.T) {
 				}
 				path := Content{}
 				for i := range uint64(5) {
-					for page := range graft.PageIndex(framePages) {
-						path[graft.PageIndex(i*(pages/4-framePages))+page] = 1
+					for page := range pageset.Index(framePages) {
+						path[pageset.Index(i*(pages/4-framePages))+page] = 1
 					}
 				}
 				v.Write(path)
@@ -77,7 +77,7 @@ func TestColdMount(t *testing.T) {
 				// The longest tail that there can be.
 				v = v.Via(open(t, store, Options{}))
 				for range min(c.commits, 63) {
-					v.Write(Content{100 + graft.PageIndex(random.Uint32N(1000)): 2})
+					v.Write(Content{100 + pageset.Index(random.Uint32N(1000)): 2})
 				}
 
 				slow, meter := metered(store)
@@ -273,7 +273,7 @@ func TestTailsStayShort(t *testing.T) {
 		for i := range 80 {
 			previous := v.Via(follower)
 			v.Remote = servers[i%3]
-			v.Write(Content{graft.PageIndex(i): 2})
+			v.Write(Content{pageset.Index(i): 2})
 			synctest.Wait()
 			v.Via(follower).CheckGraft(previous)
 		}
@@ -291,7 +291,7 @@ func TestPastStaysCheapAfterACheckpoint(t *testing.T) {
 		v := NewVolume(t, open(t, plain, tiny), "")
 		v.Write(Fill(0, 16, 2))
 		var past *Volume
-		for i := range graft.PageIndex(40) {
+		for i := range pageset.Index(40) {
 			if v.Write(Fill(0, 8+i%3, uint64(2*i))); i == 30 {
 				past = v.Via(nil)
 			}

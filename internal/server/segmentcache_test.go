@@ -10,6 +10,7 @@ import (
 
 	"graft"
 	"graft/internal/objstore/memstore"
+	"graft/internal/pageset"
 	. "graft/internal/remote/remotetest"
 	"graft/internal/server/format"
 )
@@ -28,7 +29,7 @@ func TestSegmentCache(t *testing.T) {
 			Equal(t, got.GetCardinality(), 1)
 			return meter.read().count(format.SegmentsPrefix)
 		}
-		for i := range graft.PageIndex(3) {
+		for i := range pageset.Index(3) {
 			v.Write(Fill(32*i, 32*i+32, 1))
 		}
 		Equal(t, misses(0), 0)

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"graft"
+	"graft/internal/pageset"
 	"graft/internal/remote"
 	"graft/internal/server/format"
 )
@@ -70,7 +71,7 @@ func (s *Server) checkUpload(ctx context.Context, id graft.VolumeID) error {
 }
 
 type chunk struct {
-	pages  []graft.PageIndex
+	pages  []pageset.Index
 	data   []byte
 	frames format.Frames
 }

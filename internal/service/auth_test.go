@@ -52,7 +52,7 @@ type routeCase struct {
 }
 
 func fork(ctx context.Context, r remote.Remote, from graft.Snapshot, owner graft.VolumeID) (remote.Volume, graft.Snapshot, error) {
-	return r.Fork(ctx, remote.ForkRequest{From: from, ID: graft.NewVolumeID(), Client: graft.NewClientID(), Owner: owner})
+	return r.Fork(ctx, remote.ForkRequest{From: from, ID: graft.NewVolumeID(), Client: remote.NewClientID(), Owner: owner})
 }
 
 func routeCases() map[string]routeCase {
@@ -61,7 +61,7 @@ func routeCases() map[string]routeCase {
 		R = remote.Remote
 		S = graft.Snapshot
 	)
-	me := graft.NewClientID()
+	me := remote.NewClientID()
 	return map[string]routeCase{
 		"Create":  {token.Admin, true, func(c C, r R, _ S) error { return errorOf(r.Create(c, graft.NewVolumeID(), "")) }},
 		"Collect": {token.Admin, true, func(c C, r R, _ S) error { return errorOf(r.Collect(c, remote.CollectRequest{DryRun: true}, nil)) }},
@@ -207,7 +207,7 @@ func TestATokenCoversTheForksMadeWithIt(t *testing.T) {
 	want(t, err, nil)
 	for _, foreign := range []graft.VolumeID{byAdmin.Volume, theirs.Volume} {
 		want(t, errorOf(writer.Snapshot(ctx, foreign, graft.Point{})), graft.ErrDenied)
-		_, _, err = writer.Fork(ctx, remote.ForkRequest{From: mine, ID: foreign, Client: graft.NewClientID()})
+		_, _, err = writer.Fork(ctx, remote.ForkRequest{From: mine, ID: foreign, Client: remote.NewClientID()})
 		want(t, err, graft.ErrDenied)
 	}
 }
@@ -221,7 +221,7 @@ func TestACommitCannotNameAnotherVolumesSegment(t *testing.T) {
 	relabelled := bytes.ReplaceAll(foreign.Frames, theirs.Volume[:], mine.Volume[:])
 	for _, frames := range [][]byte{foreign.Frames, own.Frames, relabelled} {
 		_, err := writer.Commit(ctx, remote.CommitRequest{
-			Base: mine, ID: graft.NewCommitID(), Client: graft.NewClientID(), Length: graft.PageSize,
+			Base: mine, ID: graft.NewCommitID(), Client: remote.NewClientID(), Length: graft.PageSize,
 			Segments: []remote.Segment{{ID: foreign.ID, Frames: frames}},
 		})
 		if !errors.Is(err, graft.ErrDenied) && !errors.Is(err, graft.ErrInvalid) {

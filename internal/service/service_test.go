@@ -66,7 +66,7 @@ func clientOf(t *testing.T, at *url.URL, token string) remote.Remote {
 func somePages(count int) []remote.Page {
 	pages := make([]remote.Page, count)
 	for i := range pages {
-		pages[i] = remote.Page{Index: graft.PageIndex(i), Data: bytes.Repeat([]byte{byte(i%255 + 1)}, graft.PageSize)}
+		pages[i] = remote.Page{Index: pageset.Index(i), Data: bytes.Repeat([]byte{byte(i%255 + 1)}, graft.PageSize)}
 	}
 	return pages
 }
@@ -77,7 +77,7 @@ func commitOn(ctx context.Context, r remote.Remote, base graft.Snapshot, count i
 		return graft.Snapshot{}, err
 	}
 	return r.Commit(ctx, remote.CommitRequest{
-		Base: base, ID: graft.NewCommitID(), Client: graft.NewClientID(), Length: int64(count) * graft.PageSize, Segments: segments,
+		Base: base, ID: graft.NewCommitID(), Client: remote.NewClientID(), Length: int64(count) * graft.PageSize, Segments: segments,
 	})
 }
 
@@ -87,7 +87,7 @@ func newVolume(t *testing.T, r remote.Remote, name string, count int) graft.Snap
 
 func wantPages(t *testing.T, r remote.Remote, at graft.Snapshot) {
 	t.Helper()
-	pages := somePages(int(graft.PageCount(at.Length)))
+	pages := somePages(int(pageset.Count(at.Length)))
 	left := pageset.Range(0, uint64(len(pages)))
 	must(r.ReadPages(t.Context(), at, left.Clone(), func(page remote.Page) error {
 		if !left.CheckedRemove(uint32(page.Index)) || !bytes.Equal(page.Data, pages[page.Index].Data) {

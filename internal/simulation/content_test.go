@@ -13,7 +13,7 @@ import (
 // A content is the model of a file. It never changes, and has no page of zeros.
 type content struct {
 	length int64
-	pages  map[graft.PageIndex][]byte
+	pages  map[pageset.Index][]byte
 }
 
 // A zone is a stretch of bytes that the tests write to.
@@ -31,7 +31,7 @@ func (z zone) pick(rng *rand.Rand) zone {
 	offset := rng.Int64N(z.length)
 	length := 1 + rng.Int64N([]int64{100, 2 * graft.PageSize, 2 * graft.PageSize, 2 * z.length}[rng.IntN(4)])
 	if rng.IntN(2) == 0 {
-		offset, length = graft.PageAt(offset).Offset(), int64(graft.PageCount(length))*graft.PageSize
+		offset, length = pageset.At(offset).Offset(), int64(pageset.Count(length))*graft.PageSize
 	}
 	return zone{z.offset + offset, min(length, z.length-offset)}
 }
@@ -40,7 +40,7 @@ func (c content) read(z zone) []byte {
 	p := make([]byte, max(0, min(z.length, c.length-z.offset)))
 	for n := 0; n < len(p); {
 		at := z.offset + int64(n)
-		if page := c.pages[graft.PageAt(at)]; page != nil {
+		if page := c.pages[pageset.At(at)]; page != nil {
 			copy(p[n:], page[at%graft.PageSize:])
 		}
 		n += graft.PageSize - int(at%graft.PageSize)
@@ -49,12 +49,12 @@ func (c content) read(z zone) []byte {
 }
 
 func (c content) with(length int64) content {
-	pages := map[graft.PageIndex][]byte{}
+	pages := map[pageset.Index][]byte{}
 	maps.Copy(pages, c.pages)
 	return content{length, pages}
 }
 
-func (c content) set(index graft.PageIndex, page []byte) {
+func (c content) set(index pageset.Index, page []byte) {
 	if c.pages[index] = page; pageset.IsZero(page) {
 		delete(c.pages, index)
 	}
@@ -64,9 +64,9 @@ func (c content) write(p []byte, offset int64) content {
 	c = c.with(max(c.length, offset+int64(len(p))))
 	for len(p) > 0 {
 		page := make([]byte, graft.PageSize)
-		copy(page, c.pages[graft.PageAt(offset)])
+		copy(page, c.pages[pageset.At(offset)])
 		n := copy(page[offset%graft.PageSize:], p)
-		c.set(graft.PageAt(offset), page)
+		c.set(pageset.At(offset), page)
 		p, offset = p[n:], offset+int64(n)
 	}
 	return c
@@ -91,7 +91,7 @@ func (c content) truncate(length int64) content {
 }
 
 // differences returns the pages that the two do not have alike.
-func (c content) differences(other content) (pages []graft.PageIndex) {
+func (c content) differences(other content) (pages []pageset.Index) {
 	for index, page := range c.pages {
 		if !bytes.Equal(page, other.pages[index]) {
 			pages = append(pages, index)

@@ -19,7 +19,7 @@ type keeper struct {
 	w     *world
 	name  string
 	rng   *rand.Rand
-	id    graft.ClientID
+	id    remote.ClientID
 	forks []graft.VolumeID
 	wire  *wire
 }

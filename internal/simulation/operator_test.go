@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"graft"
+	"graft/internal/pageset"
 	"graft/internal/replica"
 )
 
@@ -77,12 +78,12 @@ func (c *client) resolveByMerge() {
 }
 
 // ownPages returns those that the unpushed commits have changed.
-func (c *client) ownPages() []graft.PageIndex {
+func (c *client) ownPages() []pageset.Index {
 	s := c.state()
 	return s.content.differences(c.w.oracle.at(s.volume, c.p.volume.Status().RemoteLSN))
 }
 
-func (c *client) resolved(what string, err error, saved replica.Saved, own []graft.PageIndex, expected ...error) {
+func (c *client) resolved(what string, err error, saved replica.Saved, own []pageset.Index, expected ...error) {
 	if c.w.stormy.Load() {
 		expected = append(expected, graft.ErrConflict) // with an earlier try that landed late
 	}
@@ -92,7 +93,7 @@ func (c *client) resolved(what string, err error, saved replica.Saved, own []gra
 	c.durable.Store(c.newest.Load())
 	for _, r := range saved.Lost {
 		c.w.count("ranges that a resolve found gone")
-		if slices.ContainsFunc(own, func(page graft.PageIndex) bool { return r.Offset <= page.Offset() && page.Offset() < r.Offset+r.Length }) {
+		if slices.ContainsFunc(own, func(page pageset.Index) bool { return r.Offset <= page.Offset() && page.Offset() < r.Offset+r.Length }) {
 			c.failf("%s has lost %v, which this client wrote", what, r)
 		}
 	}

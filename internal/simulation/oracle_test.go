@@ -8,6 +8,7 @@ import (
 	"github.com/RoaringBitmap/roaring/v2"
 
 	"graft"
+	"graft/internal/pageset"
 	"graft/internal/remote"
 )
 
@@ -19,7 +20,7 @@ type oracle struct {
 	remote remote.Remote
 
 	baton   baton // guards the maps
-	offers  map[graft.ClientID][]content
+	offers  map[remote.ClientID][]content
 	volumes map[graft.VolumeID]*chronicle
 }
 
@@ -38,11 +39,11 @@ type commit struct {
 func newOracle(w *world) *oracle {
 	n := &node{w: w}
 	w.serve(n, w.store)
-	return &oracle{w: w, remote: n.server, baton: newBaton(), offers: map[graft.ClientID][]content{}, volumes: map[graft.VolumeID]*chronicle{}}
+	return &oracle{w: w, remote: n.server, baton: newBaton(), offers: map[remote.ClientID][]content{}, volumes: map[graft.VolumeID]*chronicle{}}
 }
 
 // offer allows the client to put that content into the remote.
-func (o *oracle) offer(client graft.ClientID, c content) {
+func (o *oracle) offer(client remote.ClientID, c content) {
 	o.baton.take()
 	defer o.baton.give()
 	o.offers[client] = append(o.offers[client], c)
@@ -116,7 +117,7 @@ func (o *oracle) identify(c remote.Commit, got content, lost *roaring.Bitmap) co
 
 func matches(got content, lost *roaring.Bitmap, want content) bool {
 	return got.length == want.length &&
-		!slices.ContainsFunc(got.differences(want), func(page graft.PageIndex) bool { return !lost.Contains(uint32(page)) })
+		!slices.ContainsFunc(got.differences(want), func(page pageset.Index) bool { return !lost.Contains(uint32(page)) })
 }
 
 // read returns a snapshot, and the pages that the remote says it has lost.

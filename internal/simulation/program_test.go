@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"graft"
+	"graft/internal/pageset"
 )
 
 // What a program does to its file. Each step does the same to the model.
@@ -123,7 +124,7 @@ func (c *client) readZone(what string, r io.ReaderAt, want content, z zone, expe
 		for at < min(n, len(wanted)) && got[at] == wanted[at] {
 			at++
 		}
-		c.failf("%s: wrong bytes in page %d (%d bytes read, %d wanted)", what, graft.PageAt(z.offset+int64(at)), n, len(wanted))
+		c.failf("%s: wrong bytes in page %d (%d bytes read, %d wanted)", what, pageset.At(z.offset+int64(at)), n, len(wanted))
 	}
 	return true
 }
@@ -152,12 +153,12 @@ func (c *client) seek() {
 	v, from := c.p.volume, c.pick().offset
 	data, hole := c.open.length, from
 	for page := range c.open.pages {
-		if page >= graft.PageAt(from) {
+		if page >= pageset.At(from) {
 			data = min(data, max(from, page.Offset()))
 		}
 	}
-	for hole < c.open.length && c.open.pages[graft.PageAt(hole)] != nil {
-		hole = min(c.open.length, graft.PageAt(hole).Offset()+graft.PageSize)
+	for hole < c.open.length && c.open.pages[pageset.At(hole)] != nil {
+		hole = min(c.open.length, pageset.At(hole).Offset()+graft.PageSize)
 	}
 	if got, ok := v.NextData(from); ok != (data < c.open.length) || ok && got != data {
 		c.failf("the data after %d is at %d, not %d (%v)", from, data, got, ok)

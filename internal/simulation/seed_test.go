@@ -46,7 +46,7 @@ func startCodecs() error {
 		return err
 	}
 	defer s.Close()
-	req := remote.CommitRequest{Base: graft.Snapshot{Volume: graft.NewVolumeID()}, ID: graft.NewCommitID(), Client: graft.NewClientID(), Length: graft.PageSize}
+	req := remote.CommitRequest{Base: graft.Snapshot{Volume: graft.NewVolumeID()}, ID: graft.NewCommitID(), Client: remote.NewClientID(), Length: graft.PageSize}
 	if _, err := s.Create(ctx, req.Base.Volume, ""); err != nil {
 		return err
 	}

@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"graft"
+	"graft/internal/remote"
 	"graft/internal/replica"
 )
 
@@ -62,7 +62,7 @@ func simulate(w *world) {
 		actors.Go(func() { c.work(apart) })
 	}
 	for i := range rng.IntN(3) {
-		k := &keeper{w: w, name: fmt.Sprint("keeper", i), rng: w.random(uint64(200 + i)), id: graft.NewClientID()}
+		k := &keeper{w: w, name: fmt.Sprint("keeper", i), rng: w.random(uint64(200 + i)), id: remote.NewClientID()}
 		actors.Go(k.work)
 	}
 	actors.Wait()

@@ -23,7 +23,7 @@ type Client struct {
 	remote remote.Remote
 
 	mu   sync.Mutex // guards idle
-	idle []graft.ClientID
+	idle []remote.ClientID
 }
 
 // An Option changes how [Open] reaches a remote.
@@ -89,18 +89,18 @@ func (c *Client) volume(v remote.Volume, err error) (*Volume, error) {
 // borrowID returns a client id that has no commit in doubt. A checkpoint keeps
 // only each client's last commit, so a later one under the same id could make
 // a commit whose answer was lost look like a conflict.
-func (c *Client) borrowID() graft.ClientID {
+func (c *Client) borrowID() remote.ClientID {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if len(c.idle) == 0 {
-		return graft.NewClientID()
+		return remote.NewClientID()
 	}
 	id := c.idle[len(c.idle)-1]
 	c.idle = c.idle[:len(c.idle)-1]
 	return id
 }
 
-func (c *Client) returnID(id graft.ClientID) {
+func (c *Client) returnID(id remote.ClientID) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.idle = append(c.idle, id)

@@ -90,7 +90,7 @@ func (tx *Tx) send(ctx context.Context) (snapshot graft.Snapshot, err error) {
 	base := tx.Base()
 	req := remote.CommitRequest{
 		Base: base, ID: tx.id, Client: tx.writer, Length: tx.length,
-		Holes: pageset.Range(graft.PageCount(tx.kept), graft.PageCount(min(base.Length, tx.length))),
+		Holes: pageset.Range(pageset.Count(tx.kept), pageset.Count(min(base.Length, tx.length))),
 	}
 	var pages []remote.Page
 	for _, index := range slices.Sorted(maps.Keys(tx.written)) {

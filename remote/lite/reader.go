@@ -25,8 +25,8 @@ type Reader struct {
 	pages    remote.Pagestore
 	snapshot graft.Snapshot
 
-	mu    sync.Mutex                 // guards cache
-	cache map[graft.PageIndex][]byte // a hole has no bytes
+	mu    sync.Mutex               // guards cache
+	cache map[pageset.Index][]byte // a hole has no bytes
 }
 
 // Snapshot says which commit this is.
@@ -62,13 +62,13 @@ func readWithin(p []byte, offset, length int64, fill func(p []byte, offset int64
 func (r *Reader) fill(p []byte, offset int64) error { return r.fillExcept(p, offset, nil) }
 
 // fillExcept reads p, but takes the pages in written from there.
-func (r *Reader) fillExcept(p []byte, offset int64, written map[graft.PageIndex][]byte) error {
+func (r *Reader) fillExcept(p []byte, offset int64, written map[pageset.Index][]byte) error {
 	clear(p)
-	first, end := uint64(graft.PageAt(offset)), graft.PageCount(offset+int64(len(p)))
+	first, end := uint64(pageset.At(offset)), pageset.Count(offset+int64(len(p)))
 	missing := pageset.Range(first, end)
 	r.mu.Lock()
 	for i := first; i < end; i++ {
-		index := graft.PageIndex(i)
+		index := pageset.Index(i)
 		data, ok := written[index]
 		if !ok {
 			data, ok = r.cache[index]
@@ -84,7 +84,7 @@ func (r *Reader) fillExcept(p []byte, offset int64, written map[graft.PageIndex]
 	}
 
 	small := end-first <= smallReadPages
-	fetched := map[graft.PageIndex][]byte{}
+	fetched := map[pageset.Index][]byte{}
 	_, err := r.pages.ReadPages(r.ctx, r.snapshot, missing, func(page remote.Page) error {
 		place(p, offset, page)
 		if small {
@@ -98,10 +98,10 @@ func (r *Reader) fillExcept(p []byte, offset int64, written map[graft.PageIndex]
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.cache == nil || len(r.cache) >= maxCachedPages {
-		r.cache = map[graft.PageIndex][]byte{}
+		r.cache = map[pageset.Index][]byte{}
 	}
 	for _, index := range missing.ToArray() {
-		r.cache[graft.PageIndex(index)] = fetched[graft.PageIndex(index)]
+		r.cache[pageset.Index(index)] = fetched[pageset.Index(index)]
 	}
 	return nil
 }

@@ -5,6 +5,7 @@ import (
 	"maps"
 
 	"graft"
+	"graft/internal/pageset"
 	"graft/internal/remote"
 )
 
@@ -17,11 +18,11 @@ type Tx struct {
 	// kept is the least that length has been: from there on, nothing of base
 	// shows. A page that it cuts through is in written.
 	kept    int64
-	written map[graft.PageIndex][]byte // whole pages, with zeros beyond length
+	written map[pageset.Index][]byte // whole pages, with zeros beyond length
 
 	// Once Commit was called, id is set and the changes are fixed.
 	id     graft.CommitID
-	writer graft.ClientID
+	writer remote.ClientID
 	// Once the outcome is known, it is one of these.
 	committed *graft.Snapshot
 	conflict  *ConflictError
@@ -49,8 +50,8 @@ func (tx *Tx) fill(p []byte, offset int64) error {
 		return nil
 	}
 	clear(p)
-	for i := uint64(graft.PageAt(offset)); i < graft.PageCount(offset+int64(len(p))); i++ {
-		place(p, offset, remote.Page{Index: graft.PageIndex(i), Data: tx.written[graft.PageIndex(i)]})
+	for i := uint64(pageset.At(offset)); i < pageset.Count(offset+int64(len(p))); i++ {
+		place(p, offset, remote.Page{Index: pageset.Index(i), Data: tx.written[pageset.Index(i)]})
 	}
 	return nil
 }
@@ -68,7 +69,7 @@ func (tx *Tx) WriteAt(p []byte, offset int64) (int, error) {
 		}
 	}
 	for at := offset; at < end; {
-		index := graft.PageAt(at)
+		index := pageset.At(at)
 		if tx.written[index] == nil {
 			tx.written[index] = make([]byte, graft.PageSize)
 		}
@@ -87,8 +88,8 @@ func (tx *Tx) Truncate(length int64) error {
 		if err := tx.loadCutPage(length); err != nil {
 			return err
 		}
-		maps.DeleteFunc(tx.written, func(index graft.PageIndex, _ []byte) bool { return index.Offset() >= length })
-		if page := tx.written[graft.PageAt(length)]; page != nil {
+		maps.DeleteFunc(tx.written, func(index pageset.Index, _ []byte) bool { return index.Offset() >= length })
+		if page := tx.written[pageset.At(length)]; page != nil {
 			clear(page[length%graft.PageSize:])
 		}
 		tx.kept = min(tx.kept, length)
@@ -99,7 +100,7 @@ func (tx *Tx) Truncate(length int64) error {
 
 // loadCutPage puts the page that offset cuts through, if any, in written.
 func (tx *Tx) loadCutPage(offset int64) error {
-	index := graft.PageAt(offset)
+	index := pageset.At(offset)
 	if offset%graft.PageSize == 0 || tx.written[index] != nil {
 		return nil
 	}

@@ -8,6 +8,7 @@ import (
 	"github.com/cenkalti/backoff/v5"
 
 	"graft"
+	"graft/internal/pageset"
 )
 
 // A Volume is a sparse file with a history. It is safe for concurrent use.
@@ -40,7 +41,7 @@ func (v *Volume) Begin(ctx context.Context) (*Tx, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Tx{client: v.client, base: base, length: base.Size(), kept: base.Size(), written: map[graft.PageIndex][]byte{}}, nil
+	return &Tx{client: v.client, base: base, length: base.Size(), kept: base.Size(), written: map[pageset.Index][]byte{}}, nil
 }
 
 // Update runs change in a transaction and commits it. After a conflict it runs

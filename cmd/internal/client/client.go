@@ -34,7 +34,7 @@ type Client struct {
 	cacheSize *int64
 	// id signs the commits that the command makes by itself. It is not the
 	// replica's, whose pushes the remote tracks by client.
-	id graft.ClientID
+	id remote.ClientID
 
 	conn    *control.Conn
 	remotes []remote.Remote
@@ -42,7 +42,7 @@ type Client struct {
 
 // New checks the options, and touches nothing.
 func New(opts Options) (c *Client, err error) {
-	c = &Client{tokenFile: opts.TokenFile, cacheSize: opts.CacheSize, id: graft.NewClientID()}
+	c = &Client{tokenFile: opts.TokenFile, cacheSize: opts.CacheSize, id: remote.NewClientID()}
 	if c.dir, err = datadir.Resolve(opts.DataDir); err != nil {
 		return nil, err
 	}

@@ -27,7 +27,7 @@ func LookUp(ctx context.Context, r remote.Remote, idOrName string, create bool) 
 
 // Uncreate deletes the volume that a failed command made, also after ctx has
 // ended. One that somebody has committed to meanwhile stays.
-func Uncreate(ctx context.Context, r remote.Remote, v remote.Volume, client graft.ClientID) error {
+func Uncreate(ctx context.Context, r remote.Remote, v remote.Volume, client remote.ClientID) error {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 10*time.Second)
 	defer cancel()
 	head, err := r.Snapshot(ctx, v.ID, graft.Point{})

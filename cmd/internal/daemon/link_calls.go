@@ -45,7 +45,7 @@ func (l *link) Commit(ctx context.Context, req remote.CommitRequest) (graft.Snap
 	return through(ctx, l, "Commit", func(r remote.Remote) (graft.Snapshot, error) { return r.Commit(ctx, req) })
 }
 
-func (l *link) Successor(ctx context.Context, base graft.Snapshot, client graft.ClientID) (graft.Snapshot, error) {
+func (l *link) Successor(ctx context.Context, base graft.Snapshot, client remote.ClientID) (graft.Snapshot, error) {
 	return through(ctx, l, "Successor", func(r remote.Remote) (graft.Snapshot, error) { return r.Successor(ctx, base, client) })
 }
 
@@ -81,7 +81,7 @@ func (l *link) Fork(ctx context.Context, req remote.ForkRequest) (fork remote.Vo
 	return fork, first, err
 }
 
-func (l *link) Delete(ctx context.Context, volume graft.VolumeID, client graft.ClientID) error {
+func (l *link) Delete(ctx context.Context, volume graft.VolumeID, client remote.ClientID) error {
 	_, err := through(ctx, l, "Delete", func(r remote.Remote) (struct{}, error) { return struct{}{}, r.Delete(ctx, volume, client) })
 	return err
 }

@@ -69,7 +69,7 @@ func (d *daemon) pushBorrowing(ctx context.Context, v *volume, e control.Endpoin
 
 func inConflict(v *volume) error {
 	return fmt.Errorf("%w: %s has new commits both here and in the remote; keep yours as a new volume with `graft resolve %[2]s --fork NAME`, "+
-		"take the remote's with `graft resolve %[2]s --reset`, or combine both with `graft resolve %[2]s --merge`", graft.ErrConflict, v.label())
+		"take the remote's with `graft resolve %[2]s --reset`, or, unless it is SQLite's, combine both with `graft resolve %[2]s --merge`", graft.ErrConflict, v.label())
 }
 
 func explainPush(v *volume, err error) error {

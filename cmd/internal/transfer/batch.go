@@ -13,6 +13,7 @@ import (
 	"github.com/cenkalti/backoff/v5"
 
 	"graft"
+	"graft/internal/pageset"
 	"graft/internal/remote"
 )
 
@@ -39,7 +40,7 @@ func (b *batch) runs() iter.Seq2[int64, []byte] {
 			if end < len(b.indexes) && b.indexes[end] == b.indexes[end-1]+1 {
 				continue
 			}
-			if !yield(graft.PageIndex(b.indexes[start]).Offset(), b.data[start*graft.PageSize:end*graft.PageSize]) {
+			if !yield(pageset.Index(b.indexes[start]).Offset(), b.data[start*graft.PageSize:end*graft.PageSize]) {
 				return
 			}
 			start = end

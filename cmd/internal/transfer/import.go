@@ -37,7 +37,7 @@ type importer struct {
 
 // Import makes one commit on base with the source's content. Only the pages
 // that differ are uploaded, at the price of downloading those that may not.
-func Import(ctx context.Context, r remote.Remote, base graft.Snapshot, client graft.ClientID, src *Source, progress remote.Progress) (res Imported, err error) {
+func Import(ctx context.Context, r remote.Remote, base graft.Snapshot, client remote.ClientID, src *Source, progress remote.Progress) (res Imported, err error) {
 	im := &importer{remote: r, base: base, has: roaring.New()}
 	if im.had, err = dataPages(ctx, r, base); err != nil {
 		return res, err
@@ -59,7 +59,7 @@ func Import(ctx context.Context, r remote.Remote, base graft.Snapshot, client gr
 	gone := roaring.AndNot(im.had, im.has)
 	req := remote.CommitRequest{
 		Base: base, ID: graft.NewCommitID(), Client: client, Kind: remote.KindImport,
-		Length: length, Segments: im.segments, Holes: pageset.Within(gone, 0, graft.PageCount(length)),
+		Length: length, Segments: im.segments, Holes: pageset.Within(gone, 0, pageset.Count(length)),
 	}
 	res.ChangedPages = im.written + gone.GetCardinality()
 	res.Snapshot, err = Insist(ctx, func() (graft.Snapshot, error) { return r.Commit(ctx, req) })
@@ -95,7 +95,7 @@ func (im *importer) upload(ctx context.Context, b *batch) error {
 		segments, err = Insist(ctx, func() ([]remote.Segment, error) {
 			return im.remote.WritePages(ctx, im.base.Volume, func(yield func(remote.Page, error) bool) {
 				for i, index := range b.indexes {
-					if changed.Contains(index) && !yield(remote.Page{Index: graft.PageIndex(index), Data: b.page(i)}, nil) {
+					if changed.Contains(index) && !yield(remote.Page{Index: pageset.Index(index), Data: b.page(i)}, nil) {
 						return
 					}
 				}

@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"graft"
+	"graft/internal/pageset"
 	"graft/internal/remote"
 )
 
@@ -134,7 +135,7 @@ func (s *Source) nextData(offset, length int64) (start, end int64, err error) {
 	case errors.Is(err, unix.EINVAL), errors.Is(err, errors.ErrUnsupported), err == nil && end <= start:
 		return offset, length, nil
 	}
-	return graft.PageAt(start).Offset(), min(end, length), err
+	return pageset.At(start).Offset(), min(end, length), err
 }
 
 // grow adds zeroed pages for as many of n bytes at offset as fit, and returns them.
@@ -143,8 +144,8 @@ func (b *batch) grow(offset, n int64) []byte {
 		b.data = make([]byte, batchPages*graft.PageSize)
 	}
 	first := len(b.indexes)
-	for i := range min(graft.PageCount(n), uint64(batchPages-first)) {
-		b.indexes = append(b.indexes, uint32(graft.PageAt(offset))+uint32(i))
+	for i := range min(pageset.Count(n), uint64(batchPages-first)) {
+		b.indexes = append(b.indexes, uint32(pageset.At(offset))+uint32(i))
 	}
 	return b.data[first*graft.PageSize : len(b.indexes)*graft.PageSize]
 }
@@ -172,7 +173,7 @@ func (s *Source) readStream(ctx context.Context, progress remote.Progress, emit 
 		if length += int64(n); length > graft.MaxLength {
 			return 0, errTooLong
 		}
-		b.indexes = b.indexes[:graft.PageCount(int64(n))]
+		b.indexes = b.indexes[:pageset.Count(int64(n))]
 		emit(b)
 		if progress.Report(length, 0); ended {
 			return length, nil

@@ -40,12 +40,12 @@ func List(w io.Writer, url string, volumes []remote.Listing, asJSON bool) error 
 
 // A logRow is an element of `graft log --json`. Its fields are a contract.
 type logRow struct {
-	LSN          graft.LSN      `json:"lsn"`
-	Time         time.Time      `json:"time"`
-	SizeBytes    int64          `json:"size_bytes"`
-	ChangedPages uint64         `json:"changed_pages"`
-	Client       graft.ClientID `json:"client"`
-	Kind         string         `json:"kind"`
+	LSN          graft.LSN       `json:"lsn"`
+	Time         time.Time       `json:"time"`
+	SizeBytes    int64           `json:"size_bytes"`
+	ChangedPages uint64          `json:"changed_pages"`
+	Client       remote.ClientID `json:"client"`
+	Kind         string          `json:"kind"`
 }
 
 var kinds = map[remote.CommitKind]string{

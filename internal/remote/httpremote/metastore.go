@@ -86,7 +86,7 @@ func (c *client) Commit(ctx context.Context, req remote.CommitRequest) (graft.Sn
 	}))
 }
 
-func (c *client) Successor(ctx context.Context, base graft.Snapshot, client graft.ClientID) (graft.Snapshot, error) {
+func (c *client) Successor(ctx context.Context, base graft.Snapshot, client remote.ClientID) (graft.Snapshot, error) {
 	return snapshotIn(ask(ctx, c.meta.Successor, &wire.SuccessorRequest{Base: wire.FromSnapshot(base), Client: client[:]}))
 }
 
@@ -106,7 +106,7 @@ func (c *client) Restore(ctx context.Context, req remote.RestoreRequest) (graft.
 	}))
 }
 
-func (c *client) Delete(ctx context.Context, volume graft.VolumeID, client graft.ClientID) error {
+func (c *client) Delete(ctx context.Context, volume graft.VolumeID, client remote.ClientID) error {
 	_, err := ask(ctx, c.meta.Delete, &wire.DeleteRequest{Volume: volume[:], Client: client[:]})
 	return err
 }

@@ -94,7 +94,7 @@ func (c *client) upload(ctx context.Context, volume graft.VolumeID, batch *wire.
 func (c *client) ReadPages(ctx context.Context, at graft.Snapshot, pages *roaring.Bitmap, each func(remote.Page) error) (int64, error) {
 	d := download{client: c, at: at, each: each}
 	var gone error
-	for left := pageset.Within(pages, 0, graft.PageCount(at.Length)); !left.IsEmpty(); {
+	for left := pageset.Within(pages, 0, pageset.Count(at.Length)); !left.IsEmpty(); {
 		end := pageset.End
 		if next, err := left.Select(wire.MaxReadPages); err == nil && !isCompact(left) {
 			end = uint64(next)

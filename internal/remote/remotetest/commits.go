@@ -9,10 +9,11 @@ import (
 	"github.com/RoaringBitmap/roaring/v2"
 
 	"graft"
+	"graft/internal/pageset"
 	"graft/internal/remote"
 )
 
-func successor(t *testing.T, r remote.Remote, base graft.Snapshot, client graft.ClientID) graft.Snapshot {
+func successor(t *testing.T, r remote.Remote, base graft.Snapshot, client remote.ClientID) graft.Snapshot {
 	t.Helper()
 	next, err := r.Successor(t.Context(), base, client)
 	Must(t, err)
@@ -42,7 +43,7 @@ func testRepeatAndConflict(t *testing.T, a, b remote.Remote) {
 
 func testRaceToCommit(t *testing.T, a, b remote.Remote) {
 	v := NewVolume(t, a, "")
-	for round := range graft.PageIndex(3) {
+	for round := range pageset.Index(3) {
 		requests := make([]remote.CommitRequest, 6)
 		for i := range requests {
 			requests[i] = v.Via(a).Prepare(Content{round: uint64(i)})

@@ -24,7 +24,7 @@ func testLog(t *testing.T, a, b remote.Remote) {
 	v := NewVolume(t, a, "")
 	Equal(t, len(pullCommits(t, b, v.ID(), 0, 0)), 0)
 	var heads []graft.Snapshot
-	for i := range graft.PageIndex(5) {
+	for i := range pageset.Index(5) {
 		req := v.Prepare(Fill(0, i+1, 2))
 		req.Kind = remote.CommitKind(i % 2)
 		heads = append(heads, v.Apply(req, Fill(0, i+1, 2)))
@@ -119,7 +119,7 @@ func CollectNow(t testing.TB, r remote.Remote) remote.Collected {
 func testForksOutliveParents(t *testing.T, a, b remote.Remote) {
 	v := NewVolume(t, a, "")
 	v.Write(Fill(0, 40, 1))
-	for generation := range graft.PageIndex(2) {
+	for generation := range pageset.Index(2) {
 		v.Write(Content{generation: 3})
 		parent := v
 		v = parent.Fork("")

@@ -61,7 +61,7 @@ func testNames(t *testing.T, a, b remote.Remote) {
 
 // everyCall returns the errors of the calls that need the volume to be there.
 func everyCall(t *testing.T, r remote.Remote, at graft.Snapshot) []error {
-	ctx, client := t.Context(), graft.NewClientID()
+	ctx, client := t.Context(), remote.NewClientID()
 	var errs []error
 	note := func(_ any, err error) { errs = append(errs, err) }
 	note(r.Lookup(ctx, at.Volume.String()))
@@ -80,7 +80,7 @@ func testUnknownVolume(t *testing.T, a, _ remote.Remote) {
 	unknown := graft.Snapshot{Volume: graft.NewVolumeID()}
 	for range 2 { // before the remote has any volume, and after
 		_, err := a.WritePages(t.Context(), unknown.Volume, Content{0: 1}.Pages())
-		for _, err := range append(everyCall(t, a, unknown), err, a.Delete(t.Context(), unknown.Volume, graft.NewClientID())) {
+		for _, err := range append(everyCall(t, a, unknown), err, a.Delete(t.Context(), unknown.Volume, remote.NewClientID())) {
 			Fails(t, err, graft.ErrNotFound)
 		}
 		NewVolume(t, a, "")
@@ -152,6 +152,6 @@ func testDelete(t *testing.T, a, b remote.Remote) {
 }
 
 func forkOf(t *testing.T, r remote.Remote, from graft.Snapshot, name string) (graft.Snapshot, error) {
-	_, first, err := r.Fork(t.Context(), remote.ForkRequest{From: from, ID: graft.NewVolumeID(), Name: name, Client: graft.NewClientID()})
+	_, first, err := r.Fork(t.Context(), remote.ForkRequest{From: from, ID: graft.NewVolumeID(), Name: name, Client: remote.NewClientID()})
 	return first, err
 }

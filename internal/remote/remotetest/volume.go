@@ -19,10 +19,10 @@ import (
 
 // Content says which version of each page a volume holds. Pages that it leaves
 // out are holes.
-type Content map[graft.PageIndex]uint64
+type Content map[pageset.Index]uint64
 
 // Fill returns the pages from first up to, but without, end in one version.
-func Fill(first, end graft.PageIndex, version uint64) Content {
+func Fill(first, end pageset.Index, version uint64) Content {
 	c := Content{}
 	for page := first; page < end; page++ {
 		c[page] = version
@@ -32,7 +32,7 @@ func Fill(first, end graft.PageIndex, version uint64) Content {
 
 // PageData returns a version of a page. Odd versions are random, and even ones
 // compress well.
-func PageData(page graft.PageIndex, version uint64) []byte {
+func PageData(page pageset.Index, version uint64) []byte {
 	var seed [32]byte
 	binary.BigEndian.PutUint32(seed[:], uint32(page))
 	binary.BigEndian.PutUint64(seed[4:], version)
@@ -71,7 +71,7 @@ func (c Content) Set() *roaring.Bitmap {
 type Volume struct {
 	T      testing.TB
 	Remote remote.Remote
-	Client graft.ClientID
+	Client remote.ClientID
 	Head   graft.Snapshot
 	// Content is that of Head. Each commit makes a new map.
 	Content Content
@@ -83,7 +83,7 @@ func NewVolume(t testing.TB, r remote.Remote, name string) *Volume {
 	id := graft.NewVolumeID()
 	_, err := r.Create(t.Context(), id, name)
 	Must(t, err)
-	return &Volume{t, r, graft.NewClientID(), graft.Snapshot{Volume: id}, Content{}}
+	return &Volume{t, r, remote.NewClientID(), graft.Snapshot{Volume: id}, Content{}}
 }
 
 // ID returns the volume's id.
@@ -91,7 +91,7 @@ func (v *Volume) ID() graft.VolumeID { return v.Head.Volume }
 
 // Via returns another client at the same commit. It stays there until it writes.
 func (v *Volume) Via(r remote.Remote) *Volume {
-	return &Volume{v.T, r, graft.NewClientID(), v.Head, v.Content}
+	return &Volume{v.T, r, remote.NewClientID(), v.Head, v.Content}
 }
 
 // Prepare uploads pages, and returns the request that commits them on Head and
@@ -115,7 +115,7 @@ func (v *Volume) Apply(req remote.CommitRequest, change Content) graft.Snapshot 
 	Equal(v.T, head, graft.Snapshot{Volume: v.ID(), LSN: req.Base.LSN + 1, Commit: req.ID, Length: req.Length})
 	v.Head, v.Content = head, maps.Clone(v.Content)
 	maps.Copy(v.Content, change)
-	maps.DeleteFunc(v.Content, func(page graft.PageIndex, _ uint64) bool {
+	maps.DeleteFunc(v.Content, func(page pageset.Index, _ uint64) bool {
 		return page.Offset() >= req.Length || req.Holes != nil && req.Holes.Contains(uint32(page))
 	})
 	return head
@@ -184,7 +184,7 @@ func (v *Volume) Check() {
 	Must(v.T, err)
 	Equal(v.T, g.To, v.Head)
 	SamePages(v.T, g.Data, v.Content.Set())
-	got, err := v.Read(pageset.Range(0, graft.PageCount(v.Head.Length)))
+	got, err := v.Read(pageset.Range(0, pageset.Count(v.Head.Length)))
 	Must(v.T, err)
 	SamePages(v.T, got, v.Content.Set())
 }
@@ -196,8 +196,8 @@ func (v *Volume) CheckGraft(from *Volume) remote.Graft {
 	Must(v.T, err)
 	Equal(v.T, g.To, v.Head)
 	for _, page := range roaring.Or(v.Content.Set(), from.Content.Set()).ToArray() {
-		before, had := from.Content[graft.PageIndex(page)]
-		after, has := v.Content[graft.PageIndex(page)]
+		before, had := from.Content[pageset.Index(page)]
+		after, has := v.Content[pageset.Index(page)]
 		if (before != after || had != has) && !g.Changed.Contains(page) {
 			v.T.Fatalf("the graft from %d to %d lacks page %d", from.Head.LSN, v.Head.LSN, page)
 		}

@@ -44,7 +44,7 @@ func (d *Decoder) VolumeID(b []byte) (id graft.VolumeID) {
 }
 
 // ClientID decodes the id of a client.
-func (d *Decoder) ClientID(b []byte) (id graft.ClientID) {
+func (d *Decoder) ClientID(b []byte) (id remote.ClientID) {
 	d.id(&id, b)
 	return id
 }
@@ -133,7 +133,7 @@ func (d *Decoder) Pages(m *Pages) []remote.Page {
 	}
 	pages := make([]remote.Page, len(indexes))
 	for i, index := range indexes {
-		pages[i] = remote.Page{Index: graft.PageIndex(index), Data: data[:graft.PageSize:graft.PageSize]}
+		pages[i] = remote.Page{Index: pageset.Index(index), Data: data[:graft.PageSize:graft.PageSize]}
 		data = data[graft.PageSize:]
 	}
 	return pages

@@ -22,6 +22,7 @@ import (
 	"iter"
 
 	"graft"
+	"graft/internal/pageset"
 )
 
 const (
@@ -76,7 +77,7 @@ type Salt uint32
 // A Record is a record that has passed its check.
 type Record struct {
 	Kind    Kind
-	Page    graft.PageIndex
+	Page    pageset.Index
 	Payload []byte
 }
 
@@ -112,7 +113,7 @@ func (s Salt) Parse(b []byte, at Position) (Record, bool) {
 	r := Record{Kind: Kind(b[4])}
 	length := uint64(binary.LittleEndian.Uint32(b[8:]))
 	if r.Kind == Page {
-		r.Page, length = graft.PageIndex(length), graft.PageSize
+		r.Page, length = pageset.Index(length), graft.PageSize
 	}
 	if length > uint64(len(b)-Overhead) {
 		return Record{}, false

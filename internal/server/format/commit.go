@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"graft"
+	"graft/internal/pageset"
 	"graft/internal/remote"
 	"graft/internal/server/format/pb"
 )
@@ -119,7 +120,7 @@ func DecodeCommit(volume graft.VolumeID, lsn graft.LSN, b []byte) (*Commit, erro
 		return nil, Damaged(key, err.Error())
 	}
 	for _, e := range c.Extents {
-		if e.LSN != lsn || e.Content != Hole && e.End > graft.PageCount(c.Snapshot.Length) {
+		if e.LSN != lsn || e.Content != Hole && e.End > pageset.Count(c.Snapshot.Length) {
 			return nil, Damaged(key, errExtents.Error())
 		}
 	}

@@ -194,7 +194,7 @@ func FuzzKey(f *testing.F) {
 
 func sampleFrames() *Frames {
 	var frames Frames
-	frames.Add(volume, []graft.PageIndex{1, 5}, bytes.Repeat([]byte("page"), graft.PageSize/2))
+	frames.Add(volume, []pageset.Index{1, 5}, bytes.Repeat([]byte("page"), graft.PageSize/2))
 	return &frames
 }
 

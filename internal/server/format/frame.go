@@ -10,6 +10,7 @@ import (
 	"github.com/klauspost/compress/zstd"
 
 	"graft"
+	"graft/internal/pageset"
 	"graft/internal/remote"
 )
 
@@ -62,7 +63,7 @@ type Frames struct {
 func (f *Frames) Reset() { *f = Frames{bytes: f.bytes[:0], ends: f.ends[:0]} }
 
 // Add encodes one frame from ascending pages and their bytes.
-func (f *Frames) Add(origin graft.VolumeID, pages []graft.PageIndex, data []byte) {
+func (f *Frames) Add(origin graft.VolumeID, pages []pageset.Index, data []byte) {
 	start := len(f.bytes)
 	b := append(append(f.bytes, codecZstd, byte(len(pages))), origin[:]...)
 	for _, page := range pages {
@@ -146,7 +147,7 @@ func (f *Frame) Decode(ref FrameRef, b []byte) error {
 }
 
 // Page returns the bytes of a page that the frame must hold.
-func (f *Frame) Page(page graft.PageIndex) ([]byte, error) {
+func (f *Frame) Page(page pageset.Index) ([]byte, error) {
 	for i := range len(f.indexes) / 4 {
 		if binary.BigEndian.Uint32(f.indexes[4*i:]) == uint32(page) {
 			return f.data[i*graft.PageSize:][:graft.PageSize:graft.PageSize], nil

@@ -5,7 +5,7 @@ import (
 	"encoding/binary"
 	"fmt"
 
-	"graft"
+	"graft/internal/pageset"
 	"graft/internal/remote"
 	"graft/internal/server/format/pb"
 )
@@ -111,7 +111,7 @@ func (f *Frame) check(ref FrameRef, b []byte, wanted []Span) error {
 	}
 	for _, span := range wanted {
 		for page := span.First; page < span.End; page++ {
-			if _, err := f.Page(graft.PageIndex(page)); err != nil {
+			if _, err := f.Page(pageset.Index(page)); err != nil {
 				return err
 			}
 		}
