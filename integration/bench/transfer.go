@@ -16,7 +16,7 @@ import (
 	"graft/internal/objstore/s3test"
 )
 
-// A plain object moves in parts, several at a time, from and to memory.
+// A plain object moves in parts, several at a time.
 const (
 	plainKey     = "plain"
 	plainPart    = 8 * h.MiB
@@ -39,13 +39,14 @@ func plainUpload(r *run, client *minio.Client, data []byte) {
 	h.Must(r, err)
 }
 
-func plainDownload(r *run, client *minio.Client, data []byte) {
+// plainDownload hands each part's body to keep.
+func plainDownload(r *run, client *minio.Client, size int64, keep func(at int64, part io.Reader) error) {
 	var parts errgroup.Group
 	parts.SetLimit(plainStreams)
-	for at := 0; at < len(data); at += plainPart {
+	for at := int64(0); at < size; at += plainPart {
 		parts.Go(func() error {
 			var part minio.GetObjectOptions
-			if err := part.SetRange(int64(at), int64(at+plainPart-1)); err != nil {
+			if err := part.SetRange(at, at+plainPart-1); err != nil {
 				return err
 			}
 			body, _, _, err := minio.Core{Client: client}.GetObject(context.Background(), s3test.Bucket, plainKey, part)
@@ -53,17 +54,41 @@ func plainDownload(r *run, client *minio.Client, data []byte) {
 				return err
 			}
 			defer body.Close()
-			_, err = io.ReadFull(body, data[at:at+plainPart])
-			return err
+			return keep(at, body)
 		})
 	}
 	h.Must(r, parts.Wait())
 }
 
+func downloadToMemory(r *run, client *minio.Client, data []byte) float64 {
+	// Memory that was left alone for a while can be slow at the first touch.
+	for at := 0; at < len(data); at += h.Page {
+		data[at]++
+	}
+	return throughput(int64(len(data)), func() {
+		plainDownload(r, client, int64(len(data)), func(at int64, part io.Reader) error {
+			_, err := io.ReadFull(part, data[at:at+plainPart])
+			return err
+		})
+	})
+}
+
+func downloadToFile(r *run, client *minio.Client, size int64) float64 {
+	f := openFile(r, h.TempDir(r)+"/plain", os.O_WRONLY|os.O_CREATE)
+	defer f.Close()
+	return throughput(size, func() {
+		plainDownload(r, client, size, func(at int64, part io.Reader) error {
+			_, err := io.CopyBuffer(io.NewOffsetWriter(f, at), part, make([]byte, 256*h.KiB))
+			return err
+		})
+		h.Must(r, f.Sync())
+	})
+}
+
 func coldTransfer(r *run) {
 	b, size := newBucket(r), r.bulkSize()
 	client, data := plainClient(r, b), h.Random(1, int(size))
-	var upload, download, push, read, hydrate samples
+	var upload, download, saved, push, read, hydrate samples
 	timed := func(into *samples, work func(r *run) float64) {
 		h.Exec(r, "sync", "-f", os.TempDir())
 		r.part(func(r *run) { *into = append(*into, work(r)) })
@@ -76,7 +101,8 @@ func coldTransfer(r *run) {
 			writeBulk(r, m.File, size)
 			return throughput(size, m.Push)
 		})
-		timed(&download, func(r *run) float64 { return throughput(size, func() { plainDownload(r, client, data) }) })
+		timed(&download, func(r *run) float64 { return downloadToMemory(r, client, data) })
+		timed(&saved, func(r *run) float64 { return downloadToFile(r, client, size) })
 		timed(&read, func(r *run) float64 {
 			f := openFile(r, b.far.Mount(r, volume), os.O_RDONLY)
 			defer f.Close()
@@ -87,9 +113,12 @@ func coldTransfer(r *run) {
 			return throughput(size, func() { m.Do("hydrate") })
 		})
 	}
-	r.report.add("Parallel download of a plain object: MiB/s", target{}, download...)
+	r.report.add("Parallel download of a plain object into memory: MiB/s", target{}, download...)
 	r.report.add("Cold sequential read: × that download", atLeast(0.7), read.over(download)...)
 	r.report.add("`hydrate`: × that download", atLeast(0.7), hydrate.over(download)...)
+	r.report.add("The same download into a file, with its fsync: MiB/s", target{}, saved...)
+	r.report.add("Cold sequential read: × that download", atLeast(0.7), read.over(saved)...)
+	r.report.add("`hydrate`: × that download", atLeast(0.7), hydrate.over(saved)...)
 	r.report.add("Parallel upload of a plain object: MiB/s", target{}, upload...)
 	r.report.add("`push`: × that upload", atLeast(0.7), push.over(upload)...)
 }

@@ -3,9 +3,11 @@ package objstore
 import (
 	"bytes"
 	"fmt"
+	"math/rand/v2"
 	"net/http"
 	"net/http/httptest"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -72,6 +74,26 @@ func TestS3RetriesFaults(t *testing.T) {
 	}
 	if faults := proxy.Counts().Faults; faults != 9 {
 		t.Errorf("%d faults were injected, want 9", faults)
+	}
+}
+
+func TestS3GoesOnWhereAnAnswerBrokeOff(t *testing.T) {
+	t.Parallel()
+	_, proxy, s := behindProxy(t, time.Minute)
+	const piece, size = 10_000, 100_000
+	data := make([]byte, 3+size)
+	_, _ = rand.NewChaCha8([32]byte{}).Read(data)
+	want(t, s.Create(t.Context(), "key", data), nil)
+	proxy.Reset()
+	proxy.SetRule(s3test.Times(2, "GET", "", s3test.CutBody))
+	got := make([]byte, size)
+	want(t, s.GetRange(t.Context(), "key", 3, size, slices.Chunk(got, piece)), nil)
+	if !bytes.Equal(got, data[3:]) {
+		t.Error("wrong bytes")
+	}
+	// Half is cut off, and then half of the rest, which is in the middle of a piece.
+	if counts := proxy.Counts(); counts.Gets != 3 || counts.BytesDown != size+piece/2 {
+		t.Errorf("%d requests brought %d bytes", counts.Gets, counts.BytesDown)
 	}
 }
 

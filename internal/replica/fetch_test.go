@@ -7,6 +7,8 @@ import (
 	"testing"
 	"time"
 
+	"graft/internal/pageset"
+
 	"graft"
 )
 
@@ -57,6 +59,40 @@ func TestConcurrentMissesShareAFetch(t *testing.T) {
 	readers.Wait()
 	if reads := r.tap.takeReads(); len(reads) != 1 {
 		t.Errorf("20 readers of a page made %d fetches", len(reads))
+	}
+}
+
+func TestAFetchServesItsPagesAsTheyCome(t *testing.T) {
+	const pages = 4 * deliveryPages
+	_, r := cold(t, pages, Options{})
+	reached, resume := make(chan struct{}), make(chan struct{})
+	var breakOff sync.Once
+	r.tap.onPage = func(page pageset.Index) (err error) {
+		if page == pages/2+1 {
+			breakOff.Do(func() {
+				close(reached)
+				<-resume
+				err = graft.ErrUnavailable
+			})
+		}
+		return err
+	}
+	var readers sync.WaitGroup
+	readers.Go(func() {
+		if err := r.Hydrate(t.Context(), nil); err != nil {
+			t.Error(err)
+		}
+	})
+	<-reached
+	r.expect(3, 1, 1)
+	r.expectLater(&readers, pages-1, 1)
+	r.fsync(pages-2, 1, 2)
+	close(resume)
+	readers.Wait()
+	r.expect(0, pages-2, 1)
+	r.expect(pages-2, 1, 2)
+	if reads := r.tap.takeReads(); len(reads) != 2 || reads[1].Minimum() != pages/2+1 {
+		t.Errorf("want a fetch of all pages and one of those that it left, got %v", reads)
 	}
 }
 

@@ -15,6 +15,7 @@ import (
 
 	"graft"
 	"graft/internal/objstore/memstore"
+	"graft/internal/pageset"
 	"graft/internal/remote"
 	"graft/internal/server"
 	"graft/internal/simulation/simdisk"
@@ -37,10 +38,12 @@ type rig struct {
 type tap struct {
 	remote.Remote
 
-	mu       sync.Mutex // guards the fields below
-	reads    []*roaring.Bitmap
-	commits  []remote.CommitRequest
-	onRead   func() error
+	mu      sync.Mutex // guards the fields below
+	reads   []*roaring.Bitmap
+	commits []remote.CommitRequest
+	onRead  func() error
+	// onPage is set before any read, and comes before each page.
+	onPage   func(pageset.Index) error
 	onCommit func(send func() error) error
 }
 
@@ -54,7 +57,14 @@ func (x *tap) ReadPages(ctx context.Context, at graft.Snapshot, pages *roaring.B
 			return 0, err
 		}
 	}
-	return x.Remote.ReadPages(ctx, at, pages, each)
+	return x.Remote.ReadPages(ctx, at, pages, func(p remote.Page) error {
+		if x.onPage != nil {
+			if err := x.onPage(p.Index); err != nil {
+				return err
+			}
+		}
+		return each(p)
+	})
 }
 
 func (x *tap) Commit(ctx context.Context, req remote.CommitRequest) (at graft.Snapshot, err error) {

@@ -57,6 +57,29 @@ func TestSegmentCache(t *testing.T) {
 	})
 }
 
+func TestAReadGoesOnInTheStoreWhereTheCacheEnds(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const pages, cached = 512, 200
+		store, meter := metered(memstore.New())
+		v := NewVolume(t, open(t, store, Options{}), "")
+		v.Write(Fill(0, pages, 1))
+		v = v.Via(open(t, store, Options{CacheDir: t.TempDir(), CacheSize: 1 << 30}))
+		requests := func(end uint64) int {
+			t.Helper()
+			wanted := roaring.New()
+			wanted.AddRange(0, end)
+			meter.read()
+			got, err := v.Read(wanted)
+			Must(t, err)
+			Equal(t, got.Equals(wanted), true)
+			return meter.read().count(format.SegmentsPrefix)
+		}
+		Equal(t, requests(cached), 1)
+		Equal(t, requests(pages), 1)
+		Equal(t, requests(pages), 0)
+	})
+}
+
 func TestIdleVolumesAreBounded(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := open(t, memstore.New(), Options{})
