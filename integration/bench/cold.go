@@ -27,10 +27,12 @@ func loadDatabase(r *run, b bucket, volume string, size, commits int64) (peak in
 			commit`, strings.Repeat("graft ", 145), size/rowSize))
 		m.Push()
 		peak = m.Client.PeakMemory()
+		m.Do("unmount")
+		// A daemon that is killed now leaves the index to the next writer.
+		defer m.Client.StopDaemon()
 		if commits == 0 {
 			return
 		}
-		m.Do("unmount")
 		db := h.OpenSQLite(r, m.Client.Mount(volume, "--durability", "remote"), "pragma journal_mode = memory")
 		for range commits {
 			db.Exec(fmt.Sprint("update t set noise = randomblob(100) where id = ", 1+rand.Int64N(size/rowSize)))

@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 )
 
@@ -41,6 +42,7 @@ type crew struct {
 
 	caller  uint32 // the thread that sent the last request
 	company int    // for how many more requests others are expected
+	readEnd uint64 // of the last read
 	awaited int    // messages that the daemon itself waits for
 }
 
@@ -100,6 +102,12 @@ func (w *crew) expectsMoreLocked(r request, overlaps bool) bool {
 	h := r.header()
 	if h.Opcode == opRelease { // its caller has gone on, so it is no sign of a second one
 		return w.awaited > 0
+	}
+	if h.Opcode == opRead {
+		// The kernel's read-ahead overlaps too, and gains nothing by company.
+		read := view[fuse.ReadIn](r.in)
+		overlaps = overlaps && read.Offset != w.readEnd
+		w.readEnd = read.Offset + uint64(read.Size)
 	}
 	if w.company = max(w.company-1, 0); overlaps || h.Pid != w.caller {
 		w.caller, w.company = h.Pid, companyFor
