@@ -8,9 +8,10 @@ import "time"
 // while they keep coming, and less often when they do not. An idle WAL is left
 // to an alarm, as waking costs more than looking.
 const (
-	fastTick = 4 * time.Millisecond
-	slowTick = 40 * time.Millisecond
-	idleTick = 2 * time.Second
+	soonestTick = time.Millisecond // after an alarm: about what a transaction takes
+	fastTick    = 4 * time.Millisecond
+	slowTick    = 40 * time.Millisecond
+	idleTick    = 2 * time.Second
 )
 
 // A ticker is guarded by the mount's txMu.
@@ -50,7 +51,7 @@ func (m *Mount) armLocked() bool {
 	armed := alarms.set(m.scratch[walKind], func() {
 		m.txMu.Lock()
 		defer m.txMu.Unlock()
-		m.tickSoonLocked()
+		m.tickInLocked(soonestTick)
 	})
 	// A writer that was quicker than the alarm may publish with no further write.
 	valid, err := w.reader.Reopen(m.scratch[walKind])

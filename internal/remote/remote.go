@@ -148,6 +148,8 @@ type PullRequest struct {
 	Wait time.Duration
 	// Poll is how often a store is asked while waiting; zero suits its kind.
 	Poll time.Duration
+	// WithPages says that the caller expects to read what has changed.
+	WithPages bool
 }
 
 // A Graft is the difference between two snapshots. With no news, To is the
@@ -159,6 +161,9 @@ type Graft struct {
 	Changed *roaring.Bitmap
 	// Data has those of Changed that are no holes in To.
 	Data *roaring.Bitmap
+	// Pages may have some of Data, if the request was WithPages and that saves
+	// a round trip.
+	Pages []Page
 }
 
 // A CommitKind says how a commit came about.

@@ -26,6 +26,17 @@ var deliveryBuffers = sync.Pool{New: func() any { return new([deliveryPages * gr
 // lent for one call.
 type delivery []remote.Page
 
+// deliveryOf makes one of pages that came unasked, as far as they are in the set.
+func deliveryOf(pages []remote.Page, set *roaring.Bitmap) delivery {
+	d := slices.DeleteFunc(delivery(pages), func(p remote.Page) bool { return !set.Contains(uint32(p.Index)) })
+	d.sort()
+	return slices.CompactFunc(d[:min(len(d), deliveryPages)], func(a, b remote.Page) bool { return a.Index == b.Index })
+}
+
+func (d delivery) sort() {
+	slices.SortFunc(d, func(a, b remote.Page) int { return cmp.Compare(a.Index, b.Index) })
+}
+
 func (d delivery) find(page uint32) ([]byte, bool) {
 	i, ok := slices.BinarySearchFunc(d, pageset.Index(page), func(p remote.Page, i pageset.Index) int { return cmp.Compare(p.Index, i) })
 	if !ok {
@@ -53,7 +64,7 @@ func (v *Volume) download(ctx context.Context, at graft.Snapshot, pages *roaring
 	var refused error
 	deliver := func() {
 		if len(d) > 0 && refused == nil {
-			slices.SortFunc(d, func(a, b remote.Page) int { return cmp.Compare(a.Index, b.Index) })
+			d.sort()
 			refused, d = take(d), d[:0]
 		}
 	}

@@ -1,7 +1,9 @@
 package replica
 
 import (
+	"context"
 	"math/rand/v2"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -10,6 +12,7 @@ import (
 	"graft/internal/pageset"
 
 	"graft"
+	"graft/internal/remote"
 )
 
 // cold returns a writer that has pushed that many pages, and an empty client.
@@ -116,6 +119,39 @@ func TestFetchedPageIsFiledUnderItsOwnSnapshot(t *testing.T) {
 			readers.Wait()
 			r.expect(3, 1, 2)
 		})
+	}
+}
+
+// A generous remote sends pages with its news when asked, as a server does.
+type generous struct {
+	remote.Remote
+	pages remote.Pagestore
+}
+
+func (g generous) PullGraft(ctx context.Context, req remote.PullRequest) (remote.Graft, error) {
+	news, err := g.Remote.PullGraft(ctx, req)
+	if err == nil && req.WithPages {
+		_, err = g.pages.ReadPages(ctx, news.To, news.Data, func(p remote.Page) error {
+			news.Pages = append(news.Pages, remote.Page{Index: p.Index, Data: slices.Clone(p.Data)})
+			return nil
+		})
+	}
+	return news, err
+}
+
+func TestAFollowerGetsPagesWithTheNewsWhileItReadsThem(t *testing.T) {
+	writer, r := cold(t, 8, Options{})
+	r.SetRemote(generous{r.tap, r.tap.Remote})
+	r.expect(3, 1, 1)
+	for i, step := range []struct{ page, fetches int }{{3, 1}, {3, 0}, {5, 0}, {6, 1}} {
+		r.tap.takeReads()
+		version := byte(2 + i)
+		writer.publish(step.page, 1, version)
+		must(t, r.Pull(t.Context(), 0))
+		r.expect(step.page, 1, version)
+		if reads := r.tap.takeReads(); len(reads) != step.fetches {
+			t.Errorf("step %d made %d fetches, want %d", i, len(reads), step.fetches)
+		}
 	}
 }
 

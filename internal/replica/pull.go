@@ -90,7 +90,9 @@ func (v *Volume) poll(ctx context.Context, req remote.PullRequest) error {
 		if err != nil {
 			return err
 		}
-		req.From = v.tip()
+		v.mu.Lock()
+		req.From, req.WithPages = v.tipLocked(), v.use.follows
+		v.mu.Unlock()
 		g, err := r.PullGraft(ctx, req)
 		if v.tip() != req.From && ctx.Err() == nil {
 			req.Wait = 0
@@ -134,18 +136,30 @@ func (v *Volume) receive(ctx context.Context, r remote.Remote, from graft.Snapsh
 
 func (v *Volume) extendPendingLocked(g remote.Graft) {
 	defer v.pullable.raise()
+	v.use.follows = v.wholeLocked() || g.Data.Intersects(v.use.once)
 	p := v.pending
 	if p == nil {
-		v.pending = &pending{g, pageMap{files: &v.files}}
-		return
+		p = &pending{remote.Graft{To: g.To, Changed: g.Changed, Data: g.Data}, pageMap{files: &v.files}}
+		v.pending = p
+	} else {
+		p.To = g.To
+		p.Changed.Or(g.Changed)
+		p.Data.AndNot(g.Changed)
+		p.Data.Or(g.Data)
+		for first, end := range pageset.Runs(g.Changed) {
+			p.staged.cut(first, end)
+		}
 	}
-	p.To = g.To
-	p.Changed.Or(g.Changed)
-	p.Data.AndNot(g.Changed)
-	p.Data.Or(g.Data)
-	for first, end := range pageset.Runs(g.Changed) {
-		p.staged.cut(first, end)
-	}
+	v.link.fetched += int64(len(g.Pages)) * graft.PageSize
+	// What cannot be kept is fetched like any other page.
+	_ = v.stageLocked(p, deliveryOf(g.Pages, g.Data))
+}
+
+func (v *Volume) stageLocked(p *pending, d delivery) error {
+	return v.cacheLocked(d, func(r run) error {
+		p.staged.put(r)
+		return nil
+	})
 }
 
 func (v *Volume) dropPendingLocked() {
@@ -239,10 +253,7 @@ func (v *Volume) stage(ctx context.Context, p *pending, pages *roaring.Bitmap) e
 			return v.download(groupCtx, p.To, batch, func(d delivery) error {
 				v.mu.Lock()
 				defer v.mu.Unlock()
-				return v.cacheLocked(d, func(r run) error {
-					p.staged.put(r)
-					return nil
-				})
+				return v.stageLocked(p, d)
 			})
 		})
 	}

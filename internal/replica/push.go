@@ -143,6 +143,7 @@ func (v *Volume) pushedLocked(to graft.Snapshot) error {
 		return fmt.Errorf("%w: the remote answered with a commit that was not sent", graft.ErrDamaged)
 	}
 	v.store.work.raise()
+	v.use.follows = false
 	v.link.errs[pushing] = nil // also when it is a pull that learns the outcome
 	return v.recordLocked(&localpb.Change{Kind: &localpb.Change_Pushed{Pushed: encodeSnapshot(to)}})
 }

@@ -66,6 +66,9 @@ func (s *streams) follow(first, end uint64) *stream {
 type usage struct {
 	once, again          *roaring.Bitmap
 	hits, misses, mended uint64 // in pages
+	// follows says that the latest remote commit was another client's, and
+	// changed pages that were in use.
+	follows bool
 }
 
 func (u *usage) add(first, end uint64) {

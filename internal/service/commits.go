@@ -77,8 +77,36 @@ func (s metastore) PullGraft(ctx context.Context, req *connect.Request[wire.Pull
 		if err != nil && waiting.Err() != nil {
 			return nil, fmt.Errorf("%w: the server is stopping", graft.ErrUnavailable)
 		}
-		return &wire.PullGraftResponse{To: wire.FromSnapshot(news.To), Changed: pageset.Encode(news.Changed), Data: pageset.Encode(news.Data)}, err
+		m := &wire.PullGraftResponse{To: wire.FromSnapshot(news.To), Changed: pageset.Encode(news.Changed), Data: pageset.Encode(news.Data)}
+		if err == nil && req.Msg.GetWithPages() && s.opts.Role == All {
+			m.Pages = s.pagesOf(ctx, news)
+		}
+		return m, err
 	})
+}
+
+// mostPagesWithNews is the most pages that are sent along with a graft.
+const mostPagesWithNews = 16
+
+// pagesOf returns the pages of a small graft. It leaves any failure to the
+// ReadPages that a client makes for those it lacks.
+func (s metastore) pagesOf(ctx context.Context, news remote.Graft) *wire.Pages {
+	count := news.Data.GetCardinality()
+	if count == 0 || count > mostPagesWithNews {
+		return nil
+	}
+	release, err := s.load.admitRead(count)
+	if err != nil {
+		return nil
+	}
+	defer release()
+	m := new(wire.Pages)
+	_, _ = s.remote.ReadPages(ctx, news.To, news.Data, func(page remote.Page) error {
+		s.metrics.pagesRead.Inc()
+		m.Add(page)
+		return nil
+	})
+	return m
 }
 
 func (s metastore) PullCommits(ctx context.Context, req *connect.Request[wire.PullCommitsRequest], out *connect.ServerStream[wire.PullCommitsResponse]) error {

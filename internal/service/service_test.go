@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"net/url"
+	"reflect"
 	"strings"
 	"testing"
 	"time"
@@ -97,6 +98,27 @@ func wantPages(t *testing.T, r remote.Remote, at graft.Snapshot) {
 	}))
 	if !left.IsEmpty() {
 		t.Errorf("%d pages never came", left.GetCardinality())
+	}
+}
+
+func TestNewsOfASmallCommitBringsItsPages(t *testing.T) {
+	backend := newBackend(t)
+	for name, c := range map[string]struct {
+		role        Role
+		asked       bool
+		pages, sent int
+	}{
+		"small":          {All, true, mostPagesWithNews, mostPagesWithNews},
+		"large":          {All, true, mostPagesWithNews + 1, 0},
+		"not asked for":  {All, false, 1, 0},
+		"from metastore": {Metastore, true, 1, 0},
+	} {
+		client := clientOf(t, listen(t, New(backend, Options{Role: c.role})), "")
+		from := graft.Snapshot{Volume: newVolume(t, backend, "", c.pages).Volume}
+		news := must(client.PullGraft(t.Context(), remote.PullRequest{From: from, WithPages: c.asked}))
+		if !reflect.DeepEqual(news.Pages, somePages(c.sent)) {
+			t.Errorf("%s: %d pages came, want %d with their content", name, len(news.Pages), c.sent)
+		}
 	}
 }
 

@@ -62,10 +62,10 @@ func (c *client) Snapshot(ctx context.Context, volume graft.VolumeID, at graft.P
 
 func (c *client) PullGraft(ctx context.Context, req remote.PullRequest) (remote.Graft, error) {
 	m, err := ask(ctx, c.meta.PullGraft, &wire.PullGraftRequest{
-		From: wire.FromSnapshot(req.From), To: uint64(req.To), Wait: durationpb.New(req.Wait),
+		From: wire.FromSnapshot(req.From), To: uint64(req.To), Wait: durationpb.New(req.Wait), WithPages: req.WithPages,
 	})
 	return decoded(err, func(d *wire.Decoder) remote.Graft {
-		return remote.Graft{To: d.Snapshot(m.GetTo()), Changed: d.PageSet(m.GetChanged()), Data: d.PageSet(m.GetData())}
+		return remote.Graft{To: d.Snapshot(m.GetTo()), Changed: d.PageSet(m.GetChanged()), Data: d.PageSet(m.GetData()), Pages: d.Pages(m.GetPages())}
 	})
 }
 

@@ -935,7 +935,9 @@ type PullGraftRequest struct {
 	From  *Snapshot              `protobuf:"bytes,1,opt,name=from,proto3" json:"from,omitempty"`
 	To    uint64                 `protobuf:"varint,2,opt,name=to,proto3" json:"to,omitempty"`
 	// The longest to wait for news. A server may answer sooner.
-	Wait          *durationpb.Duration `protobuf:"bytes,3,opt,name=wait,proto3" json:"wait,omitempty"`
+	Wait *durationpb.Duration `protobuf:"bytes,3,opt,name=wait,proto3" json:"wait,omitempty"`
+	// Asks for the changed pages too. A server sends them only if they are few.
+	WithPages     bool `protobuf:"varint,4,opt,name=with_pages,json=withPages,proto3" json:"with_pages,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -991,11 +993,19 @@ func (x *PullGraftRequest) GetWait() *durationpb.Duration {
 	return nil
 }
 
+func (x *PullGraftRequest) GetWithPages() bool {
+	if x != nil {
+		return x.WithPages
+	}
+	return false
+}
+
 type PullGraftResponse struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	To            *Snapshot              `protobuf:"bytes,1,opt,name=to,proto3" json:"to,omitempty"`
 	Changed       []byte                 `protobuf:"bytes,2,opt,name=changed,proto3" json:"changed,omitempty"`
 	Data          []byte                 `protobuf:"bytes,3,opt,name=data,proto3" json:"data,omitempty"`
+	Pages         *Pages                 `protobuf:"bytes,4,opt,name=pages,proto3" json:"pages,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1047,6 +1057,13 @@ func (x *PullGraftResponse) GetChanged() []byte {
 func (x *PullGraftResponse) GetData() []byte {
 	if x != nil {
 		return x.Data
+	}
+	return nil
+}
+
+func (x *PullGraftResponse) GetPages() *Pages {
+	if x != nil {
+		return x.Pages
 	}
 	return nil
 }
@@ -2109,15 +2126,18 @@ const file_internal_remote_wire_api_proto_rawDesc = "" +
 	"\x03lsn\x18\x02 \x01(\x04R\x03lsn\x12.\n" +
 	"\x04time\x18\x03 \x01(\v2\x1a.google.protobuf.TimestampR\x04time\"B\n" +
 	"\x10SnapshotResponse\x12.\n" +
-	"\bsnapshot\x18\x01 \x01(\v2\x12.graft.v1.SnapshotR\bsnapshot\"y\n" +
+	"\bsnapshot\x18\x01 \x01(\v2\x12.graft.v1.SnapshotR\bsnapshot\"\x98\x01\n" +
 	"\x10PullGraftRequest\x12&\n" +
 	"\x04from\x18\x01 \x01(\v2\x12.graft.v1.SnapshotR\x04from\x12\x0e\n" +
 	"\x02to\x18\x02 \x01(\x04R\x02to\x12-\n" +
-	"\x04wait\x18\x03 \x01(\v2\x19.google.protobuf.DurationR\x04wait\"e\n" +
+	"\x04wait\x18\x03 \x01(\v2\x19.google.protobuf.DurationR\x04wait\x12\x1d\n" +
+	"\n" +
+	"with_pages\x18\x04 \x01(\bR\twithPages\"\x8c\x01\n" +
 	"\x11PullGraftResponse\x12\"\n" +
 	"\x02to\x18\x01 \x01(\v2\x12.graft.v1.SnapshotR\x02to\x12\x18\n" +
 	"\achanged\x18\x02 \x01(\fR\achanged\x12\x12\n" +
-	"\x04data\x18\x03 \x01(\fR\x04data\"V\n" +
+	"\x04data\x18\x03 \x01(\fR\x04data\x12%\n" +
+	"\x05pages\x18\x04 \x01(\v2\x0f.graft.v1.PagesR\x05pages\"V\n" +
 	"\x12PullCommitsRequest\x12\x16\n" +
 	"\x06volume\x18\x01 \x01(\fR\x06volume\x12\x14\n" +
 	"\x05first\x18\x02 \x01(\x04R\x05first\x12\x12\n" +
@@ -2264,60 +2284,61 @@ var file_internal_remote_wire_api_proto_depIdxs = []int32{
 	4,  // 8: graft.v1.PullGraftRequest.from:type_name -> graft.v1.Snapshot
 	36, // 9: graft.v1.PullGraftRequest.wait:type_name -> google.protobuf.Duration
 	4,  // 10: graft.v1.PullGraftResponse.to:type_name -> graft.v1.Snapshot
-	5,  // 11: graft.v1.PullCommitsResponse.commits:type_name -> graft.v1.Commit
-	4,  // 12: graft.v1.CommitRequest.base:type_name -> graft.v1.Snapshot
-	1,  // 13: graft.v1.CommitRequest.kind:type_name -> graft.v1.Commit.Kind
-	7,  // 14: graft.v1.CommitRequest.segments:type_name -> graft.v1.Segments
-	4,  // 15: graft.v1.SuccessorRequest.base:type_name -> graft.v1.Snapshot
-	4,  // 16: graft.v1.ForkRequest.from:type_name -> graft.v1.Snapshot
-	3,  // 17: graft.v1.ForkResponse.volume:type_name -> graft.v1.Volume
-	4,  // 18: graft.v1.ForkResponse.snapshot:type_name -> graft.v1.Snapshot
-	4,  // 19: graft.v1.RestoreRequest.base:type_name -> graft.v1.Snapshot
-	36, // 20: graft.v1.CollectRequest.grace:type_name -> google.protobuf.Duration
-	36, // 21: graft.v1.CollectRequest.keep:type_name -> google.protobuf.Duration
-	8,  // 22: graft.v1.CollectResponse.progress:type_name -> graft.v1.Progress
-	8,  // 23: graft.v1.VerifyResponse.progress:type_name -> graft.v1.Progress
-	6,  // 24: graft.v1.WritePagesRequest.pages:type_name -> graft.v1.Pages
-	4,  // 25: graft.v1.ReadPagesRequest.at:type_name -> graft.v1.Snapshot
-	3,  // 26: graft.v1.ListResponse.Listing.volume:type_name -> graft.v1.Volume
-	4,  // 27: graft.v1.ListResponse.Listing.head:type_name -> graft.v1.Snapshot
-	9,  // 28: graft.v1.Metastore.Create:input_type -> graft.v1.CreateRequest
-	10, // 29: graft.v1.Metastore.Lookup:input_type -> graft.v1.LookupRequest
-	12, // 30: graft.v1.Metastore.List:input_type -> graft.v1.ListRequest
-	14, // 31: graft.v1.Metastore.Snapshot:input_type -> graft.v1.PointRequest
-	16, // 32: graft.v1.Metastore.PullGraft:input_type -> graft.v1.PullGraftRequest
-	18, // 33: graft.v1.Metastore.PullCommits:input_type -> graft.v1.PullCommitsRequest
-	20, // 34: graft.v1.Metastore.Commit:input_type -> graft.v1.CommitRequest
-	21, // 35: graft.v1.Metastore.Successor:input_type -> graft.v1.SuccessorRequest
-	22, // 36: graft.v1.Metastore.Fork:input_type -> graft.v1.ForkRequest
-	24, // 37: graft.v1.Metastore.Restore:input_type -> graft.v1.RestoreRequest
-	25, // 38: graft.v1.Metastore.Delete:input_type -> graft.v1.DeleteRequest
-	14, // 39: graft.v1.Metastore.Checkpoint:input_type -> graft.v1.PointRequest
-	28, // 40: graft.v1.Metastore.Collect:input_type -> graft.v1.CollectRequest
-	30, // 41: graft.v1.Metastore.Verify:input_type -> graft.v1.VerifyRequest
-	32, // 42: graft.v1.Pagestore.WritePages:input_type -> graft.v1.WritePagesRequest
-	33, // 43: graft.v1.Pagestore.ReadPages:input_type -> graft.v1.ReadPagesRequest
-	11, // 44: graft.v1.Metastore.Create:output_type -> graft.v1.VolumeResponse
-	11, // 45: graft.v1.Metastore.Lookup:output_type -> graft.v1.VolumeResponse
-	13, // 46: graft.v1.Metastore.List:output_type -> graft.v1.ListResponse
-	15, // 47: graft.v1.Metastore.Snapshot:output_type -> graft.v1.SnapshotResponse
-	17, // 48: graft.v1.Metastore.PullGraft:output_type -> graft.v1.PullGraftResponse
-	19, // 49: graft.v1.Metastore.PullCommits:output_type -> graft.v1.PullCommitsResponse
-	15, // 50: graft.v1.Metastore.Commit:output_type -> graft.v1.SnapshotResponse
-	15, // 51: graft.v1.Metastore.Successor:output_type -> graft.v1.SnapshotResponse
-	23, // 52: graft.v1.Metastore.Fork:output_type -> graft.v1.ForkResponse
-	15, // 53: graft.v1.Metastore.Restore:output_type -> graft.v1.SnapshotResponse
-	26, // 54: graft.v1.Metastore.Delete:output_type -> graft.v1.DeleteResponse
-	27, // 55: graft.v1.Metastore.Checkpoint:output_type -> graft.v1.CheckpointResponse
-	29, // 56: graft.v1.Metastore.Collect:output_type -> graft.v1.CollectResponse
-	31, // 57: graft.v1.Metastore.Verify:output_type -> graft.v1.VerifyResponse
-	7,  // 58: graft.v1.Pagestore.WritePages:output_type -> graft.v1.Segments
-	6,  // 59: graft.v1.Pagestore.ReadPages:output_type -> graft.v1.Pages
-	44, // [44:60] is the sub-list for method output_type
-	28, // [28:44] is the sub-list for method input_type
-	28, // [28:28] is the sub-list for extension type_name
-	28, // [28:28] is the sub-list for extension extendee
-	0,  // [0:28] is the sub-list for field type_name
+	6,  // 11: graft.v1.PullGraftResponse.pages:type_name -> graft.v1.Pages
+	5,  // 12: graft.v1.PullCommitsResponse.commits:type_name -> graft.v1.Commit
+	4,  // 13: graft.v1.CommitRequest.base:type_name -> graft.v1.Snapshot
+	1,  // 14: graft.v1.CommitRequest.kind:type_name -> graft.v1.Commit.Kind
+	7,  // 15: graft.v1.CommitRequest.segments:type_name -> graft.v1.Segments
+	4,  // 16: graft.v1.SuccessorRequest.base:type_name -> graft.v1.Snapshot
+	4,  // 17: graft.v1.ForkRequest.from:type_name -> graft.v1.Snapshot
+	3,  // 18: graft.v1.ForkResponse.volume:type_name -> graft.v1.Volume
+	4,  // 19: graft.v1.ForkResponse.snapshot:type_name -> graft.v1.Snapshot
+	4,  // 20: graft.v1.RestoreRequest.base:type_name -> graft.v1.Snapshot
+	36, // 21: graft.v1.CollectRequest.grace:type_name -> google.protobuf.Duration
+	36, // 22: graft.v1.CollectRequest.keep:type_name -> google.protobuf.Duration
+	8,  // 23: graft.v1.CollectResponse.progress:type_name -> graft.v1.Progress
+	8,  // 24: graft.v1.VerifyResponse.progress:type_name -> graft.v1.Progress
+	6,  // 25: graft.v1.WritePagesRequest.pages:type_name -> graft.v1.Pages
+	4,  // 26: graft.v1.ReadPagesRequest.at:type_name -> graft.v1.Snapshot
+	3,  // 27: graft.v1.ListResponse.Listing.volume:type_name -> graft.v1.Volume
+	4,  // 28: graft.v1.ListResponse.Listing.head:type_name -> graft.v1.Snapshot
+	9,  // 29: graft.v1.Metastore.Create:input_type -> graft.v1.CreateRequest
+	10, // 30: graft.v1.Metastore.Lookup:input_type -> graft.v1.LookupRequest
+	12, // 31: graft.v1.Metastore.List:input_type -> graft.v1.ListRequest
+	14, // 32: graft.v1.Metastore.Snapshot:input_type -> graft.v1.PointRequest
+	16, // 33: graft.v1.Metastore.PullGraft:input_type -> graft.v1.PullGraftRequest
+	18, // 34: graft.v1.Metastore.PullCommits:input_type -> graft.v1.PullCommitsRequest
+	20, // 35: graft.v1.Metastore.Commit:input_type -> graft.v1.CommitRequest
+	21, // 36: graft.v1.Metastore.Successor:input_type -> graft.v1.SuccessorRequest
+	22, // 37: graft.v1.Metastore.Fork:input_type -> graft.v1.ForkRequest
+	24, // 38: graft.v1.Metastore.Restore:input_type -> graft.v1.RestoreRequest
+	25, // 39: graft.v1.Metastore.Delete:input_type -> graft.v1.DeleteRequest
+	14, // 40: graft.v1.Metastore.Checkpoint:input_type -> graft.v1.PointRequest
+	28, // 41: graft.v1.Metastore.Collect:input_type -> graft.v1.CollectRequest
+	30, // 42: graft.v1.Metastore.Verify:input_type -> graft.v1.VerifyRequest
+	32, // 43: graft.v1.Pagestore.WritePages:input_type -> graft.v1.WritePagesRequest
+	33, // 44: graft.v1.Pagestore.ReadPages:input_type -> graft.v1.ReadPagesRequest
+	11, // 45: graft.v1.Metastore.Create:output_type -> graft.v1.VolumeResponse
+	11, // 46: graft.v1.Metastore.Lookup:output_type -> graft.v1.VolumeResponse
+	13, // 47: graft.v1.Metastore.List:output_type -> graft.v1.ListResponse
+	15, // 48: graft.v1.Metastore.Snapshot:output_type -> graft.v1.SnapshotResponse
+	17, // 49: graft.v1.Metastore.PullGraft:output_type -> graft.v1.PullGraftResponse
+	19, // 50: graft.v1.Metastore.PullCommits:output_type -> graft.v1.PullCommitsResponse
+	15, // 51: graft.v1.Metastore.Commit:output_type -> graft.v1.SnapshotResponse
+	15, // 52: graft.v1.Metastore.Successor:output_type -> graft.v1.SnapshotResponse
+	23, // 53: graft.v1.Metastore.Fork:output_type -> graft.v1.ForkResponse
+	15, // 54: graft.v1.Metastore.Restore:output_type -> graft.v1.SnapshotResponse
+	26, // 55: graft.v1.Metastore.Delete:output_type -> graft.v1.DeleteResponse
+	27, // 56: graft.v1.Metastore.Checkpoint:output_type -> graft.v1.CheckpointResponse
+	29, // 57: graft.v1.Metastore.Collect:output_type -> graft.v1.CollectResponse
+	31, // 58: graft.v1.Metastore.Verify:output_type -> graft.v1.VerifyResponse
+	7,  // 59: graft.v1.Pagestore.WritePages:output_type -> graft.v1.Segments
+	6,  // 60: graft.v1.Pagestore.ReadPages:output_type -> graft.v1.Pages
+	45, // [45:61] is the sub-list for method output_type
+	29, // [29:45] is the sub-list for method input_type
+	29, // [29:29] is the sub-list for extension type_name
+	29, // [29:29] is the sub-list for extension extendee
+	0,  // [0:29] is the sub-list for field type_name
 }
 
 func init() { file_internal_remote_wire_api_proto_init() }
