@@ -20,9 +20,11 @@ const (
 	// is short again.
 	mostMisses = 3
 	// A reader that gave way and got its core back only after crowdedOut has
-	// found the machine busy, and does not linger again for restFor.
+	// found the machine busy, and takes a rest from lingering. Finding that out
+	// has held a request up, so rests double while the machine stays busy.
 	crowdedOut = 500 * time.Microsecond
-	restFor    = 10 * time.Millisecond
+	leastRest  = 10 * time.Millisecond
+	mostRest   = 320 * time.Millisecond
 )
 
 // lingerers counts the readers of all mounts that are awake for nothing.
@@ -36,7 +38,15 @@ var (
 type pace struct {
 	// misses is how many waits in a row were longer than linger.
 	misses    int
+	rest      time.Duration
 	restUntil time.Time
+}
+
+func (p *pace) takeRest(now time.Time) {
+	if p.rest = min(2*p.rest, mostRest); now.Sub(p.restUntil) > leastRest {
+		p.rest = leastRest
+	}
+	p.restUntil = now.Add(p.rest)
 }
 
 // next waits for a request. It fails once the mount is gone. Alone says that
@@ -74,7 +84,7 @@ func (c *Conn) lingerFor(p *pace, began time.Time) (request, error) {
 		_, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0)
 		now := time.Now()
 		if now.Sub(last) > crowdedOut {
-			p.restUntil = now.Add(restFor)
+			p.takeRest(now)
 		}
 		r, err := c.receive()
 		if last = now; !errors.Is(err, unix.EAGAIN) || now.Sub(began) > linger {

@@ -33,6 +33,14 @@ func (m *Mount) tickSoonLocked() {
 	}
 }
 
+// putOffTickLocked is for a transaction that the next one's fsync will settle.
+// While those keep coming, a tick would only get in their way.
+func (m *Mount) putOffTickLocked() {
+	if m.stale == nil {
+		m.tickInLocked(fastTick)
+	}
+}
+
 func (m *Mount) tickInLocked(period time.Duration) {
 	if m.ticker.period = period; m.ticker.timer == nil {
 		m.ticker.timer = time.AfterFunc(period, m.tick)

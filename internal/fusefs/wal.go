@@ -183,7 +183,7 @@ func (m *Mount) followLocked(d depth) error {
 			return err
 		}
 		if w.unpublished != nil && w.undo == nil {
-			m.tickSoonLocked()
+			m.putOffTickLocked()
 			return nil
 		}
 	}
