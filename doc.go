@@ -1,4 +1,4 @@
-// Package graft holds the words that every part of Graft shares: ids, pages,
+// Package graft holds the words that every part of Graft shares: ids,
 // snapshots and errors.
 //
 // A volume is a sparse array of pages with an exact length in bytes. Its

@@ -3,6 +3,7 @@ package files
 import (
 	"fmt"
 	"os"
+	"os/exec"
 	"testing"
 	"time"
 
@@ -114,6 +115,21 @@ func TestAppendAfterAPull(t *testing.T) {
 		}
 		other.WantEverywhere(want)
 	}, "--sync", "off")
+}
+
+// The kernel drops an invalidation that comes before it has an inode, as that of
+// a pull during the first lookup does. So the lookup's length must not count.
+func TestTheLengthIsAskedForAgainAfterALookup(t *testing.T) {
+	m := h.NewMount(t, h.DirRemote(t))
+	open(t, m.File, unix.O_PATH).close()
+	pid := m.Client.DaemonPID()
+	h.Must(t, unix.Kill(pid, unix.SIGSTOP))
+	stat := h.Start(t, exec.Command("stat", m.File))
+	time.Sleep(300 * time.Millisecond)
+	answeredAlone := stat.Exited()
+	h.Must(t, unix.Kill(pid, unix.SIGCONT))
+	h.Equal(t, "the kernel answered without the daemon", answeredAlone, false)
+	h.Equal(t, "exit code of stat", stat.Wait(), 0)
 }
 
 func TestPullKeepsUnchangedPagesCached(t *testing.T) {
