@@ -124,12 +124,12 @@ func TestTheLengthIsAskedForAgainAfterALookup(t *testing.T) {
 	open(t, m.File, unix.O_PATH).close()
 	pid := m.Client.DaemonPID()
 	h.Must(t, unix.Kill(pid, unix.SIGSTOP))
-	stat := h.Start(t, exec.Command("stat", m.File))
+	stat := h.Start(t, exec.Command("test", "-f", m.File))
 	time.Sleep(300 * time.Millisecond)
 	answeredAlone := stat.Exited()
 	h.Must(t, unix.Kill(pid, unix.SIGCONT))
 	h.Equal(t, "the kernel answered without the daemon", answeredAlone, false)
-	h.Equal(t, "exit code of stat", stat.Wait(), 0)
+	h.Equal(t, "exit code of test -f", stat.Wait(), 0)
 }
 
 func TestPullKeepsUnchangedPagesCached(t *testing.T) {
