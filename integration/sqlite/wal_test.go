@@ -219,3 +219,49 @@ func TestForeignLeftoverWALIsMovedAside(t *testing.T) {
 		s.Errorf("status does not say where the WAL went: %+v", status)
 	})
 }
+
+// blankingTransaction adds 300 to the sum. Before 3.50.2, SQLite commits it
+// with frames that have neither salt nor checksum: the first few, or with a
+// small change all of them.
+func blankingTransaction(change string) string {
+	return `pragma cache_size = 2; begin; savepoint s;
+		insert into other select pad from t; update other set x = randomblob(900) where rowid > 150; rollback to s;
+		` + change + `; commit`
+}
+
+var blankingChanges = []string{"update t set n = n + 1", "update t set n = n + 300 where id = 1"}
+
+func TestFramesWithoutChecksums(t *testing.T) {
+	eachSetting(t, walOnly, func(s setting) {
+		m := s.database()
+		_, follower := s.follow(m)
+		total := 300
+		for _, change := range blankingChanges {
+			for _, ending := range []func(*h.SQLite){(*h.SQLite).Close, (*h.SQLite).Kill} {
+				db := s.connect(m, blankingTransaction(change), "update t set n = n + 1 where id = 300")
+				total += 301
+				follower.Await(sum, fmt.Sprint(total))
+				ending(db)
+				h.WantSQL(s.T, m.File, "update t set n = n + 1 where id = 200; "+sum, fmt.Sprint(total+1))
+				total++
+				s.wantFresh(m, sum, fmt.Sprint(total))
+			}
+		}
+	})
+}
+
+func TestFramesWithoutChecksumsOrIndex(t *testing.T) {
+	eachSetting(t, walOnly, func(s setting) {
+		m := s.database()
+		total := 300
+		for _, change := range blankingChanges {
+			db := h.OpenSQLite(s.T, m.File, "pragma locking_mode = exclusive", "pragma synchronous = off",
+				"update t set n = n + 1", blankingTransaction(change),
+				"pragma wal_checkpoint", "update t set n = n + 1 where id = 300")
+			total += 601
+			s.wantFresh(m, sum, fmt.Sprint(total))
+			db.Close()
+			h.WantSQL(s.T, m.File, sum+"; pragma integrity_check", fmt.Sprint(total, "\nok"))
+		}
+	})
+}

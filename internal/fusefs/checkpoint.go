@@ -17,7 +17,8 @@ import (
 // that write copies pages from the WAL.
 func (m *Mount) isCheckpointLocked(offset, length int64) (bool, error) {
 	w := &m.wal
-	if w.shown != nil && m.scratchInUse(walKind) {
+	vetted := m.scratchInUse(shmKind) || w.vetted == w.cursor
+	if w.shown != nil && vetted && m.scratchInUse(walKind) {
 		// A checkpoint makes many writes, and most need no more than this.
 		valid, err := w.reader.Reopen(m.scratch[walKind])
 		if err != nil {
@@ -32,6 +33,14 @@ func (m *Mount) isCheckpointLocked(offset, length int64) (bool, error) {
 	}
 	if w.shown == nil || !m.scratchInUse(walKind) {
 		return false, nil
+	}
+	// With no wal-index, nothing tells whether blank frames were committed. Only
+	// the checkpoint's own writes can bring them into the volume.
+	if !m.scratchInUse(shmKind) {
+		if blank, err := w.reader.StopsAtBlank(w.cursor); blank || err != nil {
+			return false, err
+		}
+		w.vetted = w.cursor
 	}
 	return w.covers(offset, length), nil
 }

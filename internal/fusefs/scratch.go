@@ -11,6 +11,8 @@ import (
 	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"graft/internal/sqlite"
 )
 
 // SQLite's journal, WAL and wal-index are scratch files: never synced, since
@@ -148,7 +150,7 @@ func (m *Mount) scratchOpenedLocked(kind scratchKind, out *fuse.OpenOut) error {
 		return errEnded
 	}
 	if kind == walKind {
-		m.wal.parked = false
+		m.wal.parked, m.wal.vetted = false, sqlite.Cursor{}
 		m.tickSoonLocked()
 	}
 	// A journal is hardly ever read, and the kernel's cache would split its

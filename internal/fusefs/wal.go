@@ -31,6 +31,8 @@ type walState struct {
 	// start stands for the whole header. While a WAL has no commit, each writer
 	// writes the header anew, perhaps with the same salt and another checksum.
 	start, cursor sqlite.Cursor
+	// vetted is where a checkpoint with no wal-index found no blank frame to follow.
+	vetted sqlite.Cursor
 	// framed has the pages that this WAL has written, and shortest is the least
 	// length that the database has had in it.
 	framed   roaring.Bitmap
@@ -44,17 +46,19 @@ type walState struct {
 	refused bool // an fsync of this WAL has failed
 	closed  bool // its last connection has left
 	parked  bool // the database was overwritten under it
+	mended  bool // SQLite's checksums no longer continue those in the file
 }
 
 func (m *Mount) lookAtWALLocked(d depth) error {
 	w, f := &m.wal, m.scratch[walKind]
-	if f == nil || w.parked {
+	if f == nil {
 		return nil
 	}
 	valid, err := w.reader.Reopen(f)
-	if err != nil {
+	if err != nil || w.parked && (!valid || w.reader.Start == w.start) {
 		return err
 	}
+	w.parked = false
 	if w.shown != nil && (!valid || w.reader.Start != w.start) {
 		if err := m.endWALLocked(valid); err != nil {
 			return err
@@ -96,6 +100,7 @@ func (m *Mount) beginWALLocked() error {
 	}
 	w.start, w.cursor, w.shortest = w.reader.Start, w.reader.Start, m.volume.Length()
 	w.framed.Clear()
+	w.mended = false
 	m.showLocked(newShown(m.volume.View(), w.overlay))
 	m.tickSoonLocked()
 	return nil
@@ -169,6 +174,11 @@ func (m *Mount) followLocked(d depth) error {
 	}
 	for {
 		t, ok, err := w.reader.Next(w.cursor, limit)
+		if err == nil && !ok && w.cursor.Frames < published.Frames {
+			if err = m.mendLocked(published.Frames); err == nil {
+				t, ok, err = w.reader.Next(w.cursor, limit)
+			}
+		}
 		if err == nil && ok {
 			ok, err = m.stageLocked(t)
 		}
@@ -187,6 +197,22 @@ func (m *Mount) followLocked(d depth) error {
 			return nil
 		}
 	}
+}
+
+// mendLocked fills in the blank frames that SQLite has published, and the
+// checksums of all that follow. It does so in the file, or a recovery would
+// drop transactions that the volume has, and write over them.
+func (m *Mount) mendLocked(published uint32) error {
+	w := &m.wal
+	if !w.mended {
+		if blank, err := w.reader.StopsAtBlank(w.cursor); !blank {
+			return err
+		}
+		w.mended = true
+	}
+	// No read or write of the WAL waits for txMu, so this may be done under it.
+	defer m.invalidateScratch(walKind)
+	return w.reader.Mend(m.scratch[walKind], w.cursor, published)
 }
 
 // reviewLocked decides on the unpublished transaction, and reports whether it

@@ -101,11 +101,12 @@ func (w *WAL) Reopen(file io.ReaderAt) (bool, error) {
 
 func (w *WAL) frameSize() int64 { return frameHeaderSize + w.PageSize }
 
+func (w *WAL) frameOffset(frames uint32) int64 { return walHeaderSize + int64(frames)*w.frameSize() }
+
 // frameAt returns the bytes of the frame after that many, or nil past the end.
 // It reads more at a time the further it goes.
 func (w *WAL) frameAt(frames uint32) ([]byte, error) {
-	size := w.frameSize()
-	offset := walHeaderSize + int64(frames)*size
+	size, offset := w.frameSize(), w.frameOffset(frames)
 	if offset < w.windowAt || offset+size > w.windowAt+int64(len(w.window)) {
 		want := max(min(4*int64(len(w.window)), largestRead)/size, 3) * size
 		if int64(cap(w.window)) < want {
@@ -123,11 +124,11 @@ func (w *WAL) frameAt(frames uint32) ([]byte, error) {
 	return w.window[offset-w.windowAt:][:size], nil
 }
 
-// MayContinue reports, cheaply, whether a frame of this pass follows c.
+// MayContinue reports, cheaply, whether a frame of this pass may follow c.
 func (w *WAL) MayContinue(c Cursor) (bool, error) {
 	var header [frameHeaderSize]byte
-	ok, err := readFull(w.file, header[:], walHeaderSize+int64(c.Frames)*w.frameSize())
-	return ok && Salt(header[8:]) == c.Salt, err
+	ok, err := readFull(w.file, header[:], w.frameOffset(c.Frames))
+	return ok && (Salt(header[8:]) == c.Salt || isBlank(header[:])), err
 }
 
 type frame struct {
