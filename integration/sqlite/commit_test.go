@@ -250,3 +250,13 @@ func TestKilledWritersJournalGuardsTheFileUntilItIsDeleted(t *testing.T) {
 		s.wantFresh(m, sum, "300")
 	})
 }
+
+func TestKilledWriterKeepsWhatWasWrittenWithoutAJournal(t *testing.T) {
+	eachSetting(t, []string{"delete"}, func(s setting) {
+		m := s.database()
+		s.connect(m, "pragma journal_mode = off; pragma synchronous = off", "update t set n = 2",
+			s.pragma(), "pragma cache_size = 2", "begin", "update t set n = 7, pad = randomblob(2000)").Kill()
+		m.Remount()
+		h.WantSQL(s.T, m.File, sum+"; pragma integrity_check", "600\nok")
+	})
+}

@@ -46,6 +46,11 @@ func (m *Mount) lookAtJournalLocked() error {
 		}
 	}
 	if valid && !m.journal.live {
+		// What was written with no journal is no part of this transaction, and
+		// must not be dropped with it.
+		if err := m.commitIfQuietLocked(); err != nil {
+			return err
+		}
 		m.journal.live, m.journal.nonce = true, nonce
 		if m.ticker.period == 0 || m.ticker.period == idleTick {
 			m.tickInLocked(slowTick)
