@@ -231,20 +231,26 @@ func TestImportedDatabasesTakeWrites(t *testing.T) {
 	}
 }
 
+// awaitGuard waits for the kernel to tell of a killed writer's handles, which
+// it does some time after its death.
+func (s setting) awaitGuard(m *h.Mount) {
+	s.Helper()
+	h.Eventually(s.T, func() error {
+		f, err := os.OpenFile(m.File, os.O_WRONLY, 0)
+		h.Must(s.T, err)
+		defer f.Close()
+		if _, err = f.WriteAt([]byte("S"), 0); !errors.Is(err, syscall.EBUSY) {
+			return fmt.Errorf("a write that no fsync could commit is not refused with EBUSY: %w", err)
+		}
+		return nil
+	})
+}
+
 func TestKilledWritersJournalGuardsTheFileUntilItIsDeleted(t *testing.T) {
 	eachSetting(t, []string{"delete"}, func(s setting) {
 		m := s.database()
 		s.strike(m, "kill-before-journal-unlink", sum, "update t set n = 2")
-		// The kernel tells of the writer's handles some time after its death.
-		h.Eventually(s.T, func() error {
-			f, err := os.OpenFile(m.File, os.O_WRONLY, 0)
-			h.Must(s.T, err)
-			defer f.Close()
-			if _, err = f.WriteAt([]byte("S"), 0); !errors.Is(err, syscall.EBUSY) {
-				return fmt.Errorf("a write that no fsync could commit is not refused with EBUSY: %w", err)
-			}
-			return nil
-		})
+		s.awaitGuard(m)
 		h.Equal(s.T, "commits", m.Commits(func() { h.Must(s.T, os.Remove(m.File+"-journal")) }), 0)
 		h.WantSQL(s.T, m.File, sum+"; pragma integrity_check", "300\nok")
 		s.wantFresh(m, sum, "300")
@@ -258,5 +264,17 @@ func TestKilledWriterKeepsWhatWasWrittenWithoutAJournal(t *testing.T) {
 			s.pragma(), "pragma cache_size = 2", "begin", "update t set n = 7, pad = randomblob(2000)").Kill()
 		m.Remount()
 		h.WantSQL(s.T, m.File, sum+"; pragma integrity_check", "600\nok")
+	})
+}
+
+func TestKilledWritersJournalIsDeletedBesideAnotherConnection(t *testing.T) {
+	eachSetting(t, []string{"delete"}, func(s setting) {
+		m := s.database()
+		bystander := s.connect(m)
+		s.connect(m, "pragma cache_size = 2", "begin", "update t set n = 7, pad = randomblob(2000)").Kill()
+		s.awaitGuard(m)
+		h.Equal(s.T, "commits", m.Commits(func() { h.Must(s.T, os.Remove(m.File+"-journal")) }), 0)
+		wantSound(bystander, sum, "300")
+		s.wantFresh(m, sum, "300")
 	})
 }

@@ -5,10 +5,13 @@ package fusefs
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"io/fs"
 	"os"
+	"strings"
 
 	"github.com/RoaringBitmap/roaring/v2"
+	"golang.org/x/sys/unix"
 
 	"graft"
 	"graft/internal/pageset"
@@ -23,7 +26,27 @@ type journalState struct {
 	nonce  sqlite.Nonce
 	synced bool // the database was synced in this transaction
 	owed   bool // a durable commit is made, but its writer has not waited for the disk
+	writer writer
 }
+
+// A writer is who last opened the journal for writing. It is zero if unknown.
+type writer struct{ thread, process int }
+
+// become notes the thread's process, which cannot be found once it is dead.
+func (w *writer) become(thread int) {
+	if thread != w.thread || errors.Is(unix.Tgkill(w.process, thread, 0), unix.ESRCH) {
+		*w = writer{}
+		status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", thread))
+		_, rest, _ := strings.Cut(string(status), "\nTgid:")
+		var process int
+		// The /proc at hand may be that of another namespace.
+		if _, err := fmt.Sscan(rest, &process); err == nil && !errors.Is(unix.Tgkill(process, thread, 0), unix.ESRCH) {
+			*w = writer{thread, process}
+		}
+	}
+}
+
+func (w *writer) dead() bool { return w.process != 0 && errors.Is(unix.Kill(w.process, 0), unix.ESRCH) }
 
 func (j *journalState) takeOwed() bool {
 	owed := j.owed
@@ -79,14 +102,14 @@ func (m *Mount) commitJournalLocked() error {
 	if err := m.volume.Commit(nil); err != nil {
 		return err
 	}
-	m.journal = journalState{owed: m.journal.owed || m.journal.synced}
+	m.journal = journalState{owed: m.journal.owed || m.journal.synced, writer: m.journal.writer}
 	return nil
 }
 
 func (m *Mount) dropTransactionLocked() {
 	m.outdateLocked(m.volume.UncommittedPages())
 	m.volume.Rollback()
-	m.journal, m.database = journalState{}, unknown
+	m.journal, m.database = journalState{writer: m.journal.writer}, unknown
 }
 
 // voidJournal is called before the whole database is replaced. A dead writer's
@@ -148,7 +171,7 @@ func (m *Mount) rolledBack() bool {
 func (m *Mount) endJournal(unlink bool) error {
 	err := m.lockScratch(journalKind, glance)
 	if err == nil && m.journal.live {
-		if m.hasWriter() {
+		if m.hasWriter() && (m.scratchInUse(journalKind) || !m.journal.writer.dead()) {
 			err = m.commitJournalLocked()
 		} else { // it is not SQLite that ends the journal, and its writer is dead
 			m.dropTransactionLocked()

@@ -153,6 +153,14 @@ func (m *Mount) scratchOpenedLocked(kind scratchKind, out *fuse.OpenOut) error {
 		m.wal.parked, m.wal.vetted = false, sqlite.Cursor{}
 		m.tickSoonLocked()
 	}
+	if kind == journalKind {
+		m.mu.Lock()
+		h := m.handles[out.Fh]
+		m.mu.Unlock()
+		if h != nil && h.writes {
+			m.journal.writer.become(int(h.pid))
+		}
+	}
 	// A journal is hardly ever read, and the kernel's cache would split its
 	// writes at every page. Another program's file of that name may be mapped.
 	if kind == journalKind && out.BackingID == 0 {
