@@ -5,13 +5,10 @@ package fusefs
 import (
 	"bytes"
 	"errors"
-	"fmt"
 	"io/fs"
 	"os"
-	"strings"
 
 	"github.com/RoaringBitmap/roaring/v2"
-	"golang.org/x/sys/unix"
 
 	"graft"
 	"graft/internal/pageset"
@@ -28,25 +25,6 @@ type journalState struct {
 	owed   bool // a durable commit is made, but its writer has not waited for the disk
 	writer writer
 }
-
-// A writer is who last opened the journal for writing. It is zero if unknown.
-type writer struct{ thread, process int }
-
-// become notes the thread's process, which cannot be found once it is dead.
-func (w *writer) become(thread int) {
-	if thread != w.thread || errors.Is(unix.Tgkill(w.process, thread, 0), unix.ESRCH) {
-		*w = writer{}
-		status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", thread))
-		_, rest, _ := strings.Cut(string(status), "\nTgid:")
-		var process int
-		// The /proc at hand may be that of another namespace.
-		if _, err := fmt.Sscan(rest, &process); err == nil && !errors.Is(unix.Tgkill(process, thread, 0), unix.ESRCH) {
-			*w = writer{thread, process}
-		}
-	}
-}
-
-func (w *writer) dead() bool { return w.process != 0 && errors.Is(unix.Kill(w.process, 0), unix.ESRCH) }
 
 func (j *journalState) takeOwed() bool {
 	owed := j.owed
