@@ -48,7 +48,7 @@ func chart(comparisons []comparison) string {
 			}
 			width := min(c.ratio(e), longestBar) * ext4Width
 			bar(barsLeft, y, max(width, 1), i)
-			text(barsLeft+width+5, y+10, `font-size="11"`, fmt.Sprintf("%.2f×", c.ratio(e)))
+			text(barsLeft+width+5, y+10, `font-size="11"`, fmt.Sprintf("%.2f×", c.shownRatio(e)))
 			y += barHeight
 		}
 		y += groupGap

@@ -131,5 +131,5 @@ func pushRequests(r *run) {
 		all = append(all, float64(b.count(func() { commitAll(r, c, files, 2*round+2) }).Puts))
 	}
 	r.report.add("A small push: PUTs", atMost(2), one...)
-	r.report.add(fmt.Sprint(n, " volumes that push together: PUTs"), atMost(float64(n+n/10)), all...)
+	r.report.add(fmt.Sprint(n, " volumes that push together: PUTs"), atMost(float64(n+10)), all...)
 }

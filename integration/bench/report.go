@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"io"
+	"math"
 	"slices"
 	"strconv"
 
@@ -55,6 +56,9 @@ type entry struct {
 }
 
 func (c comparison) ratio(e entry) float64 { return e.rates.median() / c.entries[0].rates.median() }
+
+// shownRatio rounds down, so that no miss looks met.
+func (c comparison) shownRatio(e entry) float64 { return math.Floor(100*c.ratio(e)) / 100 }
 
 // A figure is a line of the second table.
 type figure struct {
@@ -114,7 +118,7 @@ func (r *report) printComparisons(w io.Writer) {
 	for _, c := range r.comparisons {
 		fmt.Fprintf(w, "| %s, %s | %v |", c.work, c.unit, c.entries[0].rates)
 		for _, e := range c.entries[1:] {
-			fmt.Fprintf(w, " %v, **%.2f×**", e.rates, c.ratio(e))
+			fmt.Fprintf(w, " %v, **%.2f×**", e.rates, c.shownRatio(e))
 			if e.target > 0 {
 				fmt.Fprintf(w, " (%s)", atLeast(e.target).judge(c.ratio(e)))
 			}

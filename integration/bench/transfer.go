@@ -114,11 +114,11 @@ func coldTransfer(r *run) {
 		})
 	}
 	r.report.add("Parallel download of a plain object into memory: MiB/s", target{}, download...)
-	r.report.add("Cold sequential read: × that download", atLeast(0.7), read.over(download)...)
-	r.report.add("`hydrate`: × that download", atLeast(0.7), hydrate.over(download)...)
+	r.report.add("Cold sequential read: × the download into memory", atLeast(0.7), read.over(download)...)
+	r.report.add("`hydrate`: × the download into memory", atLeast(0.7), hydrate.over(download)...)
 	r.report.add("The same download into a file, with its fsync: MiB/s", target{}, saved...)
-	r.report.add("Cold sequential read: × that download", atLeast(0.7), read.over(saved)...)
-	r.report.add("`hydrate`: × that download", atLeast(0.7), hydrate.over(saved)...)
+	r.report.add("Cold sequential read: × the download into a file", atLeast(0.7), read.over(saved)...)
+	r.report.add("`hydrate`: × the download into a file", atLeast(0.7), hydrate.over(saved)...)
 	r.report.add("Parallel upload of a plain object: MiB/s", target{}, upload...)
 	r.report.add("`push`: × that upload", atLeast(0.7), push.over(upload)...)
 }

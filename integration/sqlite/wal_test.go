@@ -1,8 +1,10 @@
 package sqlite
 
 import (
+	"errors"
 	"fmt"
 	"os"
+	"os/exec"
 	"strings"
 	"testing"
 
@@ -264,4 +266,29 @@ func TestFramesWithoutChecksumsOrIndex(t *testing.T) {
 			h.WantSQL(s.T, m.File, sum+"; pragma integrity_check", fmt.Sprint(total, "\nok"))
 		}
 	})
+}
+
+func TestUnmountWaitsWhileTheWALIsWarmed(t *testing.T) {
+	t.Parallel()
+	s := setting{t, "wal", false}
+	m := s.database()
+	db := s.connect(m, "pragma wal_autocheckpoint = 0")
+	restart := func() {
+		db.Exec("insert into other select randomblob(4000) from t; pragma wal_checkpoint(restart); insert into other values (1)")
+		m.Status()
+	}
+	restart()
+	var helper string
+	h.Eventually(t, func() error {
+		if helper = h.Sh(t, `cat /proc/$1/task/*/children`, fmt.Sprint(m.Client.DaemonPID())); helper == "" {
+			return errors.New("no helper reads the WAL")
+		}
+		return nil
+	})
+	slowly := h.Start(t, exec.Command("strace", "-f", "-p", helper, "-e", "trace=read", "-e", "inject=read:delay_enter=10ms"))
+	slowly.Expect("attached")
+	restart()
+	slowly.Expect(", 8192) = 8192")
+	db.Close()
+	m.Do("unmount")
 }

@@ -33,6 +33,8 @@ const (
 const (
 	// maxTransfer is the most data of one request, and the kernel's usual limit.
 	maxTransfer = 1 << 20
+	// maxRequest is what the kernel is offered, and it may fill all of that.
+	maxRequest = maxTransfer + 4<<10
 	// margin holds a request and a reply, all but their data. The longest is a
 	// symbolic link's target.
 	margin = 12 << 10
@@ -102,7 +104,7 @@ func (c *Conn) receive() (request, error) {
 	r := newRequest(sizeClass(maxTransfer))
 	var n int
 	err := c.control(func(fd int) (err error) {
-		n, err = unix.Read(fd, *r.buffer)
+		n, err = unix.Read(fd, (*r.buffer)[:maxRequest])
 		return err
 	})
 	if err != nil {

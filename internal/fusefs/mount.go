@@ -46,6 +46,10 @@ type Mount struct {
 	done          chan struct{}
 	endErr        error // set before done is closed
 
+	// warmMu is held while the helper reads the WAL, which keeps the mount busy.
+	// Whoever holds another lock only tries for it.
+	warmMu sync.Mutex
+
 	// switchMu is held while the content is switched, and by the mount's end.
 	switchMu sync.Mutex
 	patience patience
@@ -176,6 +180,10 @@ func (m *Mount) Unmount(force bool) error {
 	}
 	if err := m.look(); err != nil && !force && m.volume.Uncommitted() {
 		return fmt.Errorf("cannot commit: %w; --force gives up what is uncommitted", err)
+	}
+	if !force {
+		m.warmMu.Lock()
+		defer m.warmMu.Unlock()
 	}
 	m.switchMu.Lock()
 	err := detach(m.opts.Path, force)

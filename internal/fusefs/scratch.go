@@ -181,8 +181,11 @@ const (
 // Without passthrough, a frame that spans two pages which it lacks costs a
 // request for each.
 func (m *Mount) warmWALLocked() {
-	if m.noPassthrough.Load() && m.wal.cursor.Frames >= warmFrames {
-		go m.help(func(h *helper) error { return h.warm(m.File() + suffixes[walKind]) }) //nolint:errcheck // it only saves time
+	if m.noPassthrough.Load() && m.wal.cursor.Frames >= warmFrames && m.warmMu.TryLock() {
+		go func() {
+			defer m.warmMu.Unlock()
+			_ = m.help(func(h *helper) error { return h.warm(m.File() + suffixes[walKind]) }) // it only saves time
+		}()
 	}
 }
 
