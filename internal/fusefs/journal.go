@@ -157,10 +157,14 @@ func (m *Mount) endJournal(unlink bool) error {
 	}
 	owed := m.journal.takeOwed()
 	// An unlink that may yet fail must leave the name, but not a hot journal.
-	if err == nil && unlink && (!owed || !m.opts.RemoteDurability) {
-		err, unlink = m.removeScratchLocked(journalKind), false
-	} else if err == nil {
+	switch {
+	case err != nil:
+	case !unlink || owed && m.opts.RemoteDurability:
 		err = m.scratch[journalKind].Truncate(0)
+	case owed:
+		return m.unlinkWhileSyncing()
+	default:
+		err = m.removeScratchLocked(journalKind)
 	}
 	m.unlockAndInvalidate()
 	if err != nil || !owed {
@@ -179,6 +183,23 @@ func (m *Mount) endJournal(unlink bool) error {
 	m.txMu.Lock()
 	defer m.txMu.Unlock()
 	return m.removeScratchLocked(journalKind)
+}
+
+// unlinkWhileSyncing removes the journal in the time that the disk takes for
+// the commit. It releases txMu.
+func (m *Mount) unlinkWhileSyncing() error {
+	removed := make(chan error, 1)
+	go func() {
+		err := m.removeScratchLocked(journalKind)
+		m.unlockAndInvalidate()
+		removed <- err
+	}()
+	syncErr := m.volume.Persist()
+	err := errors.Join(<-removed, syncErr)
+	if err != nil {
+		m.invalidateScratch(journalKind)
+	}
+	return err
 }
 
 // finishAcrossDatabases commits a dead writer's transaction if it spanned
