@@ -39,7 +39,7 @@ func localRows() []row {
 	} {
 		rows = append(rows, row{w.name, w.compare})
 	}
-	return rows
+	return append(rows, row{"limits", limits})
 }
 
 // compare gives each contender one turn a round, and starts each round with another.
