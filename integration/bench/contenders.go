@@ -41,14 +41,14 @@ func (r *run) contenderList() []contender {
 		{"s3backer", "written blocks wait in its memory.", s3backer},
 		{"rclone", "it writes to an unsynced local copy, and uploads that after the close.", rclone},
 	}
-	for _, p := range r.peers {
-		all = append(all, contender{name: p.name, start: p.start})
-	}
 	picked := []contender{{name: "ext4", start: disk}}
 	for _, c := range all {
 		if r.contenders.MatchString(c.name) {
 			picked = append(picked, c)
 		}
+	}
+	for _, p := range r.peers {
+		picked = append(picked, contender{name: p.name, start: p.start})
 	}
 	return picked
 }

@@ -51,7 +51,7 @@ func parseOptions() (options, error) {
 		}
 	}
 	flag.Func("rows", "run only the rows whose names match this `regexp`", pattern(&o.rows))
-	flag.Func("contenders", "beside ext4, run only the contenders whose names match this `regexp`", pattern(&o.contenders))
+	flag.Func("contenders", "beside ext4 and the peers, run only the contenders whose names match this `regexp`", pattern(&o.contenders))
 	flag.Float64Var(&o.scale, "scale", 1, "multiply sizes, counts and durations by this")
 	flag.IntVar(&o.rounds, "rounds", 5, "rounds of each row; at most 3 for the bulk ones")
 	flag.StringVar(&o.chart, "chart", "", "draw the first table as SVG to this `file`")
