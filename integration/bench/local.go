@@ -13,8 +13,9 @@ import (
 	h "graft/integration/harness"
 )
 
-// turn is how long a contender works in each round of a row that counts operations.
-const turn = 700 * time.Millisecond
+// turn is how long a contender works in each round of a row that counts
+// operations. It spans a push interval, so that Graft pays for its pushes.
+const turn = 2 * time.Second
 
 // A workload is a line of the first table.
 type workload struct {
