@@ -73,7 +73,7 @@ func attachAsUser(path, options string) (*os.File, error) {
 	if err != nil {
 		return nil, os.NewSyscallError("socketpair", err)
 	}
-	defer unix.Close(pair[0]) //nolint:errcheck // it is only read
+	defer unix.Close(pair[0])
 	theirs := os.NewFile(uintptr(pair[1]), "socket")
 	if err := errors.Join(fusermount(theirs, "-o", options, "--", path), theirs.Close()); err != nil {
 		return nil, err
