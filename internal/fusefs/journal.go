@@ -23,7 +23,6 @@ type journalState struct {
 	nonce  sqlite.Nonce
 	synced bool // the database was synced in this transaction
 	owed   bool // a durable commit is made, but its writer has not waited for the disk
-	writer writer
 }
 
 func (j *journalState) takeOwed() bool {
@@ -80,14 +79,14 @@ func (m *Mount) commitJournalLocked() error {
 	if err := m.volume.Commit(nil); err != nil {
 		return err
 	}
-	m.journal = journalState{owed: m.journal.owed || m.journal.synced, writer: m.journal.writer}
+	m.journal = journalState{owed: m.journal.owed || m.journal.synced}
 	return nil
 }
 
 func (m *Mount) dropTransactionLocked() {
 	m.outdateLocked(m.volume.UncommittedPages())
 	m.volume.Rollback()
-	m.journal, m.database = journalState{writer: m.journal.writer}, unknown
+	m.journal, m.database = journalState{}, unknown
 }
 
 // voidJournal is called before the whole database is replaced. A dead writer's
@@ -149,7 +148,7 @@ func (m *Mount) rolledBack() bool {
 func (m *Mount) endJournal(unlink bool) error {
 	err := m.lockScratch(journalKind, glance)
 	if err == nil && m.journal.live {
-		if m.hasWriter() && (m.scratchInUse(journalKind) || !m.journal.writer.dead()) {
+		if m.hasWriter() && (m.scratchInUse(journalKind) || !m.writer.dead()) {
 			err = m.commitJournalLocked()
 		} else { // it is not SQLite that ends the journal, and its writer is dead
 			m.dropTransactionLocked()

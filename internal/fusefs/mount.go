@@ -59,6 +59,7 @@ type Mount struct {
 	txMu     sync.Mutex
 	scratch  [scratchKinds]*os.File // the daemon's own descriptors
 	journal  journalState
+	writer   writer // of the journal, across its transactions
 	wal      walState
 	database verdict // whether the file has SQLite's header
 	ticker   ticker

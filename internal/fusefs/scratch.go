@@ -158,7 +158,7 @@ func (m *Mount) scratchOpenedLocked(kind scratchKind, out *fuse.OpenOut) error {
 		h := m.handles[out.Fh]
 		m.mu.Unlock()
 		if h != nil && h.writes {
-			m.journal.writer.become(int(h.pid))
+			m.writer.become(int(h.pid))
 		}
 	}
 	// A journal is hardly ever read, and the kernel's cache would split its

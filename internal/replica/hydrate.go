@@ -63,18 +63,18 @@ func (v *Volume) fetchAll(ctx context.Context, progress remote.Progress) error {
 // ensure fetches the pages of a stretch that are absent, and checks the others.
 func (v *Volume) ensure(first, end uint64) error {
 	v.mu.Lock()
-	f, rest := newFetch(v.base), pageset.Within(v.present, first, end)
-	absent, err := v.absentLocked(first, end)
-	if err != nil || absent.IsEmpty() {
-		close(f.done)
-	} else {
-		f.pages, f.current = absent, absent.Clone()
+	rest := pageset.Within(v.present, first, end)
+	// What this fails at is left to a read, which waits out an outage and has the error.
+	f, _ := v.absentFetchLocked(first, end)
+	if f != nil {
 		v.startLocked(f)
 	}
 	v.mu.Unlock()
-	<-f.done
-	// A read also waits out an outage, and has the error of what cannot be had.
-	if rest.AndNot(f.cached); rest.IsEmpty() {
+	if f != nil {
+		<-f.done
+		rest.AndNot(f.cached)
+	}
+	if rest.IsEmpty() {
 		return nil
 	}
 	return inParts(first, end, func(first uint32, buf []byte) error { return v.readPages(v.locateAmong(rest), first, buf) })

@@ -113,12 +113,11 @@ func (v *Volume) noteRead(first, end uint64) {
 
 // fetchAheadLocked reports whether the budget had room.
 func (v *Volume) fetchAheadLocked(first, end uint64) bool {
-	absent, err := v.absentLocked(first, end)
-	if err != nil || absent.IsEmpty() {
+	f, err := v.absentFetchLocked(first, end)
+	if f == nil {
 		return err == nil
 	}
-	f := newFetch(v.base)
-	f.pages, f.current, f.ahead = absent, absent.Clone(), true
+	f.ahead = true
 	if !v.store.aheadBudget.TryAcquire(f.size()) {
 		return false
 	}
@@ -126,9 +125,9 @@ func (v *Volume) fetchAheadLocked(first, end uint64) bool {
 	return true
 }
 
-// absentLocked returns the newest commit's pages from first up to end that are
-// neither here nor on their way.
-func (v *Volume) absentLocked(first, end uint64) (*roaring.Bitmap, error) {
+// absentFetchLocked returns a fetch, not yet started, of the newest commit's pages
+// from first up to end that are neither here nor on their way; nil for none.
+func (v *Volume) absentFetchLocked(first, end uint64) (*fetch, error) {
 	absent := pageset.Within(v.present, first, end)
 	absent.AndNot(v.dirty)
 	for _, f := range v.fetches {
@@ -139,5 +138,10 @@ func (v *Volume) absentLocked(first, end uint64) (*roaring.Bitmap, error) {
 			absent.RemoveRange(uint64(r.first), r.end())
 		}
 	})
-	return absent, err
+	if err != nil || absent.IsEmpty() {
+		return nil, err
+	}
+	f := newFetch(v.base)
+	f.pages, f.current = absent, absent.Clone()
+	return f, nil
 }
