@@ -209,53 +209,22 @@ func (m *Mount) applySwitchLocked(s *replica.Switch, x exclusion) error {
 	return nil
 }
 
-// patience is how long a pull waits for open transactions. New ones wait
-// meanwhile, so after a failure it does not wait again for a while.
-type patience struct {
-	next  time.Duration
-	after time.Time
-}
-
-const (
-	leastPatience = 50 * time.Millisecond
-	mostPatience  = time.Second
-)
-
-func (m *Mount) switchUnderLocks(s *replica.Switch) error {
-	// What is needed under the locks is fetched before they are taken.
+// fetchForSwitch reads what is needed under SQLite's locks before they are taken.
+func (m *Mount) fetchForSwitch(s *replica.Switch) error {
 	if _, err := s.FirstPage(); err != nil {
 		return err
 	}
 	m.txMu.Lock()
+	defer m.txMu.Unlock()
 	m.sightLocked()
-	m.txMu.Unlock()
+	return nil
+}
 
-	wait := max(m.patience.next, leastPatience)
-	if s.Kind == replica.Reset {
-		wait = 2 * mostPatience
-	} else if time.Now().Before(m.patience.after) {
-		wait = 0
+func (m *Mount) applyUnderLocks(s *replica.Switch, inWAL bool) error {
+	if inWAL {
+		return m.applySwitch(s, walLocks)
 	}
-	return m.help(func(h *helper) error {
-		began := time.Now()
-		locks, err := h.exclude(m.File(), wait)
-		if err != nil {
-			return err
-		}
-		if locks.Busy {
-			if spent := time.Since(began); wait > 0 && spent >= wait {
-				m.patience = patience{min(2*wait, mostPatience), time.Now().Add(2 * spent)}
-			}
-			return fmt.Errorf("%w by a transaction or an exclusive lock of %s", replica.ErrHeld, describe(m.openers()))
-		}
-		m.patience = patience{}
-		x := rollbackLocks
-		if locks.WAL {
-			x = walLocks
-		}
-		err = m.applySwitch(s, x)
-		return errors.Join(err, h.release(locks, err == nil))
-	})
+	return m.applySwitch(s, rollbackLocks)
 }
 
 // switchInode resets under programs that cannot be told: they keep the old
