@@ -58,3 +58,6 @@ func (h *Header) Length() (int64, bool) {
 	pages := h.Number(pageCountAt)
 	return int64(pages) * h.PageSize(), pages != 0 && h.Number(CounterAt) == h.Number(ValidForAt)
 }
+
+// WALMode reports whether connections use a WAL with the database.
+func (h *Header) WALMode() bool { return h[VersionsAt] == 2 && h[VersionsAt+1] == 2 }

@@ -22,6 +22,38 @@ func ReadJournal(r io.ReaderAt) (nonce Nonce, valid bool, err error) {
 	return Nonce(header[12:]), bytes.HasPrefix(header[:], []byte(journalMagic)), nil
 }
 
+// JournaledHeader returns the database's header as a rollback journal has saved
+// it, if it has.
+func JournaledHeader(r io.ReaderAt) (Header, bool, error) {
+	var sectorSize, pageSize int64
+	for at := int64(0); ; at = (at + sectorSize - 1) / sectorSize * sectorSize {
+		var segment [28]byte
+		if ok, err := readFull(r, segment[:], at); !ok || !bytes.HasPrefix(segment[:], []byte(journalMagic)) {
+			return Header{}, false, err
+		}
+		if at == 0 {
+			sectorSize = int64(binary.BigEndian.Uint32(segment[20:]))
+			pageSize = int64(binary.BigEndian.Uint32(segment[24:]))
+		}
+		if sectorSize < int64(len(segment)) || !validPageSize(pageSize) {
+			return Header{}, false, nil
+		}
+		at += sectorSize
+		// A record is a page's number, its content and a checksum.
+		for range binary.BigEndian.Uint32(segment[8:]) {
+			var record [4 + HeaderSize]byte
+			if ok, err := readFull(r, record[:], at); !ok {
+				return Header{}, false, err
+			}
+			if binary.BigEndian.Uint32(record[:]) == 1 {
+				h, ok := ParseHeader(record[4:])
+				return h, ok, nil
+			}
+			at += 4 + pageSize + 4
+		}
+	}
+}
+
 // SuperJournal returns the path with which the journal of a transaction across
 // several databases ends, or "".
 func SuperJournal(r io.ReaderAt, size int64) (string, error) {

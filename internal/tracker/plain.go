@@ -1,0 +1,168 @@
+package tracker
+
+import (
+	"slices"
+
+	"graft/internal/sqlite"
+)
+
+// With no journal or WAL in effect, the open transaction commits at an fsync,
+// at a close and at the mount's end. Never on a timer, which would publish a
+// torn state.
+
+// pendingWrites is what is known of the changes in the open transaction.
+type pendingWrites struct {
+	authors []*Handle
+	// bySQLite says that an author may be SQLite, with a journal that is in its
+	// memory, outside the mount, or nowhere.
+	bySQLite bool
+	// emptied says that nothing is left of the last commit.
+	emptied bool
+	// trimmed says that the last change was a truncation that added nothing, as
+	// at the end of a complete checkpoint.
+	trimmed bool
+	// rewritten is how far a copier has written, in order, from the start.
+	rewritten int64
+}
+
+func (p *pendingWrites) note(h *Handle, c change, oldLength int64) {
+	if h != nil && !p.hasAuthor(h) {
+		p.authors = slices.DeleteFunc(p.authors, func(h *Handle) bool { return h.released })
+		p.authors = append(p.authors, h)
+	}
+	p.bySQLite = p.bySQLite || h.mayBeSQLite() && c.kind == writeChange
+	p.emptied = p.emptied || c.empties()
+	p.trimmed = c.kind == truncateChange && c.offset <= oldLength
+	if c.kind == writeChange && !h.mayBeSQLite() && c.offset <= p.rewritten {
+		p.rewritten = max(p.rewritten, c.offset+int64(len(c.data)))
+	}
+}
+
+func (p *pendingWrites) hasAuthor(h *Handle) bool { return slices.Contains(p.authors, h) }
+
+func (p *pendingWrites) hasOpenAuthor() bool {
+	return slices.ContainsFunc(p.authors, func(h *Handle) bool { return !h.released })
+}
+
+// copying reports whether a program other than SQLite is still at work on the file.
+func (p *pendingWrites) copying() bool {
+	return slices.ContainsFunc(p.authors, func(h *Handle) bool { return !h.released && !h.mayBeSQLite() })
+}
+
+func (t *Tracker) lookInPlain() error {
+	if t.sides[Journal] == nil && t.sides[WAL] == nil {
+		return nil
+	}
+	if copied, err := t.anyCopiedIn(); err != nil {
+		return err
+	} else if copied {
+		return t.enterUnrecovered()
+	}
+	if !t.connected(Journal) {
+		// Its writer may have died before it touched the database.
+		if err := t.beginJournal(nil); err != nil || t.mode != plainMode {
+			return err
+		}
+	}
+	return t.beginWAL()
+}
+
+func (t *Tracker) changeInPlain(h *Handle, c change) (int, error) {
+	endsCommit := t.endsLastCommit(h, c)
+	oldLength := t.file.length()
+	n, err := t.file.apply(c)
+	if err != nil && n == 0 {
+		return 0, err
+	}
+	t.pending.note(h, c, oldLength)
+	if endsCommit {
+		return n, t.commitPending()
+	}
+	return n, err
+}
+
+// endsLastCommit reports whether the change is the truncation with which SQLite
+// follows the commit of a database that has shrunk. No fsync comes after it.
+func (t *Tracker) endsLastCommit(h *Handle, c change) bool {
+	if c.kind != truncateChange || h == nil || h != t.lastWriter || t.opts.Volume.Uncommitted() {
+		return false
+	}
+	if c.offset == 0 || c.offset > t.file.length() {
+		return false
+	}
+	if !t.file.isDatabase() {
+		return t.journaled
+	}
+	length, known := t.file.databaseLength()
+	return known && c.offset >= length
+}
+
+// commitPending commits the open transaction, for which there is evidence.
+func (t *Tracker) commitPending() error {
+	p := &t.pending
+	if p.bySQLite && !p.emptied && t.file.isDatabase() && t.file.rolledBack(false) {
+		t.file.dropKeepingLength()
+	} else if err := t.file.commit(nil); err != nil {
+		return err
+	}
+	if len(p.authors) == 1 && p.authors[0].mayBeSQLite() {
+		t.lastWriter = p.authors[0]
+	}
+	t.pending = pendingWrites{}
+	return nil
+}
+
+// commitUnsynced commits writes that no fsync has vouched for, or holds them back.
+func (t *Tracker) commitUnsynced() error {
+	if t.opts.Volume.Uncommitted() {
+		torn, err := t.mayBeTorn()
+		if err != nil {
+			return err
+		}
+		if torn {
+			return t.enterHeld()
+		}
+	}
+	return t.commitPending()
+}
+
+// commitBeforeJournal ends what was written with no journal, which is no part of
+// the transaction that begins. The handle is that transaction's, or nil.
+func (t *Tracker) commitBeforeJournal(h *Handle) error {
+	switch {
+	case !t.opts.Volume.Uncommitted():
+		t.pending = pendingWrites{}
+		return nil
+	case len(t.pending.authors) == 1 && t.pending.authors[0] == h:
+		return t.commitPending() // a connection has one transaction at a time
+	case t.pending.copying():
+		return t.enterHeld()
+	}
+	return t.commitUnsynced()
+}
+
+// mayBeTorn reports whether the open transaction looks like a part of one of
+// SQLite's. A commit writes the database's first page, and nothing before it does.
+func (t *Tracker) mayBeTorn() (bool, error) {
+	if t.opts.HotJournalOutside != nil {
+		if hot, err := t.opts.HotJournalOutside(); hot || err != nil {
+			return hot, err
+		}
+	}
+	if !t.pending.bySQLite || t.pending.emptied || !t.file.isDatabase() || t.file.rolledBack(false) {
+		return false, nil
+	}
+	before, now, err := t.file.firstPages()
+	if err != nil {
+		return false, err
+	}
+	oldHeader, wasDatabase := sqlite.ParseHeader(before)
+	header, _ := sqlite.ParseHeader(now)
+	if wasDatabase && oldHeader.WALMode() && header.WALMode() {
+		return !t.pending.trimmed, nil // the checkpoint of a WAL that is not seen
+	}
+	if length, known := header.Length(); known && length > t.file.length() {
+		return true, nil
+	}
+	return slices.Equal(before, now), nil
+}

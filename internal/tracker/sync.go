@@ -1,0 +1,98 @@
+package tracker
+
+import "fmt"
+
+// Sync says that a program has called fsync on the handle.
+func (t *Tracker) Sync(h *Handle) (Ack, error) {
+	if h.kind == Database {
+		return t.syncDatabase(h)
+	}
+	if h.side.void {
+		return Done, fmt.Errorf("%w under this open file", ErrStale)
+	}
+	if !h.connection || h.side != t.sides[h.kind] {
+		return SyncFile, nil
+	}
+	d := publishedOnly
+	if h.kind == WAL {
+		d = syncing
+	}
+	if err := t.look(d); err != nil {
+		t.SyncFailed(h)
+		return Done, err
+	}
+	switch {
+	case t.hold != nil && h.kind == WAL:
+		return SyncFile, t.checkRemoteDurability()
+	case t.hold != nil:
+		return SyncFile, nil
+	case t.owed:
+		return t.takeOwed(), nil
+	case h.kind == WAL && t.mode == walMode && t.follower.hasFrames():
+		return Replicate, nil
+	case t.mode != plainMode || t.file.isDatabase():
+		// The volume holds committed states only, so no crash needs this file.
+		return Done, nil
+	}
+	return SyncFile, nil
+}
+
+// SyncFailed says that the program was told of an error after all, because the
+// Ack of its fsync could not be done.
+func (t *Tracker) SyncFailed(h *Handle) {
+	if h.kind == WAL && t.follower != nil {
+		t.follower.syncFailed = true
+	}
+}
+
+func (t *Tracker) syncDatabase(h *Handle) (Ack, error) {
+	if err := h.check(); err != nil {
+		return Done, err
+	}
+	if err := t.noticeRewrite(); err != nil {
+		return Done, err
+	}
+	if err := t.look(publishedOnly); err != nil {
+		return Done, err
+	}
+	if t.hold != nil {
+		if err := t.vouch(h); err != nil {
+			return Done, err
+		}
+	}
+	switch t.mode {
+	case journalMode:
+		t.txn.noteSync(h)
+		return Done, nil
+	case walMode:
+		return Persist, nil // a checkpoint, whose pages the volume has
+	case plainMode:
+		if t.opts.ReadOnly {
+			return Done, nil
+		}
+		t.owed = false
+		return Replicate, t.commitPending()
+	}
+	if err := t.syncHold(); err != nil {
+		return Done, err
+	}
+	if t.mode == unrecoveredMode && (t.connected(Journal) || t.connected(WAL)) {
+		return Done, nil // SQLite is applying the journal, and its end will wait
+	}
+	return Done, t.checkRemoteDurability()
+}
+
+func (t *Tracker) checkRemoteDurability() error {
+	if t.opts.RemoteDurability {
+		return fmt.Errorf("%w, so the remote cannot acknowledge it", ErrWithheld)
+	}
+	return nil
+}
+
+func (t *Tracker) takeOwed() Ack {
+	if !t.owed {
+		return Done
+	}
+	t.owed = false
+	return Replicate
+}

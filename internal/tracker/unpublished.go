@@ -1,0 +1,82 @@
+package tracker
+
+// This file decides on a follower's transaction that the wal-index did not cover.
+
+// review decides on it if it can, and reports whether it still waits in the way
+// of later ones.
+func (f *follower) review(d depth, x index) (bool, error) {
+	txn := f.unpublished
+	if txn == nil || x.published == txn.End {
+		return false, f.decide(true)
+	}
+	now, ok, err := f.reader.Next(txn.Start, txn.End.Frames)
+	switch {
+	case err != nil:
+		return false, err
+	case !ok || now != *txn:
+		if f.restarted() {
+			return true, nil // a checkpoint may have taken it, and the next look decides
+		}
+		return false, f.decide(false)
+	case x.published.Frames >= txn.End.Frames || !x.valid && f.undo == nil:
+		return false, f.decide(true)
+	case x.valid && d == final:
+		return false, f.decide(false)
+	}
+	return f.undo == nil, nil
+}
+
+// decideAtEnd decides on it when the WAL is gone or has started over.
+func (f *follower) decideAtEnd(indexed bool) error {
+	keep := f.undo != nil
+	// SQLite has dropped a transaction whose sync failed, or that a wal-index in
+	// use never published, unless a checkpoint has copied it.
+	if keep && (f.syncFailed || indexed) {
+		var err error
+		if keep, err = samePages(f.overlay, f.volume, f.undo.Changed()); err != nil {
+			return err
+		}
+	}
+	return f.decide(keep)
+}
+
+// decide keeps or rewinds it, if there is one.
+func (f *follower) decide(keep bool) error {
+	txn := f.unpublished
+	if txn == nil {
+		return nil
+	}
+	var err error
+	if f.undo == nil {
+		err = f.volume.Decide(keep)
+	} else if !keep {
+		err = f.rewind()
+	}
+	if err != nil {
+		return err
+	}
+	if f.undo != nil {
+		f.undo.Close()
+	}
+	f.cursor = txn.Start
+	if keep {
+		f.cursor = txn.End
+	}
+	// A checkpoint may have copied an older version while it was prepared.
+	f.behind.AddMany(f.pages[txn.Start.Frames:txn.End.Frames])
+	f.unpublished = nil
+	f.undo = nil
+	return nil
+}
+
+// rewind takes it back with a new commit.
+func (f *follower) rewind() error {
+	if err := revert(f.volume, f.undo, f.undo.Length(), f.undo.Changed()); err != nil {
+		return err
+	}
+	err := f.volume.Commit(f.unpublished.Start.Bytes())
+	if err != nil {
+		f.volume.Rollback()
+	}
+	return err
+}
