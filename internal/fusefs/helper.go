@@ -103,6 +103,13 @@ func (h *helper) flush(path string) error { return h.client.Call("Errands.Flush"
 
 func (h *helper) warm(path string) error { return h.client.Call("Errands.Warm", path, new(bool)) }
 
+// lockLevel is the strongest lock that anyone holds on the database's shared range.
+func (h *helper) lockLevel(path string) (sqlite.LockLevel, error) {
+	var level sqlite.LockLevel
+	err := h.client.Call("Errands.LockLevel", path, &level)
+	return level, err
+}
+
 func (h *helper) exclude(path string, patience time.Duration) (locks Locks, err error) {
 	err = h.client.Call("Errands.Exclude", Locks{Path: path, Patience: patience}, &locks)
 	return locks, err
@@ -154,6 +161,12 @@ func (*errands) Warm(path string, _ *bool) error {
 	}
 	_, err = io.Copy(io.Discard, io.LimitReader(f, warmBytes))
 	return errors.Join(err, f.Close())
+}
+
+func (*errands) LockLevel(path string, level *sqlite.LockLevel) error {
+	var err error
+	*level, err = sqlite.StrongestLock(path)
+	return err
 }
 
 func (e *errands) Exclude(want Locks, got *Locks) error {
