@@ -1,0 +1,69 @@
+package sqlite
+
+import (
+	"testing"
+
+	h "graft/integration/harness"
+)
+
+// bind shows the mount's file alone at another path, as a container's volume
+// does. SQLite then keeps its journals beside that path.
+func (s setting) bind(m *h.Mount) string {
+	s.Helper()
+	path := h.EmptyFile(s.T)
+	h.Exec(s.T, "mount", "--bind", m.File, path)
+	return path
+}
+
+func TestHalfATransactionWithAnOutsideJournalIsHeldBack(t *testing.T) {
+	lists := [][]string{{"stay", "remount", "crash"}, {"recover", "replace"}}
+	eachVariant(t, []string{"delete", "persist"}, lists, func(s setting, words []string) {
+		m := s.database()
+		bound := s.bind(m)
+		s.leaveJournal(bound, "2")
+		awaitHeldBack(m)
+		if words[0] != "stay" {
+			h.Exec(s.T, "umount", bound)
+			if words[0] == "crash" {
+				m.Crash()
+			} else {
+				m.Remount()
+			}
+			h.Exec(s.T, "mount", "--bind", m.File, bound)
+			awaitHeldBack(m)
+		}
+		m.Fails(1, "push")
+		h.WantSQL(s.T, s.stored(m), audit, sound(600))
+
+		if words[1] == "recover" {
+			h.WantSQL(s.T, bound, audit, sound(600))
+			s.wantHistory(m, 300, 600)
+		} else {
+			s.copyIn(m, "cp", s.plainDatabase(7))
+			s.wantHistory(m, 300, 600, 2100)
+		}
+		h.Equal(s.T, "warnings", len(m.AwaitState("synced").Warnings), 0)
+	})
+}
+
+func TestSyncPublishesAFileThatWasHeldBack(t *testing.T) {
+	eachVariant(t, []string{"delete"}, nil, func(s setting, _ []string) {
+		m := s.database()
+		s.leaveJournal(s.bind(m), "2")
+		awaitHeldBack(m)
+		h.Exec(s.T, "sync", m.File)
+		m.Push()
+		h.WantFile(s.T, s.stored(m), h.ReadFile(s.T, m.File))
+	})
+}
+
+func TestOutsideWALGetsAWarning(t *testing.T) {
+	eachVariant(t, walOnly, nil, func(s setting, _ []string) {
+		m := s.database()
+		db := h.OpenSQLite(s.T, s.bind(m), "update t set n = 2")
+		m.Client.Await(m.Volume, "warning of a WAL", func(status h.Status) bool { return status.Warns("WAL") })
+		db.Close()
+		s.wantHistory(m, 300, 600)
+		m.Client.Await(m.Volume, "free of warnings", func(status h.Status) bool { return len(status.Warnings) == 0 })
+	})
+}

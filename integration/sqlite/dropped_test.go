@@ -1,0 +1,80 @@
+package sqlite
+
+import (
+	"bytes"
+	"errors"
+	"os"
+	"syscall"
+	"testing"
+
+	h "graft/integration/harness"
+)
+
+func TestWriteAfterAKilledWritersIndexIsDeleted(t *testing.T) {
+	lists := [][]string{{"exclusive", "normal"}, {"off", "full"}, {"close", "kill"}}
+	eachVariant(t, walOnly, lists, func(s setting, words []string) {
+		m := s.database()
+		s.connect(m, "update t set n = 2").Kill()
+		m.Push()
+		h.Must(s.T, os.Remove(m.File+"-shm"))
+		db := h.OpenSQLite(s.T, m.File, "pragma locking_mode = "+words[0], "pragma synchronous = "+words[1],
+			"update t set n = n + 1 where id = 1")
+		if words[2] == "close" {
+			db.Close()
+		} else {
+			db.Kill()
+		}
+		s.wantHistory(m, 300, 600, 601)
+		h.WantSQL(s.T, m.File, audit, sound(601))
+	})
+}
+
+// coveredText returns a connection whose WAL has a newer form of the page on which a text lies, and the text's offset.
+func (s setting) coveredText(m *h.Mount, text string) (*h.SQLite, int64) {
+	s.Helper()
+	h.SQL(s.T, m.File, "insert into other values('"+text+"')")
+	offset := bytes.Index(h.ReadFile(s.T, m.File), []byte(text))
+	return s.connect(m, "begin; insert into other values(1); update t set n = 2; commit"), int64(offset)
+}
+
+func TestPatchUnderAKilledWritersWALIsKeptOrRefused(t *testing.T) {
+	eachVariant(t, walOnly, nil, func(s setting, _ []string) {
+		m := s.database()
+		db, offset := s.coveredText(m, "the first text")
+		db.Kill()
+		want := "the other text"
+		if h.TryWriteAt(s.T, m.File, offset, []byte(want)) != nil {
+			want = "the first text"
+		}
+		m.Push()
+		for _, file := range []string{m.File, s.stored(m)} {
+			h.Equal(s.T, "the text in "+file, string(h.ReadAt(s.T, file, offset, len(want))), want)
+		}
+		s.wantHistory(m, 300, 600)
+	})
+}
+
+func TestLiveWALGuardsItsFiles(t *testing.T) {
+	eachVariant(t, walOnly, nil, func(s setting, _ []string) {
+		m := s.database()
+		db, offset := s.coveredText(m, "the first text")
+		err := h.TryWriteAt(s.T, m.File, offset, []byte("the other text"))
+		if err == nil {
+			s.Fatal("a write beneath the WAL succeeded")
+		}
+		h.Mentions(s.T, err.Error(), "busy")
+		for deed, err := range map[string]error{
+			"truncating the file": os.Truncate(m.File, h.Page),
+			"deleting the WAL":    os.Remove(m.File + "-wal"),
+			"deleting its index":  os.Remove(m.File + "-shm"),
+		} {
+			if !errors.Is(err, syscall.EBUSY) {
+				s.Errorf("%s: got %v, want EBUSY", deed, err)
+			}
+		}
+		db.Exec("update t set n = 3")
+		s.wantHistory(m, 300, 600, 900)
+		db.Close()
+		h.WantSQL(s.T, m.File, "select x from other limit 1", "the first text")
+	})
+}

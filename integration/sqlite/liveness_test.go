@@ -1,0 +1,136 @@
+package sqlite
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"syscall"
+	"testing"
+
+	h "graft/integration/harness"
+)
+
+// Each of these URI parameters makes a connection take no fcntl lock.
+var lockless = []string{"nolock=1", "vfs=unix-dotfile", "vfs=unix-none"}
+
+// blindMount is [setting.database] on a daemon that can see no other process.
+func (s setting) blindMount() *h.Mount {
+	s.Helper()
+	first := s.database()
+	c := h.NewClient(s.T, first.Remote)
+	daemon := exec.Command("unshare", "--pid", "--fork", "--kill-child", h.Binary(s.T), "daemon")
+	daemon.Env = c.Command().Env
+	h.Start(s.T, daemon)
+	h.Eventually(s.T, func() error {
+		_, err := os.Stat(filepath.Join(c.DataDir, "daemon.sock"))
+		return err
+	})
+	return c.Attach(first.Remote, first.Volume, h.TempDir(s.T), s.flags()...)
+}
+
+// unreaped opens a connection whose parent never waits, and returns what makes a zombie of it.
+func (s setting) unreaped(m *h.Mount) (db *h.SQLite, kill func()) {
+	s.Helper()
+	const script = `exec 3<&0; sqlite3 -batch -init /dev/null "$0" <&3 & echo $!; exec sleep infinity`
+	db = &h.SQLite{Process: h.Start(s.T, exec.Command("sh", "-c", script, m.File))}
+	pid, err := strconv.Atoi(db.Expect("\n"))
+	h.Must(s.T, err)
+	return db, func() {
+		h.Must(s.T, syscall.Kill(pid, syscall.SIGKILL))
+		h.Eventually(s.T, func() error {
+			stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid))
+			if err == nil && !strings.Contains(string(stat), ") Z ") {
+				return errors.New("the writer is no zombie")
+			}
+			return err
+		})
+	}
+}
+
+// elusiveWriter returns a writer, in a transaction that has spilled, of which pids and locks tell nothing.
+func (s setting) elusiveWriter(kind string) (m *h.Mount, db *h.SQLite, kill func()) {
+	s.Helper()
+	if kind == "unseen" {
+		m = s.blindMount()
+	} else {
+		m = s.database()
+	}
+	switch kind {
+	case "zombie":
+		db, kill = s.unreaped(m)
+	case "unseen":
+		db = s.connect(m)
+		kill = db.Kill
+	default:
+		db = h.OpenSQLite(s.T, "file:"+m.File+"?"+kind)
+		kill = db.Kill
+	}
+	db.Exec(s.pragma())
+	db.Exec(spill)
+	return m, db, kill
+}
+
+var elusiveKinds = []string{"zombie", "unseen", "nolock=1", "vfs=unix-dotfile"}
+
+func TestDeadWritersJournalIsDeleted(t *testing.T) {
+	eachVariant(t, []string{"delete", "persist"}, [][]string{elusiveKinds}, func(s setting, words []string) {
+		m, _, kill := s.elusiveWriter(words[0])
+		bystander := h.OpenSQLite(s.T, m.File, "select 1")
+		kill()
+		// The kernel tells of a dead writer's handles some time after its death.
+		h.Eventually(s.T, func() error { return os.Remove(m.File + "-journal") })
+		s.wantHistory(m, 300)
+		wantSound(bystander, sum, "300")
+	})
+}
+
+func TestLiveWritersJournalIsNotDeleted(t *testing.T) {
+	eachVariant(t, []string{"delete"}, [][]string{elusiveKinds[1:]}, func(s setting, words []string) {
+		m, db, _ := s.elusiveWriter(words[0])
+		if err := os.Remove(m.File + "-journal"); !errors.Is(err, syscall.EBUSY) {
+			s.Fatalf("deleting the journal: got %v, want EBUSY", err)
+		}
+		s.wantPushed(m, 300)
+		db.Exec("commit")
+		s.wantHistory(m, 300, 600)
+	})
+}
+
+// commitElsewhere has another client push a commit that adds 1 to the sum.
+func (s setting) commitElsewhere(m *h.Mount) {
+	s.Helper()
+	other := m.Other(s.flags()...)
+	h.SQL(s.T, other.File, "update t set n = n + 1 where id = 1")
+	other.Push()
+}
+
+func TestLiveWritersJournalHoldsPullsBack(t *testing.T) {
+	eachVariant(t, rollbackModes, [][]string{elusiveKinds[1:]}, func(s setting, words []string) {
+		m, db, _ := s.elusiveWriter(words[0])
+		s.commitElsewhere(m)
+		m.Fails(1, "pull", "--timeout", "200ms")
+		db.Exec("commit")
+		wantSound(db, sum, "600")
+		m.Fails(3, "push")
+		h.WantSQL(s.T, m.File, audit, sound(600))
+		h.WantSQL(s.T, s.stored(m), audit, sound(301))
+	})
+}
+
+// Until its first write, nothing shows that such a transaction is open.
+func TestLocklessTransactionFailsAfterAPull(t *testing.T) {
+	eachVariant(t, []string{"delete"}, [][]string{lockless}, func(s setting, words []string) {
+		m := s.database()
+		db := h.OpenSQLite(s.T, "file:"+m.File+"?"+words[0], "begin", sum)
+		s.commitElsewhere(m)
+		m.Pull()
+		s.wantRefused(db, "update t set n = n + 1; commit")
+		db.Wait()
+		h.WantSQL(s.T, m.File, audit, sound(301))
+		s.wantHistory(m, 300, 301)
+	})
+}

@@ -1,0 +1,95 @@
+package sqlite
+
+import (
+	"testing"
+
+	h "graft/integration/harness"
+)
+
+// connectionThat returns a connection with that past, to a database whose sum stays 300.
+func (s setting) connectionThat(m *h.Mount, past string) *h.SQLite {
+	s.Helper()
+	const write = "insert into other values(1)"
+	switch past {
+	case "unused":
+		db := h.OpenSQLite(s.T, m.File, "select 1")
+		h.SQL(s.T, m.File, audit) // leaves the old mount's pages in the kernel
+		return db
+	case "wrote":
+		return s.connect(m, write, sum)
+	case "checkpointed":
+		return s.connect(m, write, "pragma wal_checkpoint", sum)
+	case "reading":
+		return s.connect(m, "begin", sum)
+	default:
+		return s.connect(m, spill)
+	}
+}
+
+// misbehave has a connection of an earlier mount do one more thing, and end.
+func (s setting) misbehave(old *h.SQLite, deed string) {
+	s.Helper()
+	old.Exec(".timeout 0")
+	switch deed {
+	case "write":
+		// The first commit ends a transaction that is open, and the update then has one of its own.
+		_, _ = old.Try("commit")
+		_, _ = old.Try("rollback")
+		s.wantRefused(old, "update t set n = 1000 where id = 1")
+	case "switch":
+		_, _ = old.Try("rollback")
+		for _, mode := range []string{"truncate", "delete", "wal"} {
+			_, _ = old.Try("pragma journal_mode = " + mode)
+		}
+	case "checkpoint":
+		_, _ = old.Try("rollback")
+		_, _ = old.Try("pragma wal_checkpoint(truncate)")
+	}
+	old.Wait()
+}
+
+func TestConnectionThatOutlivesItsMountHarmsNothing(t *testing.T) {
+	lists := [][]string{
+		h.Endings,
+		{"unused", "wrote", "checkpointed", "reading", "writing"},
+		{"write", "close", "switch", "checkpoint"},
+		{"idle", "spilled"},
+	}
+	eachVariant(t, journalModes, lists, func(s setting, words []string) {
+		s.outlive(words[0], words[1], words[2], words[3] == "spilled")
+	})
+}
+
+// These are what an upgrade does to an app that keeps its connections.
+func TestAppThatOutlivesItsMount(t *testing.T) {
+	lists := [][]string{h.Endings, {"unused", "wrote", "checkpointed"}}
+	eachVariant(t, bothFamilies, lists, func(s setting, words []string) {
+		s.outlive(words[0], words[1], "write", false)
+		s.outlive(words[0], words[1], "close", false)
+	})
+}
+
+func (s setting) outlive(ending, past, deed string, spilled bool) {
+	m := s.database()
+	old := s.connectionThat(m, past)
+	m.End(ending)
+	m.MountAgain()
+
+	db := s.connect(m, "pragma synchronous = full", "update t set n = 2")
+	if past == "unused" {
+		db.Exec("pragma wal_checkpoint(truncate)")
+	}
+	if spilled {
+		db.Exec(spill)
+	}
+	s.misbehave(old, deed)
+	if !spilled {
+		db.Exec(spill)
+	}
+	db.Exec("commit")
+	wantSound(db, sum, "900")
+	db.Exec(spill)
+	db.Kill()
+	s.wantHistory(m, 300, 600, 900)
+	h.WantSQL(s.T, m.File, audit, sound(900))
+}

@@ -1,0 +1,133 @@
+package sqlite
+
+import (
+	"os"
+	"path/filepath"
+	"slices"
+	"testing"
+
+	h "graft/integration/harness"
+)
+
+var copyTools = []string{"cp", "mv", "tar", "rsync"}
+
+// copyIn puts a copy of a file into the mount, under the same name.
+func (s setting) copyIn(m *h.Mount, tool, source string) {
+	s.Helper()
+	script := map[string]string{
+		"cp":    `cp "$1/$2" "$3"`,
+		"mv":    `cp "$1/$2" "$1/moved" && mv "$1/moved" "$3/$2"`,
+		"tar":   `tar -C "$1" -c "$2" | tar -C "$3" -x`,
+		"rsync": `rsync -aI "$1/$2" "$3/"`,
+	}[tool]
+	h.Sh(s.T, script, filepath.Dir(source), filepath.Base(source), m.Path)
+}
+
+// suffix is that of the file in which the setting's writers keep their transactions.
+func (s setting) suffix() string {
+	if s.journal == "wal" {
+		return "-wal"
+	}
+	return "-journal"
+}
+
+// leaveJournal kills a writer whose last commit made every n the given one.
+func (s setting) leaveJournal(file, n string) {
+	s.Helper()
+	h.OpenSQLite(s.T, file, s.pragma(), "update t set n = "+n, spill).Kill()
+}
+
+func TestSnapshotIsPutBackWithItsJournal(t *testing.T) {
+	lists := [][]string{copyTools, {"journal-first", "data-first"}, {"closed", "killed"}, {"open", "remount", "crash"}}
+	eachVariant(t, bothFamilies, lists, func(s setting, words []string) {
+		m := s.database()
+		if words[2] == "killed" {
+			s.leaveJournal(m.File, "2")
+		}
+		snapshot := s.plainDatabase(4)
+		s.leaveJournal(snapshot, "5")
+		files := []string{snapshot + s.suffix(), snapshot}
+		if words[1] == "data-first" {
+			slices.Reverse(files)
+		}
+		for _, file := range files {
+			s.copyIn(m, words[0], file)
+		}
+		switch words[3] {
+		case "remount":
+			m.Remount()
+		case "crash":
+			m.Crash()
+		}
+		awaitHeldBack(m)
+		for _, file := range files {
+			h.WantFile(s.T, m.Beside(filepath.Base(file)), h.ReadFile(s.T, file))
+		}
+		if words[1] == "journal-first" {
+			m.Fails(1, "push")
+		}
+
+		h.WantSQL(s.T, m.File, audit, sound(1500))
+		if words[1] == "journal-first" {
+			s.wantHistory(m, 300, 600, 1500)
+		} else {
+			s.wantPushed(m, 1500) // the file alone was published before its journal came
+		}
+		m.AwaitState("synced")
+	})
+}
+
+func TestDeletingACopiedJournalPublishesTheFile(t *testing.T) {
+	eachVariant(t, bothFamilies, nil, func(s setting, _ []string) {
+		m := s.database()
+		stranger := s.plainDatabase(4)
+		s.leaveJournal(stranger, "5")
+		s.copyIn(m, "cp", stranger+s.suffix())
+		s.copyIn(m, "cp", s.plainDatabase(7))
+		awaitHeldBack(m)
+		h.Must(s.T, os.Remove(m.File+s.suffix()))
+		s.wantHistory(m, 300, 2100)
+	})
+}
+
+func TestBackupVoidsWhatAKilledWriterLeft(t *testing.T) {
+	lists := [][]string{copyTools, {"leave", "read", "delete", "move", "remount"}}
+	eachVariant(t, bothFamilies, lists, func(s setting, words []string) {
+		m := s.database()
+		s.leaveJournal(m.File, "2")
+		backup := s.plainDatabase(7)
+		s.copyIn(m, words[0], backup)
+		left := m.File + s.suffix()
+		switch words[1] {
+		case "read":
+			h.Sh(s.T, `cat "$1"* > /dev/null`, m.File)
+		case "delete":
+			h.Exec(s.T, "rm", "-f", left, m.File+"-shm")
+		case "move":
+			h.Sh(s.T, `[ ! -e "$1" ] || mv "$1" "$1.old"`, left)
+		case "remount":
+			m.Remount()
+		}
+		m.Push()
+		want := h.ReadFile(s.T, backup)
+		h.WantFile(s.T, m.File, want)
+		h.WantFile(s.T, s.stored(m), want)
+		h.WantSQL(s.T, m.File, audit, sound(2100))
+		s.wantHistory(m, 300, 600, 2100)
+	})
+}
+
+func TestKilledWritersCommitsOutlastItsJournal(t *testing.T) {
+	scripts := map[string]string{
+		"delete":   `rm "$1"`,
+		"move":     `mv "$1" "$1.old"`,
+		"move-out": `mv "$1" "$2"`,
+	}
+	eachVariant(t, bothFamilies, [][]string{{"delete", "move", "move-out"}}, func(s setting, words []string) {
+		m := s.database()
+		s.leaveJournal(m.File, "2")
+		h.Sh(s.T, scripts[words[0]], m.File+s.suffix(), h.TempDir(s.T))
+		h.WantSQL(s.T, m.File, audit, sound(600))
+		s.wantHistory(m, 300, 600)
+	})
+}
