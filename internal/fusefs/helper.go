@@ -147,7 +147,7 @@ func (*errands) Stat(path string, exists *bool) error {
 }
 
 func (*errands) Flush(path string, _ *bool) error {
-	f, err := os.Open(path)
+	f, err := sqlite.OpenRegular(path, os.O_RDONLY)
 	if err != nil {
 		return err
 	}
@@ -155,7 +155,7 @@ func (*errands) Flush(path string, _ *bool) error {
 }
 
 func (*errands) Warm(path string, _ *bool) error {
-	f, err := os.Open(path)
+	f, err := sqlite.OpenRegular(path, os.O_RDONLY)
 	if err != nil {
 		return err
 	}
@@ -171,7 +171,7 @@ func (*errands) LockLevel(path string, level *sqlite.LockLevel) error {
 
 func (e *errands) Exclude(want Locks, got *Locks) error {
 	x, err := sqlite.Exclude(want.Path, want.Patience)
-	if got.Busy = errors.Is(err, sqlite.ErrBusy) || errors.Is(err, fs.ErrNotExist); got.Busy {
+	if got.Busy = errors.Is(err, sqlite.ErrBusy) || sqlite.IsAbsent(err); got.Busy {
 		return nil
 	}
 	if err != nil {

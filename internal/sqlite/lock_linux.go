@@ -3,7 +3,6 @@ package sqlite
 import (
 	"errors"
 	"io"
-	"io/fs"
 	"os"
 	"time"
 
@@ -36,7 +35,7 @@ type Exclusion struct {
 
 // Exclude holds back new transactions, and waits that long for open ones.
 func Exclude(path string, patience time.Duration) (*Exclusion, error) {
-	db, err := os.OpenFile(path, os.O_RDWR, 0)
+	db, err := OpenRegular(path, os.O_RDWR)
 	if err != nil {
 		return nil, err
 	}
@@ -62,8 +61,8 @@ func (x *Exclusion) acquire(path string) error {
 	if err != nil {
 		return err
 	}
-	shm, err := os.OpenFile(path+"-shm", os.O_RDWR, 0)
-	if errors.Is(err, fs.ErrNotExist) {
+	shm, err := OpenRegular(path+"-shm", os.O_RDWR)
+	if IsAbsent(err) {
 		return x.excludeRollback(path)
 	}
 	if err != nil {
@@ -100,7 +99,7 @@ func (x *Exclusion) excludeRollback(path string) error {
 }
 
 func connectedToWAL(path string) bool {
-	shm, err := os.Open(path + "-shm")
+	shm, err := OpenRegular(path+"-shm", os.O_RDONLY)
 	if err != nil {
 		return false
 	}

@@ -4,7 +4,9 @@ import (
 	"errors"
 	"io/fs"
 	"os"
+	"path/filepath"
 	"strconv"
+	"strings"
 
 	"golang.org/x/sys/unix"
 )
@@ -12,30 +14,67 @@ import (
 // ErrNotRegular is a link, a FIFO or the like, at the name of one of SQLite's files.
 var ErrNotRegular = errors.New("not a regular file")
 
-// OpenRegular opens the regular file at path. Anything else that lies there is
-// neither followed nor opened.
+// IsAbsent reports whether an error says that no regular file has the name.
+func IsAbsent(err error) bool {
+	return errors.Is(err, fs.ErrNotExist) || errors.Is(err, ErrNotRegular)
+}
+
+// OpenRegular opens the regular file at path. It follows no link in any part
+// of the path, and opens nothing else that lies there.
 func OpenRegular(path string, flag int) (*os.File, error) {
-	found, err := os.OpenFile(path, unix.O_PATH|unix.O_NOFOLLOW, 0)
-	if err != nil {
-		return nil, err
-	}
-	defer found.Close()
-	// A file's type never changes, so its file system need not be asked.
-	var stat unix.Statx_t
-	err = unix.Statx(int(found.Fd()), "", unix.AT_EMPTY_PATH|unix.AT_STATX_DONT_SYNC, unix.STATX_TYPE, &stat)
-	if err == nil && stat.Mode&unix.S_IFMT != unix.S_IFREG {
-		err = ErrNotRegular
+	fd, err := openRegular(path, flag)
+	if errors.Is(err, unix.ESTALE) { // the name has got another file meanwhile
+		fd, err = openRegular(path, flag)
 	}
 	if err != nil {
 		return nil, &fs.PathError{Op: "open", Path: path, Err: err}
 	}
-	for {
-		fd, err := unix.Open("/proc/self/fd/"+strconv.Itoa(int(found.Fd())), flag|unix.O_CLOEXEC, 0)
-		if err == nil {
-			return os.NewFile(uintptr(fd), path), nil
+	return os.NewFile(uintptr(fd), path), nil
+}
+
+func openRegular(path string, flag int) (int, error) {
+	found, err := locate(path)
+	if err != nil {
+		return -1, err
+	}
+	defer unix.Close(found)
+	// A file's type never changes, so its file system need not be asked.
+	var stat unix.Statx_t
+	if err := unix.Statx(found, "", unix.AT_EMPTY_PATH|unix.AT_STATX_DONT_SYNC, unix.STATX_TYPE, &stat); err != nil {
+		return -1, err
+	}
+	if stat.Mode&unix.S_IFMT != unix.S_IFREG {
+		return -1, ErrNotRegular
+	}
+	return openAt(unix.AT_FDCWD, "/proc/self/fd/"+strconv.Itoa(found), flag)
+}
+
+// locate returns a descriptor that stands for what lies at path, unopened.
+func locate(path string) (int, error) {
+	path, err := filepath.Abs(path)
+	if err != nil {
+		return -1, err
+	}
+	at, err := openAt(unix.AT_FDCWD, "/", unix.O_PATH)
+	if err != nil {
+		return -1, err
+	}
+	for name := range strings.SplitSeq(path[1:], "/") {
+		next, err := openAt(at, name, unix.O_PATH|unix.O_NOFOLLOW)
+		_ = unix.Close(at)
+		if err != nil {
+			return -1, err
 		}
+		at = next
+	}
+	return at, nil
+}
+
+func openAt(dir int, name string, flag int) (int, error) {
+	for {
+		fd, err := unix.Openat(dir, name, flag|unix.O_CLOEXEC, 0)
 		if !errors.Is(err, unix.EINTR) {
-			return nil, &fs.PathError{Op: "open", Path: path, Err: err}
+			return fd, err
 		}
 	}
 }
