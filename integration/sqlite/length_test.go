@@ -41,9 +41,13 @@ func TestRestoreIntoAPreallocatedMapping(t *testing.T) {
 	eachVariant(t, bothFamilies, nil, func(s setting, _ []string) {
 		m := s.empty()
 		const chunks = ".filectrl chunk_size 1048576"
-		h.SQL(s.T, m.File, chunks, s.pragma(), "create table small(x)")
+		preallocated := h.TempDir(s.T) + "/data"
+		h.SQL(s.T, preallocated, chunks, s.pragma(), "create table small(x)")
+		s.copyIn(m, "cp", preallocated)
 		db := h.OpenSQLite(s.T, m.File, chunks, "pragma locking_mode = exclusive", "pragma mmap_size = 268435456",
-			"insert into small values(randomblob(9000))", ".restore "+s.plainDatabase(2))
+			"select * from small", "insert into small values(1)")
+		h.Equal(s.T, "the length under the mapping", s.length(m.File), h.MiB)
+		db.Exec(".restore " + s.plainDatabase(2))
 		wantSound(db, sum, "600")
 		db.Close()
 		s.wantPushed(m, 600)
