@@ -10,7 +10,11 @@ import (
 // risk is do, with a chance of a fault at one step of the command's I/O.
 func (w *world) risk(c *connection, command string) reply {
 	tearable := w.connectionsWhere(func(other *connection) bool { return other.unjournaled() && (other.open || other == c) })
-	if len(tearable) > 0 || !w.chance(35) {
+	percent := w.danger
+	if c.pending != "" {
+		percent *= 2
+	}
+	if len(tearable) > 0 || !w.chance(percent) {
 		return w.do(c, command)
 	}
 	if w.chance(50) {

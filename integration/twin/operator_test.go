@@ -24,16 +24,14 @@ var copiers = []string{
 
 // names returns the files of a folder, in a seeded order that does not depend on which there are.
 func (w *world) names(dir string) []string {
-	names := []string{"data", "data-journal", "data-wal", "data-shm"}
-	w.rand.Shuffle(len(names), func(i, j int) {
-		held := names[i]
-		names[i] = names[j]
-		names[j] = held
-	})
-	return slices.DeleteFunc(names, func(name string) bool {
-		_, err := os.Lstat(filepath.Join(dir, name))
-		return err != nil
-	})
+	all := []string{"data", "data-journal", "data-wal", "data-shm"}
+	var names []string
+	for _, i := range w.rand.Perm(len(all)) {
+		if _, err := os.Lstat(filepath.Join(dir, all[i])); err == nil {
+			names = append(names, all[i])
+		}
+	}
+	return names
 }
 
 // takeSnapshot copies the files as they are, also in the middle of a transaction.

@@ -22,6 +22,7 @@ type world struct {
 	twin      string   // the plain database
 	inspector process  // opens copies and exports
 	wal       bool     // connections mostly ask for a WAL
+	danger    int      // the percentage of commands that get a strike
 
 	connections []*connection
 	outlived    []*connection // of mounts that have ended
@@ -50,6 +51,7 @@ func newWorld(t *testing.T, seed uint64, counts *tally) *world {
 		flags = append(flags, "--no-passthrough")
 	}
 	w.wal = seed/2%2 == 0
+	w.danger = pick(w, 8, 20, 35)
 	w.note("mount %v", flags)
 	w.mount = h.NewMount(t, h.DirRemote(t), flags...)
 	w.twin = h.TempDir(t) + "/data"
