@@ -23,6 +23,8 @@ type Options struct {
 	Logger          *slog.Logger
 	// Panicked is called when the file system panics.
 	Panicked func(cause any)
+	// BeforeWait, if set, is called before each notice that can outlast a kill.
+	BeforeWait func()
 }
 
 // A Conn is a mounted file system.
@@ -30,10 +32,11 @@ type Conn struct {
 	// device is closed by Serve. Going through it keeps the descriptor's number
 	// from being reused under a system call.
 	device   syscall.RawConn
-	file     *os.File
+	file     *deviceFile
 	protocol *fuse.ProtocolServer
 	log      *slog.Logger
 
+	beforeWait  func()
 	passthrough bool
 	crew        crew
 	retrievals  retrievals
@@ -45,7 +48,7 @@ func Mount(fs fuse.RawFileSystem, path string, opts Options) (*Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &Conn{file: file, log: opts.Logger, protocol: fuse.NewProtocolServer(fs, &fuse.MountOptions{
+	c := &Conn{file: file, log: opts.Logger, beforeWait: opts.BeforeWait, protocol: fuse.NewProtocolServer(fs, &fuse.MountOptions{
 		MaxWrite: maxTransfer, MaxBackground: 128,
 		DisableXAttrs: true, DisableReadDirPlus: true, ExplicitDataCacheControl: true,
 		ExtraCapabilities: fuse.CAP_NO_OPENDIR_SUPPORT,

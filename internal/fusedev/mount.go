@@ -38,9 +38,9 @@ func Check() error {
 	return nil
 }
 
-// attach mounts, and returns the device. No child inherits it, as that would
-// keep a dead daemon's mount hanging.
-func attach(path string, opts Options) (*os.File, error) {
+// mountDevice mounts, and returns the device. No child inherits it, as that
+// would keep a dead daemon's mount hanging.
+func mountDevice(path string, opts Options) (*os.File, error) {
 	// With default_permissions the kernel checks modes, and so looks at a file's
 	// length again after an invalidation.
 	options := fmt.Sprint("default_permissions,max_read=", maxTransfer)

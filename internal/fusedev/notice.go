@@ -19,17 +19,27 @@ func notify[Body any](c *Conn, code int32, body Body, tail string) error {
 	return c.send(message)
 }
 
+func (c *Conn) announceWait() {
+	if c.beforeWait != nil {
+		c.beforeWait()
+	}
+}
+
 // DropAttributes has the kernel ask for an inode's attributes again.
-func (c *Conn) DropAttributes(inode uint64) { c.DropPages(inode, -1, 0) }
+func (c *Conn) DropAttributes(inode uint64) {
+	_ = notify(c, fuse.NOTIFY_INVAL_INODE, fuse.NotifyInvalInodeOut{Ino: inode, Off: -1}, "")
+}
 
 // DropPages has the kernel forget a range of a file, and its attributes. A
 // length of zero reaches the end. It waits for reads and writes of that range.
 func (c *Conn) DropPages(inode uint64, offset, length int64) {
+	c.announceWait()
 	_ = notify(c, fuse.NOTIFY_INVAL_INODE, fuse.NotifyInvalInodeOut{Ino: inode, Off: offset, Length: length}, "")
 }
 
-// DropName has the kernel look a name up again.
+// DropName has the kernel look a name up again. It waits for changes of the directory.
 func (c *Conn) DropName(dir uint64, name string) {
+	c.announceWait()
 	_ = notify(c, fuse.NOTIFY_INVAL_ENTRY, fuse.NotifyInvalEntryOut{Parent: dir, NameLen: uint32(len(name))}, name+"\x00")
 }
 

@@ -42,6 +42,7 @@ func HelperMain() {
 	if os.Getenv(helperVariable) == "" {
 		return
 	}
+	go watchDaemon()
 	server := rpc.NewServer()
 	if server.RegisterName("Errands", &errands{held: map[int]*sqlite.Exclusion{}}) != nil {
 		os.Exit(1)
@@ -62,19 +63,23 @@ func startHelper() (*helper, error) {
 	command.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
 	in, inErr := command.StdinPipe()
 	out, outErr := command.StdoutPipe()
-	if err := errors.Join(inErr, outErr, command.Start()); err != nil {
+	err := errors.Join(inErr, outErr)
+	if err == nil {
+		err = startWatcher(command, forgetHelper)
+	}
+	if err != nil {
 		return nil, fmt.Errorf("starting the helper process: %w", err)
 	}
 	h := &helper{rpc.NewClient(pipes{out, in})}
 	currentHelper = h
 	helperPID.Store(int64(command.Process.Pid))
-	go func() {
-		_ = command.Wait() // its callers get their own errors
-		helperMu.Lock()
-		defer helperMu.Unlock()
-		currentHelper = nil
-	}()
 	return h, nil
+}
+
+func forgetHelper() {
+	helperMu.Lock()
+	defer helperMu.Unlock()
+	currentHelper = nil
 }
 
 // isHelper reports whether the thread is one of the helper's.

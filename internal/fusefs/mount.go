@@ -122,6 +122,7 @@ func New(volume *replica.Volume, opts Options) (*Mount, error) {
 func (m *Mount) serve() (err error) {
 	options := fusedev.Options{
 		Source: m.volume.ID().String(), Subtype: subtype, AllowOther: m.opts.AllowOther, Logger: m.log,
+		BeforeWait: ensureHelper,
 		// Going on would leave locks held. The next mount clears the dead one.
 		Panicked: func(cause any) {
 			m.log.Error("panic", "cause", cause, "stack", string(debug.Stack()))

@@ -40,12 +40,14 @@ type Client struct {
 	remotes []remote.Remote
 }
 
-// New checks the options, and touches nothing.
+// New checks the options. It frees a killed daemon before any path is looked at,
+// as one in its mounts would hang the command.
 func New(opts Options) (c *Client, err error) {
 	c = &Client{tokenFile: opts.TokenFile, cacheSize: opts.CacheSize, id: remote.NewClientID()}
 	if c.dir, err = datadir.Resolve(opts.DataDir); err != nil {
 		return nil, err
 	}
+	_ = control.FreeKilled(c.dir) // a command that needs the daemon reports a failure
 	if opts.Remote != "" {
 		if c.url, err = dial.Normalize(opts.Remote); err != nil {
 			return nil, err

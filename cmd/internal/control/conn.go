@@ -22,6 +22,8 @@ type Conn struct {
 	socket *net.UnixConn
 	in     *json.Decoder
 	hello  greeting
+
+	stopWatch func()
 }
 
 // errNoDaemon is a socket that nobody listens on, or one whose daemon left
@@ -29,7 +31,7 @@ type Conn struct {
 var errNoDaemon = errors.New("no daemon is running")
 
 func greet(ctx context.Context, dir datadir.Dir, socket *net.UnixConn) (*Conn, error) {
-	c := &Conn{dir: dir, socket: socket, in: json.NewDecoder(socket)}
+	c := &Conn{dir: dir, socket: socket, in: json.NewDecoder(socket), stopWatch: watchForKill(dir)}
 	stop := context.AfterFunc(ctx, func() { socket.Close() })
 	err := c.in.Decode(&c.hello)
 	switch {
@@ -42,6 +44,7 @@ func greet(ctx context.Context, dir datadir.Dir, socket *net.UnixConn) (*Conn, e
 	default:
 		return c, nil
 	}
+	c.stopWatch()
 	socket.Close()
 	return nil, err
 }
@@ -55,6 +58,7 @@ func (c *Conn) Close() {
 	_ = c.socket.CloseWrite()
 	_ = c.socket.SetReadDeadline(time.Now().Add(time.Minute))
 	_, _ = io.Copy(io.Discard, c.socket)
+	c.stopWatch()
 	c.socket.Close()
 }
 

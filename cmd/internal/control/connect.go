@@ -23,6 +23,9 @@ func Dial(ctx context.Context, dir datadir.Dir) (*Conn, error) {
 	if err := dir.CheckOwner(); err != nil && os.Geteuid() != 0 {
 		return nil, err
 	}
+	if err := awaitFreed(ctx, dir); err != nil {
+		return nil, err
+	}
 	var socket *net.UnixConn
 	err := atSocket(dir, func(addr *net.UnixAddr) (err error) {
 		socket, err = net.DialUnix("unix", nil, addr)

@@ -92,6 +92,7 @@ func Run(ctx context.Context, opts Options) error {
 	if err != nil {
 		return err
 	}
+	control.SignLock(d.lock)
 	listener, err := d.start()
 	if err != nil {
 		if first != nil {

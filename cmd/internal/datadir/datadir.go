@@ -49,6 +49,9 @@ func (d Dir) Path(name string) string { return filepath.Join(string(d), name) }
 // Log returns the path of the daemon's log.
 func (d Dir) Log() string { return d.Path("daemon.log") }
 
+// LockFile returns the path of the file that the daemon has locked.
+func (d Dir) LockFile() string { return d.Path("daemon.lock") }
+
 // DefaultRemote returns the URL of the remote that needs no configuration.
 func (d Dir) DefaultRemote() string {
 	return (&url.URL{Scheme: "file", Path: d.Path("remote")}).String()
@@ -85,7 +88,7 @@ var ErrLocked = errors.New("the data directory is in use")
 // Lock takes the right to be the directory's daemon. It lasts until every copy
 // of the file's descriptor is closed, so it can be handed to a child.
 func (d Dir) Lock() (*os.File, error) {
-	f, err := os.OpenFile(d.Path("daemon.lock"), os.O_RDWR|os.O_CREATE, 0o600)
+	f, err := os.OpenFile(d.LockFile(), os.O_RDWR|os.O_CREATE, 0o600)
 	if err != nil {
 		return nil, fmt.Errorf("data directory: %w", err)
 	}
@@ -102,7 +105,7 @@ func (d Dir) Lock() (*os.File, error) {
 // CheckOwner refuses a directory whose daemon is another user's. That keeps
 // credentials from a stranger's socket, and root's files from a user's state.
 func (d Dir) CheckOwner() error {
-	info, err := os.Stat(d.Path("daemon.lock"))
+	info, err := os.Stat(d.LockFile())
 	if err != nil {
 		return nil
 	}
