@@ -25,6 +25,8 @@ type Options struct {
 	Panicked func(cause any)
 	// BeforeWait, if set, is called before each notice that can outlast a kill.
 	BeforeWait func()
+	// Released, if set, is told of each RELEASE before any later request is read.
+	Released func(fh uint64)
 }
 
 // A Conn is a mounted file system.
@@ -37,6 +39,7 @@ type Conn struct {
 	log      *slog.Logger
 
 	beforeWait  func()
+	released    func(fh uint64)
 	passthrough bool
 	crew        crew
 	retrievals  retrievals
@@ -48,7 +51,7 @@ func Mount(fs fuse.RawFileSystem, path string, opts Options) (*Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &Conn{file: file, log: opts.Logger, beforeWait: opts.BeforeWait, protocol: fuse.NewProtocolServer(fs, &fuse.MountOptions{
+	c := &Conn{file: file, log: opts.Logger, beforeWait: opts.BeforeWait, released: opts.Released, protocol: fuse.NewProtocolServer(fs, &fuse.MountOptions{
 		MaxWrite: maxTransfer, MaxBackground: 128,
 		DisableXAttrs: true, DisableReadDirPlus: true, ExplicitDataCacheControl: true,
 		ExtraCapabilities: fuse.CAP_NO_OPENDIR_SUPPORT,

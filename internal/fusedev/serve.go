@@ -64,6 +64,9 @@ func (c *Conn) read() {
 			c.retrievals.end()
 			return
 		}
+		if r.header().Opcode == opRelease && c.released != nil {
+			c.released(view[fuse.ReleaseIn](r.in).Fh)
+		}
 		job := c.begin(r)
 		reply := c.answer(r)
 		c.crew.working.Add(-1)

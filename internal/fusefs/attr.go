@@ -3,7 +3,6 @@
 package fusefs
 
 import (
-	"os"
 	"syscall"
 	"time"
 
@@ -17,39 +16,57 @@ import (
 // of every change that it does not make itself.
 const cacheSeconds = 24 * 60 * 60
 
+// A connection that outlives its mount reaches the next mount's journals by their
+// path, and reads the old file from the kernel's cache. But SQLite asks for a file's
+// length before it trusts it. So the kernel keeps the attributes of SQLite's files
+// only briefly, and after that the question fails.
+const (
+	attributeLife = 100 * time.Millisecond
+	// attributesGone allows for the kernel's coarse clock.
+	attributesGone = attributeLife + 25*time.Millisecond
+)
+
+func (m *Mount) attributeLifeLocked(n *node) time.Duration {
+	if _, scratch := m.scratchOfLocked(n); scratch || n.role != sideRole || n.parent == nil && n != m.tree.root {
+		return attributeLife
+	}
+	return cacheSeconds * time.Second
+}
+
+func (m *Mount) sideAttrLocked(n *node, out *fuse.Attr) error {
+	var stat unix.Stat_t
+	path, err := m.pathLocked(n)
+	if n.fd != nil {
+		err = unix.Fstat(int(n.fd.Fd()), &stat)
+	} else if err == nil {
+		stat, err = m.side.lstat(path)
+	}
+	*out = fuse.Attr{
+		Ino: m.tree.inode(n), Size: uint64(stat.Size), Blocks: uint64(stat.Blocks), Blksize: uint32(stat.Blksize),
+		Mode: stat.Mode, Nlink: uint32(stat.Nlink), Owner: fuse.Owner{Uid: stat.Uid, Gid: stat.Gid},
+	}
+	out.SetTimes(new(time.Unix(stat.Atim.Unix())), new(time.Unix(stat.Mtim.Unix())), new(time.Unix(stat.Ctim.Unix())))
+	if n == m.tree.root {
+		m.memo.Dir.fill(out, syscall.S_IFDIR)
+	}
+	return err
+}
+
 func (m *Mount) attrLocked(n *node, out *fuse.Attr) error {
 	if n.role == sideRole {
-		var stat syscall.Stat_t
-		path, err := m.pathLocked(n)
-		if n.fd != nil {
-			err = syscall.Fstat(int(n.fd.Fd()), &stat)
-		} else if err == nil {
-			err = syscall.Lstat(path, &stat)
-		}
-		out.FromStat(&stat)
-		if out.Ino = n.id; n == m.tree.root {
-			m.memo.Dir.fill(out, syscall.S_IFDIR)
-		}
-		return err
+		return m.sideAttrLocked(n, out)
 	}
-	length := m.lengthLocked()
+	length := m.tracker.Length()
 	if n.role == replacedRole {
 		length = n.past.Length()
 	}
-	*out = fuse.Attr{Ino: n.id, Size: uint64(length), Blocks: uint64(m.volume.DataBytes()) / 512, Blksize: graft.PageSize}
+	*out = fuse.Attr{Ino: m.tree.inode(n), Size: uint64(length), Blocks: uint64(m.volume.DataBytes()) / 512, Blksize: graft.PageSize}
 	if n.parent != nil || m.single {
 		out.Nlink = 1
 	}
 	m.memo.File.fill(out, syscall.S_IFREG)
 	out.SetTimes(&m.memo.Accessed, &m.memo.Modified, &m.memo.Changed)
 	return nil
-}
-
-func (m *Mount) lengthLocked() int64 {
-	if m.shown != nil {
-		return m.shown.size()
-	}
-	return m.volume.Length()
 }
 
 func (m *Mount) touch() {
@@ -65,11 +82,13 @@ func (m *Mount) announceLocked(n *node, out *fuse.EntryOut) error {
 		return err
 	}
 	n.lookups++
-	out.NodeId, out.EntryValid, out.AttrValid = n.id, cacheSeconds, cacheSeconds
+	out.NodeId = n.id
+	out.EntryValid = cacheSeconds
+	out.SetAttrTimeout(m.attributeLifeLocked(n))
 	if n.role == volumeRole {
 		// Until the kernel has this answer it has no inode, and drops the
 		// invalidation of a pull that comes between. It must ask again.
-		out.AttrValid = 0
+		out.SetAttrTimeout(0)
 	}
 	return nil
 }
@@ -85,7 +104,7 @@ func (m *Mount) getAttr(id uint64, out *fuse.AttrOut) error {
 	if err != nil {
 		return err
 	}
-	out.AttrValid = cacheSeconds
+	out.SetTimeout(m.attributeLifeLocked(n))
 	return m.attrLocked(n, &out.Attr)
 }
 
@@ -98,7 +117,11 @@ func (k *kernel) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOu
 		return fuse.EROFS
 	}
 	if size, ok := in.GetSize(); ok {
-		if status := k.truncate(t, int64(size)); !status.Ok() {
+		var h *handle
+		if fh, ok := in.GetFh(); ok {
+			h = k.handle(fh)
+		}
+		if status := k.truncate(t, h, int64(size)); !status.Ok() {
 			return status
 		}
 	}
@@ -120,22 +143,27 @@ func (m *Mount) setSideAttr(n *node, in *fuse.SetAttrIn) error {
 	defer m.mu.Unlock()
 	path, err := m.pathLocked(n)
 	flags := unix.AT_SYMLINK_NOFOLLOW
-	if n.fd != nil {
-		path, flags, err = fdPath(n.fd), 0, nil
+	at := func(call func(dir int, name string) error) error { return m.side.at(path, call) }
+	chmod := func(mode uint32) error { return m.side.chmod(path, mode) }
+	if n.fd != nil { // it may have no name
+		err = nil
+		flags = 0
+		at = func(call func(dir int, name string) error) error { return call(unix.AT_FDCWD, fdPath(n.fd)) }
+		chmod = func(mode uint32) error { return unix.Fchmod(int(n.fd.Fd()), mode) }
 	}
 	if in.Valid&(fuse.FATTR_UID|fuse.FATTR_GID) != 0 && err == nil {
 		uid, _ := in.GetUID() // -1 where it is not given
 		gid, _ := in.GetGID()
-		err = unix.Fchownat(unix.AT_FDCWD, path, int(int32(uid)), int(int32(gid)), flags)
+		err = at(func(dir int, name string) error {
+			return unix.Fchownat(dir, name, int(int32(uid)), int(int32(gid)), flags)
+		})
 	}
 	if mode, ok := in.GetMode(); ok && err == nil {
-		if info, statErr := os.Lstat(path); flags != 0 && statErr == nil && info.Mode()&os.ModeSymlink != 0 {
-			return syscall.EOPNOTSUPP
-		}
-		err = unix.Chmod(path, mode)
+		err = chmod(mode)
 	}
 	if in.Valid&(fuse.FATTR_ATIME|fuse.FATTR_MTIME) != 0 && err == nil {
-		err = unix.UtimesNanoAt(unix.AT_FDCWD, path, []unix.Timespec{timespec(in.GetATime()), timespec(in.GetMTime())}, flags)
+		times := []unix.Timespec{timespec(in.GetATime()), timespec(in.GetMTime())}
+		err = at(func(dir int, name string) error { return unix.UtimesNanoAt(dir, name, times, flags) })
 	}
 	return err
 }

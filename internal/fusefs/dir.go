@@ -12,6 +12,9 @@ import (
 	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"graft/internal/tracker"
 )
 
 func (k *kernel) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
@@ -23,7 +26,7 @@ func (k *kernel) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *
 	}
 	n := e.dir.children[name]
 	if n == nil {
-		if _, err := os.Lstat(e.path); e.ofVolume || errors.Is(err, fs.ErrNotExist) {
+		if _, err := k.side.lstat(e.path); e.ofVolume || errors.Is(err, fs.ErrNotExist) {
 			out.EntryValid = cacheSeconds // with no node: the name is free
 			return fuse.OK
 		} else if err != nil {
@@ -42,29 +45,30 @@ func (*kernel) OpenDir(<-chan struct{}, *fuse.OpenIn, *fuse.OpenOut) fuse.Status
 func (k *kernel) ReadDir(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	e, err := k.entryLocked(in.NodeId, "")
+	e, err := k.entryLocked(in.NodeId, ".")
 	if err != nil {
 		return sideStatus(err)
 	}
-	found, err := os.ReadDir(e.path)
+	found, err := k.side.names(e.path)
 	if err != nil {
 		return sideStatus(err)
 	}
 	entries := []fuse.DirEntry{
-		{Name: ".", Mode: syscall.S_IFDIR, Ino: e.dir.id, Off: 1},
-		{Name: "..", Mode: syscall.S_IFDIR, Ino: cmp.Or(e.dir.parent, e.dir).id, Off: 2},
+		{Name: ".", Mode: syscall.S_IFDIR, Ino: k.tree.inode(e.dir), Off: 1},
+		{Name: "..", Mode: syscall.S_IFDIR, Ino: k.tree.inode(cmp.Or(e.dir.parent, e.dir)), Off: 2},
 	}
 	add := func(name string) {
 		hash := fnv.New64a()
 		hash.Write([]byte(name))
 		entry := fuse.DirEntry{Name: name, Off: hash.Sum64()>>2 + 3}
-		if entry.Ino = entry.Off; e.dir.children[name] != nil {
-			entry.Ino = e.dir.children[name].id
+		entry.Ino = entry.Off
+		if n := e.dir.children[name]; n != nil {
+			entry.Ino = k.tree.inode(n)
 		}
 		entries = append(entries, entry)
 	}
-	for _, f := range found {
-		add(f.Name())
+	for _, name := range found {
+		add(name)
 	}
 	if k.file.parent == e.dir {
 		add(k.opts.Name)
@@ -80,14 +84,14 @@ func (k *kernel) ReadDir(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryL
 
 func (k *kernel) FsyncDir(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 	k.mu.Lock()
-	e, err := k.entryLocked(in.NodeId, "")
+	e, err := k.entryLocked(in.NodeId, ".")
 	needed := e.dir != k.tree.root || k.tree.unsynced
 	if e.dir == k.tree.root {
 		k.tree.unsynced = false
 	}
 	k.mu.Unlock()
 	if err == nil && needed {
-		if err = syncDir(e.path); err != nil {
+		if err = k.side.syncDir(e.path); err != nil {
 			k.noteUnsynced()
 		}
 	}
@@ -100,7 +104,7 @@ func (m *Mount) noteUnsynced() {
 	m.tree.unsynced = true
 }
 
-// makeLocked makes a side entry that belongs to the caller and has the mode.
+// makeLocked adds the side entry that make makes. Its type is in mode.
 func (m *Mount) makeLocked(in *fuse.InHeader, name string, mode uint32, make func(path string) error) (*node, error) {
 	e, err := m.entryLocked(in.NodeId, name)
 	if err != nil {
@@ -113,25 +117,54 @@ func (m *Mount) makeLocked(in *fuse.InHeader, name string, mode uint32, make fun
 	if err := make(e.path); err != nil {
 		return nil, err
 	}
-	if int(in.Uid) != ownUID && ownUID == 0 {
-		err = os.Lchown(e.path, int(in.Uid), int(in.Gid))
-	}
-	if err == nil && mode&syscall.S_IFMT != syscall.S_IFLNK {
-		err = syscall.Chmod(e.path, mode&0o7777) // whatever the daemon's umask
-	}
-	if err != nil {
-		return nil, errors.Join(err, os.Remove(e.path))
-	}
 	m.tree.unsynced = m.tree.unsynced || !scratch
 	return m.tree.add(e.dir, name, sideRole), nil
 }
 
 var ownUID = os.Geteuid()
 
-func (m *Mount) make(in *fuse.InHeader, name string, mode uint32, out *fuse.EntryOut, make func(path string) error) fuse.Status {
+// givesAway reports whether what the daemon makes for the caller needs another owner.
+func givesAway(caller *fuse.InHeader) bool { return int(caller.Uid) != ownUID && ownUID == 0 }
+
+// ownByFD gives a new file to the caller, with the mode, whatever the daemon's umask.
+func ownByFD(f *os.File, caller *fuse.InHeader, mode uint32) error {
+	if givesAway(caller) {
+		if err := f.Chown(int(caller.Uid), int(caller.Gid)); err != nil {
+			return err
+		}
+	}
+	return syscall.Fchmod(int(f.Fd()), mode&0o7777)
+}
+
+// ownByPath is ownByFD for an entry that is not open.
+func (m *Mount) ownByPath(path string, caller *fuse.InHeader, mode uint32) error {
+	if givesAway(caller) {
+		err := m.side.at(path, func(dir int, name string) error {
+			return unix.Fchownat(dir, name, int(caller.Uid), int(caller.Gid), unix.AT_SYMLINK_NOFOLLOW)
+		})
+		if err != nil {
+			return err
+		}
+	}
+	if mode&syscall.S_IFMT == syscall.S_IFLNK {
+		return nil
+	}
+	return m.side.chmod(path, mode&0o7777)
+}
+
+func (m *Mount) make(in *fuse.InHeader, name string, mode uint32, out *fuse.EntryOut, make func(dir int, name string) error) fuse.Status {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	n, err := m.makeLocked(in, name, mode, make)
+	n, err := m.makeLocked(in, name, mode, func(path string) error {
+		if err := m.side.at(path, make); err != nil {
+			return err
+		}
+		err := m.ownByPath(path, in, mode)
+		if err != nil && m.side.unlink(path, 0) != nil {
+			_ = m.side.unlink(path, unix.AT_REMOVEDIR) // the first error says more
+		}
+		return err
+	})
 	if err == nil {
 		err = m.announceLocked(n, out)
 	}
@@ -139,18 +172,18 @@ func (m *Mount) make(in *fuse.InHeader, name string, mode uint32, out *fuse.Entr
 }
 
 func (k *kernel) Mkdir(_ <-chan struct{}, in *fuse.MkdirIn, name string, out *fuse.EntryOut) fuse.Status {
-	return k.make(&in.InHeader, name, syscall.S_IFDIR|in.Mode, out, func(path string) error { return syscall.Mkdir(path, 0o700) })
+	return k.make(&in.InHeader, name, syscall.S_IFDIR|in.Mode, out, func(dir int, name string) error { return unix.Mkdirat(dir, name, 0o700) })
 }
 
 func (k *kernel) Mknod(_ <-chan struct{}, in *fuse.MknodIn, name string, out *fuse.EntryOut) fuse.Status {
 	if kind := in.Mode & syscall.S_IFMT; kind == syscall.S_IFCHR || kind == syscall.S_IFBLK {
 		return fuse.EPERM
 	}
-	return k.make(&in.InHeader, name, in.Mode, out, func(path string) error { return syscall.Mknod(path, in.Mode, 0) })
+	return k.make(&in.InHeader, name, in.Mode, out, func(dir int, name string) error { return unix.Mknodat(dir, name, in.Mode, 0) })
 }
 
 func (k *kernel) Symlink(_ <-chan struct{}, in *fuse.InHeader, target, name string, out *fuse.EntryOut) fuse.Status {
-	return k.make(in, name, syscall.S_IFLNK, out, func(path string) error { return syscall.Symlink(target, path) })
+	return k.make(in, name, syscall.S_IFLNK, out, func(dir int, name string) error { return unix.Symlinkat(target, dir, name) })
 }
 
 // Link refuses, as file systems without hard links do.
@@ -166,33 +199,40 @@ func (k *kernel) Readlink(_ <-chan struct{}, in *fuse.InHeader) ([]byte, fuse.St
 	if err == nil {
 		path, err = k.pathLocked(n)
 	}
-	if err == nil {
-		path, err = os.Readlink(path)
+	if err != nil {
+		return nil, sideStatus(err)
 	}
-	return []byte(path), sideStatus(err)
+	target, err := k.side.readlink(path)
+	return target, sideStatus(err)
 }
 
 func (k *kernel) Rmdir(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
-	return sideStatus(k.remove(in.NodeId, name, syscall.Rmdir))
+	return sideStatus(k.remove(in.NodeId, name, unix.AT_REMOVEDIR))
 }
 
 func (k *kernel) Unlink(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
 	if kind, ok := k.scratchNamed(in.NodeId, name); ok {
-		return k.status(k.unlinkScratch(kind))
+		return k.scratchStatus(k.unlinkScratch(kind))
 	}
-	return sideStatus(k.remove(in.NodeId, name, syscall.Unlink))
+	return sideStatus(k.remove(in.NodeId, name, 0))
 }
 
-// remove only hides the volume's file, until it is made or mounted again.
-func (m *Mount) remove(dirID uint64, name string, remove func(path string) error) error {
+// remove takes the flags of unlinkat(2). It only hides the volume's file, until
+// that is made or mounted again.
+func (m *Mount) remove(dirID uint64, name string, flags int) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	e, err := m.entryLocked(dirID, name)
 	switch {
 	case err == nil && !e.ofVolume:
-		err = remove(e.path)
+		err = m.side.unlink(e.path, flags)
 	case err == nil && m.opts.ReadOnly:
 		err = syscall.EROFS
+	case err == nil:
+		m.queueLocked(func() error {
+			_, err := m.tracker.Unlink(tracker.Database)
+			return err
+		})
 	}
 	if err == nil {
 		m.tree.unlink(e.dir.children[name])

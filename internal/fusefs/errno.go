@@ -4,11 +4,13 @@ package fusefs
 
 import (
 	"errors"
+	"io/fs"
 	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"graft"
+	"graft/internal/tracker"
 )
 
 // errEnded answers requests that come after the mount's end.
@@ -20,6 +22,12 @@ func (m *Mount) status(err error) fuse.Status {
 		return fuse.Status(errno)
 	}
 	switch {
+	case errors.Is(err, tracker.ErrBusy):
+		m.log.Warn("a program gets EBUSY", "err", err)
+		return fuse.EBUSY
+	case errors.Is(err, tracker.ErrStale):
+		m.log.Warn("a program gets ESTALE", "err", err)
+		return fuse.Status(syscall.ESTALE)
 	case errors.Is(err, graft.ErrTooLarge):
 		return fuse.Status(syscall.EFBIG)
 	case errors.Is(err, syscall.ENOSPC), errors.Is(err, syscall.EDQUOT):
@@ -27,6 +35,14 @@ func (m *Mount) status(err error) fuse.Status {
 	}
 	m.log.Warn("a program gets EIO", "err", err)
 	return fuse.EIO
+}
+
+// scratchStatus is for a scratch file, whose errors may be its own or the volume's.
+func (m *Mount) scratchStatus(err error) fuse.Status {
+	if errors.Is(err, fs.ErrPermission) || errors.Is(err, fs.ErrExist) || errors.Is(err, syscall.EMFILE) {
+		return sideStatus(err)
+	}
+	return m.status(err)
 }
 
 // sideStatus passes on what the disk said about a side file. It is never

@@ -6,52 +6,78 @@ import (
 	"errors"
 	"os"
 	"strconv"
+	"sync/atomic"
 	"syscall"
-	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
-)
 
-// releaseLag bounds the wait for a RELEASE, which the kernel sends some time
-// after close has returned. A FLUSH with none to follow came from a duplicate.
-const releaseLag = 300 * time.Millisecond
+	"graft/internal/tracker"
+)
 
 // A handle is an open file, or a mapping of one. The mount's mu guards it.
 type handle struct {
 	node   *node
 	pid    uint32
-	writes bool
+	access tracker.Access
 	// helper says that the daemon's own child has it, which holds nothing back.
 	helper bool
-	// closed says that a descriptor was closed, and closing that this may have
-	// been the last one.
-	closed, closing bool
+	// closed says that a descriptor was closed, closing that this may have been
+	// the last one, and released that it was.
+	closed, closing, released bool
+	// tracked is set once the tracker has heard of it.
+	tracked atomic.Pointer[tracker.Handle]
+}
+
+func newHandle(pid, flags uint32) *handle {
+	h := &handle{pid: pid, access: tracker.WriteOnly}
+	switch {
+	case flags&syscall.O_ACCMODE == syscall.O_RDONLY:
+		h.access = tracker.ReadOnly
+	case flags&syscall.O_ACCMODE == syscall.O_RDWR && flags&(syscall.O_EXCL|syscall.O_TRUNC|syscall.O_APPEND) == 0:
+		h.access = tracker.ReadWrite
+	}
+	return h
+}
+
+func (h *handle) writes() bool { return h.access != tracker.ReadOnly }
+
+// trackedHandle needs txMu, and is nil for a nil handle.
+func (h *handle) trackedHandle() *tracker.Handle {
+	if h == nil {
+		return nil
+	}
+	return h.tracked.Load()
+}
+
+func (m *Mount) handle(fh uint64) *handle {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.handles[fh]
 }
 
 func fdPath(f *os.File) string { return "/proc/self/fd/" + strconv.Itoa(int(f.Fd())) }
 
-func writes(flags uint32) bool { return flags&syscall.O_ACCMODE != syscall.O_RDONLY }
-
 func (k *kernel) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
-	h := &handle{pid: in.Pid, writes: writes(in.Flags), helper: k.helped.Load() > 0 && isHelper(in.Pid)}
+	h := newHandle(in.Pid, in.Flags)
+	h.helper = k.helped.Load() > 0 && isHelper(in.Pid)
+	open := func() error { return k.open(in.NodeId, h, out) }
 	t, err := k.target(in.NodeId)
 	switch {
 	case err != nil:
 		return sideStatus(err)
 	case h.helper:
-	case t.role != sideRole && h.writes && k.opts.ReadOnly:
+	case t.role != sideRole && h.writes() && k.opts.ReadOnly:
 		return fuse.EROFS
-	case t.role == volumeRole && (h.writes || t.masked):
+	case t.role == volumeRole && (h.writes() || k.tracker.Patched()):
 		k.awaitReleases()
+	case t.isScratch && h.writes():
+		if t.scratch == tracker.Journal {
+			k.finishAcrossDatabases() // SQLite would delete that journal unread
+		}
+		return k.scratchStatus(k.openScratch(t.scratch, h, out, open))
 	}
-	if err := k.open(in.NodeId, h, out); err != nil {
-		return sideStatus(err)
-	}
-	if t.isScratch && !h.helper {
-		k.scratchOpened(t.scratch, out)
-	}
-	return fuse.OK
+	return sideStatus(open())
 }
 
 func (m *Mount) open(id uint64, h *handle, out *fuse.OpenOut) error {
@@ -64,8 +90,11 @@ func (m *Mount) open(id uint64, h *handle, out *fuse.OpenOut) error {
 	if err != nil {
 		return err
 	}
-	if n.role == sideRole && (n.fd == nil || h.writes && !n.writable) {
-		if err := m.openSideLocked(n, h.writes); err != nil {
+	if n.evicted || n.role == sideRole && n.parent == nil && n.fd == nil {
+		return syscall.ESTALE // the kernel then looks the name up again
+	}
+	if n.role == sideRole && (n.fd == nil || h.writes() && !n.writable) {
+		if err := m.openSideLocked(n, h.writes()); err != nil {
 			return err
 		}
 	}
@@ -79,30 +108,21 @@ func (m *Mount) openSideLocked(n *node, mustWrite bool) error {
 	if err != nil {
 		return err
 	}
-	fd, err := openFile(path, syscall.O_RDWR)
-	writable := err == nil
-	if errors.Is(err, syscall.EACCES) && !mustWrite {
-		fd, err = openFile(path, syscall.O_RDONLY)
-	}
+	fd, writable, err := m.side.openToWriteIfAllowed(path)
 	if err != nil {
 		return err
 	}
-	if n.writable = writable; n.fd == nil {
+	if mustWrite && !writable {
+		_ = fd.Close() // nothing was written
+		return syscall.EACCES
+	}
+	n.writable = writable
+	if n.fd == nil {
 		n.fd = fd
 		return nil
 	}
 	defer fd.Close()
 	return unix.Dup3(int(fd.Fd()), int(n.fd.Fd()), unix.O_CLOEXEC)
-}
-
-// openFile spares a regular file the system calls by which os.OpenFile finds
-// that it cannot be polled.
-func openFile(path string, flags int) (*os.File, error) {
-	fd, err := syscall.Open(path, flags|syscall.O_CLOEXEC|syscall.O_NOFOLLOW, 0o600)
-	if err != nil {
-		return nil, &os.PathError{Op: "open", Path: path, Err: err}
-	}
-	return os.NewFile(uintptr(fd), path), nil
 }
 
 func (m *Mount) addHandleLocked(n *node, h *handle, out *fuse.OpenOut) {
@@ -125,17 +145,42 @@ func (m *Mount) addHandleLocked(n *node, h *handle, out *fuse.OpenOut) {
 	if _, scratch := m.scratchOfLocked(n); scratch || h.helper {
 		out.OpenFlags |= fuse.FOPEN_NOFLUSH
 	}
+	if n == m.file {
+		m.trackLocked(h)
+	}
+}
+
+// trackLocked tells the tracker of a handle of the volume's file.
+func (m *Mount) trackLocked(h *handle) {
+	if h.helper || h.released {
+		return
+	}
+	m.queueLocked(func() error {
+		m.mu.Lock()
+		current := h.node == m.file
+		m.mu.Unlock()
+		if !current {
+			return nil
+		}
+		tracked, err := m.tracker.Open(tracker.Database, h.access)
+		h.tracked.Store(tracked)
+		return err
+	})
+	if h.access == tracker.ReadWrite {
+		m.planProbeLocked()
+	}
 }
 
 func (k *kernel) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
-	h := &handle{pid: in.Pid, writes: writes(in.Flags)}
+	h := newHandle(in.Pid, in.Flags)
 	if k.namesVolume(in.NodeId, name) {
 		return k.status(k.recreate(in, h, out))
 	}
-	if kind, ok := k.scratchNamed(in.NodeId, name); ok {
-		return sideStatus(k.createScratch(kind, &out.OpenOut, func() error { return k.createSide(in, name, h, out) }))
+	create := func() error { return k.createSide(in, name, h, out) }
+	if kind, ok := k.scratchNamed(in.NodeId, name); ok && h.writes() {
+		return k.scratchStatus(k.openScratch(kind, h, &out.OpenOut, create))
 	}
-	return sideStatus(k.createSide(in, name, h, out))
+	return sideStatus(create())
 }
 
 func (m *Mount) createSide(in *fuse.CreateIn, name string, h *handle, out *fuse.CreateOut) error {
@@ -143,11 +188,17 @@ func (m *Mount) createSide(in *fuse.CreateIn, name string, h *handle, out *fuse.
 	defer m.mu.Unlock()
 	var fd *os.File
 	n, err := m.makeLocked(&in.InHeader, name, syscall.S_IFREG|in.Mode, func(path string) (err error) {
-		fd, err = openFile(path, syscall.O_RDWR|syscall.O_CREAT|syscall.O_EXCL)
-		return err
+		if fd, err = m.side.create(path); err != nil {
+			return err
+		}
+		if err := ownByFD(fd, &in.InHeader, in.Mode); err != nil {
+			return errors.Join(err, m.side.unlink(path, 0))
+		}
+		return nil
 	})
 	if err == nil {
-		n.fd, n.writable = fd, true
+		n.fd = fd
+		n.writable = true
 		err = m.announceLocked(n, &out.EntryOut)
 	}
 	if err != nil {
@@ -156,73 +207,6 @@ func (m *Mount) createSide(in *fuse.CreateIn, name string, h *handle, out *fuse.
 	}
 	m.addHandleLocked(n, h, &out.OpenOut)
 	return nil
-}
-
-// recreate brings back the file's hidden name, empty as after O_TRUNC.
-func (m *Mount) recreate(in *fuse.CreateIn, h *handle, out *fuse.CreateOut) error {
-	if m.opts.ReadOnly {
-		return syscall.EROFS
-	}
-	m.awaitReleases()
-	if err := m.voidJournal(); err != nil {
-		return err
-	}
-	m.txMu.Lock()
-	defer m.txMu.Unlock()
-	err := m.replaceLocked(func() error { return nil }, func() *node {
-		m.memo.File = permissions{in.Mode & 0o7777, in.Uid, in.Gid}
-		n := m.tree.add(m.tree.root, m.opts.Name, volumeRole)
-		h.writes = true // so that its release commits the truncation
-		m.addHandleLocked(n, h, &out.OpenOut)
-		return n
-	})
-	if err != nil {
-		return err
-	}
-	if err := m.saveMemo(); err != nil {
-		m.log.Warn("cannot keep the file's mode", "err", err)
-	}
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	return m.announceLocked(h.node, &out.EntryOut)
-}
-
-// Flush commits nothing: every close of a duplicate sends it, in the middle of
-// any transaction.
-func (k *kernel) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	if h := k.handles[in.Fh]; h != nil {
-		h.closed, h.closing = true, true
-	}
-	return fuse.OK
-}
-
-// awaitReleases gives handles that seem closed the time to go, where that would
-// commit something or lift the mask.
-func (m *Mount) awaitReleases() {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	waitsFor := func(h *handle) bool {
-		return h.closing && h.node == m.file && (m.mask.hides() || h.writes && m.volume.Uncommitted())
-	}
-	if !m.anyHandleLocked(waitsFor) {
-		return
-	}
-	expired := false
-	timer := time.AfterFunc(releaseLag, func() {
-		m.mu.Lock()
-		defer m.mu.Unlock()
-		expired = true
-		m.changed.Broadcast()
-	})
-	defer timer.Stop()
-	for !expired && m.anyHandleLocked(waitsFor) {
-		m.changed.Wait()
-	}
-	for _, h := range m.handles {
-		h.closing = h.closing && !expired
-	}
 }
 
 func (m *Mount) anyHandleLocked(match func(*handle) bool) bool {
@@ -240,57 +224,10 @@ func (m *Mount) anyHandle(match func(*handle) bool) bool {
 	return m.anyHandleLocked(match)
 }
 
-func (m *Mount) hasWriterLocked() bool {
-	return m.anyHandleLocked(func(h *handle) bool { return h.writes && h.node == m.file })
-}
-
-func (m *Mount) hasWriter() bool {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	return m.hasWriterLocked()
-}
-
 func every(*handle) bool { return true }
 
 // busy reports whether a program has any file of the mount open.
 func (m *Mount) busy() bool { return m.anyHandle(every) }
-
-func (k *kernel) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
-	k.mu.Lock()
-	h := k.handles[in.Fh]
-	if h == nil {
-		k.mu.Unlock()
-		return
-	}
-	_, scratch := k.scratchOfLocked(h.node)
-	commits := !h.helper && (scratch || h.writes && h.node == k.file)
-	k.mu.Unlock()
-
-	// Whoever sees the handle gone and takes txMu also sees the commit.
-	if commits {
-		k.txMu.Lock()
-	}
-	k.mu.Lock()
-	delete(k.handles, in.Fh)
-	if h.node.opens--; h.node.opens == 0 {
-		k.closeNodeLocked(h.node)
-	}
-	idle, closed := !k.anyHandleLocked(every), !k.hasWriterLocked()
-	unmask := k.unmaskLocked()
-	k.changed.Broadcast()
-	k.mu.Unlock()
-	if commits {
-		// A writer that opens the file now cannot write before txMu is released.
-		if err := k.catchUpLocked(closed); err != nil && !errors.Is(err, errEnded) {
-			k.log.Warn("cannot commit what was closed", "err", err)
-		}
-		k.unlockAndInvalidate()
-	}
-	unmask()
-	if idle && !h.helper {
-		k.volume.Nudge()
-	}
-}
 
 // openGate undoes one m.gates++.
 func (m *Mount) openGate() {

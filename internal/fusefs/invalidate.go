@@ -8,6 +8,7 @@ import (
 
 	"graft"
 	"graft/internal/pageset"
+	"graft/internal/tracker"
 )
 
 // The kernel waits for the reads and writes of the pages that it is told to
@@ -16,26 +17,6 @@ import (
 
 // mostInvalidations is how many ranges are worth telling the kernel one by one.
 const mostInvalidations = 1 << 14
-
-// outdateLocked notes that the kernel's copy of the pages is wrong. Where the
-// request at hand may not tell it so, the tick will.
-func (m *Mount) outdateLocked(pages *roaring.Bitmap) {
-	if m.stale != nil {
-		pages = roaring.Or(pages, m.stale)
-	}
-	m.stale = pages
-	m.tickSoonLocked()
-}
-
-// unlockAndInvalidate releases txMu, and has the kernel drop what is outdated.
-func (m *Mount) unlockAndInvalidate() {
-	stale := m.stale
-	m.stale = nil
-	m.txMu.Unlock()
-	if stale != nil {
-		m.invalidate(stale)
-	}
-}
 
 // invalidate drops the file's attributes and those pages.
 func (m *Mount) invalidate(pages *roaring.Bitmap) {
@@ -69,7 +50,16 @@ func (m *Mount) refreshLength() {
 
 func (m *Mount) invalidateName(name string) { m.conn.DropName(fuse.FUSE_ROOT_ID, name) }
 
-func (m *Mount) invalidateScratch(kind scratchKind) {
+// invalidateScratch drops the scratch files that the tracker has changed.
+func (m *Mount) invalidateScratch(effects tracker.Effects) {
+	for _, kind := range tracker.SideKinds {
+		if effects.Rewritten[kind] {
+			m.invalidateScratchFile(kind)
+		}
+	}
+}
+
+func (m *Mount) invalidateScratchFile(kind tracker.Kind) {
 	m.mu.Lock()
 	n := m.scratchNodeLocked(kind)
 	m.mu.Unlock()

@@ -11,7 +11,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
-	"graft/internal/replica"
+	"graft/internal/tracker"
 )
 
 // A target is what a request needs of its node, so that it can go on without mu.
@@ -19,10 +19,9 @@ type target struct {
 	node      *node
 	role      role
 	fd        *os.File
-	past      *replica.View
-	scratch   scratchKind
+	past      tracker.View
+	scratch   tracker.Kind
 	isScratch bool
-	masked    bool
 }
 
 func (m *Mount) target(id uint64) (target, error) {
@@ -32,7 +31,7 @@ func (m *Mount) target(id uint64) (target, error) {
 	if err != nil {
 		return target{}, err
 	}
-	t := target{node: n, role: n.role, fd: n.fd, past: n.past, masked: m.mask.hides()}
+	t := target{node: n, role: n.role, fd: n.fd, past: n.past}
 	t.scratch, t.isScratch = m.scratchOfLocked(n)
 	return t, nil
 }
@@ -50,7 +49,7 @@ func (k *kernel) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.Read
 		case replacedRole:
 			n, err = t.past.ReadAt(buf[:in.Size], int64(in.Offset))
 		default:
-			n, err = k.readFile(buf[:in.Size], int64(in.Offset))
+			n, err = k.tracker.ReadAt(buf[:in.Size], int64(in.Offset))
 		}
 		if now, _ := k.target(in.NodeId); now.role != t.role {
 			continue // a rename came between
@@ -65,7 +64,8 @@ func (k *kernel) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.Read
 
 func (k *kernel) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
 	k.mu.Lock()
-	if h := k.handles[in.Fh]; h != nil {
+	h := k.handles[in.Fh]
+	if h != nil {
 		// A mapping writes back when it is undone, just before its RELEASE.
 		h.closing = h.closed && in.WriteFlags&fuse.WRITE_CACHE != 0
 	}
@@ -79,7 +79,10 @@ func (k *kernel) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32
 	if t.role == sideRole {
 		n, err = t.fd.WriteAt(data, int64(in.Offset))
 	} else {
-		n, err = k.writeFile(t.node, data, int64(in.Offset))
+		err = k.changeFile(t.node, func() (err error) {
+			n, err = k.tracker.Write(h.trackedHandle(), data, int64(in.Offset))
+			return err
+		})
 		status = k.status
 	}
 	if n > 0 {
@@ -88,12 +91,32 @@ func (k *kernel) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32
 	return 0, status(err)
 }
 
-func (m *Mount) truncate(t target, size int64) fuse.Status {
+// changeFile runs an event that changes the volume's file.
+func (m *Mount) changeFile(n *node, event func() error) error {
+	return m.withTrackerInWrite(func() error {
+		switch t, err := m.target(n.id); {
+		case err != nil:
+			return err
+		case t.role != volumeRole:
+			return syscall.ESTALE
+		case m.opts.ReadOnly:
+			return syscall.EROFS
+		}
+		if err := event(); err != nil {
+			return err
+		}
+		m.touch()
+		return nil
+	})
+}
+
+// truncate has no handle where it is done by path, or by O_TRUNC.
+func (m *Mount) truncate(t target, h *handle, size int64) fuse.Status {
 	switch {
 	case t.role != sideRole:
-		return m.status(m.truncateFile(t.node, size))
+		return m.status(m.changeFile(t.node, func() error { return m.tracker.Truncate(h.trackedHandle(), size) }))
 	case t.isScratch:
-		return m.status(m.truncateScratch(t.scratch, size))
+		return m.scratchStatus(m.truncateScratch(t.scratch, h, size))
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -101,28 +124,57 @@ func (m *Mount) truncate(t target, size int64) fuse.Status {
 		return sideStatus(t.node.fd.Truncate(size))
 	}
 	path, err := m.pathLocked(t.node)
-	if err == nil {
-		err = os.Truncate(path, size)
+	if err != nil {
+		return sideStatus(err)
 	}
-	return sideStatus(err)
+	f, err := m.side.open(path, os.O_WRONLY)
+	if err != nil {
+		return sideStatus(err)
+	}
+	defer f.Close()
+	return sideStatus(f.Truncate(size))
 }
 
 func (k *kernel) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 	t, err := k.target(in.NodeId)
+	h := k.handle(in.Fh)
 	switch {
 	case err != nil:
 		return sideStatus(err)
-	case t.role == replacedRole || k.helped.Load() > 0 && isHelper(in.Pid):
+	case t.role == replacedRole || h == nil || h.helper:
 		return fuse.OK
-	case t.role == volumeRole:
-		return k.status(k.syncFile(t.node))
-	case t.isScratch:
-		if handled, err := k.syncScratch(t.scratch); handled || err != nil {
+	case t.role == volumeRole || h.tracked.Load() != nil:
+		ack, err := k.syncTracked(h)
+		if ack != tracker.SyncFile || err != nil {
 			return k.status(err)
 		}
+	}
+	if t.isScratch {
 		k.noteUnsynced()
 	}
 	return sideStatus(t.fd.Sync())
+}
+
+func (m *Mount) syncTracked(h *handle) (tracker.Ack, error) {
+	var ack tracker.Ack
+	err := m.withTracker(func() (err error) {
+		tracked := h.trackedHandle()
+		if tracked == nil {
+			return syscall.ESTALE
+		}
+		ack, err = m.tracker.Sync(tracked)
+		return err
+	})
+	if err != nil {
+		return ack, err
+	}
+	if err = m.acknowledge(ack); err != nil {
+		_ = m.withTracker(func() error {
+			m.tracker.SyncFailed(h.trackedHandle())
+			return nil
+		})
+	}
+	return ack, err
 }
 
 func (k *kernel) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
@@ -136,7 +188,19 @@ func (k *kernel) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status 
 	case in.Mode&^(unix.FALLOC_FL_KEEP_SIZE|unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_ZERO_RANGE) != 0:
 		return fuse.Status(syscall.EOPNOTSUPP)
 	}
-	return k.status(k.allocateFile(t.node, offset, length, in.Mode&^unix.FALLOC_FL_KEEP_SIZE != 0, in.Mode&unix.FALLOC_FL_KEEP_SIZE == 0))
+	// It reserves nothing, as a page of zeros is a hole.
+	h := k.handle(in.Fh)
+	return k.status(k.changeFile(t.node, func() error {
+		if in.Mode&unix.FALLOC_FL_KEEP_SIZE == 0 {
+			if err := k.tracker.Allocate(h.trackedHandle(), offset+length); err != nil {
+				return err
+			}
+		}
+		if in.Mode&^unix.FALLOC_FL_KEEP_SIZE == 0 {
+			return nil
+		}
+		return k.tracker.Punch(h.trackedHandle(), offset, length)
+	}))
 }
 
 func (k *kernel) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
@@ -152,8 +216,8 @@ func (k *kernel) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) 
 		offset, err = n.fd.Seek(offset, int(in.Whence))
 		found = true
 	case offset < 0:
-	case n.role == replacedRole || k.shown != nil: // it is always right to see no holes
-		length := k.lengthLocked()
+	case n.role == replacedRole || !k.tracker.ShowsVolume(): // it is always right to see no holes
+		length := k.tracker.Length()
 		if n.role == replacedRole {
 			length = n.past.Length()
 		}

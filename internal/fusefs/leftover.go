@@ -10,161 +10,169 @@ import (
 	"math"
 	"os"
 	"path/filepath"
-	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
 
-	"graft/internal/sqlite"
+	"graft"
+	"graft/internal/tracker"
 )
 
+// started is later than the death of any daemon that had this data directory.
+var started = time.Now()
+
 // takeOver deals with what the last mount left, before this one serves.
-func (m *Mount) takeOver() (err error) {
-	m.txMu.Lock()
-	defer m.txMu.Unlock()
-	if err := os.MkdirAll(m.side, 0o700); err != nil {
+func (m *Mount) takeOver() error {
+	last, err := loadMemo(m.volume, m.opts.Name)
+	if err != nil {
 		return err
 	}
-	if m.memo, err = loadMemo(m.volume, m.opts.Name); err != nil {
-		return err
-	}
-	if err := m.clearScratchLocked(m.memo.Name); err != nil {
+	m.memo = last
+	rebooted := last.Boot != bootID()
+	if err := m.clearLastJournals(last.Name, rebooted); err != nil {
 		return err
 	}
 	if err := m.bringJournals(); err != nil {
 		return err
 	}
-	if _, err := os.Lstat(filepath.Join(m.side, m.opts.Name)); err == nil && !m.single {
-		return fmt.Errorf("the volume has a side file named %q, which this mount would hide; choose another --name", m.opts.Name)
+	stem := ""
+	if !m.single {
+		stem = m.opts.Name
+		if _, err := m.side.lstat(stem); err == nil {
+			return fmt.Errorf("the volume has a side file named %q, which this mount would hide; choose another --name", stem)
+		}
+		if err := m.vetJournals(stem); err != nil {
+			return err
+		}
 	}
-	m.memo.Name, m.memo.Boot, m.memo.Beside = m.opts.Name, bootID(), ""
+	crashed := last.found && !last.Clean
+	m.memo.Outlived = !rebooted && (last.Outlived || crashed)
+	m.memo.Name = m.opts.Name
+	m.memo.Boot = bootID()
+	m.memo.Beside = ""
 	if m.single {
 		m.memo.Beside = m.opts.Path
 	}
 	if err := m.saveMemo(); err != nil {
 		return err
 	}
-	return m.openScratchLocked()
+	m.tracker, err = tracker.New(m.trackerOptions(stem, rebooted))
+	if errors.Is(err, graft.ErrDamaged) && hasDraft(m.volume) {
+		return fmt.Errorf("%w; deleting %s goes back to the last commit", err, draftPath(m.volume))
+	}
+	if crashed {
+		time.Sleep(time.Until(started.Add(attributesGone)))
+	}
+	return err
 }
 
-// clearScratchLocked deletes SQLite's scratch files, once it has taken what the
-// WAL holds. A journal is void: the transaction that it would undo is lost
-// with the mount.
-func (m *Mount) clearScratchLocked(name string) error {
-	var found []string
-	for _, suffix := range suffixes {
-		path := filepath.Join(m.side, name+suffix)
-		if _, err := os.Lstat(path); err == nil {
-			found = append(found, path)
-		}
+func (m *Mount) trackerOptions(stem string, rebooted bool) tracker.Options {
+	opts := tracker.Options{
+		Volume: trackedVolume{m.volume}, Journals: mountJournals{m, stem}, Store: trackerStore{m.volume},
+		ReadOnly: m.opts.ReadOnly, RemoteDurability: m.opts.RemoteDurability, Rebooted: rebooted,
 	}
-	if len(found) == 0 {
-		return nil
+	if m.single {
+		opts.HotJournalOutside = func() (bool, error) { return hasJournalHeader(m.opts.Path + tracker.Journal.Suffix()) }
 	}
-	ours, err := hasJournalHeader(filepath.Join(m.side, name+suffixes[journalKind]))
-	if _, followed := sqlite.ParseCursor(m.volume.Note()); err == nil && !ours {
-		if ours = followed; !ours {
-			_, ours, err = readHeader(m.volume)
-		}
-	}
-	if err != nil || !ours {
+	return opts
+}
+
+// clearLastJournals takes what the last mount's WAL holds, under the name that it had then.
+func (m *Mount) clearLastJournals(stem string, rebooted bool) error {
+	if err := m.vetJournals(stem); err != nil {
 		return err
 	}
-	if err := m.seizeWAL(filepath.Join(m.side, name+suffixes[walKind])); err != nil {
+	if err := tracker.ClearJournals(m.trackerOptions(stem, rebooted)); err != nil || !hasDraft(m.volume) {
 		return err
 	}
-	for _, path := range found {
-		if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
+	return errors.Join(m.renew(stem+tracker.Journal.Suffix()), m.renew(stem+tracker.WAL.Suffix()))
+}
+
+// vetJournals renames whatever has one of SQLite's names and is no regular file.
+func (m *Mount) vetJournals(stem string) error {
+	for _, kind := range tracker.SideKinds {
+		name := stem + kind.Suffix()
+		stat, err := m.side.lstat(name)
+		if err != nil || stat.Mode&unix.S_IFMT == unix.S_IFREG {
+			continue
+		}
+		newName := fmt.Sprintf("not-a-file-%d%s", stat.Ino, kind.Suffix())
+		m.log.Warn("renaming what is no regular file but has a name of SQLite's", "from", name, "to", newName)
+		if err := m.side.rename(name, newName, unix.RENAME_NOREPLACE); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// seizeWAL unlinks a WAL and commits its tail. Under passthrough, a program
-// that has it open can go on committing to it with no daemon, so it is made
-// immutable; the flag comes after the unlink, which it would forbid.
-func (m *Mount) seizeWAL(path string) error {
-	f, err := openFile(path, syscall.O_RDONLY)
+// renew puts a copy in the place of a side file that programs of an earlier
+// mount may still write to.
+func (m *Mount) renew(name string) error {
+	f, err := m.side.open(name, os.O_RDONLY)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
 	}
 	if err != nil {
 		return err
 	}
+	shared := openElsewhere(f)
+	if err := f.Close(); err != nil || !shared {
+		return err
+	}
+	stat, err := m.side.lstat(name)
+	if err != nil {
+		return err
+	}
+	copied := filepath.Join(m.volume.Dir(), "copy")
+	install := func() error {
+		err := m.side.at(name, func(dir int, name string) error { return unix.Renameat(unix.AT_FDCWD, copied, dir, name) })
+		return errors.Join(err, m.side.syncDir("."))
+	}
+	err = seize(m.side, name, func(f *os.File) error {
+		return errors.Join(copyDurably(f, copied), os.Chown(copied, int(stat.Uid), int(stat.Gid)), unix.Chmod(copied, stat.Mode&0o777))
+	}, install)
+	if _, statErr := os.Lstat(copied); err != nil || statErr != nil {
+		return err
+	}
+	return install()
+}
+
+// seize reads a side file, and has unlink take its name. Under passthrough, a
+// program that has it open can go on writing to it with no daemon. It is then
+// made immutable, and read again. The flag comes after the unlink, which it
+// would forbid.
+func seize(side *sideDir, name string, read func(*os.File) error, unlink func() error) error {
+	f, err := side.open(name, os.O_RDONLY)
+	if err != nil {
+		return err
+	}
 	defer f.Close()
-	held := openElsewhere(f)
-	if held {
+	shared := openElsewhere(f)
+	if shared {
 		if err := setImmutable(f, true); err != nil {
-			return fmt.Errorf("a program still has %s of the last mount open, and cannot be stopped from writing to it (%w); end that program first",
-				filepath.Base(path), err)
+			return fmt.Errorf("a program still has %s of the last mount open, and cannot be stopped from writing to it (%w); end that program first", name, err)
 		}
 	}
 	_ = setImmutable(f, false) // where it fails, the flag is not set
-
-	setAside := m.takeTail(f)
-	if setAside != nil && !errors.Is(setAside, errUnrelated) {
-		return setAside
-	}
-	if setAside != nil {
-		if err := m.setAside(f); err != nil {
-			return err
-		}
-	}
-	if err := os.Remove(path); err != nil || !held {
+	if err := read(f); err != nil {
 		return err
 	}
-	if err := setImmutable(f, true); err != nil || setAside != nil {
+	if err := unlink(); err != nil || !shared {
 		return err
 	}
-	return m.takeTail(f)
+	if err := setImmutable(f, true); err != nil {
+		return err
+	}
+	return read(f)
 }
 
-var errUnrelated = errors.New("the WAL does not continue the volume's log")
-
-// takeTail commits the valid transactions that follow the newest commit's note.
-func (m *Mount) takeTail(f *os.File) error {
-	var wal sqlite.WAL
-	if valid, err := wal.Reopen(f); !valid {
+func (m *Mount) setAside(wal io.ReaderAt, name string) error {
+	if err := os.MkdirAll(asideDir(m.volume), 0o700); err != nil {
 		return err
 	}
-	noted, _ := sqlite.ParseCursor(m.volume.Note())
-	reached := wal.Start == noted
-	for cursor := wal.Start; ; {
-		t, ok, err := wal.Next(cursor, sqlite.AllFrames)
-		if err == nil && ok && reached {
-			if ok, err = wal.Replay(t, m.volume); ok {
-				err = m.volume.Truncate(t.Length)
-			}
-			if ok && err == nil {
-				err = m.volume.Commit(t.End.Bytes())
-			}
-			m.volume.Rollback()
-		}
-		switch {
-		case err != nil:
-			return err
-		case ok:
-			cursor, reached = t.End, reached || t.End == noted
-		// After a power cut the file may be any older state of itself, and
-		// what an fsync acknowledged is in the log.
-		case reached || cursor == wal.Start || m.memo.Boot != bootID():
-			return m.volume.Persist()
-		default:
-			return errUnrelated
-		}
-	}
-}
-
-func (m *Mount) asideDir() string { return filepath.Join(m.volume.Dir(), "aside") }
-
-func (m *Mount) setAside(f *os.File) error {
-	if err := os.MkdirAll(m.asideDir(), 0o700); err != nil {
-		return err
-	}
-	path := filepath.Join(m.asideDir(), time.Now().UTC().Format("20060102T150405.000Z-")+filepath.Base(f.Name()))
+	path := filepath.Join(asideDir(m.volume), time.Now().UTC().Format("20060102T150405.000Z-")+name)
 	m.log.Warn("keeping a WAL that does not continue the volume's log", "file", path)
-	return errors.Join(copyDurably(f, path), syncDir(m.volume.Dir()))
+	return errors.Join(copyDurably(wal, path), syncDir(m.volume.Dir()))
 }
 
 func copyDurably(from io.ReaderAt, to string) error {

@@ -39,6 +39,13 @@ type memo struct {
 	Changed  time.Time   `json:"changed"`
 	// Clean says that the mount ended in order, so that the times are true.
 	Clean bool `json:"clean"`
+	// Outlived says that programs may have files of an earlier mount open.
+	Outlived bool `json:"outlived,omitempty"`
+	// Journaled says that the file has had SQLite's journals, though not its header.
+	Journaled bool `json:"journaled,omitempty"`
+
+	// found says that there was a mount before.
+	found bool
 }
 
 type permissions struct {
@@ -51,7 +58,9 @@ func (p permissions) fill(out *fuse.Attr, kind uint32) {
 	out.Mode, out.Uid, out.Gid = kind|p.Mode, p.UID, p.GID
 }
 
-func sideDir(v *replica.Volume) string { return filepath.Join(v.Dir(), "side") }
+func sidePath(v *replica.Volume) string { return filepath.Join(v.Dir(), "side") }
+
+func asideDir(v *replica.Volume) string { return filepath.Join(v.Dir(), "aside") }
 
 func memoPath(v *replica.Volume) string { return filepath.Join(v.Dir(), "mount.json") }
 
@@ -65,6 +74,7 @@ func loadMemo(v *replica.Volume, name string) (memo, error) {
 	m := memo{Version: memoVersion, Name: name, Boot: bootID(), Dir: permissions{0o755, uid, gid}, File: permissions{0o644, uid, gid}}
 	b, err := os.ReadFile(memoPath(v))
 	if err == nil {
+		m.found = true
 		if err := json.Unmarshal(b, &m); err != nil || m.Name != filepath.Base(m.Name) {
 			return m, fmt.Errorf("%s is %w; delete it, which resets the file's mode and owner", memoPath(v), graft.ErrDamaged)
 		}

@@ -13,7 +13,6 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/RoaringBitmap/roaring/v2"
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -21,6 +20,7 @@ import (
 	"graft"
 	"graft/internal/fusedev"
 	"graft/internal/replica"
+	"graft/internal/tracker"
 )
 
 const (
@@ -37,8 +37,8 @@ type Mount struct {
 	opts   Options
 	volume *replica.Volume
 	log    *slog.Logger
-	single bool   // Path is the file itself
-	side   string // the directory that backs the side files
+	single bool // Path is the file itself
+	side   *sideDir
 	conn   *fusedev.Conn
 
 	noPassthrough atomic.Bool
@@ -46,39 +46,38 @@ type Mount struct {
 	done          chan struct{}
 	endErr        error // set before done is closed
 
-	// warmMu is held while the helper reads the WAL, which keeps the mount busy.
-	// Whoever holds another lock only tries for it.
-	warmMu sync.Mutex
+	// visitMu is held while the helper has a file open for no program's sake,
+	// which keeps the mount busy. Whoever holds another lock only tries for it.
+	visitMu sync.Mutex
 
 	// switchMu is held while the content is switched, and by the mount's end.
 	switchMu sync.Mutex
 	patience patience
 
-	// txMu is held by whatever writes the volume's file or commits. It may be
-	// held while a page is fetched, but not while a commit is synced or pushed.
-	txMu     sync.Mutex
-	scratch  [scratchKinds]*os.File // the daemon's own descriptors
-	journal  journalState
-	writer   writer // of the journal, across its transactions
-	wal      walState
-	database verdict // whether the file has SQLite's header
-	ticker   ticker
-	stale    *roaring.Bitmap // pages that the kernel must drop once txMu is released
+	// txMu is held for the tracker's events. It may be held while a page is
+	// fetched, but not while a program's commit is synced or pushed.
+	txMu      sync.Mutex
+	tracker   *tracker.Tracker
+	slowIndex bool // the wal-index is not served by passthrough
+	ticker    ticker
+	stale     *roaring.Bitmap // pages that the kernel must drop once txMu is released
 
 	// mu guards all that follows. It is never held while waiting for anything
 	// but the side files' disk.
-	mu      sync.Mutex
-	changed sync.Cond // a handle went, or the gate opened
-	ended   bool
-	memo    memo
-	tree    tree
-	file    *node // the volume's
-	handles map[uint64]*handle
-	lastFh  uint64
-	gates   int    // while above zero, the file cannot be opened
-	shown   *shown // what stands in for the volume while a WAL is followed
-	mask    *mask
-	holder  string // why the last pull did not apply
+	mu       sync.Mutex
+	changed  sync.Cond // a handle went, or the gate opened
+	ended    bool
+	refusing bool // a forced unmount is under way
+	memo     memo
+	tree     tree
+	file     *node // the volume's
+	handles  map[uint64]*handle
+	lastFh   uint64
+	gates    int            // while above zero, the file cannot be opened
+	queued   []func() error // events that the tracker has yet to hear of
+	withheld withheld
+	unseen   unseenWAL
+	holder   string // why the last pull did not apply
 }
 
 // New mounts the volume, and returns once its file is usable.
@@ -91,7 +90,7 @@ func New(volume *replica.Volume, opts Options) (*Mount, error) {
 		return nil, err
 	}
 	m := &Mount{
-		opts: opts, volume: volume, single: !info.IsDir(), side: sideDir(volume),
+		opts: opts, volume: volume, single: !info.IsDir(),
 		log:  cmp.Or(opts.Logger, slog.New(slog.DiscardHandler)).With("path", opts.Path),
 		done: make(chan struct{}), handles: map[uint64]*handle{},
 	}
@@ -103,26 +102,32 @@ func New(volume *replica.Volume, opts Options) (*Mount, error) {
 	if name := m.opts.Name; strings.ContainsAny(name, "/\x00") || name == "." || name == ".." || len(name) > 240 {
 		return nil, fmt.Errorf("%w: %q cannot be a file's name", graft.ErrInvalid, name)
 	}
-	if err := m.takeOver(); err != nil {
-		return nil, err
-	}
 	m.tree.init()
-	if m.file = m.tree.root; m.single {
+	if m.single {
+		m.file = m.tree.root
 		m.file.role = volumeRole
 	} else {
 		m.file = m.tree.add(m.tree.root, m.opts.Name, volumeRole)
 	}
-	if err := m.serve(); err != nil {
-		m.closeScratchLocked()
+	if m.side, err = openSideDir(sidePath(volume)); err != nil {
 		return nil, err
 	}
+	if err := m.takeOver(); err != nil {
+		m.side.close()
+		return nil, err
+	}
+	if err := m.serve(); err != nil {
+		defer m.side.close()
+		return nil, errors.Join(err, m.tracker.Close())
+	}
+	m.tick()
 	return m, nil
 }
 
 func (m *Mount) serve() (err error) {
 	options := fusedev.Options{
 		Source: m.volume.ID().String(), Subtype: subtype, AllowOther: m.opts.AllowOther, Logger: m.log,
-		BeforeWait: ensureHelper,
+		BeforeWait: ensureHelper, Released: m.noteRelease,
 		// Going on would leave locks held. The next mount clears the dead one.
 		Panicked: func(cause any) {
 			m.log.Error("panic", "cause", cause, "stack", string(debug.Stack()))
@@ -165,82 +170,3 @@ func (m *Mount) File() string {
 // Done is closed once the mount has ended, however that came, and what it had
 // is committed.
 func (m *Mount) Done() <-chan struct{} { return m.done }
-
-// Unmount commits and unmounts. With force it does so under open files, whose
-// users get errors from then on.
-func (m *Mount) Unmount(force bool) error {
-	select {
-	case <-m.done:
-		return m.endErr
-	default:
-	}
-	if force && m.busy() {
-		// What was stored through a mapping is still in the kernel.
-		if err := m.help(func(h *helper) error { return h.flush(m.File()) }); err != nil {
-			m.log.Warn("cannot flush mappings", "err", err)
-		}
-	}
-	if err := m.look(); err != nil && !force && m.volume.Uncommitted() {
-		return fmt.Errorf("cannot commit: %w; --force gives up what is uncommitted", err)
-	}
-	if !force {
-		m.warmMu.Lock()
-		defer m.warmMu.Unlock()
-	}
-	m.switchMu.Lock()
-	err := detach(m.opts.Path, force)
-	// A process that was killed a moment ago may still be closing its files.
-	for try := 0; errors.Is(err, fusedev.ErrBusy) && try < 10; try++ {
-		time.Sleep(20 * time.Millisecond)
-		err = detach(m.opts.Path, force)
-	}
-	m.switchMu.Unlock()
-	if errors.Is(err, fusedev.ErrBusy) {
-		return fmt.Errorf("%s is in use by %s; close it, or use --force", m.opts.Path, describe(append(m.openers(), usersOf(m.opts.Path)...)))
-	}
-	if err != nil {
-		return err
-	}
-	m.end()
-	return m.endErr
-}
-
-// end commits what is left. The kernel may go on sending requests, as after a
-// lazy unmount; they fail.
-func (m *Mount) end() {
-	m.switchMu.Lock()
-	defer m.switchMu.Unlock()
-	m.txMu.Lock()
-	defer m.txMu.Unlock()
-	if m.isEnded() {
-		return
-	}
-	err := m.lookLocked(glance)
-	if err == nil {
-		err = m.commitIfQuietLocked()
-	}
-	m.mu.Lock()
-	m.ended, m.holder = true, ""
-	m.changed.Broadcast()
-	m.closeNodesLocked()
-	m.mu.Unlock()
-
-	m.volume.Rollback()
-	m.ticker.stop()
-	m.endErr = errors.Join(err, m.volume.Decide(true))
-	m.dropWALLocked()
-	m.closeScratchLocked()
-	m.endErr = errors.Join(m.endErr, m.clearScratchLocked(m.opts.Name), m.volume.Persist(), m.saveMemo())
-	if m.endErr != nil {
-		m.log.Error("the mount did not end cleanly", "err", m.endErr)
-	}
-	// It stays the volume's host, and so keeps pulls away from the journals it leaves.
-	ownMounts.release(m.opts.Path)
-	close(m.done)
-}
-
-func (m *Mount) isEnded() bool {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	return m.ended
-}

@@ -10,6 +10,7 @@ import (
 	"os"
 	"strings"
 	"sync"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -117,6 +118,7 @@ func clearDead(path string) error {
 		if err := unix.Statfs(path, &stat); !errors.Is(err, unix.ENOTCONN) && !errors.Is(err, unix.ECONNABORTED) {
 			return errInUse(path)
 		}
+		time.Sleep(attributesGone) // programs that have files open must fail before the path is free
 		if err := detach(path, true); err != nil {
 			return err
 		}

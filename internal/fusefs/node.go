@@ -3,14 +3,15 @@
 package fusefs
 
 import (
+	"math/rand/v2"
 	"os"
-	"path/filepath"
+	"path"
 	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"graft/internal/fusedev"
-	"graft/internal/replica"
+	"graft/internal/tracker"
 )
 
 // A role says what serves a node.
@@ -41,21 +42,31 @@ type node struct {
 	// backing is the kernel's id of fd, under passthrough.
 	backing fusedev.BackingID
 
-	past *replica.View // of replacedRole
+	// evicted says that the daemon took its name, and the kernel may not know yet.
+	evicted bool
+
+	past tracker.View // of replacedRole
 }
 
 type tree struct {
 	root   *node
 	byID   map[uint64]*node
 	lastID uint64
+	// firstInode differs from mount to mount. By the inode's number SQLite knows
+	// that the file which it has open is no longer the one at its path.
+	firstInode uint64
 	// unsynced says that a name has changed that is no scratch file's.
 	unsynced bool
 }
 
 func (t *tree) init() {
 	t.root = &node{id: fuse.FUSE_ROOT_ID}
-	t.byID, t.lastID = map[uint64]*node{t.root.id: t.root}, t.root.id
+	t.byID = map[uint64]*node{t.root.id: t.root}
+	t.lastID = t.root.id
+	t.firstInode = 1<<16 + rand.Uint64N(1<<30) // 32-bit programs can take it
 }
+
+func (t *tree) inode(n *node) uint64 { return t.firstInode + n.id }
 
 func (t *tree) add(parent *node, name string, role role) *node {
 	t.lastID++
@@ -84,7 +95,7 @@ func (t *tree) unlink(n *node) {
 func (m *Mount) nodeLocked(id uint64) (*node, error) {
 	n := m.tree.byID[id]
 	switch {
-	case m.ended:
+	case m.ended || m.refusing:
 		return nil, errEnded
 	case n == nil || n.role == staleRole:
 		return nil, syscall.ESTALE
@@ -92,16 +103,16 @@ func (m *Mount) nodeLocked(id uint64) (*node, error) {
 	return n, nil
 }
 
-// pathLocked returns where a side file or directory lies on the disk.
+// pathLocked returns where a side file or directory lies in the side directory.
 func (m *Mount) pathLocked(n *node) (string, error) {
 	if n == m.tree.root {
-		return m.side, nil
+		return ".", nil
 	}
 	if n.parent == nil {
 		return "", syscall.ENOENT
 	}
 	dir, err := m.pathLocked(n.parent)
-	return filepath.Join(dir, n.name), err
+	return path.Join(dir, n.name), err
 }
 
 // An entry is a name in a directory.
@@ -118,8 +129,8 @@ func (m *Mount) entryLocked(dirID uint64, name string) (entry, error) {
 	if err != nil {
 		return entry{}, err
 	}
-	path, err := m.pathLocked(dir)
-	return entry{dir, name, path + "/" + name, m.namesVolume(dirID, name)}, err
+	dirPath, err := m.pathLocked(dir)
+	return entry{dir, name, path.Join(dirPath, name), m.namesVolume(dirID, name)}, err
 }
 
 func (m *Mount) namesVolume(dirID uint64, name string) bool {
@@ -151,7 +162,9 @@ func (m *Mount) closeNodeLocked(n *node) {
 		n.past.Close()
 		n.role = staleRole
 	}
-	n.fd, n.backing, n.past = nil, 0, nil
+	n.fd = nil
+	n.backing = 0
+	n.past = nil
 }
 
 func (m *Mount) closeNodesLocked() {

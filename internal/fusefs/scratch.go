@@ -4,38 +4,23 @@ package fusefs
 
 import (
 	"errors"
-	"io/fs"
-	"os"
-	"path/filepath"
 	"strings"
 	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"graft/internal/sqlite"
+	"graft/internal/tracker"
 )
 
-// SQLite's journal, WAL and wal-index are scratch files: never synced, since
-// the volume holds committed states only. Under passthrough the daemon does not
-// see them written, so it looks at them whenever it has a say: at their fsync,
-// truncation, unlink and release, before the database is changed or synced,
-// before a push, pull or status, and on a tick. Under plain FUSE it does the same.
+// The side files with the names of SQLite's journal, WAL and wal-index are scratch
+// files. The tracker is told of all that happens to them but reads and writes,
+// which under passthrough the daemon does not see.
 
-type scratchKind int
-
-const (
-	journalKind scratchKind = iota
-	walKind
-	shmKind
-	scratchKinds
-)
-
-var suffixes = [scratchKinds]string{"-journal", "-wal", "-shm"}
-
-func (m *Mount) scratchNamed(dirID uint64, name string) (scratchKind, bool) {
+func (m *Mount) scratchNamed(dirID uint64, name string) (tracker.Kind, bool) {
 	if suffix, ok := strings.CutPrefix(name, m.opts.Name); ok && dirID == fuse.FUSE_ROOT_ID {
-		for kind := range scratchKinds {
-			if suffix == suffixes[kind] {
+		for _, kind := range tracker.SideKinds {
+			if suffix == kind.Suffix() {
 				return kind, true
 			}
 		}
@@ -43,132 +28,45 @@ func (m *Mount) scratchNamed(dirID uint64, name string) (scratchKind, bool) {
 	return 0, false
 }
 
-func (m *Mount) scratchOfLocked(n *node) (scratchKind, bool) {
+func (m *Mount) scratchOfLocked(n *node) (tracker.Kind, bool) {
 	if n.parent == nil {
 		return 0, false
 	}
 	return m.scratchNamed(n.parent.id, n.name)
 }
 
-func (m *Mount) scratchName(kind scratchKind) string { return m.opts.Name + suffixes[kind] }
+func (m *Mount) scratchName(kind tracker.Kind) string { return m.opts.Name + kind.Suffix() }
 
-func (m *Mount) scratchNodeLocked(kind scratchKind) *node {
+func (m *Mount) scratchNodeLocked(kind tracker.Kind) *node {
 	return m.tree.root.children[m.scratchName(kind)]
 }
 
-// scratchInUse reports whether a program has the file open.
-func (m *Mount) scratchInUse(kind scratchKind) bool {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	n := m.scratchNodeLocked(kind)
-	return m.anyHandleLocked(func(h *handle) bool { return h.node == n })
-}
-
-// usesScratchLocked reports whether the files of those names are SQLite's.
-// For any other program they are side files like the rest.
-func (m *Mount) usesScratchLocked() (bool, error) {
-	if m.journal.live || m.wal.shown != nil {
-		return true, nil
-	}
-	return m.isDatabaseLocked()
-}
-
-func (m *Mount) openScratchLocked() error {
-	for kind := range scratchKinds {
-		if err := m.watchLocked(kind); err != nil && !errors.Is(err, fs.ErrNotExist) {
+// openScratch tells the tracker of the handle that open makes.
+func (m *Mount) openScratch(kind tracker.Kind, h *handle, out *fuse.OpenOut, open func() error) error {
+	return m.withTracker(func() error {
+		if err := open(); err != nil {
 			return err
 		}
-	}
-	return nil
-}
-
-func (m *Mount) watchLocked(kind scratchKind) (err error) {
-	if m.scratch[kind] != nil || m.single {
-		return nil
-	}
-	path := filepath.Join(m.side, m.scratchName(kind))
-	if m.scratch[kind], err = openFile(path, syscall.O_RDWR); errors.Is(err, syscall.EACCES) {
-		m.scratch[kind], err = openFile(path, syscall.O_RDONLY)
-	}
-	return err
-}
-
-func (m *Mount) unwatchLocked(kind scratchKind) {
-	if f := m.scratch[kind]; f != nil {
-		_ = f.Close() // nothing in it is to last
-		m.scratch[kind] = nil
-	}
-}
-
-func (m *Mount) closeScratchLocked() {
-	for kind := range scratchKinds {
-		m.unwatchLocked(kind)
-	}
-}
-
-// A depth says how far a look goes into the WAL.
-type depth int
-
-const (
-	// glance takes the transactions that connections can see.
-	glance depth = iota
-	// syncing also takes the one whose writer is waiting for its fsync.
-	syncing
-	// final drops one that they cannot see, as it has no writer any more.
-	final
-)
-
-func (m *Mount) lookLocked(d depth) error {
-	if m.opts.ReadOnly {
-		return nil
-	}
-	if err := m.lookAtJournalLocked(); err != nil {
-		return err
-	}
-	return m.lookAtWALLocked(d)
-}
-
-func (m *Mount) createScratch(kind scratchKind, out *fuse.OpenOut, create func() error) error {
-	m.txMu.Lock()
-	defer m.txMu.Unlock()
-	if err := create(); err != nil {
-		return err
-	}
-	return m.scratchOpenedLocked(kind, out)
-}
-
-func (m *Mount) scratchOpened(kind scratchKind, out *fuse.OpenOut) {
-	m.txMu.Lock()
-	defer m.txMu.Unlock()
-	if err := m.scratchOpenedLocked(kind, out); err != nil {
-		m.log.Warn("cannot watch a file of SQLite's", "err", err)
-	}
-}
-
-func (m *Mount) scratchOpenedLocked(kind scratchKind, out *fuse.OpenOut) error {
-	if m.isEnded() {
-		return errEnded
-	}
-	if kind == walKind {
-		m.wal.parked, m.wal.vetted = false, sqlite.Cursor{}
-		m.tickSoonLocked()
-	}
-	if kind == journalKind {
-		m.mu.Lock()
-		h := m.handles[out.Fh]
-		m.mu.Unlock()
-		if h != nil && h.writes {
-			m.writer.become(int(h.pid))
+		// It may have been renamed since the request came.
+		if t, err := m.target(h.node.id); err != nil || !t.isScratch || t.scratch != kind {
+			return nil //nolint:nilerr // the handle is that of an ordinary side file
 		}
-	}
-	// A journal is hardly ever read, and the kernel's cache would split its
-	// writes at every page. Another program's file of that name may be mapped.
-	if kind == journalKind && out.BackingID == 0 {
-		if ours, _ := m.usesScratchLocked(); ours {
+		tracked, err := m.tracker.Open(kind, h.access)
+		if err != nil {
+			m.dropHandle(out.Fh)
+			return err
+		}
+		h.tracked.Store(tracked)
+		if kind == tracker.WAL {
+			m.sawWAL()
+		}
+		// A journal is hardly ever read, and the kernel's cache would split its
+		// writes at every page. Another program's file of that name may be mapped.
+		if kind == tracker.Journal && out.BackingID == 0 && m.tracker.SawDatabase() {
 			out.OpenFlags |= fuse.FOPEN_DIRECT_IO
 		}
-	}
-	return m.watchLocked(kind)
+		return nil
+	})
 }
 
 // A WAL is worth warming after a pass of warmFrames, and up to warmBytes.
@@ -177,94 +75,108 @@ const (
 	warmBytes  = 16 << 20
 )
 
-// warmWALLocked has the kernel read a WAL that is about to be written over.
-// Without passthrough, a frame that spans two pages which it lacks costs a
-// request for each.
-func (m *Mount) warmWALLocked() {
-	if m.noPassthrough.Load() && m.wal.cursor.Frames >= warmFrames && m.warmMu.TryLock() {
+// warmWAL has the kernel read a WAL that is about to be written over. Without
+// passthrough, a frame that spans two pages which it lacks costs a request for each.
+func (m *Mount) warmWAL(frames uint32) {
+	if frames >= warmFrames && m.noPassthrough.Load() && m.visitMu.TryLock() {
 		go func() {
-			defer m.warmMu.Unlock()
-			_ = m.help(func(h *helper) error { return h.warm(m.File() + suffixes[walKind]) }) // it only saves time
+			defer m.visitMu.Unlock()
+			_ = m.help(func(h *helper) error { return h.warm(m.File() + tracker.WAL.Suffix()) }) // it only saves time
 		}()
 	}
 }
 
-// lockScratch takes txMu for a request on a scratch file, and looks.
-func (m *Mount) lockScratch(kind scratchKind, d depth) error {
-	m.txMu.Lock()
-	if m.isEnded() {
-		return errEnded
-	}
-	if err := m.watchLocked(kind); err != nil {
+func (m *Mount) truncateScratch(kind tracker.Kind, h *handle, size int64) error {
+	var ack tracker.Ack
+	err := m.withTracker(func() (err error) {
+		ack, err = m.tracker.TruncateSide(kind, h.trackedHandle(), size)
 		return err
+	})
+	if err == nil {
+		err = m.acknowledge(ack)
 	}
-	return m.lookLocked(d)
+	if err != nil {
+		m.invalidateScratchFile(kind) // it may have its new length all the same
+	}
+	return err
 }
 
-// syncScratch reports whether the file is SQLite's, and so needs no sync itself.
-func (m *Mount) syncScratch(kind scratchKind) (bool, error) {
-	if kind == walKind {
-		return m.syncWAL()
+func (m *Mount) unlinkScratch(kind tracker.Kind) error {
+	if err := m.prepareUnlink(kind); err != nil {
+		return err
 	}
-	err := m.lockScratch(kind, glance)
-	ours := false
-	if err == nil {
-		ours, err = m.usesScratchLocked()
-	}
-	owed := m.journal.takeOwed()
-	m.unlockAndInvalidate()
-	if err == nil && owed {
-		if err = m.volume.Persist(); err == nil {
-			err = m.awaitRemote()
+	name := m.scratchName(kind)
+	var ack tracker.Ack
+	var removed chan error
+	err := m.withTracker(func() (err error) {
+		if ack, err = m.tracker.Unlink(kind); err != nil {
+			return err
 		}
-	}
-	return ours || owed, err
-}
-
-func (m *Mount) truncateScratch(kind scratchKind, size int64) error {
-	if kind == journalKind && size == 0 {
-		return m.endJournal(false)
-	}
-	err := m.lockScratch(kind, glance)
-	if err == nil {
-		err = m.scratch[kind].Truncate(size)
-	}
-	if err == nil {
-		err = m.lookLocked(glance)
-	}
-	m.unlockAndInvalidate()
-	return err
-}
-
-func (m *Mount) unlinkScratch(kind scratchKind) error {
-	if kind == journalKind {
-		return m.endJournal(true)
-	}
-	err := m.lockScratch(kind, final)
-	if err == nil && kind == walKind {
-		err = m.endWALLocked(false)
-	}
-	if err == nil {
-		// The last connection has gone, and what it did not publish is void.
-		m.wal.closed = kind == shmKind && m.wal.shown != nil
-		err = m.removeScratchLocked(kind)
-	}
-	m.unlockAndInvalidate()
-	return err
-}
-
-func (m *Mount) removeScratchLocked(kind scratchKind) error {
-	if err := m.remove(fuse.FUSE_ROOT_ID, m.scratchName(kind), syscall.Unlink); err != nil {
+		if ack == tracker.Done {
+			return m.remove(fuse.FUSE_ROOT_ID, name, 0)
+		}
+		// The journal goes in the time that the disk takes for its commit. Its
+		// writer still holds SQLite's lock, and the kernel that of the directory.
+		removed = make(chan error, 1)
+		go func() { removed <- m.remove(fuse.FUSE_ROOT_ID, name, 0) }()
+		return nil
+	})
+	if removed == nil {
 		return err
 	}
-	m.unwatchLocked(kind)
+	ackErr := m.acknowledge(ack)
+	if err := errors.Join(<-removed, ackErr); err != nil {
+		go m.invalidateName(name) // the kernel keeps the name of a failed unlink
+		return err
+	}
 	return nil
 }
 
-func hasContent(path string) (bool, error) {
-	info, err := os.Lstat(path)
-	if errors.Is(err, fs.ErrNotExist) {
-		return false, nil
+// prepareUnlink gathers what the tracker cannot know about who is unlinking.
+func (m *Mount) prepareUnlink(kind tracker.Kind) error {
+	if kind == tracker.Journal {
+		m.awaitVerdict()
+		return nil
 	}
-	return err == nil && info.Mode().IsRegular() && info.Size() > 0, err
+	// A connection that has outlived an earlier mount takes itself for the last
+	// one, and unlinks by path. The real last one holds an exclusive lock.
+	m.mu.Lock()
+	n := m.scratchNodeLocked(kind)
+	inUse := m.anyHandleLocked(func(h *handle) bool { return h.node == n && !h.released && h.access == tracker.ReadWrite })
+	suspect := inUse && m.memo.Outlived && m.file.parent != nil
+	m.mu.Unlock()
+	if !suspect {
+		return nil
+	}
+	return m.help(func(h *helper) error {
+		level, err := h.lockLevel(m.File())
+		if err == nil && level == sqlite.Shared {
+			return syscall.EBUSY
+		}
+		return nil
+	})
+}
+
+// awaitVerdict gives a dying writer, or a child that has inherited its files,
+// the time to close them.
+func (m *Mount) awaitVerdict() {
+	awaitBriefly(func() (settled bool) {
+		settled = true
+		_ = m.withTracker(func() error {
+			settled = !m.tracker.InDoubt()
+			return nil
+		})
+		return settled
+	})
+}
+
+// evict takes a name from the kernel whose file the daemon has removed by itself.
+func (m *Mount) evict(name string) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if n := m.tree.root.children[name]; n != nil {
+		m.tree.unlink(n)
+		n.evicted = true
+		go m.invalidateName(name) // the request at hand may hold the directory's lock
+	}
 }

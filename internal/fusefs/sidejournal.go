@@ -5,11 +5,14 @@ package fusefs
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"graft/internal/replica"
 	"graft/internal/sqlite"
+	"graft/internal/tracker"
 )
 
 // A journal that the daemon does not follow holds work that the volume lacks:
@@ -28,8 +31,8 @@ func journalsOf(path string, withSQLite bool) (found []string, err error) {
 	}
 	check(duckSuffix, hasContent)
 	if withSQLite {
-		check(suffixes[walKind], hasContent)
-		check(suffixes[journalKind], hasJournalHeader)
+		check(tracker.WAL.Suffix(), hasContent)
+		check(tracker.Journal.Suffix(), hasJournalHeader)
 	}
 	return found, err
 }
@@ -39,7 +42,7 @@ func (m *Mount) journalStem() string {
 	if m.single {
 		return m.opts.Path
 	}
-	return filepath.Join(m.side, m.opts.Name)
+	return filepath.Join(sidePath(m.volume), m.opts.Name)
 }
 
 func (m *Mount) journals() ([]string, error) { return journalsOf(m.journalStem(), m.single) }
@@ -55,23 +58,27 @@ func (m *Mount) bringJournals() error {
 			}
 		}
 	}
-	old := filepath.Join(m.side, m.memo.Name)
-	found, err := journalsOf(old, false)
+	old := filepath.Join(sidePath(m.volume), m.memo.Name)
+	found, err := journalsOf(old, hasDraft(m.volume))
 	switch {
 	case len(found) == 0 || old == m.journalStem():
 		return err
 	case m.single:
-		return fmt.Errorf("the side file %s%s holds transactions that the volume lacks; mount it on a directory and open the database there", m.memo.Name, duckSuffix)
+		return fmt.Errorf("the side file %s%s holds transactions that the volume lacks; mount it on a directory and open the database there", m.memo.Name, found[0])
 	}
-	if err := os.Rename(old+duckSuffix, m.journalStem()+duckSuffix); err != nil {
-		return err
+	for _, suffix := range found {
+		if err := m.side.rename(m.memo.Name+suffix, m.opts.Name+suffix, 0); err != nil {
+			return err
+		}
 	}
-	return syncDir(m.side)
+	return m.side.syncDir(".")
 }
 
 // moveJournals copies the journals to the fork's side files, and deletes them.
+// It is called under txMu.
 func (m *Mount) moveJournals(fork func() (*replica.Volume, error)) error {
-	found, err := m.journals()
+	cause, _ := m.tracker.Withheld()
+	found, err := journalsOf(m.journalStem(), m.single || cause != tracker.NoCause)
 	if len(found) == 0 || err != nil {
 		return err
 	}
@@ -79,25 +86,16 @@ func (m *Mount) moveJournals(fork func() (*replica.Volume, error)) error {
 	if err != nil {
 		return err
 	}
-	memo, err := loadMemo(to, m.opts.Name)
-	if err == nil {
-		err = os.MkdirAll(sideDir(to), 0o700)
-	}
-	for _, suffix := range found {
-		if err == nil {
-			err = handOver(m.journalStem()+suffix, to, filepath.Join(sideDir(to), m.opts.Name+suffix))
-		}
-	}
-	if err == nil {
-		err = memo.save(to)
-	}
-	for _, suffix := range found {
-		if err == nil {
-			err = os.Remove(m.journalStem() + suffix)
-		}
-	}
-	if err != nil {
+	if err := m.handOver(found, to); err != nil {
 		return err
+	}
+	for _, suffix := range found {
+		if suffix != duckSuffix && !m.single {
+			continue // the tracker empties it
+		}
+		if err := os.Remove(m.journalStem() + suffix); err != nil {
+			return err
+		}
 	}
 	m.mu.Lock()
 	if n := m.tree.root.children[m.opts.Name+duckSuffix]; n != nil {
@@ -108,19 +106,50 @@ func (m *Mount) moveJournals(fork func() (*replica.Volume, error)) error {
 	return syncDir(filepath.Dir(m.journalStem()))
 }
 
-func handOver(path string, to *replica.Volume, newPath string) error {
-	f, err := os.Open(path)
+// handOver leaves copies of the journals for the first mount of another volume.
+func (m *Mount) handOver(suffixes []string, to *replica.Volume) error {
+	memo, err := loadMemo(to, m.opts.Name)
 	if err != nil {
 		return err
 	}
+	if err := os.MkdirAll(sidePath(to), 0o700); err != nil {
+		return err
+	}
+	for _, suffix := range suffixes {
+		f, err := sqlite.OpenRegular(m.journalStem()+suffix, os.O_RDONLY)
+		if err != nil {
+			return err
+		}
+		if err := errors.Join(copyDurably(f, filepath.Join(sidePath(to), m.opts.Name+suffix)), f.Close()); err != nil {
+			return err
+		}
+	}
+	if slices.ContainsFunc(suffixes, func(suffix string) bool { return suffix != duckSuffix }) {
+		if err := tracker.KeepJournals(trackerStore{to}, trackedVolume{to}); err != nil {
+			return err
+		}
+	}
+	return memo.save(to)
+}
+
+func hasContent(path string) (bool, error) {
+	info, err := os.Lstat(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return false, nil
+	}
+	return err == nil && info.Mode().IsRegular() && info.Size() > 0, err
+}
+
+// hasJournalHeader reports whether the file is a rollback journal in use, or hot.
+func hasJournalHeader(path string) (bool, error) {
+	f, err := sqlite.OpenRegular(path, os.O_RDONLY)
+	if sqlite.IsAbsent(err) {
+		return false, nil
+	}
+	if err != nil {
+		return false, err
+	}
 	defer f.Close()
-	if err := copyDurably(f, newPath); err != nil {
-		return err
-	}
-	// With this note the fork's first mount takes the WAL's transactions.
-	var wal sqlite.WAL
-	if valid, err := wal.Reopen(f); !valid {
-		return err
-	}
-	return errors.Join(to.Commit(wal.Start.Bytes()), to.Persist())
+	_, valid, err := sqlite.ReadJournal(f)
+	return valid, err
 }

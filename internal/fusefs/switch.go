@@ -7,18 +7,23 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"time"
 
 	"github.com/RoaringBitmap/roaring/v2"
+	"golang.org/x/sys/unix"
 
 	"graft/internal/replica"
 	"graft/internal/sqlite"
+	"graft/internal/tracker"
 )
 
 // host is the mount as its volume sees it.
 type host struct{ *Mount }
 
-func (h host) Look() error { return h.look() }
+func (h host) Look() error {
+	err := h.look()
+	h.probeForWAL()
+	return err
+}
 
 func (h host) MoveJournals(fork func() (*replica.Volume, error)) error { return h.moveJournals(fork) }
 
@@ -32,12 +37,12 @@ func (h host) Switch(_ context.Context, s *replica.Switch) error {
 	}
 	err := h.switchLocked(s)
 	h.mu.Lock()
-	if h.holder = ""; errors.Is(err, replica.ErrHeld) && s.Kind == replica.Pull {
+	h.holder = ""
+	if errors.Is(err, replica.ErrHeld) && s.Kind == replica.Pull {
 		h.holder = err.Error()
 	}
-	unmask := h.unmaskLocked()
 	h.mu.Unlock()
-	unmask()
+	h.unpatchAfter(func() {})
 	return err
 }
 
@@ -46,9 +51,12 @@ func (m *Mount) switchLocked(s *replica.Switch) error {
 		if found, err := m.journals(); len(found) > 0 || err != nil {
 			return cmp.Or(err, m.heldByJournal(found))
 		}
+		if err := m.heldByLockFile(); err != nil {
+			return err
+		}
 	}
 	if s.Kind != replica.Pull {
-		m.awaitIdle()
+		awaitBriefly(func() bool { return !m.busy() }) // a program may have just exited
 	}
 	database := false
 	if s.Kind == replica.Merge || !m.single && m.busy() {
@@ -58,7 +66,7 @@ func (m *Mount) switchLocked(s *replica.Switch) error {
 		}
 	}
 	switch {
-	case s.Kind == replica.Merge && database:
+	case s.Kind == replica.Merge && (database || m.journaled()):
 		return fmt.Errorf("%w: the volume holds a SQLite database, whose pages depend on each other; use --fork or --reset", replica.ErrUnmergeable)
 	case s.Refusal != nil:
 		return s.Refusal
@@ -70,7 +78,7 @@ func (m *Mount) switchLocked(s *replica.Switch) error {
 	switch {
 	case m.closeGateIfIdle():
 		defer m.openGate()
-		return m.applySwitch(s, unlocked)
+		return m.applySwitch(s, tracker.NotOpen)
 	case database:
 		return m.switchUnderLocks(s)
 	case s.Kind == replica.Reset && !m.single:
@@ -87,17 +95,25 @@ func (m *Mount) heldByJournal(found []string) error {
 		replica.ErrHeld, m.File(), found[0])
 }
 
-// awaitIdle gives a program that has just exited the time to be seen gone.
-func (m *Mount) awaitIdle() {
-	for deadline := time.Now().Add(releaseLag); m.busy() && time.Now().Before(deadline); {
-		time.Sleep(releaseLag / 60)
+// heldByLockFile knows the directory that SQLite's unix-dotfile VFS makes in place of a lock.
+func (m *Mount) heldByLockFile() error {
+	if m.single || !m.busy() {
+		return nil
 	}
+	if stat, err := m.side.lstat(m.opts.Name + ".lock"); err != nil || stat.Mode&unix.S_IFMT != unix.S_IFDIR {
+		return nil //nolint:nilerr // there is no such lock
+	}
+	return fmt.Errorf("%w by the lock %s.lock of %s", replica.ErrHeld, m.File(), describe(m.openers()))
+}
+
+func (m *Mount) journaled() bool {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.memo.Journaled
 }
 
 func (m *Mount) involvesDatabase(s *replica.Switch) (bool, error) {
-	m.txMu.Lock()
-	ours, err := m.isDatabaseLocked()
-	m.txMu.Unlock()
+	ours, err := m.tracker.IsDatabase()
 	if ours {
 		return true, nil
 	}
@@ -122,91 +138,33 @@ func (m *Mount) closeGateIfIdle() bool {
 	return idle
 }
 
-// An exclusion says how programs are kept out during a switch.
-type exclusion int
-
-const (
-	unlocked exclusion = iota // none has the file open
-	rollbackLocks
-	walLocks
-)
-
 // applySwitch makes the switch while programs are kept out, and has the kernel
 // forget what it changed.
-func (m *Mount) applySwitch(s *replica.Switch, x exclusion) error {
+func (m *Mount) applySwitch(s *replica.Switch, x tracker.Exclusion) error {
 	m.finishAcrossDatabases()
-	m.txMu.Lock()
-	m.mu.Lock()
-	length := m.lengthLocked()
-	m.mu.Unlock()
-	hadJournal := m.scratch[journalKind] != nil
-	err := m.applySwitchLocked(s, x)
-	lostJournal := hadJournal && m.scratch[journalKind] == nil
-	if err == nil {
-		m.touch()
-	}
-	m.unlockAndInvalidate()
-
-	if lostJournal {
-		m.invalidateName(m.scratchName(journalKind))
-	}
-	if err == nil {
-		m.invalidateScratch(walKind)
-	}
+	length := m.tracker.Length()
+	err := m.withTracker(func() error {
+		return m.tracker.Pull(tracker.Switch{Exclusion: x, Reset: s.Kind == replica.Reset, Apply: func() (*roaring.Bitmap, error) {
+			changed, err := s.Apply()
+			if err == nil {
+				m.touch()
+			}
+			return changed, err
+		}})
+	})
 	if s.Kind == replica.Reset && !m.single {
 		m.invalidateName(m.opts.Name + duckSuffix)
 	}
-	m.mu.Lock()
-	resized := length != m.lengthLocked()
-	m.mu.Unlock()
-	if resized {
+	if length != m.tracker.Length() {
 		m.refreshLength()
 	}
+	switch {
+	case errors.Is(err, tracker.ErrBusy):
+		return fmt.Errorf("%w by %s: %w", replica.ErrHeld, describe(m.openers()), err)
+	case errors.Is(err, tracker.ErrWithheld):
+		return fmt.Errorf("%w: %w", replica.ErrHeld, err)
+	}
 	return err
-}
-
-func (m *Mount) applySwitchLocked(s *replica.Switch, x exclusion) error {
-	if err := m.lookLocked(final); err != nil {
-		return err
-	}
-	if m.journal.live { // its writer is dead
-		m.dropTransactionLocked()
-		if err := m.removeScratchLocked(journalKind); err != nil {
-			return err
-		}
-	}
-	if s.Kind == replica.Reset {
-		if err := m.volume.Commit(nil); err != nil {
-			return err
-		}
-	} else if err := m.commitIfClosedLocked(); err != nil {
-		return err
-	}
-	var before sight
-	if x != unlocked {
-		before = m.sightLocked()
-	}
-	emptiesWAL := m.scratch[walKind] != nil && (x != unlocked || m.wal.shown != nil || m.wal.parked)
-
-	changed, err := s.Apply()
-	if err != nil {
-		return err
-	}
-	m.outdateLocked(changed)
-	m.database = unknown
-	if m.wal.shown != nil {
-		m.outdateLocked(m.wal.shown.differing())
-	}
-	m.dropWALLocked()
-	if emptiesWAL {
-		if err := m.scratch[walKind].Truncate(0); err != nil {
-			m.log.Error("cannot empty the WAL after a pull", "err", err)
-		}
-	}
-	if x != unlocked && m.maskLocked(before, changed, x == walLocks) {
-		m.outdateLocked(roaring.BitmapOf(0))
-	}
-	return nil
 }
 
 // fetchForSwitch reads what is needed under SQLite's locks before they are taken.
@@ -214,17 +172,15 @@ func (m *Mount) fetchForSwitch(s *replica.Switch) error {
 	if _, err := s.FirstPage(); err != nil {
 		return err
 	}
-	m.txMu.Lock()
-	defer m.txMu.Unlock()
-	m.sightLocked()
+	m.tracker.PrefetchForPull()
 	return nil
 }
 
 func (m *Mount) applyUnderLocks(s *replica.Switch, inWAL bool) error {
 	if inWAL {
-		return m.applySwitch(s, walLocks)
+		return m.applySwitch(s, tracker.WALLocks)
 	}
-	return m.applySwitch(s, rollbackLocks)
+	return m.applySwitch(s, tracker.RollbackLocks)
 }
 
 // switchInode resets under programs that cannot be told: they keep the old
@@ -233,11 +189,14 @@ func (m *Mount) switchInode(s *replica.Switch) error {
 	if err := m.help(func(h *helper) error { return h.flush(m.File()) }); err != nil {
 		m.log.Warn("cannot flush mappings", "err", err)
 	}
-	m.txMu.Lock()
+	if err := m.lockTracker(); err != nil {
+		return err
+	}
 	m.mu.Lock()
-	old, hidden := m.file, m.file.parent == nil
+	old := m.file
+	hidden := old.parent == nil
 	old.role = staleRole
-	m.file, m.mask = m.tree.add(m.tree.root, m.opts.Name, volumeRole), nil
+	m.file = m.tree.add(m.tree.root, m.opts.Name, volumeRole)
 	if hidden {
 		m.tree.unlink(m.file)
 	}
@@ -248,5 +207,5 @@ func (m *Mount) switchInode(s *replica.Switch) error {
 
 	m.invalidateName(m.opts.Name)
 	m.conn.DropPages(old.id, 0, 0)
-	return m.applySwitch(s, unlocked)
+	return m.applySwitch(s, tracker.NotOpen)
 }

@@ -2,7 +2,11 @@
 
 package fusefs
 
-import "time"
+import (
+	"time"
+
+	"graft/internal/tracker"
+)
 
 // Some of SQLite's commits cause no request at all. The tick finds them: soon
 // while they keep coming, and less often when they do not. An idle WAL is left
@@ -27,22 +31,27 @@ func (t *ticker) stop() {
 	}
 }
 
-func (m *Mount) tickSoonLocked() {
-	if m.ticker.period != fastTick && !m.opts.ReadOnly {
+func (m *Mount) wakeLocked(wake tracker.Wake) {
+	switch {
+	case m.opts.ReadOnly:
+	case wake == tracker.Soon:
+		m.tickSoonLocked()
+	case wake == tracker.Later && m.stale == nil:
 		m.tickInLocked(fastTick)
+	case wake != tracker.Unchanged && (m.ticker.period == 0 || m.ticker.period == idleTick):
+		m.tickInLocked(slowTick)
 	}
 }
 
-// putOffTickLocked is for a transaction that the next one's fsync will settle.
-// While those keep coming, a tick would only get in their way.
-func (m *Mount) putOffTickLocked() {
-	if m.stale == nil {
+func (m *Mount) tickSoonLocked() {
+	if m.ticker.period != fastTick {
 		m.tickInLocked(fastTick)
 	}
 }
 
 func (m *Mount) tickInLocked(period time.Duration) {
-	if m.ticker.period = period; m.ticker.timer == nil {
+	m.ticker.period = period
+	if m.ticker.timer == nil {
 		m.ticker.timer = time.AfterFunc(period, m.tick)
 	} else {
 		m.ticker.timer.Reset(period)
@@ -52,40 +61,37 @@ func (m *Mount) tickInLocked(period time.Duration) {
 // armLocked reports whether nothing but a write to the WAL can bring a commit,
 // and such a write will now bring a tick.
 func (m *Mount) armLocked() bool {
-	w := &m.wal
-	if m.journal.live || w.unpublished != nil || m.scratch[walKind] == nil {
-		return false
-	}
-	armed := alarms.set(m.scratch[walKind], func() {
+	m.mu.Lock()
+	n := m.scratchNodeLocked(tracker.WAL)
+	armed := n != nil && n.fd != nil && alarms.set(n.fd, func() {
 		m.txMu.Lock()
 		defer m.txMu.Unlock()
 		m.tickInLocked(soonestTick)
 	})
+	m.mu.Unlock()
 	// A writer that was quicker than the alarm may publish with no further write.
-	valid, err := w.reader.Reopen(m.scratch[walKind])
-	if !armed || err != nil || !valid {
-		return armed && err == nil
-	}
-	more, err := w.reader.MayContinue(w.cursor)
-	return w.reader.Start == w.start && !more && err == nil
+	return armed && m.tracker.AwaitsWAL()
 }
 
 func (m *Mount) tick() {
-	m.txMu.Lock()
-	defer m.unlockAndInvalidate()
-	if m.isEnded() {
-		return
-	}
-	before, began := m.wal.cursor, time.Now()
-	err := m.lookLocked(glance)
+	_ = m.withTracker(func() error { // it fails only once the mount has ended
+		m.tickLocked()
+		return nil
+	})
+}
+
+func (m *Mount) tickLocked() {
+	before := m.volume.NewestLSN()
+	began := time.Now()
+	err := m.tracker.Look()
 	if err != nil && err.Error() != m.ticker.lastErr {
 		m.ticker.lastErr = err.Error()
 		m.log.Warn("cannot commit what SQLite wrote", "err", err)
 	}
 	switch {
-	case !m.scratchInUse(walKind) && (!m.journal.live || !m.busy()):
+	case !m.tracker.NeedsLooks():
 		m.ticker.period = 0
-	case m.wal.cursor != before:
+	case m.volume.NewestLSN() != before:
 		m.tickInLocked(fastTick)
 	case err == nil && m.ticker.period >= slowTick && m.armLocked():
 		m.tickInLocked(idleTick)

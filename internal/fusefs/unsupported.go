@@ -23,6 +23,9 @@ func Prepare(string) error { return errNotLinux }
 // New fails.
 func New(*replica.Volume, Options) (*Mount, error) { return nil, errNotLinux }
 
+// Unmounted returns no host.
+func Unmounted(*replica.Volume) replica.Host { return nil }
+
 // Path is never called.
 func (*Mount) Path() string { return "" }
 

@@ -11,12 +11,17 @@ import (
 	"strings"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"graft/internal/replica"
 )
 
 func (h host) Warnings() (warnings []string) {
 	h.mu.Lock()
 	if h.holder != "" {
 		warnings = append(warnings, h.holder)
+	}
+	if h.unseen.used && !h.unseen.inUse {
+		warnings = append(warnings, unseenWarning(h.File()))
 	}
 	h.mu.Unlock()
 	journals, _ := h.journals() // a status is shown whatever can be read
@@ -26,10 +31,14 @@ func (h host) Warnings() (warnings []string) {
 	if names := h.localOnly(); len(names) > 0 {
 		warnings = append(warnings, fmt.Sprintf("only %s is replicated; these side files stay on this machine: %s", h.opts.Name, abridge(names)))
 	}
-	aside, _ := os.ReadDir(h.asideDir())
+	return append(warnings, asideWarnings(h.volume)...)
+}
+
+func asideWarnings(v *replica.Volume) (warnings []string) {
+	aside, _ := os.ReadDir(asideDir(v))
 	for _, f := range aside {
 		warnings = append(warnings, fmt.Sprintf("a WAL of an earlier mount did not continue the volume's commits, and was moved to %s; delete it once you need nothing in it",
-			filepath.Join(h.asideDir(), f.Name())))
+			filepath.Join(asideDir(v), f.Name())))
 	}
 	return warnings
 }
@@ -39,14 +48,14 @@ func (m *Mount) localOnly() (names []string) {
 	if m.single {
 		return nil
 	}
-	entries, _ := os.ReadDir(m.side)
+	entries, _ := os.ReadDir(sidePath(m.volume))
 	for _, e := range entries {
 		name := e.Name()
 		_, scratch := m.scratchNamed(fuse.FUSE_ROOT_ID, name)
 		if scratch || name == m.opts.Name+duckSuffix || strings.HasSuffix(name, "lock") {
 			continue
 		}
-		if ok, _ := hasContent(filepath.Join(m.side, name)); ok {
+		if ok, _ := hasContent(filepath.Join(sidePath(m.volume), name)); ok {
 			names = append(names, name)
 		}
 	}

@@ -42,13 +42,6 @@ func (v *Volume) UncommittedPages() *roaring.Bitmap {
 	return roaring.Or(v.txn.written, v.txn.holes)
 }
 
-// Written reports whether the open transaction has written data to the page.
-func (v *Volume) Written(page pageset.Index) bool {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	return v.txn.written.Contains(uint32(page))
-}
-
 func (v *Volume) dataLocked() *roaring.Bitmap {
 	if v.txn.empty() {
 		return v.present

@@ -27,6 +27,19 @@ type Host interface {
 
 	// Warnings returns what a person should know. It never blocks.
 	Warnings() []string
+
+	// Withheld returns what programs have that the host keeps out of the
+	// volume, for lack of evidence that it is whole. It never blocks.
+	Withheld() Withheld
+}
+
+// Withheld is zero while a host keeps nothing out of the volume.
+type Withheld struct {
+	// Reason says why it does, and what a person can do.
+	Reason string
+	// Writes says that the file itself differs from the last commit, and not
+	// only a journal beside it.
+	Writes bool
 }
 
 // A SwitchKind is the reason why a volume's content is to change.
@@ -71,6 +84,8 @@ func (noHost) Switch(_ context.Context, s *Switch) error {
 func (noHost) MoveJournals(func() (*Volume, error)) error { return nil }
 
 func (noHost) Warnings() []string { return nil }
+
+func (noHost) Withheld() Withheld { return Withheld{} }
 
 // SetHost makes h the volume's host. Nil is none.
 func (v *Volume) SetHost(h Host) {

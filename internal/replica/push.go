@@ -30,7 +30,7 @@ func (v *Volume) Push(ctx context.Context, progress remote.Progress) error {
 	if err := v.currentHost().Look(); err != nil {
 		return err
 	}
-	return v.push(ctx, v.newestLSN(), progress)
+	return v.push(ctx, v.NewestLSN(), progress)
 }
 
 // AwaitPush pushes what is committed, and waits out an outage. It gives up with
@@ -42,7 +42,7 @@ func (v *Volume) AwaitPush() error {
 		cancel(fmt.Errorf("%w: no answer for %v", graft.ErrUnavailable, outagePatience))
 	})
 	defer timer.Stop()
-	target, retry := v.newestLSN(), newBackoff(time.Second)
+	target, retry := v.NewestLSN(), newBackoff(time.Second)
 	var furthest int64
 	for {
 		err := v.push(ctx, target, func(done, _ int64) {
@@ -57,7 +57,8 @@ func (v *Volume) AwaitPush() error {
 	}
 }
 
-func (v *Volume) newestLSN() LSN {
+// NewestLSN returns the number of the newest local commit.
+func (v *Volume) NewestLSN() LSN {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	return v.lsn

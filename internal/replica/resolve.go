@@ -128,7 +128,7 @@ func (v *Volume) ResolveReset(ctx context.Context, progress remote.Progress) (Sa
 				if fork, err = v.openFork(ctx, r, graft.NewVolumeID(), ""); err != nil {
 					return err
 				}
-			} else if savedLSN == v.newestLSN() {
+			} else if savedLSN == v.NewestLSN() {
 				return nil
 			}
 			view, err := fork.save(ctx, progress)

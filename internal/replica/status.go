@@ -36,6 +36,7 @@ type Status struct {
 	Hydrated               bool
 
 	Warnings  []string
+	Withheld  Withheld
 	LastError error
 }
 
@@ -53,6 +54,10 @@ func (v *Volume) Status() Status {
 	case <-time.After(lookPatience):
 	}
 	warnings := host.Warnings()
+	withheld := host.Withheld()
+	if withheld.Reason != "" {
+		warnings = append([]string{withheld.Reason}, warnings...)
+	}
 
 	v.mu.Lock()
 	defer v.mu.Unlock()
@@ -64,7 +69,11 @@ func (v *Volume) Status() Status {
 		Length:           v.length + v.txn.grown, CachedBytes: v.localPagesLocked() * graft.PageSize, FetchedBytes: v.link.fetched,
 		CacheHits: v.use.hits, CacheMisses: v.use.misses, Hydrated: v.hydrated,
 		Warnings:  warnings,
+		Withheld:  withheld,
 		LastError: cmp.Or(v.failed, lookErr, cmp.Or(v.link.errs[:]...)),
+	}
+	if withheld.Reason != "" && (s.State == Synced || s.State == Behind) {
+		s.State = Ahead
 	}
 	if s.State == Conflict {
 		s.LastError = cmp.Or(s.LastError, errConflict)

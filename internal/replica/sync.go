@@ -90,7 +90,7 @@ func (v *Volume) pushLoop(ctx context.Context, interval time.Duration) {
 	retry := retrier{v: v, what: "push"}
 	var last time.Time
 	for ctx.Err() == nil {
-		if done, err := v.hasPushed(v.newestLSN()); done || err != nil {
+		if done, err := v.hasPushed(v.NewestLSN()); done || err != nil {
 			v.committed.wait(ctx, 0)
 			continue
 		}
@@ -103,12 +103,12 @@ func (v *Volume) pushLoop(ctx context.Context, interval time.Duration) {
 			if !sleep(ctx, min(time.Until(now), 2*interval)) {
 				return
 			}
-			if done, _ := v.hasPushed(v.newestLSN()); done {
+			if done, _ := v.hasPushed(v.NewestLSN()); done {
 				continue // a command has pushed meanwhile
 			}
 		}
 		last = now
-		if delay := retry.delay(v.push(ctx, v.newestLSN(), nil)); delay > 0 {
+		if delay := retry.delay(v.push(ctx, v.NewestLSN(), nil)); delay > 0 {
 			v.reconnected.wait(ctx, delay)
 			last = time.Time{}
 		}

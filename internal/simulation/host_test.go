@@ -19,6 +19,8 @@ func (host) Look() error { return nil }
 
 func (host) Warnings() []string { return nil }
 
+func (host) Withheld() replica.Withheld { return replica.Withheld{} }
+
 func (host) MoveJournals(func() (*replica.Volume, error)) error { return nil }
 
 func (h host) Switch(_ context.Context, s *replica.Switch) error {

@@ -37,20 +37,8 @@ func (t *Tracker) Unlink(kind Kind) (Ack, error) {
 
 // Unlinked is Unlink for a caller that has just called CheckUnlink.
 func (t *Tracker) Unlinked(kind Kind) (Ack, error) {
-	var err error
-	switch {
-	case kind == Database:
-		t.unlinked = true
-		return Done, nil
-	case kind == Index:
-		t.unlinkIndex()
-		return Done, nil
-	case kind == Journal && t.mode == journalMode:
-		err = t.endJournalNow(t.verdictAtUnlink())
-	case kind == WAL && t.mode == walMode:
-		err = t.endWAL()
-	}
-	if err != nil {
+	err := t.loseName(kind)
+	if err != nil || kind == Database || kind == Index {
 		return Done, err
 	}
 	side := t.sides[kind]
@@ -66,6 +54,21 @@ func (t *Tracker) Unlinked(kind Kind) (Ack, error) {
 	return t.takeOwed(), nil
 }
 
+// loseName ends what the file with that name was in effect for.
+func (t *Tracker) loseName(kind Kind) error {
+	switch {
+	case kind == Database:
+		t.unlinked = true
+	case kind == Index:
+		t.unlinkIndex()
+	case kind == Journal && t.mode == journalMode:
+		return t.endJournalNow(t.verdictAtUnlink())
+	case kind == WAL && t.mode == walMode:
+		return t.endWAL()
+	}
+	return nil
+}
+
 func (t *Tracker) unlinkIndex() {
 	if !t.connected(Index) {
 		t.forget(Index)
@@ -77,12 +80,13 @@ func (t *Tracker) unlinkIndex() {
 	}
 }
 
-// Arrive says that a file was renamed to one of SQLite's names. A file that had
-// the name must have been unlinked.
+// Arrive says that a file was renamed to one of SQLite's names. If another had
+// that name, CheckUnlink must have allowed it.
 func (t *Tracker) Arrive(kind Kind) error {
-	if kind == Index {
-		return nil
+	if err := t.loseName(kind); err != nil || kind == Index {
+		return err
 	}
+	t.forget(kind)
 	if err := t.watch(kind); err != nil {
 		return err
 	}

@@ -78,6 +78,24 @@ func KeepJournals(store Store, volume Volume) error {
 	return err
 }
 
+// ClearJournals does for the side files of the last mount what New would do. It
+// is for a mount that gives them another name.
+func ClearJournals(opts Options) error {
+	f, err := opts.Store.OpenDraft()
+	if errors.Is(err, fs.ErrNotExist) {
+		return clearJournals(opts)
+	}
+	if err != nil {
+		return err
+	}
+	d := &draft{file: f}
+	defer d.close()
+	if base, err := d.base(); err != nil || base == opts.Volume.Commits() {
+		return removeIfThere(opts.Journals, Index) // the others belong to the draft
+	}
+	return errors.Join(opts.Store.RemoveDraft(), clearJournals(opts))
+}
+
 // clearJournals deletes SQLite's side files, once it has taken what the WAL
 // holds. A journal is void: the transaction that it would undo is lost with the
 // mount. Another program's files of those names stay.

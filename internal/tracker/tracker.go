@@ -73,6 +73,24 @@ func (t *Tracker) IsDatabase() (bool, error) {
 	return ok, err
 }
 
+// SawDatabase reports whether a program has read or written SQLite's header.
+func (t *Tracker) SawDatabase() bool { return t.file.isDatabase() }
+
+// LacksWAL reports whether a connection may have the database open in WAL mode,
+// though none has its WAL open.
+func (t *Tracker) LacksWAL() bool {
+	if t.connected(WAL) || !t.file.isDatabase() {
+		return false
+	}
+	for h := range t.handles {
+		if h.mayBeSQLite() {
+			header, ok, _ := readHeader(t.file)
+			return ok && header.WALMode()
+		}
+	}
+	return false
+}
+
 // Journaled reports whether the file has been seen with a journal or a WAL of
 // SQLite's, but without its header. That is so for an encrypted database.
 func (t *Tracker) Journaled() bool { return t.journaled }

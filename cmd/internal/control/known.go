@@ -61,6 +61,7 @@ type Status struct {
 	ReadOnly         bool           `json:"read_only"`
 	Fixed            bool           `json:"fixed"`
 	Hydrated         bool           `json:"hydrated"`
+	Withheld         bool           `json:"withheld"`
 	DefaultRemote    bool           `json:"default_remote"`
 	Warnings         []string       `json:"warnings"`
 	LastError        string         `json:"last_error"`

@@ -28,7 +28,12 @@ func (d *daemon) push(ctx context.Context, s *control.Session, req control.PushR
 			return d.pushBorrowing(ctx, v, req.Endpoint, progress)
 		})
 	}
-	return v.Status().RemoteLSN, explainPush(v, err)
+	status := v.Status()
+	// Commands that push on their way to something else work with the last commit.
+	if err == nil && req.Adopt && status.Withheld.Writes {
+		return status.RemoteLSN, fmt.Errorf("the remote has the last commit of %s, but not all of its file: %s", v.label(), status.Withheld.Reason)
+	}
+	return status.RemoteLSN, explainPush(v, err)
 }
 
 func (d *daemon) pushAdopting(ctx context.Context, v *volume, e control.Endpoint, progress remote.Progress) error {

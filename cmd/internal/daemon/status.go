@@ -58,6 +58,7 @@ func (d *daemon) status(v *volume) control.Status {
 		Sync:             settings.Sync,
 		Fixed:            v.past != "",
 		Hydrated:         s.Hydrated,
+		Withheld:         s.Withheld.Reason != "",
 		DefaultRemote:    settings.DefaultRemote,
 		Warnings:         append([]string{}, s.Warnings...),
 	}

@@ -11,6 +11,7 @@ import (
 
 	"graft"
 	"graft/cmd/internal/control"
+	"graft/internal/fusefs"
 	"graft/internal/replica"
 )
 
@@ -89,6 +90,7 @@ func (d *daemon) trackStore() (added []*volume) {
 		}
 		v.link = d.links.get(v.settings.endpoint())
 		v.SetRemote(v.link)
+		v.SetHost(fusefs.Unmounted(rv))
 		v.syncUnmounted()
 		d.mu.Lock()
 		d.volumes[rv] = v

@@ -81,7 +81,7 @@ func notes(s control.Status) (notes []string) {
 			notes = append(notes, "save what this client has with `graft resolve "+s.Label()+" --fork NAME`")
 		}
 	}
-	if s.UncommittedBytes > 0 {
+	if s.UncommittedBytes > 0 && !s.Withheld {
 		notes = append(notes, human.Size(s.UncommittedBytes)+" will be committed at the writer's fsync or close")
 	}
 	return append(notes, s.Warnings...)

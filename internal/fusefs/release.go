@@ -1,0 +1,136 @@
+//go:build linux
+
+package fusefs
+
+import (
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+)
+
+// releaseLag bounds the wait for a RELEASE, which the kernel sends some time
+// after close has returned. A FLUSH with none to follow came from a duplicate.
+const releaseLag = 300 * time.Millisecond
+
+// Flush commits nothing: every close of a duplicate sends it, in the middle of
+// any transaction.
+func (k *kernel) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if h := k.handles[in.Fh]; h != nil {
+		h.closed = true
+		h.closing = true
+		if tracked := h.tracked.Load(); tracked != nil {
+			tracked.Flush()
+		}
+	}
+	return fuse.OK
+}
+
+// noteRelease is called before any later request is read. Nobody waits for a
+// RELEASE, so without this the tracker could hear of what its program did next first.
+func (m *Mount) noteRelease(fh uint64) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	h := m.handles[fh]
+	if h == nil || h.helper {
+		return
+	}
+	h.released = true
+	if h.tracked.Load() == nil && h.node.role == sideRole {
+		return
+	}
+	m.queueLocked(func() error {
+		if tracked := h.tracked.Load(); tracked != nil {
+			return m.tracker.Release(tracked)
+		}
+		return nil
+	})
+}
+
+func (k *kernel) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
+	k.mu.Lock()
+	h := k.handles[in.Fh]
+	tracked := h != nil && !h.helper && (h.tracked.Load() != nil || h.node.role != sideRole)
+	k.mu.Unlock()
+	if h == nil {
+		return
+	}
+	if tracked {
+		// Whoever sees the handle gone also sees its commit.
+		k.unpatchAfter(func() { k.dropHandle(in.Fh) })
+	}
+	k.dropHandle(in.Fh)
+	if !h.helper && !k.busy() {
+		k.volume.Nudge()
+	}
+}
+
+// unpatchAfter shows the header as it is stored, if after the step nothing has
+// the file open. It cannot be opened until the kernel has dropped its copy.
+func (m *Mount) unpatchAfter(step func()) {
+	gated := false
+	_ = m.withTracker(func() error { // it fails only once the mount has ended
+		step()
+		m.mu.Lock()
+		defer m.mu.Unlock()
+		gated = !m.anyHandleLocked(func(h *handle) bool { return h.node == m.file }) && m.tracker.Unpatch()
+		if gated {
+			m.gates++
+		}
+		return nil
+	})
+	if gated {
+		m.openGate()
+	}
+}
+
+func (m *Mount) dropHandle(fh uint64) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	h := m.handles[fh]
+	if h == nil {
+		return
+	}
+	delete(m.handles, fh)
+	h.node.opens--
+	if h.node.opens == 0 {
+		m.closeNodeLocked(h.node)
+	}
+	m.changed.Broadcast()
+}
+
+// awaitReleases gives handles that seem closed the time to go, where that would
+// commit something or show the header as it is stored.
+func (m *Mount) awaitReleases() {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	waitsFor := func(h *handle) bool {
+		return h.closing && h.node == m.file && (m.tracker.Patched() || h.writes() && m.volume.Uncommitted())
+	}
+	if !m.anyHandleLocked(waitsFor) {
+		return
+	}
+	expired := false
+	timer := time.AfterFunc(releaseLag, func() {
+		m.mu.Lock()
+		defer m.mu.Unlock()
+		expired = true
+		m.changed.Broadcast()
+	})
+	defer timer.Stop()
+	for !expired && m.anyHandleLocked(waitsFor) {
+		m.changed.Wait()
+	}
+	for _, h := range m.handles {
+		h.closing = h.closing && !expired
+	}
+}
+
+// awaitBriefly waits, for as long as a RELEASE may take, until done reports true.
+func awaitBriefly(done func() bool) {
+	deadline := time.Now().Add(releaseLag)
+	for pause := 100 * time.Microsecond; !done() && time.Now().Before(deadline); pause = min(2*pause, releaseLag/60) {
+		time.Sleep(pause)
+	}
+}

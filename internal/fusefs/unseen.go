@@ -1,0 +1,89 @@
+//go:build linux
+
+package fusefs
+
+import (
+	"time"
+
+	"graft/internal/sqlite"
+)
+
+// Where only the volume's file is bound into a container, SQLite keeps its WAL
+// beside that other path, and its transactions reach the mount only at
+// checkpoints. Such a connection shows by the lock that it holds for life.
+
+const (
+	// probeAfter is how long after an open the mount looks for that by itself.
+	probeAfter = time.Second
+	// probeGap is longer than a connection holds its lock before it opens the WAL.
+	probeGap = 50 * time.Millisecond
+)
+
+// unseenWAL is guarded by the mount's mu.
+type unseenWAL struct {
+	// inUse is what the last probe found, and used says that any has found one
+	// since a WAL was last opened in the mount.
+	inUse, used bool
+	walOpens    uint64
+	planned     bool
+}
+
+func (m *Mount) sawWAL() {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.unseen.walOpens++
+	m.unseen.inUse = false
+	m.unseen.used = false
+}
+
+func (m *Mount) planProbeLocked() {
+	if m.unseen.planned || m.single {
+		return
+	}
+	m.unseen.planned = true
+	time.AfterFunc(probeAfter, func() {
+		m.mu.Lock()
+		m.unseen.planned = false
+		m.mu.Unlock()
+		m.probeForWAL()
+	})
+}
+
+// probeForWAL must be called with no lock held.
+func (m *Mount) probeForWAL() {
+	m.mu.Lock()
+	walOpens := m.unseen.walOpens
+	m.mu.Unlock()
+	inUse := m.lockedWithoutWAL()
+	if inUse {
+		time.Sleep(probeGap)
+		inUse = m.lockedWithoutWAL()
+	}
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if walOpens == m.unseen.walOpens {
+		m.unseen.inUse = inUse
+		m.unseen.used = m.unseen.used || inUse
+	}
+}
+
+func (m *Mount) lockedWithoutWAL() bool {
+	lacks := false
+	_ = m.withTracker(func() error {
+		lacks = m.tracker.LacksWAL()
+		return nil
+	})
+	if !lacks || m.single {
+		return false
+	}
+	m.visitMu.Lock()
+	defer m.visitMu.Unlock()
+	level := sqlite.Unlocked
+	_ = m.help(func(h *helper) (err error) { // only a warning depends on it
+		if !m.isEnded() {
+			level, err = h.lockLevel(m.File())
+		}
+		return err
+	})
+	return level != sqlite.Unlocked
+}

@@ -1,0 +1,73 @@
+//go:build linux
+
+package fusefs
+
+import (
+	"context"
+	"fmt"
+
+	"graft/internal/replica"
+	"graft/internal/tracker"
+)
+
+// withheld is what the tracker said after the last event.
+type withheld struct {
+	cause  tracker.Cause
+	writes bool
+}
+
+func (h host) Withheld() replica.Withheld {
+	h.mu.Lock()
+	ended := h.ended
+	w := h.withheld
+	unseen := h.unseen.inUse
+	h.mu.Unlock()
+	if ended {
+		return unmounted{h.volume}.Withheld()
+	}
+	file := h.File()
+	var reason string
+	switch {
+	case w.cause == tracker.UnfinishedWrites:
+		reason = fmt.Sprintf("%s may hold half a transaction, so nothing is committed: it was closed with writes that were never synced. "+
+			"If SQLite's journal lies outside the mount, open the database where its writer did. "+
+			"Otherwise replace the file, or if it is sound, run `sync %[1]s`", file)
+	case w.cause != tracker.NoCause:
+		kind := tracker.Journal
+		if w.cause == tracker.UnappliedWAL {
+			kind = tracker.WAL
+		}
+		reason = fmt.Sprintf("%s%s does not continue the last commit, so nothing is committed: "+
+			"close the database and open it with SQLite, which applies that file, or delete it", file, kind.Suffix())
+	case unseen:
+		reason = unseenWarning(file)
+	}
+	return replica.Withheld{Reason: reason, Writes: w.writes}
+}
+
+func unseenWarning(file string) string {
+	return fmt.Sprintf("%s was opened in WAL mode with a WAL that is not in the mount, so its transactions replicate only at checkpoints: "+
+		"give the program the whole directory, not the file alone", file)
+}
+
+// Unmounted returns the host of a volume that this daemon has not mounted yet.
+func Unmounted(volume *replica.Volume) replica.Host { return unmounted{volume} }
+
+type unmounted struct{ volume *replica.Volume }
+
+func (unmounted) Look() error { return nil }
+
+func (unmounted) Switch(context.Context, *replica.Switch) error {
+	return fmt.Errorf("%w: the volume is not mounted", replica.ErrHeld)
+}
+
+func (unmounted) MoveJournals(func() (*replica.Volume, error)) error { return nil }
+
+func (u unmounted) Warnings() []string { return asideWarnings(u.volume) }
+
+func (u unmounted) Withheld() replica.Withheld {
+	if !hasDraft(u.volume) {
+		return replica.Withheld{}
+	}
+	return replica.Withheld{Writes: true, Reason: "its last mount held back changes, which are on this disk but not committed: mount it, and `graft status` says what they need"}
+}
