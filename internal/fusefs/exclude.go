@@ -10,42 +10,62 @@ import (
 	"graft/internal/replica"
 )
 
-// patience is how long a pull waits for open transactions. New ones wait
-// meanwhile, so after a failure it does not wait again for a while.
-type patience struct {
-	next  time.Duration
-	after time.Time
-}
-
 const (
-	leastPatience = 50 * time.Millisecond
-	mostPatience  = time.Second
+	resetPatience = 2 * mostPatience
+	// pausePatience is how long a resting pull watches for a moment without
+	// transactions. That holds up no program.
+	pausePatience = 10 * time.Millisecond
 )
 
 func (m *Mount) switchUnderLocks(s *replica.Switch) error {
 	if err := m.fetchForSwitch(s); err != nil {
 		return err
 	}
-	wait := max(m.patience.next, leastPatience)
-	if s.Kind == replica.Reset {
-		wait = 2 * mostPatience
-	} else if time.Now().Before(m.patience.after) {
-		wait = 0
-	}
 	return m.help(func(h *helper) error {
-		began := time.Now()
-		locks, err := h.exclude(m.File(), wait)
+		locks, err := m.exclude(h, s.Kind)
 		if err != nil {
 			return err
 		}
-		if locks.Busy {
-			if spent := time.Since(began); wait > 0 && spent >= wait {
-				m.patience = patience{min(2*wait, mostPatience), time.Now().Add(2 * spent)}
-			}
-			return fmt.Errorf("%w by a transaction or an exclusive lock of %s", replica.ErrHeld, describe(m.openers()))
-		}
-		m.patience = patience{}
 		err = m.applyUnderLocks(s, locks.WAL)
 		return errors.Join(err, h.release(locks, err == nil))
 	})
+}
+
+// exclude takes SQLite's locks, or fails with replica.ErrHeld. The caller holds switchMu.
+func (m *Mount) exclude(h *helper, kind replica.SwitchKind) (Locks, error) {
+	wait := resetPatience
+	if kind != replica.Reset {
+		wait = m.patience.allow(time.Now())
+	}
+	if wait == 0 {
+		paused, err := h.awaitPause(m.File(), pausePatience)
+		if err != nil {
+			return Locks{}, err
+		}
+		if !paused {
+			return Locks{}, m.heldByLock(m.patience.holder)
+		}
+		wait = m.patience.first()
+	}
+	began := time.Now()
+	locks, err := h.exclude(m.File(), wait)
+	if err != nil {
+		return Locks{}, err
+	}
+	if !locks.Busy {
+		m.patience.succeeded(locks.Waited)
+		return locks, nil
+	}
+	m.patience.holder = locks.Holder
+	if time.Since(began) >= wait {
+		m.patience.failed(time.Now(), wait)
+	}
+	return Locks{}, m.heldByLock(locks.Holder)
+}
+
+func (m *Mount) heldByLock(holder int) error {
+	if holder == 0 {
+		return fmt.Errorf("%w by a transaction or an exclusive lock whose process is unknown; the file is open in %s", replica.ErrHeld, describe(m.openers()))
+	}
+	return fmt.Errorf("%w by a transaction or an exclusive lock of %s", replica.ErrHeld, describe([]int{holder}))
 }

@@ -115,6 +115,13 @@ func (h *helper) lockLevel(path string) (sqlite.LockLevel, error) {
 	return level, err
 }
 
+// awaitPause reports whether a moment without transactions came in that time.
+func (h *helper) awaitPause(path string, patience time.Duration) (bool, error) {
+	var paused bool
+	err := h.client.Call("Errands.AwaitPause", Locks{Path: path, Patience: patience}, &paused)
+	return paused, err
+}
+
 func (h *helper) exclude(path string, patience time.Duration) (locks Locks, err error) {
 	err = h.client.Call("Errands.Exclude", Locks{Path: path, Patience: patience}, &locks)
 	return locks, err
@@ -132,6 +139,8 @@ type Locks struct {
 
 	ID        int
 	Busy, WAL bool
+	Holder    int // if Busy, as in sqlite.BusyError
+	Waited    time.Duration
 
 	Changed bool
 }
@@ -174,9 +183,26 @@ func (*errands) LockLevel(path string, level *sqlite.LockLevel) error {
 	return err
 }
 
+func (*errands) AwaitPause(want Locks, paused *bool) error {
+	var err error
+	*paused, err = sqlite.AwaitPause(want.Path, want.Patience)
+	if sqlite.IsAbsent(err) {
+		return nil
+	}
+	return err
+}
+
 func (e *errands) Exclude(want Locks, got *Locks) error {
+	began := time.Now()
 	x, err := sqlite.Exclude(want.Path, want.Patience)
-	if got.Busy = errors.Is(err, sqlite.ErrBusy) || sqlite.IsAbsent(err); got.Busy {
+	got.Waited = time.Since(began)
+	if busy, ok := errors.AsType[*sqlite.BusyError](err); ok {
+		got.Busy = true
+		got.Holder = busy.Holder
+		return nil
+	}
+	if sqlite.IsAbsent(err) {
+		got.Busy = true
 		return nil
 	}
 	if err != nil {
@@ -185,7 +211,9 @@ func (e *errands) Exclude(want Locks, got *Locks) error {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	e.lastID++
-	e.held[e.lastID], got.ID, got.WAL = x, e.lastID, x.WAL()
+	e.held[e.lastID] = x
+	got.ID = e.lastID
+	got.WAL = x.WAL()
 	return nil
 }
 

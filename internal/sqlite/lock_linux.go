@@ -22,8 +22,14 @@ const (
 	connectedByte    = 128
 )
 
-// ErrBusy is a transaction that did not end in time.
-var ErrBusy = errors.New("a transaction is open")
+// A BusyError is a transaction that did not end in time.
+type BusyError struct {
+	// Holder is a process whose lock was in the way. It is zero for a lock that
+	// belongs to an open file, or to a process outside this pid namespace.
+	Holder int
+}
+
+func (*BusyError) Error() string { return "a transaction is open" }
 
 // An Exclusion keeps all connections to a database between transactions.
 type Exclusion struct {
@@ -68,7 +74,7 @@ func (x *Exclusion) acquire(path string) error {
 	if err != nil {
 		return err
 	}
-	if connected, err := held(shm, connectedByte); err != nil || !connected {
+	if connected, err := held(shm, connectedByte, 1); err != nil || !connected {
 		if err := errors.Join(err, shm.Close()); err != nil {
 			return err
 		}
@@ -84,28 +90,33 @@ func (x *Exclusion) excludeRollback(path string) error {
 	if err := x.lock(x.db, unix.F_WRLCK, pendingByte, 1); err != nil {
 		return err
 	}
-	return x.retry(func() (bool, error) {
+	ok, err := retry(x.deadline, func() (bool, error) {
 		if ok, err := try(x.db, unix.F_WRLCK, sharedFirst, sharedSize); ok || err != nil {
 			return ok, err
 		}
-		// A writer needs PENDING to finish, and a connection that has gone on
-		// to WAL mode keeps SHARED for life. Neither is worth waiting for.
-		writing, err := held(x.db, reservedByte)
-		if err == nil && (writing || connectedToWAL(path)) {
-			err = ErrBusy
-		}
-		return false, err
+		return false, x.checkWorthWaiting(path)
 	})
+	if ok || err != nil {
+		return err
+	}
+	return busy(x.db, unix.F_WRLCK, sharedFirst, sharedSize)
 }
 
-func connectedToWAL(path string) bool {
-	shm, err := OpenRegular(path+"-shm", os.O_RDONLY)
+// checkWorthWaiting fails for a writer, which needs PENDING to finish, and for
+// a connection that has gone on to WAL mode, which keeps SHARED for life.
+func (x *Exclusion) checkWorthWaiting(path string) error {
+	writing, err := held(x.db, reservedByte, 1)
 	if err != nil {
-		return false
+		return err
 	}
-	defer shm.Close()
-	connected, _ := held(shm, connectedByte)
-	return connected
+	if writing {
+		return busy(x.db, unix.F_WRLCK, reservedByte, 1)
+	}
+	if shm := connectedIndex(path); shm != nil {
+		defer shm.Close()
+		return busy(shm, unix.F_WRLCK, connectedByte, 1)
+	}
+	return nil
 }
 
 func (x *Exclusion) excludeWAL() error {
@@ -151,16 +162,27 @@ func (x *Exclusion) Release(changed bool) error {
 }
 
 func (x *Exclusion) lock(f *os.File, kind int16, start, length int64) error {
-	return x.retry(func() (bool, error) { return try(f, kind, start, length) })
+	ok, err := retry(x.deadline, func() (bool, error) { return try(f, kind, start, length) })
+	if ok || err != nil {
+		return err
+	}
+	return busy(f, kind, start, length)
 }
 
-func (x *Exclusion) retry(attempt func() (bool, error)) error {
+// busy is the error for a lock that could not be taken.
+func busy(f *os.File, kind int16, start, length int64) error {
+	lock, err := conflict(f, kind, start, length)
+	if err != nil {
+		return err
+	}
+	return &BusyError{Holder: max(int(lock.Pid), 0)}
+}
+
+// retry reports whether an attempt succeeded before the deadline.
+func retry(deadline time.Time, attempt func() (bool, error)) (bool, error) {
 	for pause := 50 * time.Microsecond; ; pause = min(2*pause, 2*time.Millisecond) {
-		if ok, err := attempt(); ok || err != nil {
-			return err
-		}
-		if time.Now().After(x.deadline) {
-			return ErrBusy
+		if ok, err := attempt(); ok || err != nil || time.Now().After(deadline) {
+			return ok, err
 		}
 		time.Sleep(pause)
 	}
@@ -173,11 +195,4 @@ func try(f *os.File, kind int16, start, length int64) (bool, error) {
 		return false, nil
 	}
 	return err == nil, err
-}
-
-// held reports whether someone else has a lock on the byte.
-func held(f *os.File, at int64) (bool, error) {
-	lock := unix.Flock_t{Type: unix.F_WRLCK, Whence: io.SeekStart, Start: at, Len: 1}
-	err := unix.FcntlFlock(f.Fd(), unix.F_OFD_GETLK, &lock)
-	return err == nil && lock.Type != unix.F_UNLCK, err
 }

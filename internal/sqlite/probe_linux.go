@@ -3,6 +3,7 @@ package sqlite
 import (
 	"io"
 	"os"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -33,4 +34,42 @@ func conflict(f *os.File, kind int16, start, length int64) (unix.Flock_t, error)
 	lock := unix.Flock_t{Type: kind, Whence: io.SeekStart, Start: start, Len: length}
 	err := unix.FcntlFlock(f.Fd(), unix.F_OFD_GETLK, &lock)
 	return lock, err
+}
+
+// AwaitPause waits that long for a moment at which the database has no open
+// transaction, and reports whether one came. It takes no lock.
+func AwaitPause(path string, patience time.Duration) (bool, error) {
+	db, err := OpenRegular(path, os.O_RDONLY)
+	if err != nil {
+		return false, err
+	}
+	defer db.Close()
+	locked := func() (bool, error) { return held(db, pendingByte, sharedFirst+sharedSize-pendingByte) }
+	if shm := connectedIndex(path); shm != nil {
+		defer shm.Close()
+		locked = func() (bool, error) { return held(shm, writerByte, connectedByte-writerByte) }
+	}
+	return retry(time.Now().Add(patience), func() (bool, error) {
+		busy, err := locked()
+		return !busy && err == nil, err
+	})
+}
+
+// connectedIndex opens the -shm file if connections use it, and is nil otherwise.
+func connectedIndex(path string) *os.File {
+	shm, err := OpenRegular(path+"-shm", os.O_RDONLY)
+	if err != nil {
+		return nil
+	}
+	if connected, _ := held(shm, connectedByte, 1); !connected {
+		_ = shm.Close() // nothing was written
+		return nil
+	}
+	return shm
+}
+
+// held reports whether someone else has a lock in the range.
+func held(f *os.File, start, length int64) (bool, error) {
+	lock, err := conflict(f, unix.F_WRLCK, start, length)
+	return err == nil && lock.Type != unix.F_UNLCK, err
 }
