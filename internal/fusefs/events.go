@@ -84,12 +84,14 @@ func (m *Mount) takeEffectsLocked() tracker.Effects {
 	cause, writes := m.tracker.Withheld()
 	m.mu.Lock()
 	m.withheld = withheld{cause, writes}
-	learnt := m.tracker.Journaled() && !m.memo.Journaled
-	m.memo.Journaled = m.memo.Journaled || learnt
+	before := m.memo
+	m.memo.Journaled = m.memo.Journaled || m.tracker.Journaled()
+	m.memo.WithheldWrites = writes
+	changed := m.memo != before
 	m.mu.Unlock()
-	if learnt {
+	if changed {
 		if err := m.saveMemo(); err != nil {
-			m.log.Warn("cannot note that the file is SQLite's", "err", err)
+			m.log.Warn("cannot save the mount's state", "err", err)
 		}
 	}
 	return effects

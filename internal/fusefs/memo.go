@@ -43,6 +43,8 @@ type memo struct {
 	Outlived bool `json:"outlived,omitempty"`
 	// Journaled says that the file has had SQLite's journals, though not its header.
 	Journaled bool `json:"journaled,omitempty"`
+	// WithheldWrites says that the draft has writes that a program relies on.
+	WithheldWrites bool `json:"withheld_writes,omitempty"`
 
 	// found says that there was a mount before.
 	found bool

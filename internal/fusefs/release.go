@@ -37,6 +37,9 @@ func (m *Mount) noteRelease(fh uint64) {
 		return
 	}
 	h.released = true
+	if h.node == m.file && h.writes() {
+		m.noteCloseLocked()
+	}
 	if h.tracked.Load() == nil && h.node.role == sideRole {
 		return
 	}

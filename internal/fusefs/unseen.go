@@ -17,12 +17,14 @@ const (
 	probeAfter = time.Second
 	// probeGap is longer than a connection holds its lock before it opens the WAL.
 	probeGap = 50 * time.Millisecond
+	// closeGap is longer than a closing connection takes after its checkpoint.
+	closeGap = time.Second
 )
 
 // unseenWAL is guarded by the mount's mu.
 type unseenWAL struct {
-	// inUse is what the last probe found, and used says that any has found one
-	// since a WAL was last opened in the mount.
+	// inUse is what the last probe found. used says that one has found such a
+	// WAL, which may still have transactions.
 	inUse, used bool
 	walOpens    uint64
 	planned     bool
@@ -36,8 +38,16 @@ func (m *Mount) sawWAL() {
 	m.unseen.used = false
 }
 
+// noteCloseLocked takes a close that follows a write for that of the last
+// connection, which has checkpointed.
+func (m *Mount) noteCloseLocked() {
+	if m.unseen.used && time.Since(m.memo.Changed) < closeGap {
+		m.unseen.used = false
+	}
+}
+
 func (m *Mount) planProbeLocked() {
-	if m.unseen.planned || m.single {
+	if m.unseen.planned || m.single || m.opts.ReadOnly {
 		return
 	}
 	m.unseen.planned = true
@@ -73,7 +83,7 @@ func (m *Mount) lockedWithoutWAL() bool {
 		lacks = m.tracker.LacksWAL()
 		return nil
 	})
-	if !lacks || m.single {
+	if !lacks || m.single || m.opts.ReadOnly {
 		return false
 	}
 	m.visitMu.Lock()

@@ -69,5 +69,9 @@ func (u unmounted) Withheld() replica.Withheld {
 	if !hasDraft(u.volume) {
 		return replica.Withheld{}
 	}
-	return replica.Withheld{Writes: true, Reason: "its last mount held back changes, which are on this disk but not committed: mount it, and `graft status` says what they need"}
+	last, err := loadMemo(u.volume, defaultName)
+	return replica.Withheld{
+		Reason: "its last mount held back changes, which are on this disk but not committed: mount it, and `graft status` says what they need",
+		Writes: last.WithheldWrites || err != nil,
+	}
 }

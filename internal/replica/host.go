@@ -37,8 +37,8 @@ type Host interface {
 type Withheld struct {
 	// Reason says why it does, and what a person can do.
 	Reason string
-	// Writes says that the file itself differs from the last commit, and not
-	// only a journal beside it.
+	// Writes says that the file has writes that a program relies on, and not only
+	// half a transaction, or a journal beside it.
 	Writes bool
 }
 

@@ -39,14 +39,14 @@ const (
 	UnfinishedWrites
 )
 
-// Withheld returns why nothing commits, and whether the file itself has writes
-// that the volume lacks.
+// Withheld returns why nothing commits, and whether the file has writes that the
+// volume lacks and a program relies on. Half a transaction alone is none.
 func (t *Tracker) Withheld() (cause Cause, writes bool) {
 	switch {
 	case t.hold == nil:
 		return NoCause, false
 	case t.mode == heldMode:
-		return UnfinishedWrites, true
+		return UnfinishedWrites, t.hold.builtOn
 	case t.sides[WAL] != nil && t.sides[WAL].content.valid:
 		return UnappliedWAL, t.hold.written
 	}

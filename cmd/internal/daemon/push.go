@@ -29,9 +29,12 @@ func (d *daemon) push(ctx context.Context, s *control.Session, req control.PushR
 		})
 	}
 	status := v.Status()
-	// Commands that push on their way to something else work with the last commit.
-	if err == nil && req.Adopt && status.Withheld.Writes {
-		return status.RemoteLSN, fmt.Errorf("the remote has the last commit of %s, but not all of its file: %s", v.label(), status.Withheld.Reason)
+	switch withheld := status.Withheld; {
+	case err != nil || withheld.Reason == "":
+	case withheld.Writes && req.Adopt: // commands that push on their way to something else want the last commit
+		return status.RemoteLSN, fmt.Errorf("the remote has the last commit of %s, but not all of its file: %s", v.label(), withheld.Reason)
+	default:
+		s.Warnf("%s", withheld.Reason)
 	}
 	return status.RemoteLSN, explainPush(v, err)
 }
