@@ -66,7 +66,7 @@ linters:
             - { pkg: graft/internal/service, desc: the server knows no HTTP }
             - { pkg: graft/internal/dial, desc: dial imports the server }
         client-side:
-          files: ["**/internal/replica/**", "**/internal/fusefs/**", "**/internal/sqlite/**", "!$test"]
+          files: ["**/internal/replica/**", "**/internal/fusefs/**", "**/internal/tracker/**", "**/internal/sqlite/**", "!$test"]
           deny:
             - { pkg: graft/internal/server, desc: a client knows a remote by its interface only }
             - { pkg: graft/internal/service, desc: a client knows a remote by its interface only }
@@ -78,9 +78,17 @@ linters:
           deny:
             - { pkg: graft/internal/fusefs, desc: the replica knows no FUSE }
             - { pkg: github.com/hanwen/go-fuse, desc: the replica knows no FUSE }
+        tracker:
+          files: ["**/internal/tracker/**", "!$test"]
+          deny:
+            - { pkg: graft/internal/fusefs, desc: the tracker has no kernel in it }
+            - { pkg: graft/internal/fusedev, desc: the tracker has no kernel in it }
+            - { pkg: github.com/hanwen/go-fuse, desc: the tracker has no kernel in it }
+            - { pkg: graft/internal/replica, desc: the tracker knows a volume by its interface only }
         black-box:
           files: ["**/integration/**"]
           deny:
+            - { pkg: graft/internal/tracker, desc: integration tests go through the built binary }
             - { pkg: graft/internal/fusefs, desc: integration tests go through the built binary }
             - { pkg: graft/internal/replica, desc: integration tests go through the built binary }
   exclusions:
