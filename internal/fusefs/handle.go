@@ -25,6 +25,9 @@ type handle struct {
 	// closed says that a descriptor was closed, closing that this may have been
 	// the last one, and released that it was.
 	closed, closing, released bool
+	wrote                     bool
+	// walOpens is the mount's count when it was opened.
+	walOpens uint64
 	// tracked is set once the tracker has heard of it.
 	tracked atomic.Pointer[tracker.Handle]
 }
@@ -155,6 +158,7 @@ func (m *Mount) trackLocked(h *handle) {
 	if h.helper || h.released {
 		return
 	}
+	h.walOpens = m.unseen.walOpens
 	m.queueLocked(func() error {
 		m.mu.Lock()
 		current := h.node == m.file
@@ -166,9 +170,6 @@ func (m *Mount) trackLocked(h *handle) {
 		h.tracked.Store(tracked)
 		return err
 	})
-	if h.access == tracker.ReadWrite {
-		m.planProbeLocked()
-	}
 }
 
 func (k *kernel) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {

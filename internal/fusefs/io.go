@@ -66,6 +66,7 @@ func (k *kernel) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32
 	k.mu.Lock()
 	h := k.handles[in.Fh]
 	if h != nil {
+		h.wrote = true
 		// A mapping writes back when it is undone, just before its RELEASE.
 		h.closing = h.closed && in.WriteFlags&fuse.WRITE_CACHE != 0
 	}

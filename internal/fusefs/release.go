@@ -16,13 +16,20 @@ const releaseLag = 300 * time.Millisecond
 // any transaction.
 func (k *kernel) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
 	k.mu.Lock()
-	defer k.mu.Unlock()
-	if h := k.handles[in.Fh]; h != nil {
-		h.closed = true
-		h.closing = true
-		if tracked := h.tracked.Load(); tracked != nil {
-			tracked.Flush()
-		}
+	h := k.handles[in.Fh]
+	if h == nil {
+		k.mu.Unlock()
+		return fuse.OK
+	}
+	h.closed = true
+	h.closing = true
+	lacksWAL := k.lacksWALLocked(h)
+	k.mu.Unlock()
+	if tracked := h.tracked.Load(); tracked != nil {
+		tracked.Flush()
+	}
+	if lacksWAL {
+		k.probeAtClose(h)
 	}
 	return fuse.OK
 }
@@ -37,9 +44,6 @@ func (m *Mount) noteRelease(fh uint64) {
 		return
 	}
 	h.released = true
-	if h.node == m.file && h.writes() {
-		m.noteCloseLocked()
-	}
 	if h.tracked.Load() == nil && h.node.role == sideRole {
 		return
 	}

@@ -156,7 +156,7 @@ func (m *Mount) replaceLocked(fill tracker.Filler, successor func() *node) error
 	m.file = successor()
 	m.file.role = volumeRole
 	m.tree.link(m.file, m.tree.root, m.opts.Name)
-	m.unseen.used = false
+	m.unseen.left = false
 	for _, h := range m.handles {
 		if h.node == m.file {
 			m.trackLocked(h)

@@ -115,10 +115,13 @@ func (m *Mount) unlinkScratch(kind tracker.Kind) error {
 		if ack == tracker.Done {
 			return m.remove(fuse.FUSE_ROOT_ID, name, 0)
 		}
-		// The journal goes in the time that the disk takes for its commit. Its
-		// writer still holds SQLite's lock, and the kernel that of the directory.
+		// The file goes in the time that the disk takes for the commit. Nobody can
+		// open it meanwhile: it has no node, and the kernel has locked the directory.
+		m.mu.Lock()
+		m.tree.unlink(m.scratchNodeLocked(kind))
+		m.mu.Unlock()
 		removed = make(chan error, 1)
-		go func() { removed <- m.remove(fuse.FUSE_ROOT_ID, name, 0) }()
+		go func() { removed <- m.side.unlink(name, 0) }()
 		return nil
 	})
 	if removed == nil {

@@ -6,94 +6,78 @@ import (
 	"time"
 
 	"graft/internal/sqlite"
+	"graft/internal/tracker"
 )
 
 // Where only the volume's file is bound into a container, SQLite keeps its WAL
 // beside that other path, and its transactions reach the mount only at
 // checkpoints. Such a connection shows by the lock that it holds for life.
 
-const (
-	// probeAfter is how long after an open the mount looks for that by itself.
-	probeAfter = time.Second
-	// probeGap is longer than a connection holds its lock before it opens the WAL.
-	probeGap = 50 * time.Millisecond
-	// closeGap is longer than a closing connection takes after its checkpoint.
-	closeGap = time.Second
-)
+// probeGap is longer than a connection holds its lock before it opens the WAL.
+const probeGap = 50 * time.Millisecond
 
 // unseenWAL is guarded by the mount's mu.
 type unseenWAL struct {
-	// inUse is what the last probe found. used says that one has found such a
-	// WAL, which may still have transactions.
-	inUse, used bool
-	walOpens    uint64
-	planned     bool
+	// inUse is what the last probe found.
+	inUse bool
+	// left says that such a connection has gone without its closing checkpoint.
+	left bool
+	// walOpens counts the opens of the WAL that is in the mount.
+	walOpens uint64
 }
 
 func (m *Mount) sawWAL() {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.unseen.walOpens++
-	m.unseen.inUse = false
-	m.unseen.used = false
+	m.unseen = unseenWAL{walOpens: m.unseen.walOpens + 1}
 }
 
-// noteCloseLocked takes a close that follows a write for that of the last
-// connection, which has checkpointed.
-func (m *Mount) noteCloseLocked() {
-	if m.unseen.used && time.Since(m.memo.Changed) < closeGap {
-		m.unseen.used = false
-	}
+// lacksWALLocked reports whether the handle may be such a connection's.
+func (m *Mount) lacksWALLocked(h *handle) bool {
+	return !m.single && h.node == m.file && h.access == tracker.ReadWrite && !h.helper && !h.released &&
+		h.walOpens == m.unseen.walOpens && m.tracker.SawWALMode()
 }
 
-func (m *Mount) planProbeLocked() {
-	if m.unseen.planned || m.single || m.opts.ReadOnly {
-		return
-	}
-	m.unseen.planned = true
-	time.AfterFunc(probeAfter, func() {
-		m.mu.Lock()
-		m.unseen.planned = false
-		m.mu.Unlock()
-		m.probeForWAL()
+// lockedWithoutWAL must be called with no lock held.
+func (m *Mount) lockedWithoutWAL() bool {
+	level := sqlite.Unlocked
+	_ = m.help(func(h *helper) (err error) { // only a warning depends on it
+		level, err = h.lockLevel(m.File())
+		return err
 	})
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	wal := m.scratchNodeLocked(tracker.WAL)
+	return level != sqlite.Unlocked && !m.anyHandleLocked(func(h *handle) bool { return h.node == wal })
 }
 
-// probeForWAL must be called with no lock held.
-func (m *Mount) probeForWAL() {
+// probeAtClose is called while a descriptor is being closed. A connection that
+// closes in order has unlocked by then, and one that is killed has not.
+func (m *Mount) probeAtClose(h *handle) {
+	locked := m.lockedWithoutWAL()
 	m.mu.Lock()
-	walOpens := m.unseen.walOpens
-	m.mu.Unlock()
-	inUse := m.lockedWithoutWAL()
+	defer m.mu.Unlock()
+	if m.lacksWALLocked(h) && (locked || h.wrote) {
+		m.unseen.left = locked
+	}
+}
+
+// probeForWAL looks for such a connection that is open.
+func (m *Mount) probeForWAL() {
+	probe := func() bool {
+		if !m.anyHandle(m.lacksWALLocked) {
+			return false
+		}
+		m.visitMu.Lock()
+		defer m.visitMu.Unlock()
+		return !m.isEnded() && m.lockedWithoutWAL()
+	}
+	inUse := probe()
 	if inUse {
 		time.Sleep(probeGap)
-		inUse = m.lockedWithoutWAL()
+		inUse = probe()
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if walOpens == m.unseen.walOpens {
-		m.unseen.inUse = inUse
-		m.unseen.used = m.unseen.used || inUse
-	}
-}
-
-func (m *Mount) lockedWithoutWAL() bool {
-	lacks := false
-	_ = m.withTracker(func() error {
-		lacks = m.tracker.LacksWAL()
-		return nil
-	})
-	if !lacks || m.single || m.opts.ReadOnly {
-		return false
-	}
-	m.visitMu.Lock()
-	defer m.visitMu.Unlock()
-	level := sqlite.Unlocked
-	_ = m.help(func(h *helper) (err error) { // only a warning depends on it
-		if !m.isEnded() {
-			level, err = h.lockLevel(m.File())
-		}
-		return err
-	})
-	return level != sqlite.Unlocked
+	m.unseen.inUse = inUse
 }

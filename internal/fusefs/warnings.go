@@ -20,7 +20,7 @@ func (h host) Warnings() (warnings []string) {
 	if h.holder != "" {
 		warnings = append(warnings, h.holder)
 	}
-	if h.unseen.used && !h.unseen.inUse {
+	if h.unseen.left && !h.unseen.inUse {
 		warnings = append(warnings, unseenWarning(h.File()))
 	}
 	h.mu.Unlock()

@@ -20,7 +20,7 @@ import (
 //	record  kind (1) | offset (8) | length (8) | a write's data | CRC-32C (4)
 //
 // The header and the first records are written whole, before the file gets its
-// name. Later records are appended, each before its change is made. Replay stops
+// name. Later records are appended, each before its change is acknowledged. Replay stops
 // at the first bad one: that is a tail which no fsync has covered.
 type draft struct {
 	file File

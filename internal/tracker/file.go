@@ -20,7 +20,7 @@ type file struct {
 	committed appearance
 	// sawHeader says that the file's start, as last read or written, was SQLite's
 	// header. SQLite does one of those first, so this needs no fetch of its own.
-	sawHeader atomic.Bool
+	sawHeader, sawWALMode atomic.Bool
 }
 
 // An appearance is how the file differs from the volume. It does not change
@@ -81,8 +81,9 @@ func (f *file) ReadAt(p []byte, offset int64) (int, error) {
 }
 
 func (f *file) noteHeader(start []byte) {
-	_, ok := sqlite.ParseHeader(start)
+	h, ok := sqlite.ParseHeader(start)
 	f.sawHeader.Store(ok)
+	f.sawWALMode.Store(ok && h.WALMode())
 }
 
 func (a *appearance) read(content io.ReaderAt, p []byte, offset int64) (n int, err error) {

@@ -124,12 +124,16 @@ func (t *Tracker) changeInHold(h *Handle, c change) (int, error) {
 			return 0, err
 		}
 	}
-	// If the change then fails, its outcome is unknown to its caller anyway.
+	oldLength := t.file.length()
+	n, err := t.file.apply(c)
+	if err != nil && n == 0 {
+		return 0, err
+	}
+	// The draft must have no change that the volume would refuse at replay.
+	c.data = c.data[:n]
 	if err := t.hold.draft.add(c); err != nil {
 		return 0, err
 	}
-	oldLength := t.file.length()
-	n, err := t.file.apply(c)
 	t.pending.note(h, c, oldLength)
 	if wal := t.sides[WAL]; wal != nil && (!h.mayBeSQLite() || wal.connections == 0) {
 		wal.recovered = false

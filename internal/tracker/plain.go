@@ -75,6 +75,9 @@ func (t *Tracker) changeInPlain(h *Handle, c change) (int, error) {
 		return 0, err
 	}
 	t.pending.note(h, c, oldLength)
+	if h != nil && c.touchesHeader() {
+		h.pulls = t.pulls // with an exclusive lock, its later commits need not write the header
+	}
 	if endsCommit {
 		return n, t.commitPending()
 	}

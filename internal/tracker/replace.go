@@ -93,8 +93,8 @@ func (t *Tracker) Replace(retire func(View), fill Filler) error {
 	t.unlinked = false
 	t.txn = journalTxn{}
 	t.pending = pendingWrites{emptied: volume.Uncommitted()}
-	_, isDatabase, _ := readHeader(volume)
-	t.file.sawHeader.Store(isDatabase)
+	header, _, _ := readHeader(volume) // the kernel has it cached, and will not ask
+	t.file.noteHeader(header[:])
 
 	// The name has the new file now, so the caller must not be told of a failure.
 	t.tidyUp = t.tidyAfterReplace

@@ -76,20 +76,9 @@ func (t *Tracker) IsDatabase() (bool, error) {
 // SawDatabase reports whether a program has read or written SQLite's header.
 func (t *Tracker) SawDatabase() bool { return t.file.isDatabase() }
 
-// LacksWAL reports whether a connection may have the database open in WAL mode,
-// though none has its WAL open.
-func (t *Tracker) LacksWAL() bool {
-	if t.connected(WAL) || !t.file.isDatabase() {
-		return false
-	}
-	for h := range t.handles {
-		if h.mayBeSQLite() {
-			header, ok, _ := readHeader(t.file)
-			return ok && header.WALMode()
-		}
-	}
-	return false
-}
+// SawWALMode reports whether that header was of a database in WAL mode. It may
+// be called beside events.
+func (t *Tracker) SawWALMode() bool { return t.file.sawWALMode.Load() }
 
 // Journaled reports whether the file has been seen with a journal or a WAL of
 // SQLite's, but without its header. That is so for an encrypted database.
@@ -114,6 +103,9 @@ func (t *Tracker) Look() error {
 	}
 	if t.mode == plainMode && !t.hasWriter() {
 		return t.commitUnsynced()
+	}
+	if t.mode == heldMode && t.pending.emptied && !t.hasWriter() {
+		return t.reviewHeld() // the journal outside that held a new file back may be gone
 	}
 	return nil
 }
