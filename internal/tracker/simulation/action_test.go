@@ -1,0 +1,90 @@
+package simulation
+
+import (
+	"errors"
+	"math"
+	"slices"
+	"strings"
+
+	"github.com/ncruces/go-sqlite3"
+)
+
+// An action is one call of SQLite, which commits at most once.
+type action string
+
+func (a action) isCheckpoint() bool { return strings.HasPrefix(string(a), "pragma wal_checkpoint") }
+
+func (a action) mayCommit() bool {
+	never := []string{"open", "close", "ask", "back up", "begin", "rollback", "pragma synchronous", "pragma locking_mode"}
+	return !a.isCheckpoint() && !slices.ContainsFunc(never, func(start string) bool { return strings.HasPrefix(string(a), start) })
+}
+
+func (p *process) exec(sql string) error {
+	return p.act(action(sql), func() error { return p.conn.Exec(sql) })
+}
+
+// act runs the action, and then the oracle.
+func (p *process) act(a action, work func() error) error {
+	if p.dead {
+		return errKilled
+	}
+	w := p.w
+	w.logf("%s: %s", p.name, a)
+	if !p.writing {
+		p.did = calls{}
+	}
+	w.folder.refused = false
+	err := p.call(work)
+	if err != nil {
+		w.logf("%s gets: %v", p.name, err)
+	}
+	wrote := a.mayCommit() && (p.did.wroteWAL || p.did.wroteDatabase)
+	if errors.Is(err, errKilled) {
+		w.clearUp(wrote)
+		return err
+	}
+	if err != nil && !p.expects(err) {
+		w.failf("%s, in %q: %v", p.name, a, err)
+	}
+	wasWriting := p.writing
+	p.writing = p.conn != nil && p.conn.TxnState("main") == sqlite3.TXN_WRITE
+	p.reading = p.conn != nil && !p.conn.GetAutocommit()
+	if !p.writing {
+		p.endTransaction(wrote && err == nil)
+	}
+	if !p.writing || !wasWriting {
+		w.audit(wrote && !p.writing)
+	}
+	w.checkCommits()
+	if err == nil && !p.writing && !w.folder.apart {
+		p.checkAcknowledged(a, wrote)
+	}
+	return err
+}
+
+func (p *process) expects(err error) bool {
+	return errors.Is(err, sqlite3.BUSY) || errors.Is(err, sqlite3.LOCKED) || p.w.folder.refused || p.w.folder.apart ||
+		p.readOnly && errors.Is(err, sqlite3.READONLY)
+}
+
+func (p *process) endTransaction(committed bool) {
+	p.bare = false
+	p.savepoints = 0
+	if committed && p.did.wroteWAL {
+		p.unpublishedAt = math.MaxInt64
+	}
+}
+
+// checkAcknowledged holds the mount to what SQLite promises at its settings.
+func (p *process) checkAcknowledged(a action, wrote bool) {
+	w := p.w
+	switch {
+	case w.folder.outside && (p.did.wroteWAL || p.has(walName) || w.folder.twin[walName] != nil):
+	case a.isCheckpoint() && p.did.syncedWAL:
+		w.checkDurable(false)
+	case wrote && p.did.wroteWAL && p.synchronous >= syncFull:
+		w.checkDurable(true)
+	case wrote && !p.did.wroteWAL && p.synchronous >= syncNormal:
+		w.checkDurable(true)
+	}
+}

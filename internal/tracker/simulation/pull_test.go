@@ -1,0 +1,113 @@
+package simulation
+
+import (
+	"errors"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/RoaringBitmap/roaring/v2"
+	"github.com/ncruces/go-sqlite3/vfs"
+
+	"graft/internal/sqlite"
+	"graft/internal/tracker"
+)
+
+// drawRemote returns what another client has made of the database: a further
+// transaction, or an earlier state, as by `graft restore`.
+func (w *world) drawRemote() *state {
+	now := w.history.current()
+	if now.answer == noTable || w.chance(2) {
+		return pick(w, w.history.sound...)
+	}
+	sql := strings.NewReplacer("if not exists ", "if not exists a.", "pragma ", "pragma a.").Replace(w.drawChange())
+	database, err := w.auditor.with(plainFiles{databaseName: {now.database}}, func() error { return w.auditor.conn.Exec(sql) })
+	w.must(err)
+	return w.stateOf(database)
+}
+
+// pull applies a remote commit if it gets SQLite's locks, as the mount's helper does.
+func (w *world) pull() {
+	if !w.pulls {
+		return
+	}
+	remote := w.drawRemote()
+	exclusion, unlock := w.exclude()
+	if unlock == nil {
+		w.count("pulls that waited for a lock")
+		return
+	}
+	w.logf("pull %q, exclusion %d", remote.answer, exclusion)
+	m := w.folder.mount
+	err := m.afterEvent(m.tracker.Pull(tracker.Switch{Exclusion: exclusion, Apply: func() (*roaring.Bitmap, error) {
+		return w.volume.pull(remote.database)
+	}}))
+	w.checkCommits()
+	unlock(err == nil)
+	if err != nil {
+		w.checkRefusal(err)
+		return
+	}
+	w.count([]string{"pulls with no connection", "pulls under rollback connections", "pulls under WAL connections"}[exclusion])
+	h := &w.history
+	h.states = append(h.states, remote)
+	h.reached = h.last()
+	h.astray = false
+	w.awaitsRecovery = false
+	for _, p := range slices.Clone(w.processes) {
+		if p.noLocks && p.reading {
+			p.goOnOutdated()
+		}
+	}
+	w.adopt(h.last())
+}
+
+func (w *world) checkRefusal(err error) {
+	w.logf("the pull gets: %v", err)
+	w.count("pulls that the tracker refused")
+	switch {
+	case errors.Is(err, tracker.ErrWithheld) && w.awaitsRecovery:
+	case errors.Is(err, tracker.ErrBusy) && w.lockless && len(w.processes) > 0 && w.processes[0].writing:
+	case errors.Is(err, errUncommitted) && w.lacksEvidence():
+	default:
+		w.failf("a pull is refused for no cause: %v", err)
+	}
+}
+
+// exclude returns no function if a transaction is in the way.
+func (w *world) exclude() (_ tracker.Exclusion, unlock func(changed bool)) {
+	strongest := w.locks.highest(nil)
+	switch {
+	case len(w.folder.mount.handles) == 0:
+		return tracker.NotOpen, func(bool) {}
+	case strongest == vfs.LOCK_NONE:
+		return tracker.RollbackLocks, func(bool) {}
+	case strongest >= vfs.LOCK_PENDING || !w.indexInUse():
+		return 0, nil
+	}
+	// The locks on the database are the simulation's own, so an empty file stands for it.
+	path := strings.TrimSuffix(w.folder.indexPath, tracker.Index.Suffix())
+	w.must(os.WriteFile(path, nil, 0o600))
+	x, err := sqlite.Exclude(path, 0)
+	if _, busy := errors.AsType[*sqlite.BusyError](err); busy {
+		return 0, nil
+	}
+	w.must(err)
+	return tracker.WALLocks, func(changed bool) { w.must(x.Release(changed)) }
+}
+
+// goOnOutdated continues a transaction that took no locks, and began before a
+// pull. It may get any error, but must leave the database as it was pulled.
+func (p *process) goOnOutdated() {
+	w := p.w
+	w.count("transactions with no locks that a pull overtook")
+	w.folder.apart = true
+	if p.writing {
+		_ = p.exec(w.drawChange())
+	}
+	if p.reading {
+		_ = p.exec("commit")
+	}
+	p.quit()
+	w.folder.apart = false
+}

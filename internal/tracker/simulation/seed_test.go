@@ -1,0 +1,104 @@
+package simulation
+
+import (
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+	"testing"
+	"testing/cryptotest"
+	"time"
+)
+
+// eachSeed runs a story on the first few seeds; or on GRAFT_SEED; or on new ones
+// for the time in GRAFT_SOAK. It returns what happened in them.
+func eachSeed(t *testing.T, few uint64, story func(*world)) tally {
+	first := uint64(1)
+	if os.Getenv("GRAFT_LONG") != "" {
+		few *= 30
+	}
+	more := func(done uint64) bool { return done < few }
+	if text := os.Getenv("GRAFT_SOAK"); text != "" {
+		duration, err := time.ParseDuration(text)
+		if err != nil {
+			t.Fatalf("GRAFT_SOAK: %v", err)
+		}
+		end := time.Now().Add(duration)
+		first = rand.Uint64N(1e12)
+		more = func(uint64) bool { return time.Now().Before(end) }
+	}
+	if text := os.Getenv("GRAFT_SEED"); text != "" {
+		var err error
+		if first, err = strconv.ParseUint(text, 10, 64); err != nil {
+			t.Fatalf("GRAFT_SEED: %v", err)
+		}
+		more = func(done uint64) bool { return done == 0 }
+	}
+	counts := tally{}
+	dir := memoryDir(t)
+	for done := uint64(0); more(done) && counts[failedRuns] < mostFailures; done++ {
+		live(t, first+done, dir, counts, story)
+	}
+	if testing.Verbose() {
+		t.Logf("seeds from %d:\n%v", first, counts)
+	}
+	return counts
+}
+
+var replaying = os.Getenv("GRAFT_SEED") != ""
+
+const (
+	failedRuns   = "failed runs"
+	mostFailures = 10
+)
+
+// live runs a story in a world of its own.
+func live(t *testing.T, seed uint64, dir string, counts tally, story func(*world)) {
+	counts["runs"]++
+	cryptotest.SetGlobalRandom(t, seed) // SQLite's salts, nonces and blobs
+	w := newWorld(t, seed, dir, counts)
+	defer w.close()
+	defer func() {
+		if cause := recover(); cause != nil {
+			counts[failedRuns]++
+			w.report(cause)
+		}
+	}()
+	w.start()
+	story(w)
+}
+
+// memoryDir returns a folder for the -shm file, in memory if there is such a place.
+func memoryDir(t *testing.T) string {
+	dir, err := os.MkdirTemp("/dev/shm", "graft-simulation")
+	if err != nil {
+		return t.TempDir()
+	}
+	t.Cleanup(func() { os.RemoveAll(dir) })
+	return dir
+}
+
+// A tally counts what happened, by name.
+type tally map[string]int
+
+const killPrefix = "kill: "
+
+func (t tally) kills() (n int) {
+	for name, count := range t {
+		if strings.HasPrefix(name, killPrefix) {
+			n += count
+		}
+	}
+	return n
+}
+
+func (t tally) String() string {
+	var text strings.Builder
+	for _, name := range slices.Sorted(maps.Keys(t)) {
+		fmt.Fprintf(&text, "%9d %s\n", t[name], name)
+	}
+	return text.String() + fmt.Sprintf("%9d kills in all", t.kills())
+}

@@ -1,0 +1,85 @@
+package simulation
+
+import "fmt"
+
+// A growth is how SQLite makes room when it knows that the file will grow.
+type growth int
+
+const (
+	byFallocate growth = iota
+	byWrites           // a build without posix_fallocate
+	byTruncate         // as byFallocate, and with mmap_size set
+)
+
+// The values of the pragma synchronous.
+const (
+	syncOff = iota
+	syncNormal
+	syncFull
+	syncExtra
+)
+
+// settings are what a program chooses for its connection.
+type settings struct {
+	journalMode    string
+	synchronous    int
+	exclusive      bool
+	noLocks        bool
+	readOnly       bool
+	cachePages     int
+	autoCheckpoint int
+	journalLimit   int
+	chunk          int64
+	growth         growth
+	keepsWAL       bool
+	tornSectors    bool
+}
+
+func (w *world) drawSettings() settings {
+	s := settings{
+		journalMode:    w.journalMode,
+		synchronous:    pick(w, syncOff, syncNormal, syncFull, syncFull, syncExtra),
+		exclusive:      w.chance(6),
+		cachePages:     pick(w, 2, 2, 5, 2000),
+		autoCheckpoint: pick(w, 0, 0, 4, 20),
+		journalLimit:   pick(w, -1, -1, -1, 0, 3000),
+		chunk:          pick[int64](w, 0, 0, 0, 0, 10000, 16384, 65536),
+		growth:         pick(w, byFallocate, byWrites, byTruncate),
+		keepsWAL:       w.chance(6),
+		tornSectors:    w.chance(8),
+		noLocks:        w.lockless,
+	}
+	if w.chance(6) {
+		s.journalMode = w.drawJournalMode()
+	}
+	s.readOnly = len(w.processes) > 0 && w.chance(8)
+	s.exclusive = s.exclusive && !s.noLocks && !s.readOnly
+	return s
+}
+
+func (w *world) drawJournalMode() string {
+	if w.lockless {
+		return pick(w, "delete", "truncate", "persist")
+	}
+	return pick(w, "wal", "wal", "wal", "wal", "wal", "wal", "delete", "delete", "truncate", "persist", "persist", "memory", "off")
+}
+
+// pragmas are those that need no lock.
+func (s settings) pragmas() string {
+	text := fmt.Sprintf("pragma wal_autocheckpoint=%d; pragma journal_size_limit=%d;", s.autoCheckpoint, s.journalLimit)
+	if s.exclusive {
+		text += "pragma locking_mode=exclusive;"
+	}
+	return text
+}
+
+func (s settings) uri(vfsName string) string {
+	uri := "file:" + databaseName + "?vfs=" + vfsName
+	if s.noLocks {
+		uri += "&nolock=1"
+	}
+	if s.readOnly {
+		uri += "&mode=ro"
+	}
+	return uri
+}
