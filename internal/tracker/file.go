@@ -110,6 +110,10 @@ func (a *appearance) read(content io.ReaderAt, p []byte, offset int64) (n int, e
 
 // apply makes a change in the open transaction.
 func (f *file) apply(c change) (int, error) {
+	// Growing the volume only to cut it again would count as a change to its last page.
+	if c.kind == truncateChange && f.now.Load().hasLength && c.offset < f.length() {
+		f.showLength(c.offset)
+	}
 	if err := f.adoptLength(); err != nil {
 		return 0, err
 	}
