@@ -41,3 +41,18 @@ func (w *WAL) Reaches(to Cursor) (bool, error) {
 	}
 	return c == to, nil
 }
+
+// IsPadding reports whether the transaction is only a copy of the commit frame
+// before it. SQLite fills a sector with those, unless writes are known to be powersafe.
+func (w *WAL) IsPadding(t Transaction) (bool, error) {
+	if t.Start.Frames == 0 || t.End.Frames != t.Start.Frames+1 {
+		return false, nil
+	}
+	pair := make([]byte, 2*w.frameSize())
+	if ok, err := readFull(w.file, pair, w.frameOffset(t.Start.Frames-1)); !ok {
+		return false, err
+	}
+	first := pair[:w.frameSize()]
+	second := pair[w.frameSize():]
+	return bytes.Equal(first[:8], second[:8]) && bytes.Equal(first[frameHeaderSize:], second[frameHeaderSize:]), nil
+}

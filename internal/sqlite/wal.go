@@ -157,6 +157,8 @@ type Transaction struct {
 	Start, End Cursor
 	// Length is the size of the database after it, in bytes.
 	Length int64
+	// LastPage is the number of the page in its commit frame.
+	LastPage uint32
 }
 
 // Next returns the transaction that follows c, if one ends within the limit.
@@ -167,7 +169,7 @@ func (w *WAL) Next(c Cursor, limit uint32) (Transaction, bool, error) {
 			return Transaction{}, false, err
 		}
 		if f.pages != 0 {
-			return Transaction{c, end, int64(f.pages) * w.PageSize}, true, nil
+			return Transaction{c, end, int64(f.pages) * w.PageSize, f.page}, true, nil
 		}
 	}
 	return Transaction{}, false, nil

@@ -136,10 +136,10 @@ func (f *follower) takeAll(d depth, x index) error {
 // stageNext makes the transaction after the cursor the volume's open one.
 func (f *follower) stageNext(limit, published uint32) (txn sqlite.Transaction, ok bool, err error) {
 	missing := func() bool { return err == nil && !ok && f.cursor.Frames < published }
-	txn, ok, err = f.reader.Next(f.cursor, limit)
+	txn, ok, err = f.next(limit, published)
 	if missing() {
 		if err = f.mend(published); err == nil {
-			txn, ok, err = f.reader.Next(f.cursor, limit)
+			txn, ok, err = f.next(limit, published)
 		}
 	}
 	if err == nil && ok {
