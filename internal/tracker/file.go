@@ -194,6 +194,12 @@ func (f *file) showLength(length int64) {
 	f.show(a)
 }
 
+// keepRoom lengthens the file with no commit. The open transaction must be empty.
+func (f *file) keepRoom(length int64) {
+	f.showLength(length)
+	f.settle(*f.now.Load())
+}
+
 // drop goes back to the last commit.
 func (f *file) drop() { f.dropTo(f.committed) }
 

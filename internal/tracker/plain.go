@@ -70,6 +70,10 @@ func (t *Tracker) lookInPlain() error {
 func (t *Tracker) changeInPlain(h *Handle, c change) (int, error) {
 	endsCommit := t.endsLastCommit(h, c)
 	oldLength := t.file.length()
+	if endsCommit && c.offset >= oldLength {
+		t.file.keepRoom(c.offset)
+		return 0, nil
+	}
 	n, err := t.file.apply(c)
 	if err != nil && n == 0 {
 		return 0, err
@@ -85,16 +89,14 @@ func (t *Tracker) changeInPlain(h *Handle, c change) (int, error) {
 }
 
 // endsLastCommit reports whether the change is the truncation with which SQLite
-// follows the commit of a database that has shrunk. No fsync comes after it.
+// follows the commit of a database that has shrunk. No fsync comes after it, and
+// with a chunk size it may grow the file.
 func (t *Tracker) endsLastCommit(h *Handle, c change) bool {
 	if c.kind != truncateChange || h == nil || h != t.lastWriter || t.opts.Volume.Uncommitted() {
 		return false
 	}
-	if c.offset == 0 || c.offset > t.file.length() {
-		return false
-	}
 	if !t.file.isDatabase() {
-		return t.journaled
+		return t.journaled && 0 < c.offset && c.offset <= t.file.length()
 	}
 	length, known := t.file.databaseLength()
 	return known && c.offset >= length
