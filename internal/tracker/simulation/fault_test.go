@@ -19,8 +19,10 @@ const (
 )
 
 func (f fault) String() string {
-	return [...]string{"none", killPrefix + "a connection", killPrefix + "the daemon", killPrefix + "a power cut", "stops of the daemon", "failed syncs"}[f]
+	return [...]string{"none", killPrefix + "a connection at a step", killPrefix + "the daemon", killPrefix + "a power cut", "stops of the daemon", "failed syncs"}[f]
 }
+
+const idleKill = killPrefix + "a connection between two calls"
 
 // A plan is a fault that comes after so many steps at which it could.
 type plan struct {
@@ -92,7 +94,7 @@ func (w *world) syncFails() bool {
 // kill ends a process between two of its actions.
 func (w *world) kill(p *process) {
 	w.logf("-- %s is killed", p.name)
-	w.count(processKill.String())
+	w.count(idleKill)
 	planned := w.plan.fault
 	w.plan.fault = noFault
 	w.strike(p)

@@ -55,7 +55,7 @@ func (w *world) restore() {
 func (w *world) killAll() {
 	for _, p := range slices.Clone(w.processes) {
 		w.logf("-- %s is killed", p.name)
-		w.count(processKill.String())
+		w.count(idleKill)
 		p.die()
 		p.bury()
 	}

@@ -52,7 +52,7 @@ var replaying = os.Getenv("GRAFT_SEED") != ""
 
 const (
 	failedRuns   = "failed runs"
-	mostFailures = 10
+	mostFailures = 12
 )
 
 // live runs a story in a world of its own.

@@ -107,8 +107,7 @@ func (w *world) sweep() {
 	outer := w.rand
 	defer func() { w.rand = outer }()
 	w.count("sweeps")
-	const mostSteps = 400
-	for step := range mostSteps {
+	for step := 0; ; step++ {
 		w.logf("== a sweep's step %d", step)
 		w.rand = rand.New(rand.NewPCG(script, 0))
 		came := w.attempt(f, step)
@@ -197,6 +196,10 @@ func (w *world) gather(company int, s settings) {
 	}
 	p := w.processes[0]
 	p.abort()
+	const longestWAL = 100 << 10
+	if p.has(walName) && w.folder.twin[walName].Length() > longestWAL {
+		_ = p.exec("pragma wal_checkpoint(truncate)")
+	}
 	if company == 2 && p.has(walName) {
 		p.beginReading()
 	} else {

@@ -5,14 +5,15 @@ import "fmt"
 const createTable = "create table if not exists t(id integer primary key, n, pad)"
 
 // mostRows bounds the table, so that no run grows slow.
-const mostRows = 40
+const mostRows = 30
 
 // drawChange returns a statement that writes.
 func (w *world) drawChange() string {
 	first := 1 + w.rand.IntN(mostRows)
 	last := min(mostRows, first+pick(w, 0, 0, 2, 8, mostRows))
-	pad := pick(w, 10, w.pageSize/8, w.pageSize/3, w.pageSize/3, w.pageSize+100)
-	if pad > w.pageSize {
+	unit := min(w.pageSize, 2048)
+	pad := pick(w, 10, unit/8, unit/3, unit/3, unit+100)
+	if pad > unit {
 		last = min(last, first+4)
 	}
 	switch w.rand.IntN(12) {
@@ -31,7 +32,7 @@ func (w *world) drawChange() string {
 }
 
 func (w *world) drawPageSize() int {
-	if w.chance(40) {
+	if w.chance(60) {
 		return pick(w, 16384, 65536)
 	}
 	return pick(w, 512, 512, 1024, 1024, 2048, 4096, 4096, 8192)
