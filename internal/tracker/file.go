@@ -110,10 +110,6 @@ func (a *appearance) read(content io.ReaderAt, p []byte, offset int64) (n int, e
 
 // apply makes a change in the open transaction.
 func (f *file) apply(c change) (int, error) {
-	// Growing the volume only to cut it again would count as a change to its last page.
-	if c.kind == truncateChange && f.now.Load().hasLength && c.offset < f.length() {
-		f.showLength(c.offset)
-	}
 	if err := f.adoptLength(); err != nil {
 		return 0, err
 	}
@@ -194,7 +190,8 @@ func (f *file) showLength(length int64) {
 	f.show(a)
 }
 
-// keepRoom lengthens the file with no commit. The open transaction must be empty.
+// keepRoom sets a length that the volume fits in, with no commit.
+// The open transaction must be empty.
 func (f *file) keepRoom(length int64) {
 	f.showLength(length)
 	f.settle(*f.now.Load())

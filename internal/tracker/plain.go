@@ -69,11 +69,11 @@ func (t *Tracker) lookInPlain() error {
 
 func (t *Tracker) changeInPlain(h *Handle, c change) (int, error) {
 	endsCommit := t.endsLastCommit(h, c)
-	oldLength := t.file.length()
-	if endsCommit && c.offset >= oldLength {
+	if endsCommit && c.offset >= t.opts.Volume.Length() {
 		t.file.keepRoom(c.offset)
 		return 0, nil
 	}
+	oldLength := t.file.length()
 	n, err := t.file.apply(c)
 	if err != nil && n == 0 {
 		return 0, err
