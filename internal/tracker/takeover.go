@@ -191,6 +191,9 @@ func takeTail(volume Volume, file File) (related bool, err error) {
 }
 
 func commitTransaction(volume Volume, wal *sqlite.WAL, txn sqlite.Transaction) (bool, error) {
+	if padding, err := wal.IsPadding(txn); padding || err != nil {
+		return err == nil, err
+	}
 	defer volume.Rollback()
 	if ok, err := wal.Replay(txn, volume); !ok {
 		return false, err
