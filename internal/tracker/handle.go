@@ -103,6 +103,14 @@ func (t *Tracker) connect(h *Handle) error {
 		if t.follower != nil {
 			t.follower.closed = false
 		}
+	case Index:
+		if first {
+			size, err := side.file.Size()
+			if err != nil {
+				return err
+			}
+			side.outdated = size > 0
+		}
 	}
 	side.connections++
 	if t.mode != unrecoveredMode {

@@ -142,6 +142,7 @@ func (t *Tracker) TruncateSide(kind Kind, h *Handle, size int64) (Ack, error) {
 	if err := h.side.file.Truncate(size); err != nil {
 		return Done, err
 	}
+	h.side.outdated = false
 	if err := t.look(publishedOnly); err != nil {
 		return Done, err
 	}

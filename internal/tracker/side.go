@@ -20,6 +20,9 @@ type sideFile struct {
 	content identity
 	// recovered says that a first connection has opened it since then.
 	recovered bool
+	// outdated says that a wal-index is left from earlier connections. The first
+	// new one empties it, just after it has opened it.
+	outdated bool
 	// superseded says that it is to be emptied once its connections are gone.
 	superseded bool
 	// unlinked says that it has lost its name, and void that the tracker took it.

@@ -94,6 +94,9 @@ func (t *Tracker) readIndex(d depth) (index, error) {
 	if !t.connected(Index) {
 		return index{}, nil
 	}
+	if t.sides[Index].outdated {
+		return index{connected: true}, nil
+	}
 	if d == syncing && t.follower != nil && t.opts.Journals.SlowIndex() { // the writer waits
 		published, err := t.follower.settled()
 		return index{connected: true, valid: true, published: published}, err
