@@ -24,6 +24,9 @@ type folder struct {
 	// changes counts those of the twin.
 	changes int
 
+	// journalHasPatch says that a hot journal has a header as a pull had it
+	// shown. Its rollback puts that in a plain file, and the stored one in the mount.
+	journalHasPatch bool
 	// refused says that a call of the present action has failed, for a cause.
 	refused bool
 	// apart says that the twin cannot follow, and that any call may be refused.
@@ -103,14 +106,10 @@ func (f *folder) takeFiles(files plainFiles) {
 	}
 }
 
-// takeHeaderFields gives the twin the fields that a pull may show other than they are stored.
-func (f *folder) takeHeaderFields() {
-	shown := f.mount.shown()[databaseName].data
-	if plain := f.twin[databaseName].data; min(len(plain), len(shown)) >= headerSize {
-		for _, field := range maskedFields {
-			copy(plain[field[0]:field[1]], shown[field[0]:])
-		}
-	}
+// endPatch gives the twin the header as it is stored, where a pull had it shown otherwise.
+func (f *folder) endPatch() {
+	takeMaskedFields(f.twin[databaseName].data, f.mount.shown()[databaseName].data)
+	f.journalHasPatch = f.journalHasPatch || isHot(f.twin[journalName])
 }
 
 func (d *descriptor) ReadAt(p []byte, offset int64) (int, error) {
@@ -136,6 +135,10 @@ func (d *descriptor) compare(got, want []byte, offset int64) {
 	}
 	if len(got) != len(want) || d.name != databaseName {
 		d.w.failf("%d bytes at %d of %s differ from the plain file's %d", len(got), offset, d.name, len(want))
+	}
+	if d.journalHasPatch && offset < headerSize && !isHot(d.twin[journalName]) {
+		d.journalHasPatch = false
+		d.endPatch()
 	}
 	const smallestPage = 512
 	for i := 0; i < len(got); i += smallestPage {

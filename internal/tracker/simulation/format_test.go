@@ -116,3 +116,11 @@ func headerOf(database []byte) []byte { return database[:min(len(database), head
 func isHalfPublished(index []byte) bool {
 	return len(index) >= 2*indexHeaderSize && !slices.Equal(index[:indexHeaderSize], index[indexHeaderSize:2*indexHeaderSize])
 }
+
+func takeMaskedFields(to, from []byte) {
+	if min(len(to), len(from)) >= headerSize {
+		for _, field := range maskedFields {
+			copy(to[field[0]:field[1]], from[field[0]:])
+		}
+	}
+}

@@ -200,7 +200,7 @@ func (m *mount) release(h *handle) {
 	m.w.must(m.afterEvent(m.tracker.Release(h.Handle)))
 	inUse := slices.ContainsFunc(m.handles, func(h *handle) bool { return h.kind == tracker.Database })
 	if !inUse && m.tracker.Unpatch() {
-		m.w.folder.takeHeaderFields()
+		m.w.folder.endPatch()
 	}
 	_ = m.afterEvent(nil)
 }

@@ -37,6 +37,10 @@ func (w *world) pull() {
 		w.count("pulls that waited for a lock")
 		return
 	}
+	if exclusion == tracker.WALLocks && len(remote.database) == 0 {
+		unlock(false) // SQLite has no WAL mode for an empty file
+		return
+	}
 	w.logf("pull %q, exclusion %d", remote.answer, exclusion)
 	m := w.folder.mount
 	err := m.afterEvent(m.tracker.Pull(tracker.Switch{Exclusion: exclusion, Apply: func() (*roaring.Bitmap, error) {

@@ -19,7 +19,6 @@ func (w *world) restore() {
 	w.logf("restore")
 	w.count("restores")
 	w.checkCommits()
-	wasExempt := w.exempt
 	w.folder.apart = true
 	w.exempt = true
 	if len(files) == 1 && !w.awaitsRecovery && w.chance(3) {
@@ -28,9 +27,7 @@ func (w *world) restore() {
 		w.killAll()
 	} else {
 		w.killAll()
-		if !wasExempt {
-			w.volume.fresh = nil
-		}
+		w.volume.fresh = nil
 		w.putAll(files)
 	}
 	w.volume.fresh = nil
@@ -91,7 +88,7 @@ func (w *world) putAll(files plainFiles) {
 func (w *world) checkCopied(files plainFiles) {
 	for _, database := range w.volume.fresh {
 		w.count("commits")
-		if !bytes.Equal(database, files[databaseName].data) && w.history.byPrint[w.fingerprint(database)] == nil && !w.plan.torn {
+		if !bytes.Equal(database, files[databaseName].data) && w.history.byPrint[w.fingerprint(database)] == nil {
 			w.failf("a restore makes a commit of %d bytes that is neither the file nor a state", len(database))
 		}
 	}

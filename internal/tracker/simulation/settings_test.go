@@ -32,7 +32,6 @@ type settings struct {
 	chunk          int64
 	growth         growth
 	keepsWAL       bool
-	tornSectors    bool
 }
 
 func (w *world) drawSettings() settings {
@@ -46,7 +45,6 @@ func (w *world) drawSettings() settings {
 		chunk:          pick[int64](w, 0, 0, 0, 0, 10000, 16384, 65536),
 		growth:         pick(w, byFallocate, byWrites, byTruncate),
 		keepsWAL:       w.chance(6),
-		tornSectors:    w.chance(8),
 		noLocks:        w.lockless,
 	}
 	if w.chance(6) {

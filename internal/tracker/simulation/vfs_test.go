@@ -32,7 +32,7 @@ func (v unixVFS) Open(name string, flags vfs.OpenFlag) (vfs.File, vfs.OpenFlag, 
 		return nil, 0, err
 	}
 	f := &file{p: p, descriptor: d}
-	f.tornSectors = p.tornSectors
+	f.tornSectors = p.w.tornSectors
 	if name == databaseName {
 		f.chunk = p.chunk
 		p.index = newIndexUser(p, flags)

@@ -25,6 +25,8 @@ type world struct {
 	// lockless has one connection at a time, which takes no locks.
 	lockless bool
 	pulls    bool
+	// tornSectors is SQLite's psow=0, which all connections must agree on.
+	tornSectors bool
 	// tickOdds is how many steps come to one tick.
 	tickOdds int
 	// journalMode and pageSize are what most connections ask for.
@@ -59,6 +61,7 @@ func newWorld(t *testing.T, seed uint64, dir string, counts tally) *world {
 	w.lockless = w.chance(12)
 	outside := !w.lockless && w.chance(12)
 	w.pulls = !outside && w.chance(2)
+	w.tornSectors = w.luck.IntN(8) == 0
 	w.tickOdds = pick(w, 1, 4, 30, 1000)
 	w.journalMode = w.drawJournalMode()
 	w.pageSize = w.drawPageSize()
