@@ -37,8 +37,8 @@ func (w *world) pull() {
 		w.count("pulls that waited for a lock")
 		return
 	}
-	if exclusion == tracker.WALLocks && len(remote.database) == 0 {
-		unlock(false) // SQLite has no WAL mode for an empty file
+	if exclusion != tracker.NotOpen && len(remote.database) == 0 {
+		unlock(false) // an empty file has no header that could tell connections of the change
 		return
 	}
 	w.logf("pull %q, exclusion %d", remote.answer, exclusion)
