@@ -34,6 +34,8 @@ func (p *process) act(a action, work func() error) error {
 		p.did = calls{}
 	}
 	w.folder.refused = false
+	p.doing = a
+	p.overtaken = false
 	err := p.call(work)
 	if err != nil {
 		w.logf("%s gets: %v", p.name, err)
@@ -56,7 +58,7 @@ func (p *process) act(a action, work func() error) error {
 		w.audit(wrote && !p.writing)
 	}
 	w.checkCommits()
-	if err == nil && !p.writing && !w.folder.apart {
+	if err == nil && !p.writing && !p.overtaken && !w.folder.apart {
 		p.checkAcknowledged(a, wrote)
 	}
 	return err
@@ -87,4 +89,37 @@ func (p *process) checkAcknowledged(a action, wrote bool) {
 	case wrote && !p.did.wroteWAL && p.synchronous >= syncNormal:
 		w.checkDurable(true)
 	}
+}
+
+// interleave lets another process act while this one is in the middle of a
+// commit or a checkpoint. Only in WAL mode can they get past each other's locks.
+func (w *world) interleave(p *process, call string) {
+	atWork := p.has(walName) && (call == "write" || call == "sync") && p.doing != "back up"
+	if !atWork || w.interrupted != nil || w.folder.outside || w.folder.apart || w.luck.IntN(25) > 0 {
+		return
+	}
+	other := w.processes[w.luck.IntN(len(w.processes))]
+	if other == p || !other.has(walName) {
+		return
+	}
+	w.count("steps within another connection's")
+	w.audit(p.doing.mayCommit() && p.did.wroteWAL)
+	p.overtaken = true
+	w.interrupted = p
+	script := w.rand
+	planned := w.plan
+	refused := w.folder.refused
+	w.rand = w.luck
+	w.plan = plan{}
+	w.logf("(within that")
+	for range 1 + w.luck.IntN(3) {
+		if !other.dead {
+			other.advance()
+		}
+	}
+	w.logf(")")
+	w.folder.refused = refused
+	w.plan = planned
+	w.rand = script
+	w.interrupted = nil
 }

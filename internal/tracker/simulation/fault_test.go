@@ -58,6 +58,7 @@ func (w *world) step(p *process, call, name string, numbers []int64) {
 		w.folder.mount.look()
 	}
 	w.lookOn()
+	w.interleave(p, call)
 	if w.due(processKill, daemonKill, powerCut, daemonStop) {
 		if w.plan.struck == processKill {
 			w.strike(p)
@@ -105,23 +106,31 @@ func (w *world) kill(p *process) {
 func (w *world) strike(p *process) {
 	w.noteTearing(p)
 	p.die()
+	if p.unsynced {
+		w.releaseAll()
+	}
 }
 
-// noteTearing exempts the volume from its checks if the process leaves half a
-// transaction that cannot be told from a whole one: its first page is written.
+// noteTearing notes what a process leaves that dies with no journal in the mount.
 func (w *world) noteTearing(p *process) {
 	if !p.bare || w.folder.apart {
 		return
 	}
-	plain := w.folder.twin[databaseName].data
+	w.exempt = w.exempt || !w.showsUnfinished(p)
+	w.plan.torn = w.exempt || p.lacksAnyJournal()
+}
+
+// showsUnfinished reports whether the file tells the process's writes from a
+// whole transaction. A commit writes the first page, and nothing before it does.
+func (w *world) showsUnfinished(p *process) bool {
 	committed := w.volume.newest().data
-	size := 0
-	if len(committed) >= headerSize {
-		size = min(pageSizeOf(committed), len(committed))
+	switch {
+	case !p.did.wroteDatabase || len(committed) < headerSize || w.folder.mount.tracker.Patched():
+		return false
+	case p.has(walName):
+		return true // a checkpoint ends by setting the length
 	}
-	checkpointing := w.folder.outside && p.has(walName)
-	w.exempt = w.exempt || !checkpointing && (size == 0 || !bytes.HasPrefix(plain, committed[:size]) || w.folder.mount.tracker.Patched())
-	w.plan.torn = w.exempt || !w.folder.outside || !p.has(journalName) && !p.has(walName)
+	return bytes.HasPrefix(w.folder.twin[databaseName].data, committed[:min(pageSizeOf(committed), len(committed))])
 }
 
 // clearUp follows a fault, once the stack of the process has been unwound.

@@ -92,9 +92,9 @@ func (f *folder) hasContent(name string) bool {
 }
 
 // takeFiles puts these in the twin, also for those who have its files open.
-func (f *folder) takeFiles(files plainFiles) {
+func (f *folder) takeFiles(files plainFiles, names ...string) {
 	f.changes++
-	for _, name := range []string{databaseName, journalName, walName} {
+	for _, name := range names {
 		switch {
 		case files[name] == nil:
 			delete(f.twin, name)

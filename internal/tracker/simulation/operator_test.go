@@ -10,6 +10,9 @@ import (
 
 // lookOn is what else happens on the machine, at some steps of SQLite's.
 func (w *world) lookOn() {
+	if len(w.unreleased) > 0 && w.luck.IntN(12) == 0 {
+		w.releaseOne()
+	}
 	switch w.luck.IntN(200) {
 	case 0, 1:
 		w.takeSnapshot()

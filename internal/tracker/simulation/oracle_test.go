@@ -186,5 +186,5 @@ func (w *world) adopt(from int) {
 		w.failf("the mount has state %d, %q, and must have one from %d on", h.find(s.print, 0), s.answer, from)
 	}
 	w.logf("  the twin takes the mount's files, at state %d", h.last())
-	w.folder.takeFiles(files)
+	w.folder.takeFiles(files, databaseName, journalName, walName)
 }

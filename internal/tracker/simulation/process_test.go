@@ -32,7 +32,10 @@ type process struct {
 	unsynced bool
 	// unpublishedAt is the start of what it has written to the WAL since its last commit.
 	unpublishedAt int64
+	doing         action
 	did           calls
+	// overtaken says that another process has acted within its present action.
+	overtaken bool
 	// elsewhere has its files that are not the database's: temporary ones, and a backup.
 	elsewhere plainFiles
 }
@@ -86,8 +89,18 @@ func (p *process) noteWrite(name string, offset int64) {
 		p.unpublishedAt = min(p.unpublishedAt, offset)
 	case databaseName:
 		p.did.wroteDatabase = true
+		if p.did.wroteWAL {
+			p.unpublishedAt = math.MaxInt64 // it has committed, and gone on to a checkpoint
+		}
 		p.bare = p.bare || p.lacksJournal()
 		p.unsynced = p.unsynced || p.bare
+	}
+}
+
+func (p *process) noteGrowth(name string) {
+	if name == databaseName && p.lacksJournal() {
+		p.bare = true
+		p.unsynced = true
 	}
 }
 
@@ -148,8 +161,26 @@ func (p *process) die() {
 		d.flush()
 	}
 	shuffle(p.w.luck, descriptors)
-	for _, d := range descriptors {
+	p.w.unreleased = append(p.w.unreleased, descriptors...)
+	if p.w.luck.IntN(4) > 0 {
+		p.w.releaseAll()
+	}
+}
+
+// releaseOne delivers a release that has lagged. The kernel drops a dead
+// process's locks first, so others may act before its files are released.
+func (w *world) releaseOne() {
+	if len(w.unreleased) > 0 {
+		d := w.unreleased[0]
+		w.unreleased = w.unreleased[1:]
+		w.trace("    release of a dead process's %s", d.name)
 		d.release()
+	}
+}
+
+func (w *world) releaseAll() {
+	for len(w.unreleased) > 0 {
+		w.releaseOne()
 	}
 }
 

@@ -41,29 +41,60 @@ func (w *world) pull() {
 		unlock(false) // an empty file has no header that could tell connections of the change
 		return
 	}
-	w.logf("pull %q, exclusion %d", remote.answer, exclusion)
-	m := w.folder.mount
-	err := m.afterEvent(m.tracker.Pull(tracker.Switch{Exclusion: exclusion, Apply: func() (*roaring.Bitmap, error) {
-		return w.volume.pull(remote.database)
-	}}))
-	w.checkCommits()
+	reset := w.chance(5) && !w.awaitsRecovery // which would commit the file as it is
+	w.logf("pull %q, exclusion %d, reset %v", remote.answer, exclusion, reset)
+	if w.chance(4) {
+		w.plan = plan{fault: pick(w, daemonKill, powerCut), steps: w.rand.IntN(2)}
+	}
+	err := unwind(func() error { return w.switchTo(remote, exclusion, reset) })
+	w.plan.fault = noFault
 	unlock(err == nil)
-	if err != nil {
+	switch {
+	case errors.Is(err, errKilled):
+		w.restartInPull()
+		return
+	case err != nil:
+		w.checkCommits()
 		w.checkRefusal(err)
 		return
 	}
 	w.count([]string{"pulls with no connection", "pulls under rollback connections", "pulls under WAL connections"}[exclusion])
-	h := &w.history
-	h.states = append(h.states, remote)
-	h.reached = h.last()
-	h.astray = false
 	w.awaitsRecovery = false
 	for _, p := range slices.Clone(w.processes) {
+		p.unsynced = false
 		if p.noLocks && p.reading {
 			p.goOnOutdated()
 		}
 	}
-	w.adopt(h.last())
+	w.adopt(w.history.last())
+	w.checkCommits()
+}
+
+func (w *world) switchTo(remote *state, exclusion tracker.Exclusion, reset bool) error {
+	m := w.folder.mount
+	h := &w.history
+	apply := func() (*roaring.Bitmap, error) {
+		w.checkCommits()
+		changed, err := w.volume.pull(remote.database)
+		if err == nil {
+			h.states = append(h.states, remote)
+			h.reached = h.last()
+			h.astray = false
+			w.folder.takeFiles(plainFiles{databaseName: contentOf(remote.database)}, databaseName)
+			w.pulled = true
+		}
+		return changed, err
+	}
+	w.pulled = false
+	return m.afterEvent(m.tracker.Pull(tracker.Switch{Exclusion: exclusion, Reset: reset, Apply: apply}))
+}
+
+// restartInPull leaves the twin with no side files if the pull was applied.
+func (w *world) restartInPull() {
+	if w.pulled {
+		w.folder.takeFiles(plainFiles{}, journalName, walName)
+	}
+	w.clearUp(false)
 }
 
 func (w *world) checkRefusal(err error) {

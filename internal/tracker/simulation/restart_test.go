@@ -23,6 +23,7 @@ func (w *world) restart(mayHaveCommitted bool) {
 	for _, p := range w.processes {
 		p.dead = true
 	}
+	w.unreleased = nil
 	if struck == daemonStop {
 		w.must(w.folder.mount.tracker.Close())
 	}

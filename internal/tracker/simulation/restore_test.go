@@ -17,6 +17,7 @@ func (w *world) restore() {
 		files = pick(w, w.snapshots...).clone()
 	}
 	w.logf("restore")
+	w.releaseAll()
 	w.count("restores")
 	w.checkCommits()
 	w.folder.apart = true
@@ -56,6 +57,7 @@ func (w *world) killAll() {
 		p.die()
 		p.bury()
 	}
+	w.releaseAll()
 }
 
 // putAll puts the files in place in any order. Side files that a writer left

@@ -38,6 +38,10 @@ func (w *world) wander(steps int) {
 		if w.chance(4) {
 			w.intervene()
 		}
+		if w.lockless && w.chance(4) {
+			w.releaseAll()
+			w.pull()
+		}
 	}
 }
 
@@ -67,6 +71,7 @@ func (w *world) advance() {
 
 // intervene is what the daemon and the operator do between two actions.
 func (w *world) intervene() {
+	w.releaseAll() // the mount waits for releases before it acts on a program's absence
 	switch n := w.rand.IntN(20); {
 	case n < 7:
 		w.checkAtRest()
@@ -210,6 +215,7 @@ func (w *world) gather(company int, s settings) {
 // comeToRest lets SQLite recover and close. The volume must then be the twin.
 func (w *world) comeToRest() {
 	w.gather(0, settings{})
+	w.releaseAll()
 	s := w.drawSettings()
 	s.journalMode = "delete"
 	s.synchronous = syncFull

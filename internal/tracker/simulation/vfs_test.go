@@ -105,16 +105,17 @@ func (f *file) roundUp(length int64) int64 {
 func (f *file) SizeHint(length int64) error {
 	old := f.descriptor.length()
 	length = f.roundUp(length)
+	mapped := f.p.growth == byTruncate && f.name() == databaseName
 	switch {
-	case length <= old:
+	case length <= old, f.chunk == 0 && !mapped:
 		return nil
-	case f.chunk == 0 && f.p.growth == byTruncate && f.name() == databaseName:
-		return f.Truncate(length)
 	case f.chunk == 0:
-		return nil
+		f.p.step("truncate", f.name(), length)
+		f.p.noteGrowth(f.name())
+		return f.descriptor.truncate(length)
 	case f.p.growth != byWrites:
 		f.p.step("allocate", f.name(), length)
-		f.p.noteResize(f.name())
+		f.p.noteGrowth(f.name())
 		return f.descriptor.allocate(length)
 	}
 	const block = 4096
@@ -168,7 +169,10 @@ func (f *file) CheckReservedLock() (bool, error) {
 	return f.p.w.locks.highest(nil) >= vfs.LOCK_RESERVED, nil
 }
 
-func (f *file) PersistWAL() bool   { return f.p.keepsWAL }
+// PersistWAL counts only at the close. SQLite itself goes wrong if it keeps the
+// WAL when it leaves WAL mode.
+func (f *file) PersistWAL() bool { return f.p.keepsWAL && f.p.doing == "close" }
+
 func (f *file) SetPersistWAL(bool) {}
 
 // SharedMemory is called before each use of the wal-index, which makes that a step.

@@ -65,20 +65,25 @@ func (p *process) quit() {
 
 // ask checks that the connection sees the state that it should.
 func (p *process) ask() {
-	fresh := !p.reading
+	if p.dead {
+		return
+	}
+	fresh := p.conn.TxnState("main") == sqlite3.TXN_NONE
 	var answer string
 	err := p.act("ask", func() (err error) {
 		answer, err = ask(p.conn, fmt.Sprintf(question, "main"))
 		return err
 	})
-	if fresh || p.snapshot == "" {
+	if fresh {
 		p.snapshot = p.w.history.current().answer
 	}
-	if err != nil {
+	switch {
+	case err != nil:
 		p.abort()
-	} else if answer != p.snapshot {
+		return
+	case answer != p.snapshot:
 		p.w.failf("%s answers %q, and on plain files %q", p.name, answer, p.snapshot)
-	} else if !p.readOnly {
+	case !p.readOnly:
 		p.w.awaitsRecovery = false
 	}
 	p.w.count("answers compared")
@@ -100,7 +105,6 @@ func (p *process) abort() {
 
 func (p *process) beginReading() {
 	if p.exec("begin") == nil {
-		p.snapshot = ""
 		p.ask()
 	}
 }

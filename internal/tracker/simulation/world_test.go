@@ -40,12 +40,18 @@ type world struct {
 	folder     *folder
 	locks      lockTable
 	processes  []*process
+	// unreleased are the files of dead processes that the mount still takes for open.
+	unreleased []*descriptor
 	plan       plan
+	// interrupted is the process in whose step another one is acting.
+	interrupted *process
 
 	auditor   *auditor
 	history   history
 	audited   auditKey
 	snapshots []plainFiles
+	// pulled says that the latest pull has changed the volume.
+	pulled bool
 	// exempt says that the volume's commits may be anything.
 	exempt bool
 	// awaitsRecovery says that an operator has put in a journal or a WAL, and no
