@@ -144,11 +144,13 @@ const (
 func (t *Tracker) verdictOfConnection() verdict {
 	x := &t.txn
 	switch {
-	case x.outdated || x.afterPull && !x.abandoned:
-		// The first commit after a pull writes the header, and this one has not.
+	case x.outdated:
 		return abandon
 	case x.abandoned || t.file.rolledBack(true):
 		return rolledBack
+	case x.afterPull:
+		// The first commit after a pull writes the header, and this one has not.
+		return abandon
 	}
 	return commit
 }
