@@ -21,6 +21,9 @@ func (c *content) ReadAt(p []byte, offset int64) (int, error) {
 }
 
 func (c *content) WriteAt(p []byte, offset int64) (int, error) {
+	if len(p) == 0 {
+		return 0, nil
+	}
 	c.resize(max(c.Length(), offset+int64(len(p))))
 	return copy(c.data[offset:], p), nil
 }

@@ -128,7 +128,7 @@ func (w *world) showsUnfinished(p *process) bool {
 	case !p.did.wroteDatabase || len(committed) < headerSize || w.folder.mount.tracker.Patched():
 		return false
 	case p.has(walName):
-		return true // a checkpoint ends by setting the length
+		return committed[18] == 2 // a checkpoint ends by setting the length
 	}
 	return bytes.HasPrefix(w.folder.twin[databaseName].data, committed[:min(pageSizeOf(committed), len(committed))])
 }

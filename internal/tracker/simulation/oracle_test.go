@@ -36,7 +36,7 @@ func (w *world) audit(committed bool) {
 		h.states = append(h.states, now)
 		w.logf("  the twin is at state %d: %s", h.last(), now.answer)
 	}
-	if whole.print != now.print {
+	if whole != now {
 		mayCommit := w.remoteDurability || !w.indexInUse() || isHalfPublished(w.folder.readIndex())
 		h.doubts = append(h.doubts, doubt{whole, h.last(), mayCommit})
 		w.logf("  the twin has in doubt: %s", whole.answer)
@@ -82,8 +82,10 @@ func (w *world) checkCommits() {
 			from = h.reached
 		}
 		if at := h.find(print, from); at >= 0 {
+			// A transaction in doubt may have changed nothing that is compared.
+			d := h.findDoubt(print, h.reached)
+			h.astray = d != nil && d.mayCommit
 			h.reached = at
-			h.astray = false
 			w.logf("  the volume commits state %d", at)
 			continue
 		}
