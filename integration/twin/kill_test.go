@@ -70,6 +70,10 @@ func (w *world) kill(c *connection) {
 	c.mounted.Kill()
 	c.plain.Kill()
 	w.forget(c)
+	// These would ignore a hot journal, and read the torn file.
+	for _, other := range w.connectionsWhere(func(other *connection) bool { return other.journal == "off" && !other.open }) {
+		w.close(other, w.do)
+	}
 }
 
 // killBetweenCommands spares a transaction that has no journal file.

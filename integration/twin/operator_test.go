@@ -40,7 +40,7 @@ func (w *world) takeSnapshot() {
 		return
 	}
 	dir := h.TempDir(w.t)
-	h.Sh(w.t, pick(w, `cp "$1"/data* "$2"`, `tar -C "$1" -c . | tar -C "$2" -x`), w.mount.Path, dir)
+	h.Sh(w.t, pick(w, `cp "$1"/data* "$2"`, `tar -C "$1" --exclude data-shm -c . | tar -C "$2" -x`), w.mount.Path, dir)
 	w.snapshots = append(w.snapshots, w.checkSnapshot(dir))
 }
 

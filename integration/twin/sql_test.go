@@ -46,6 +46,9 @@ func (w *world) setLocking(c *connection, mode string) {
 
 func (w *world) setJournal(c *connection) {
 	mode := w.journalMode()
+	if mode == "off" && !w.do(c, ".state").ok() {
+		return // it must first roll back a hot journal, which it would then ignore
+	}
 	run := w.risk
 	if mode == "memory" || mode == "off" {
 		run = w.do
