@@ -37,20 +37,30 @@ func (s setting) coveredText(m *h.Mount, text string) (*h.SQLite, int64) {
 	return s.connect(m, "begin; insert into other values(1); update t set n = 2; commit"), int64(offset)
 }
 
-func TestPatchUnderAKilledWritersWALIsKeptOrRefused(t *testing.T) {
-	eachVariant(t, walOnly, nil, func(s setting, _ []string) {
+// As on ext4, the file has the patch until SQLite applies the WAL over it.
+func TestPatchUnderAKilledWritersWALIsKept(t *testing.T) {
+	eachVariant(t, walOnly, [][]string{{"open", "delete"}}, func(s setting, words []string) {
+		const first, patched = "the first text", "the other text"
 		m := s.database()
-		db, offset := s.coveredText(m, "the first text")
-		db.Kill()
-		want := "the other text"
-		if h.TryWriteAt(s.T, m.File, offset, []byte(want)) != nil {
-			want = "the first text"
-		}
+		db, offset := s.coveredText(m, first)
 		m.Push()
-		for _, file := range []string{m.File, s.stored(m)} {
-			h.Equal(s.T, "the text in "+file, string(h.ReadAt(s.T, file, offset, len(want))), want)
+		db.Kill()
+		h.Eventually(s.T, func() error { return h.TryWriteAt(s.T, m.File, offset, []byte(patched)) })
+		m.Fails(1, "push")
+		m.Crash()
+		awaitHeldBack(m)
+		h.Equal(s.T, "the text", string(h.ReadAt(s.T, m.File, offset, len(patched))), patched)
+		h.WantSQL(s.T, s.stored(m), audit, sound(600))
+
+		const text = "select x from other limit 1"
+		want := first
+		if words[0] == "delete" {
+			h.Must(s.T, os.Remove(m.File+"-wal"))
+			want = patched
 		}
+		h.WantSQL(s.T, m.File, text, want)
 		s.wantHistory(m, 300, 600)
+		h.WantSQL(s.T, s.stored(m), text, want)
 	})
 }
 

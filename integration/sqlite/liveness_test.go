@@ -14,8 +14,8 @@ import (
 	h "graft/integration/harness"
 )
 
-// Each of these URI parameters makes a connection take no fcntl lock.
-var lockless = []string{"nolock=1", "vfs=unix-dotfile", "vfs=unix-none"}
+// Each of these URI parameters makes a connection take no lock at all.
+var lockless = []string{"nolock=1", "vfs=unix-none"}
 
 // blindMount is [setting.database] on a daemon that can see no other process.
 func (s setting) blindMount() *h.Mount {
@@ -132,5 +132,18 @@ func TestLocklessTransactionFailsAfterAPull(t *testing.T) {
 		db.Wait()
 		h.WantSQL(s.T, m.File, audit, sound(301))
 		s.wantHistory(m, 300, 301)
+	})
+}
+
+func TestDotFileLockHoldsPullsBack(t *testing.T) {
+	eachVariant(t, []string{"delete"}, nil, func(s setting, _ []string) {
+		m := s.database()
+		db := h.OpenSQLite(s.T, "file:"+m.File+"?vfs=unix-dotfile", "begin", sum)
+		s.commitElsewhere(m)
+		m.Fails(1, "pull", "--timeout", "200ms")
+		wantSound(db, sum, "300")
+		db.Exec("commit")
+		m.Pull()
+		wantSound(db, sum, "301")
 	})
 }

@@ -15,6 +15,17 @@ func (s setting) connectionThat(m *h.Mount, past string) *h.SQLite {
 		db := h.OpenSQLite(s.T, m.File, "select 1")
 		h.SQL(s.T, m.File, audit) // leaves the old mount's pages in the kernel
 		return db
+	case "exclusive":
+		db := h.OpenSQLite(s.T, m.File, "pragma locking_mode = exclusive")
+		h.SQL(s.T, m.File, audit)
+		return db
+	case "locked-out":
+		other := s.connect(m, "begin exclusive")
+		db := h.OpenSQLite(s.T, m.File, ".timeout 0", "pragma locking_mode = exclusive")
+		s.wantRefused(db, sum)
+		other.Kill()
+		h.Exec(s.T, "cat", m.File)
+		return db
 	case "wrote":
 		return s.connect(m, write, sum)
 	case "checkpointed":
@@ -72,11 +83,12 @@ func TestAppThatOutlivesItsMount(t *testing.T) {
 func (s setting) outlive(ending, past, deed string, spilled bool) {
 	m := s.database()
 	old := s.connectionThat(m, past)
+	s.length(m.File) // leaves the file's attributes in the kernel
 	m.End(ending)
 	m.MountAgain()
 
 	db := s.connect(m, "pragma synchronous = full", "update t set n = 2")
-	if past == "unused" {
+	if past != "wrote" && past != "checkpointed" {
 		db.Exec("pragma wal_checkpoint(truncate)")
 	}
 	if spilled {
@@ -92,4 +104,11 @@ func (s setting) outlive(ending, past, deed string, spilled bool) {
 	db.Kill()
 	s.wantHistory(m, 300, 600, 900)
 	h.WantSQL(s.T, m.File, audit, sound(900))
+}
+
+// In exclusive mode a connection needs no -shm, so it opens nothing but the WAL.
+func TestUnusedExclusiveConnectionOutlivesItsMount(t *testing.T) {
+	eachVariant(t, walOnly, [][]string{h.Endings, {"exclusive", "locked-out"}}, func(s setting, words []string) {
+		s.outlive(words[0], words[1], "write", false)
+	})
 }

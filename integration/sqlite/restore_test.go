@@ -131,3 +131,19 @@ func TestKilledWritersCommitsOutlastItsJournal(t *testing.T) {
 		s.wantHistory(m, 300, 600)
 	})
 }
+
+func TestCopiedJournalOutlastsTheDaemon(t *testing.T) {
+	eachVariant(t, bothFamilies, [][]string{copyTools, {"closed", "killed"}}, func(s setting, words []string) {
+		m := s.database()
+		if words[1] == "killed" {
+			s.leaveJournal(m.File, "2")
+		}
+		snapshot := s.plainDatabase(4)
+		s.leaveJournal(snapshot, "5")
+		s.copyIn(m, words[0], snapshot+s.suffix())
+		m.Crash()
+		s.copyIn(m, words[0], snapshot)
+		h.WantSQL(s.T, m.File, audit, sound(1500))
+		s.wantHistory(m, 300, 600, 1500)
+	})
+}
