@@ -64,6 +64,7 @@ func TestOutsideWALGetsAWarning(t *testing.T) {
 		m.Client.Await(m.Volume, "warning of a WAL", func(status h.Status) bool { return status.Warns("WAL") })
 		db.Close()
 		s.wantHistory(m, 300, 600)
+		h.WantSQL(s.T, m.File, audit, sound(600))
 		m.Client.Await(m.Volume, "free of warnings", func(status h.Status) bool { return len(status.Warnings) == 0 })
 	})
 }

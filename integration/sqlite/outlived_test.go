@@ -88,7 +88,7 @@ func (s setting) outlive(ending, past, deed string, spilled bool) {
 	m.MountAgain()
 
 	db := s.connect(m, "pragma synchronous = full", "update t set n = 2")
-	if past != "wrote" && past != "checkpointed" {
+	if past == "unused" || past == "exclusive" {
 		db.Exec("pragma wal_checkpoint(truncate)")
 	}
 	if spilled {
