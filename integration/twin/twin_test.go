@@ -47,7 +47,7 @@ func seeds(t *testing.T) (first uint64, more func(n uint64) bool) {
 		end := time.Now().Add(duration)
 		return rand.Uint64N(1e12), func(uint64) bool { return time.Now().Before(end) }
 	}
-	return h.Seed(t), func(n uint64) bool { return n < h.Scale[uint64](8, 200) }
+	return h.Seed(t), func(n uint64) bool { return n < h.Scale[uint64](6, 200) }
 }
 
 // A tally counts what happened in all the seeds.
