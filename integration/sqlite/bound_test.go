@@ -32,7 +32,7 @@ func TestHalfATransactionWithAnOutsideJournalIsHeldBack(t *testing.T) {
 			h.Exec(s.T, "mount", "--bind", m.File, bound)
 			awaitHeldBack(m)
 		}
-		m.Fails(1, "push")
+		h.Mentions(s.T, m.Client.Run("push", m.Volume).Stderr, "half a transaction")
 		h.WantSQL(s.T, s.stored(m), audit, sound(600))
 
 		if words[1] == "recover" {
