@@ -58,9 +58,9 @@ generate:
 long: test-debs test-tools package-tools
 	GRAFT_LONG=1 go test -count=1 -p 1 -timeout 4h ./...
 
-# The fault simulation, on new seeds, for SOAK_TIME.
-soak:
-	GRAFT_SOAK=$(SOAK_TIME) go test -count=1 -timeout 0 -v -run Simulation ./internal/...
+# The two simulations and the twin test, on new seeds, for SOAK_TIME each.
+soak: test-debs
+	GRAFT_SOAK=$(SOAK_TIME) go test -count=1 -p 1 -timeout 0 -v -run 'Simulation|Twin' ./internal/... ./integration/twin
 
 # Each fuzz target in turn, for FUZZ_TIME.
 fuzz:

@@ -37,30 +37,22 @@ func (s setting) coveredText(m *h.Mount, text string) (*h.SQLite, int64) {
 	return s.connect(m, "begin; insert into other values(1); update t set n = 2; commit"), int64(offset)
 }
 
-// As on ext4, the file has the patch until SQLite applies the WAL over it.
-func TestPatchUnderAKilledWritersWALIsKept(t *testing.T) {
-	eachVariant(t, walOnly, [][]string{{"open", "delete"}}, func(s setting, words []string) {
+func TestPatchUnderAKilledWritersWALIsRefused(t *testing.T) {
+	eachVariant(t, walOnly, nil, func(s setting, _ []string) {
 		const first, patched = "the first text", "the other text"
 		m := s.database()
 		db, offset := s.coveredText(m, first)
-		m.Push()
 		db.Kill()
-		h.Eventually(s.T, func() error { return h.TryWriteAt(s.T, m.File, offset, []byte(patched)) })
-		m.Fails(1, "push")
-		m.Crash()
-		awaitHeldBack(m)
-		h.Equal(s.T, "the text", string(h.ReadAt(s.T, m.File, offset, len(patched))), patched)
-		h.WantSQL(s.T, s.stored(m), audit, sound(600))
-
-		const text = "select x from other limit 1"
-		want := first
-		if words[0] == "delete" {
-			h.Must(s.T, os.Remove(m.File+"-wal"))
-			want = patched
+		err := h.TryWriteAt(s.T, m.File, offset, []byte(patched))
+		if err == nil {
+			s.Fatal("a write beneath the WAL succeeded")
 		}
-		h.WantSQL(s.T, m.File, text, want)
+		h.Mentions(s.T, err.Error(), "busy")
+
+		h.Must(s.T, os.Remove(m.File+"-wal"))
+		h.WriteAt(s.T, m.File, offset, []byte(patched))
 		s.wantHistory(m, 300, 600)
-		h.WantSQL(s.T, s.stored(m), text, want)
+		h.WantSQL(s.T, s.stored(m), "select x from other limit 1", patched)
 	})
 }
 

@@ -43,6 +43,7 @@ type Mount struct {
 
 	noPassthrough atomic.Bool
 	helped        atomic.Int32 // calls of the helper that are under way
+	cleared       clearedThreads
 	done          chan struct{}
 	endErr        error // set before done is closed
 

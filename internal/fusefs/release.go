@@ -12,7 +12,7 @@ import (
 // after close has returned. A FLUSH with none to follow came from a duplicate.
 const releaseLag = 300 * time.Millisecond
 
-// Flush commits nothing: every close of a duplicate sends it, in the middle of
+// Flush is no commit point: every close of a duplicate sends it, in the middle of
 // any transaction.
 func (k *kernel) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
 	k.mu.Lock()
@@ -24,12 +24,16 @@ func (k *kernel) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
 	h.closed = true
 	h.closing = true
 	lacksWAL := k.lacksWALLocked(h)
+	_, copiesJournal := k.scratchOfLocked(h.node)
 	k.mu.Unlock()
 	if tracked := h.tracked.Load(); tracked != nil {
 		tracked.Flush()
 	}
 	if lacksWAL {
 		k.probeAtClose(h)
+	}
+	if copiesJournal { // once the copy has returned, it must outlast the daemon
+		return k.status(k.withTracker(k.tracker.Look))
 	}
 	return fuse.OK
 }

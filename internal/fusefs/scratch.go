@@ -43,6 +43,11 @@ func (m *Mount) scratchNodeLocked(kind tracker.Kind) *node {
 
 // openScratch tells the tracker of the handle that open makes.
 func (m *Mount) openScratch(kind tracker.Kind, h *handle, out *fuse.OpenOut, open func() error) error {
+	if kind == tracker.WAL {
+		if err := m.checkWALOpener(h); err != nil {
+			return err
+		}
+	}
 	return m.withTracker(func() error {
 		if err := open(); err != nil {
 			return err
@@ -57,7 +62,9 @@ func (m *Mount) openScratch(kind tracker.Kind, h *handle, out *fuse.OpenOut, ope
 			return err
 		}
 		h.tracked.Store(tracked)
-		if kind == tracker.WAL {
+		if !tracked.Connection() {
+			out.OpenFlags &^= fuse.FOPEN_NOFLUSH
+		} else if kind == tracker.WAL {
 			m.sawWAL()
 		}
 		// A journal is hardly ever read, and the kernel's cache would split its

@@ -112,19 +112,19 @@ func (m *Mount) journaled() bool {
 	return m.memo.Journaled
 }
 
+// involvesDatabase reports whether the file is SQLite's. Connections can follow a
+// switch only to another database: they would go on writing to an empty file
+// what belongs to the old one.
 func (m *Mount) involvesDatabase(s *replica.Switch) (bool, error) {
-	ours, err := m.tracker.IsDatabase()
-	if ours {
+	page, err := s.FirstPage()
+	if _, ok := sqlite.ParseHeader(page); ok && err == nil || s.Kind != replica.Merge {
+		return ok && err == nil, err
+	}
+	was, oldErr := m.tracker.IsDatabase()
+	if was {
 		return true, nil
 	}
-	page, pageErr := s.FirstPage()
-	if _, ok := sqlite.ParseHeader(page); ok && pageErr == nil {
-		return true, nil
-	}
-	if s.Kind == replica.Reset {
-		return false, pageErr // the old first page may be gone for good
-	}
-	return false, errors.Join(err, pageErr)
+	return false, errors.Join(oldErr, err)
 }
 
 // closeGateIfIdle keeps the file from being opened, if nothing is open.

@@ -120,7 +120,7 @@ func (t *Tracker) admit(h *Handle, c change) error {
 		// No fsync could commit this without the half transaction beneath it.
 		return fmt.Errorf("%w: a killed writer has left its journal; open the database with SQLite, or delete the journal", ErrBusy)
 	case t.mode == walMode && (t.connected(WAL) || !c.empties()):
-		if err := t.admitStrangerUnderWAL(); err != nil {
+		if err := t.admitChangeUnderWAL(h, c); err != nil {
 			return err
 		}
 	}

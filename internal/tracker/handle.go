@@ -44,6 +44,9 @@ type Handle struct {
 // called beside events.
 func (h *Handle) Flush() { h.flushed.Store(true) }
 
+// Connection reports whether SQLite is taken to have opened the side file.
+func (h *Handle) Connection() bool { return h.connection }
+
 func (h *Handle) seemsAlive() bool { return h != nil && !h.released && !h.flushed.Load() }
 
 // mayBeSQLite is false for nil, which stands for a change by path.
@@ -149,6 +152,9 @@ func (t *Tracker) disconnect(h *Handle) error {
 		err = t.look(publishedOnly)
 	}
 	h.side.connections--
+	if h.kind == Journal && h.side == t.sides[Journal] && t.mode == journalMode {
+		t.txn.closed = true
+	}
 	if h.side.connections == 0 && h.side == t.sides[h.kind] {
 		if h.kind == Index {
 			t.forget(Index)

@@ -16,6 +16,8 @@ type journalTxn struct {
 	// durable says that the writer has synced the database, and complete that it
 	// has changed nothing since.
 	durable, complete bool
+	// closed says that a connection has closed the journal since the writer began.
+	closed bool
 	// abandoned says that a connection has found the journal hot. Whatever it
 	// writes is a rollback.
 	abandoned bool
@@ -29,10 +31,14 @@ type journalTxn struct {
 func (x *journalTxn) reopened(wasClosed bool) {
 	x.writer = nil
 	x.complete = false
+	x.closed = false
 	x.abandoned = x.abandoned || wasClosed
 }
 
 func (x *journalTxn) admit(h *Handle) error {
+	if x.writer != nil && x.writer != h && h.mayBeSQLite() && (x.closed || x.writer.released) {
+		x.reopened(false) // by a connection that keeps its journal open
+	}
 	switch {
 	case x.outdated:
 		return errOutdated

@@ -65,13 +65,18 @@ func (t *Tracker) Pull(s Switch) error {
 	t.lastWriter = nil
 	t.owed = false
 	// The content has changed, so the caller must not be told of a failure.
-	t.tidyUp = t.tidyAfterPull
+	t.tidyUp = func() error { return t.tidyAfterPull(s.Exclusion) }
 	_ = t.tidyUp() // each look tries again, and fails until it is done
 	return nil
 }
 
 // tidyAfterPull empties the journal and the WAL, which belong to the old content.
-func (t *Tracker) tidyAfterPull() error {
+func (t *Tracker) tidyAfterPull(x Exclusion) error {
+	if x == NotOpen {
+		if err := t.unlinkConnected(); err != nil {
+			return err
+		}
+	}
 	for _, kind := range [...]Kind{Journal, WAL} {
 		id, err := t.identify(kind)
 		if err == nil && id.valid {

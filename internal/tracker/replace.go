@@ -106,7 +106,7 @@ func (t *Tracker) Replace(retire func(View), fill Filler) error {
 }
 
 func (t *Tracker) tidyAfterReplace() error {
-	if err := t.dropOldSideFiles(); err != nil {
+	if err := errors.Join(t.unlinkConnected(), t.emptyLeftovers()); err != nil {
 		return err
 	}
 	t.tidyUp = nil
@@ -167,9 +167,8 @@ func (t *Tracker) refill(fill Filler, copied bool) error {
 	return volume.Persist()
 }
 
-// dropOldSideFiles parts the new file from the side files of the old one.
-// Connections to the old one keep theirs, with no name.
-func (t *Tracker) dropOldSideFiles() error {
+// unlinkConnected leaves connections to the old file their side files, with no name.
+func (t *Tracker) unlinkConnected() error {
 	for _, kind := range SideKinds {
 		side := t.sides[kind]
 		if side == nil || side.connections == 0 || side.copied {
@@ -183,5 +182,5 @@ func (t *Tracker) dropOldSideFiles() error {
 		side.void = true
 		t.forget(kind)
 	}
-	return t.emptyLeftovers()
+	return nil
 }

@@ -10,8 +10,11 @@ func (t *Tracker) Sync(h *Handle) (Ack, error) {
 	if h.side.void {
 		return Done, fmt.Errorf("%w under this open file", ErrStale)
 	}
-	if !h.connection || h.side != t.sides[h.kind] {
+	if h.side != t.sides[h.kind] {
 		return SyncFile, nil
+	}
+	if !h.connection {
+		return SyncFile, t.look(publishedOnly) // the next mount must know that it was copied in
 	}
 	d := publishedOnly
 	if h.kind == WAL {

@@ -10,9 +10,11 @@ import (
 // commit tells nothing of it: one of them was copied in, or the file was changed
 // under the other. The tracker waits for SQLite to apply it.
 
-// enterUnrecovered leaves the file as it is shown.
-func (t *Tracker) enterUnrecovered() error {
-	facts := holdFacts{written: t.mode == plainMode && t.opts.Volume.Uncommitted()}
+func (t *Tracker) enterUnrecovered() error { return t.enterHold(false) }
+
+// enterHold stops following the journal or the WAL, and leaves the file as it is shown.
+func (t *Tracker) enterHold(doubtful bool) error {
+	facts := holdFacts{doubtful: doubtful, builtOn: doubtful, written: t.mode == plainMode && t.opts.Volume.Uncommitted()}
 	following := t.mode == walMode
 	var err error
 	switch {

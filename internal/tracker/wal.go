@@ -149,6 +149,29 @@ func (t *Tracker) checkCheckpointed() error {
 	return fmt.Errorf("%w: a connection needs the transactions in its WAL; close it, or checkpoint", ErrBusy)
 }
 
+// admitChangeUnderWAL is called before a change of the database that no frame explains.
+func (t *Tracker) admitChangeUnderWAL(h *Handle, c change) error {
+	if t.connected(WAL) {
+		if c.kind == truncateChange && h.mayBeSQLite() {
+			// It has no content by which to tell that it is no checkpoint's.
+			return t.enterHold(true)
+		}
+		return t.admitStrangerUnderWAL()
+	}
+	// A program that starts at the first page may be rewriting the file. A patch
+	// would only be lost to the WAL, or take its transactions back if that is deleted.
+	if c.kind != writeChange || c.offset > 0 || len(c.data) < sqlite.HeaderSize {
+		checkpointed, err := t.follower.checkpointed()
+		if err != nil {
+			return err
+		}
+		if !checkpointed {
+			return fmt.Errorf("%w: a killed writer has left its WAL; open the database with SQLite, or delete the WAL", ErrBusy)
+		}
+	}
+	return t.enterUnrecovered()
+}
+
 // admitStrangerUnderWAL is called before something other than SQLite changes
 // the database or its WAL.
 func (t *Tracker) admitStrangerUnderWAL() error {
