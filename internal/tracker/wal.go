@@ -228,6 +228,7 @@ func (t *Tracker) adoptWAL(limit uint32) error {
 		return err
 	}
 	t.follow(f)
+	t.sides[WAL].copied = false // what connections add to it belongs to this content
 	t.pending = pendingWrites{}
 	return t.endHold()
 }
