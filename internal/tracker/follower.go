@@ -44,9 +44,13 @@ type follower struct {
 	unpublished *sqlite.Transaction
 	undo        View
 
-	syncFailed bool // an fsync of this WAL has failed
-	closed     bool // its wal-index was unlinked, so what that did not publish is void
-	mended     bool // SQLite's checksums no longer continue those in the file
+	// synced is where the cursor stood at the last fsync, and syncedBefore at the one before.
+	synced, syncedBefore sqlite.Cursor
+	// refused is the start of the frames whose first fsync has failed, if one has.
+	refused *sqlite.Cursor
+
+	closed bool // its wal-index was unlinked, so what that did not publish is void
+	mended bool // SQLite's checksums no longer continue those in the file
 }
 
 // An index is what the wal-index says.

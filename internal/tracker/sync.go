@@ -21,8 +21,13 @@ func (t *Tracker) Sync(h *Handle) (Ack, error) {
 		d = syncing
 	}
 	if err := t.look(d); err != nil {
-		t.SyncFailed(h)
+		if h.kind == WAL && t.follower != nil {
+			t.follower.refuseFrom(t.follower.cursor)
+		}
 		return Done, err
+	}
+	if h.kind == WAL && t.follower != nil {
+		t.follower.noteSync()
 	}
 	switch {
 	case t.hold != nil && h.kind == WAL:
@@ -44,7 +49,7 @@ func (t *Tracker) Sync(h *Handle) (Ack, error) {
 // Ack of its fsync could not be done.
 func (t *Tracker) SyncFailed(h *Handle) {
 	if h.kind == WAL && t.follower != nil {
-		t.follower.syncFailed = true
+		t.follower.noteFailedSync()
 	}
 }
 

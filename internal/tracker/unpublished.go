@@ -1,5 +1,7 @@
 package tracker
 
+import "graft/internal/sqlite"
+
 // This file decides on a follower's transaction that the wal-index did not cover.
 
 // review decides on it if it can, and reports whether it still waits in the way
@@ -26,14 +28,34 @@ func (f *follower) review(d depth, x index) (bool, error) {
 	return f.undo == nil, nil
 }
 
-// decideAtEnd decides on it when the WAL is gone or has started over.
-func (f *follower) decideAtEnd(indexed bool) error {
+// noteSync follows the look of an fsync.
+func (f *follower) noteSync() {
+	f.syncedBefore = f.synced
+	f.synced = f.cursor
+}
+
+// noteFailedSync passes over the fsync of a checkpoint, which comes after the commit's own.
+func (f *follower) noteFailedSync() {
+	if f.unpublished != nil && f.synced != f.syncedBefore {
+		f.refuseFrom(f.unpublished.Start)
+	}
+}
+
+func (f *follower) refuseFrom(c sqlite.Cursor) { f.refused = &c }
+
+func (f *follower) isRefused() bool {
+	return f.refused != nil && f.unpublished.Start.Frames >= f.refused.Frames
+}
+
+// decideAtEnd decides on it when the WAL is gone or has started over. Its writer
+// may be alive, if any connection is.
+func (f *follower) decideAtEnd(indexed, writerAlive bool) error {
 	keep := f.undo != nil
 	// SQLite has dropped a transaction whose sync failed, or that a wal-index in
 	// use never published, unless a checkpoint has copied it.
-	if keep && (f.syncFailed || indexed) {
+	if keep && (indexed || writerAlive && f.isRefused()) {
 		var err error
-		if keep, err = samePages(f.overlay, f.volume, f.undo.Changed()); err != nil {
+		if keep, err = f.checkpointed(); err != nil {
 			return err
 		}
 	}
@@ -57,6 +79,9 @@ func (f *follower) decide(keep bool) error {
 	}
 	if f.undo != nil {
 		f.undo.Close()
+	}
+	if f.isRefused() {
+		f.refused = nil
 	}
 	f.cursor = txn.Start
 	if keep {

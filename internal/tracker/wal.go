@@ -111,7 +111,7 @@ func (t *Tracker) readIndex(d depth) (index, error) {
 // it, the file gains the frames that a disk would lose.
 func (t *Tracker) endWAL() error {
 	f := t.follower
-	if err := f.decideAtEnd(t.connected(Index)); err != nil {
+	if err := f.decideAtEnd(t.connected(Index), t.hasWriter()); err != nil {
 		return err
 	}
 	checkpointed, err := f.checkpointed()
