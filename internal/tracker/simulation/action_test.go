@@ -29,6 +29,10 @@ func (p *process) act(a action, work func() error) error {
 		return errKilled
 	}
 	w := p.w
+	if a != "close" && p.wouldIgnoreJournal() {
+		p.quit()
+		return errKilled
+	}
 	w.logf("%s: %s", p.name, a)
 	if !p.writing {
 		p.did = calls{}
@@ -40,7 +44,7 @@ func (p *process) act(a action, work func() error) error {
 	if err != nil {
 		w.logf("%s gets: %v", p.name, err)
 	}
-	wrote := a.mayCommit() && (p.did.wroteWAL || p.did.wroteDatabase)
+	wrote := a.mayCommit() && (p.did.wroteWAL || p.did.wroteOwnPages)
 	if errors.Is(err, errKilled) {
 		w.clearUp(wrote)
 		return err
@@ -62,6 +66,12 @@ func (p *process) act(a action, work func() error) error {
 		p.checkAcknowledged(a, wrote)
 	}
 	return err
+}
+
+// wouldIgnoreJournal reports whether SQLite would damage the database on any
+// disk: with journal_mode=off it rolls back no other connection's hot journal.
+func (p *process) wouldIgnoreJournal() bool {
+	return p.journalMode == "off" && p.isSetUp && !p.reading && isHot(p.w.folder.twin[journalName])
 }
 
 func (p *process) expects(err error) bool {

@@ -107,9 +107,11 @@ func (f *folder) takeFiles(files plainFiles, names ...string) {
 }
 
 // endPatch gives the twin the header as it is stored, where a pull had it shown otherwise.
-func (f *folder) endPatch() {
-	takeMaskedFields(f.twin[databaseName].data, f.mount.shown()[databaseName].data)
-	f.journalHasPatch = f.journalHasPatch || isHot(f.twin[journalName])
+func (f *folder) endPatch(wasShown bool) {
+	if wasShown {
+		takeMaskedFields(f.twin[databaseName].data, f.mount.shown()[databaseName].data)
+	}
+	f.journalHasPatch = f.journalHasPatch || f.w.pulls && isHot(f.twin[journalName])
 }
 
 func (d *descriptor) ReadAt(p []byte, offset int64) (int, error) {
@@ -138,7 +140,7 @@ func (d *descriptor) compare(got, want []byte, offset int64) {
 	}
 	if d.journalHasPatch && offset < headerSize && !isHot(d.twin[journalName]) {
 		d.journalHasPatch = false
-		d.endPatch()
+		d.endPatch(true)
 	}
 	const smallestPage = 512
 	for i := 0; i < len(got); i += smallestPage {

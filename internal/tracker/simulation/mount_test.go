@@ -199,8 +199,8 @@ func (m *mount) release(h *handle) {
 	m.handles = slices.DeleteFunc(m.handles, func(other *handle) bool { return other == h })
 	m.w.must(m.afterEvent(m.tracker.Release(h.Handle)))
 	inUse := slices.ContainsFunc(m.handles, func(h *handle) bool { return h.kind == tracker.Database })
-	if !inUse && m.tracker.Unpatch() {
-		m.w.folder.endPatch()
+	if !inUse {
+		m.w.folder.endPatch(m.tracker.Unpatch())
 	}
 	_ = m.afterEvent(nil)
 }

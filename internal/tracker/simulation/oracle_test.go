@@ -141,11 +141,12 @@ func (w *world) checkAtRest() {
 		if !w.mayHoldBack(cause) {
 			w.failf("the tracker is %v, for no cause", m.tracker.State())
 		}
+	case w.lacksEvidence():
 	case print == h.current().print:
 		h.reached = h.last()
 		h.astray = false
 		w.count("rests at which the volume was the twin")
-	case d != nil && d.mayCommit, w.lacksEvidence():
+	case d != nil && d.mayCommit:
 	default:
 		w.failf("the volume is at state %d of %d, and the tracker is %v", h.find(print, 0), h.last(), m.tracker.State())
 	}

@@ -13,12 +13,13 @@ import (
 // A process has one connection to the database.
 type process struct {
 	settings
-	w     *world
-	name  string
-	conn  *sqlite3.Conn
-	files []*file
-	index *indexUser
-	dead  bool
+	w       *world
+	name    string
+	conn    *sqlite3.Conn
+	files   []*file
+	index   *indexUser
+	dead    bool
+	isSetUp bool
 
 	// snapshot is the answer that its open transaction must give, until that writes.
 	snapshot   string
@@ -41,7 +42,11 @@ type process struct {
 }
 
 // calls are what a process has done in its present action.
-type calls struct{ wroteDatabase, wroteWAL, syncedWAL bool }
+type calls struct {
+	wroteDatabase, wroteJournal, wroteWAL, syncedWAL bool
+	// wroteOwnPages is wroteDatabase, less the rollback of a hot journal.
+	wroteOwnPages bool
+}
 
 // killed unwinds the stack of a process, from the step at which it dies. So
 // SQLite runs no further: it rolls nothing back, and leaves the wal-index alone.
@@ -87,8 +92,11 @@ func (p *process) noteWrite(name string, offset int64) {
 	case walName:
 		p.did.wroteWAL = true
 		p.unpublishedAt = min(p.unpublishedAt, offset)
+	case journalName:
+		p.did.wroteJournal = true
 	case databaseName:
 		p.did.wroteDatabase = true
+		p.did.wroteOwnPages = p.did.wroteOwnPages || p.did.wroteJournal || !p.has(journalName)
 		if p.did.wroteWAL {
 			p.unpublishedAt = math.MaxInt64 // it has committed, and gone on to a checkpoint
 		}

@@ -26,6 +26,7 @@ func (w *world) connect(s settings) *process {
 		p.quit()
 		return nil
 	}
+	p.isSetUp = true
 	return p
 }
 
