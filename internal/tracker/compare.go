@@ -119,6 +119,17 @@ func (f *file) counterChanged() bool {
 	return !same && err == nil
 }
 
+// switchesToWAL reports whether the change is the transaction that puts a
+// database in WAL mode. A backup of one that is in WAL mode changes the cookie.
+func (f *file) switchesToWAL(c change) bool {
+	h, ok := sqlite.ParseHeader(c.data)
+	if c.offset != 0 || !ok || !h.WALMode() {
+		return false
+	}
+	old, _, _ := readHeader(f)
+	return !old.WALMode() && old.Number(sqlite.CookieAt) == h.Number(sqlite.CookieAt)
+}
+
 // databaseLength returns the length that the header gives, if it does.
 func (f *file) databaseLength() (int64, bool) {
 	h, ok, _ := readHeader(f)

@@ -21,6 +21,9 @@ type pendingWrites struct {
 	// trimmed says that the last change was a truncation that added nothing, as
 	// at the end of a complete checkpoint.
 	trimmed bool
+	// switched says that one of them has put the database in WAL mode, and
+	// checkpointing that a write has followed.
+	switched, checkpointing bool
 	// rewritten is how far a copier has written, in order, from the start.
 	rewritten int64
 }
@@ -31,6 +34,7 @@ func (p *pendingWrites) note(h *Handle, c change, oldLength int64) {
 		p.authors = append(p.authors, h)
 	}
 	p.bySQLite = p.bySQLite || h.mayBeSQLite() && c.kind == writeChange
+	p.checkpointing = p.checkpointing || p.switched && c.kind == writeChange
 	p.emptied = p.emptied || c.empties()
 	p.trimmed = c.kind == truncateChange && c.offset <= oldLength
 	if c.kind == writeChange && !h.mayBeSQLite() && c.offset <= p.rewritten {
@@ -74,11 +78,13 @@ func (t *Tracker) changeInPlain(h *Handle, c change) (int, error) {
 		return 0, nil
 	}
 	oldLength := t.file.length()
+	switches := t.file.switchesToWAL(c)
 	n, err := t.file.apply(c)
 	if err != nil && n == 0 {
 		return 0, err
 	}
 	t.pending.note(h, c, oldLength)
+	t.pending.switched = t.pending.switched || switches
 	if h != nil && c.touchesHeader() {
 		h.pulls = t.pulls // with an exclusive lock, its later commits need not write the header
 	}
@@ -163,7 +169,7 @@ func (t *Tracker) mayBeTorn() (bool, error) {
 	}
 	oldHeader, wasDatabase := sqlite.ParseHeader(before)
 	header, _ := sqlite.ParseHeader(now)
-	if wasDatabase && oldHeader.WALMode() && header.WALMode() {
+	if header.WALMode() && (t.pending.checkpointing || wasDatabase && oldHeader.WALMode()) {
 		return !t.pending.trimmed, nil // the checkpoint of a WAL that is not seen
 	}
 	if length, known := header.Length(); known && length > t.file.length() {
