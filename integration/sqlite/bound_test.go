@@ -64,7 +64,30 @@ func TestOutsideWALGetsAWarning(t *testing.T) {
 		m.Client.Await(m.Volume, "warning of a WAL", func(status h.Status) bool { return status.Warns("WAL") })
 		db.Close()
 		s.wantHistory(m, 300, 600)
-		h.WantSQL(s.T, m.File, audit, sound(600))
-		m.Client.Await(m.Volume, "free of warnings", func(status h.Status) bool { return len(status.Warnings) == 0 })
+		h.Equal(s.T, "warnings", len(m.AwaitState("synced").Warnings), 0)
+	})
+}
+
+func TestOutsideWALOfAKilledWriterGetsAWarning(t *testing.T) {
+	eachVariant(t, walOnly, nil, func(s setting, _ []string) {
+		m := s.database()
+		bound := s.bind(m)
+		h.OpenSQLite(s.T, bound, "update t set n = 2").Kill()
+		if status := m.Status(); status.State != "ahead" || !status.Warns("WAL") {
+			s.Fatalf("the WAL has a commit that the volume lacks: %+v", status)
+		}
+		h.WantSQL(s.T, bound, audit, sound(600))
+		s.wantHistory(m, 300, 600)
+		h.Equal(s.T, "warnings", len(m.AwaitState("synced").Warnings), 0)
+	})
+}
+
+func TestUnusedConnectionGetsNoWarning(t *testing.T) {
+	eachVariant(t, walOnly, nil, func(s setting, _ []string) {
+		m := s.database()
+		unused := h.OpenSQLite(s.T, m.File, "select 1")
+		h.Equal(s.T, "warnings while it is open", len(m.Status().Warnings), 0)
+		unused.Kill()
+		h.Equal(s.T, "warnings after its death", len(m.Status().Warnings), 0)
 	})
 }

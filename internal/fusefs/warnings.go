@@ -20,9 +20,6 @@ func (h host) Warnings() (warnings []string) {
 	if h.holder != "" {
 		warnings = append(warnings, h.holder)
 	}
-	if h.unseen.left && !h.unseen.inUse {
-		warnings = append(warnings, unseenWarning(h.File()))
-	}
 	h.mu.Unlock()
 	journals, _ := h.journals() // a status is shown whatever can be read
 	for _, suffix := range journals {

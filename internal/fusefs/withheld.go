@@ -20,7 +20,7 @@ func (h host) Withheld() replica.Withheld {
 	h.mu.Lock()
 	ended := h.ended
 	w := h.withheld
-	unseen := h.unseen.inUse
+	unseen := h.unseen.inUse || h.unseen.left
 	h.mu.Unlock()
 	if ended {
 		return unmounted{h.volume}.Withheld()
@@ -40,14 +40,10 @@ func (h host) Withheld() replica.Withheld {
 		reason = fmt.Sprintf("%s%s does not continue the last commit, so nothing is committed: "+
 			"close the database and open it with SQLite, which applies that file, or delete it", file, kind.Suffix())
 	case unseen:
-		reason = unseenWarning(file)
+		reason = file + " was opened in WAL mode with a WAL that is not in the mount, so its transactions replicate only at checkpoints: " +
+			"give the program the whole directory, not the file alone"
 	}
 	return replica.Withheld{Reason: reason, Writes: w.writes}
-}
-
-func unseenWarning(file string) string {
-	return fmt.Sprintf("%s was opened in WAL mode with a WAL that is not in the mount, so its transactions replicate only at checkpoints: "+
-		"give the program the whole directory, not the file alone", file)
 }
 
 // Unmounted returns the host of a volume that this daemon has not mounted yet.

@@ -207,6 +207,9 @@ func FuzzJournal(f *testing.F) {
 		if path, err := SuperJournal(bytes.NewReader(journal), int64(len(journal))); err != nil || !bytes.Contains(journal, []byte(path)) {
 			t.Errorf("the super-journal is %q, %v", path, err)
 		}
+		if h, found, err := JournaledHeader(bytes.NewReader(journal)); err != nil || found && !bytes.Contains(journal, h[:]) {
+			t.Errorf("the saved header is %q, %v", h, err)
+		}
 	})
 }
 
