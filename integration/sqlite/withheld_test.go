@@ -99,3 +99,12 @@ func TestExclusiveConnectionCommitsAfterAPull(t *testing.T) {
 		s.wantFresh(other, sum, "1200")
 	})
 }
+
+func TestCommandOnAMountFailsWhileChangesAreHeldBack(t *testing.T) {
+	eachVariant(t, []string{"delete"}, nil, func(s setting, _ []string) {
+		m := s.database()
+		s.buildOnAHalf(m)
+		m.Do("unmount")
+		h.Mentions(s.T, m.Fails(1, "mount", m.Path, "--", "true"), "held back")
+	})
+}

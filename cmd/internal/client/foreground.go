@@ -66,7 +66,14 @@ func (c *Client) finish(ctx context.Context, mounted control.Known) error {
 	if err := c.pushLeftovers(ctx, mounted, 0); err != nil {
 		return err
 	}
-	return c.reportUnpushed(ctx, mounted.Ref, nil)
+	if err := c.reportUnpushed(ctx, mounted.Ref, nil); err != nil {
+		return err
+	}
+	rows, err := call(ctx, c, control.Statuses, &mounted.Ref)
+	if err == nil && len(rows) > 0 && rows[0].Withheld {
+		return fmt.Errorf("the remote lacks changes to %s that were held back", rows[0].Label())
+	}
+	return err
 }
 
 func runPassingSignals(cmd *exec.Cmd) error {

@@ -74,7 +74,7 @@ func (d *daemon) retire(v *volume, m *mount) {
 	release, _ := d.claim(context.Background(), v.ID()) // fails only with its context
 	defer release()
 	var err error
-	if s, _ := v.state(); v.past != "" || s.Deleted && v.Status().UnpushedCommits == 0 {
+	if s, _ := v.state(); v.past != "" || s.Deleted && !v.hasOnlyCopy() {
 		err = d.remove(v)
 	} else {
 		v.syncUnmounted()

@@ -68,6 +68,12 @@ func (v *volume) owesPush() bool {
 	return status.UnpushedCommits > 0 && !stuck(status)
 }
 
+// hasOnlyCopy reports whether this client has anything that the remote never got.
+func (v *volume) hasOnlyCopy() bool {
+	status := v.Status()
+	return status.UnpushedCommits > 0 || status.Withheld.Reason != ""
+}
+
 // stuck reports whether a volume waits for a person.
 func stuck(s replica.Status) bool { return s.State == replica.Conflict || s.State == replica.Rejected }
 
