@@ -169,7 +169,8 @@ func (t *Tracker) mayBeTorn() (bool, error) {
 	}
 	oldHeader, wasDatabase := sqlite.ParseHeader(before)
 	header, _ := sqlite.ParseHeader(now)
-	if header.WALMode() && (t.pending.checkpointing || wasDatabase && oldHeader.WALMode()) {
+	checkpointing := t.pending.checkpointing && t.sides[WAL] == nil
+	if header.WALMode() && (checkpointing || wasDatabase && oldHeader.WALMode()) {
 		return !t.pending.trimmed, nil // the checkpoint of a WAL that is not seen
 	}
 	if length, known := header.Length(); known && length > t.file.length() {
