@@ -64,7 +64,9 @@ func (plainFile) CheckReservedLock() (bool, error) { return false, nil }
 // unixDevice says of a file what SQLite's own VFS says on Linux.
 type unixDevice struct{ tornSectors bool }
 
-func (unixDevice) SectorSize() int { return 4096 }
+// SectorSize is no more than any page's. Otherwise this build of SQLite would
+// take writes for atomic, and make no journal for a small transaction.
+func (unixDevice) SectorSize() int { return 512 }
 
 func (d unixDevice) DeviceCharacteristics() vfs.DeviceCharacteristic {
 	if d.tornSectors {
