@@ -91,7 +91,7 @@ func (p *process) endTransaction(committed bool) {
 func (p *process) checkAcknowledged(a action, wrote bool) {
 	w := p.w
 	switch {
-	case w.folder.outside && (p.did.wroteWAL || p.has(walName) || w.folder.twin[walName] != nil):
+	case w.outside && (p.did.wroteWAL || p.has(walName) || w.folder.twin[walName] != nil):
 	case a.isCheckpoint() && p.did.syncedWAL:
 		w.checkDurable(false)
 	case wrote && p.did.wroteWAL && p.synchronous >= syncFull:
@@ -105,7 +105,7 @@ func (p *process) checkAcknowledged(a action, wrote bool) {
 // commit or a checkpoint. Only in WAL mode can they get past each other's locks.
 func (w *world) interleave(p *process, call string) {
 	atWork := p.has(walName) && (call == "write" || call == "sync") && p.doing != "back up"
-	if !atWork || w.interrupted != nil || w.folder.outside || w.folder.apart || w.luck.IntN(25) > 0 {
+	if !atWork || w.interrupted != nil || w.outside || w.folder.apart || w.luck.IntN(25) > 0 {
 		return
 	}
 	other := w.processes[w.luck.IntN(len(w.processes))]

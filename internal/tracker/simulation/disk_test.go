@@ -20,7 +20,6 @@ type disk struct {
 	draft *diskFile
 	// indexPath is that of the -shm file, which must be a real one.
 	indexPath string
-	slowIndex bool
 	// rewritten says which side files the tracker has changed behind the kernel's back.
 	rewritten [tracker.Index]bool
 }
@@ -173,7 +172,7 @@ func (d *disk) Remove(kind tracker.Kind) error {
 	return nil
 }
 
-func (d *disk) SlowIndex() bool { return d.slowIndex }
+func (d *disk) SlowIndex() bool { return d.w.slowIndex }
 
 func (d *disk) SeizeWAL(read func(tracker.File) error) error {
 	f, err := d.Open(tracker.WAL)

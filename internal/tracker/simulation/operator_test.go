@@ -63,7 +63,7 @@ func (w *world) readAll() {
 // tidy does away with what dead writers have left. A disk would lose or tear
 // the database, but the mount keeps what was committed.
 func (w *world) tidy() {
-	if w.folder.outside || w.awaitsRecovery || slices.ContainsFunc(w.processes, (*process).isEngaged) {
+	if w.outside || w.awaitsRecovery || slices.ContainsFunc(w.processes, (*process).isEngaged) {
 		return
 	}
 	m := w.folder.mount

@@ -154,7 +154,7 @@ func (w *world) checkAtRest() {
 
 func (w *world) mayHoldBack(cause tracker.Cause) bool {
 	if cause == tracker.UnfinishedWrites {
-		return w.folder.outside && w.lacksEvidence()
+		return w.outside && w.lacksEvidence()
 	}
 	return w.awaitsRecovery
 }
@@ -162,7 +162,7 @@ func (w *world) mayHoldBack(cause tracker.Cause) bool {
 // lacksEvidence reports whether SQLite has done what the tracker cannot know to be finished.
 func (w *world) lacksEvidence() bool {
 	twin := w.folder.twin
-	if w.folder.outside && (twin[walName] != nil || isHot(twin[journalName])) {
+	if w.outside && (twin[walName] != nil || isHot(twin[journalName])) {
 		return true
 	}
 	return slices.ContainsFunc(w.processes, func(p *process) bool { return p.unsynced })

@@ -84,7 +84,7 @@ func (p *process) has(name string) bool {
 }
 
 func (p *process) lacksJournal() bool {
-	return p.w.folder.outside || !p.has(journalName) && !p.has(walName)
+	return p.w.outside || !p.has(journalName) && !p.has(walName)
 }
 
 func (p *process) noteWrite(name string, offset int64) {

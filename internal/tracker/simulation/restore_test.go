@@ -10,27 +10,42 @@ import (
 
 // restore stops the programs, and puts back a backup or a snapshot.
 func (w *world) restore() {
-	planned := w.plan.fault
-	w.plan.fault = noFault
 	files := plainFiles{databaseName: contentOf(pick(w, w.history.sound...).database)}
-	if len(w.snapshots) > 0 && !w.folder.outside && !w.chance(3) {
+	if len(w.snapshots) > 0 && !w.outside && !w.chance(3) {
 		files = pick(w, w.snapshots...).clone()
 	}
-	w.logf("restore")
-	w.releaseAll()
-	w.count("restores")
-	w.checkCommits()
-	w.folder.apart = true
-	w.exempt = true
 	if len(files) == 1 && !w.awaitsRecovery && w.chance(3) {
-		w.logf("mv to %s, under its connections", databaseName)
-		w.must(w.folder.mount.renameTo(tracker.Database, files[databaseName].data))
-		w.killAll()
-	} else {
+		w.moveOver(files[databaseName].data)
+		return
+	}
+	w.replaceFiles(files, func() {
 		w.killAll()
 		w.volume.fresh = nil
 		w.putAll(files)
-	}
+	})
+}
+
+// moveOver renames a backup over the database while its connections are open.
+func (w *world) moveOver(database []byte) {
+	w.replaceFiles(plainFiles{databaseName: contentOf(database)}, func() {
+		w.logf("mv to %s, under its connections", databaseName)
+		w.must(w.folder.mount.renameTo(tracker.Database, database))
+		w.killAll()
+	})
+}
+
+// replaceFiles checks that, once they are put in the mount, the files hold what
+// they would on a disk. The history starts anew with that.
+func (w *world) replaceFiles(files plainFiles, put func()) {
+	w.logf("restore")
+	w.count("restores")
+	planned := w.plan.fault
+	w.plan.fault = noFault
+	w.releaseAll()
+	w.checkCommits()
+	w.folder.apart = true
+	w.exempt = true
+	put()
 	w.volume.fresh = nil
 	w.exempt = false
 	w.folder.apart = false
@@ -44,7 +59,7 @@ func (w *world) restore() {
 	w.adopt(0)
 	w.must(w.volume.Persist())
 	w.disk.syncAll()
-	if w.folder.outside {
+	if w.outside {
 		_ = os.Remove(w.folder.indexPath) // there may be none
 	}
 	w.plan.fault = planned

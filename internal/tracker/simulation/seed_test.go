@@ -40,7 +40,9 @@ func eachSeed(t *testing.T, few uint64, story func(*world)) tally {
 	counts := tally{}
 	dir := memoryDir(t)
 	for done := uint64(0); more(done) && counts[failedRuns] < mostFailures; done++ {
-		live(t, first+done, dir, counts, story)
+		w := newWorld(t, first+done, counts)
+		w.drawConditions()
+		w.live(dir, story)
 	}
 	if testing.Verbose() {
 		t.Logf("seeds from %d:\n%v", first, counts)
@@ -55,19 +57,17 @@ const (
 	mostFailures = 12
 )
 
-// live runs a story in a world of its own.
-func live(t *testing.T, seed uint64, dir string, counts tally, story func(*world)) {
-	counts["runs"]++
-	cryptotest.SetGlobalRandom(t, seed) // SQLite's salts, nonces and blobs
-	w := newWorld(t, seed, dir, counts)
+func (w *world) live(dir string, story func(*world)) {
+	w.count("runs")
+	cryptotest.SetGlobalRandom(w.t, w.seed) // SQLite's salts, nonces and blobs
 	defer w.close()
 	defer func() {
 		if cause := recover(); cause != nil {
-			counts[failedRuns]++
+			w.count(failedRuns)
 			w.report(cause)
 		}
 	}()
-	w.start()
+	w.start(dir)
 	story(w)
 }
 

@@ -2,6 +2,36 @@ package simulation
 
 import "fmt"
 
+// conditions hold for a whole run.
+type conditions struct {
+	remoteDurability bool
+	slowIndex        bool
+	// outside says that only the database lies in the mount.
+	outside bool
+	// lockless has one connection at a time, which takes no locks.
+	lockless bool
+	pulls    bool
+	// tornSectors is SQLite's psow=0, on which all connections must agree.
+	tornSectors bool
+	// tickOdds is how many steps come to one tick.
+	tickOdds int
+	// usualMode and pageSize are what most connections ask for.
+	usualMode string
+	pageSize  int
+}
+
+func (w *world) drawConditions() {
+	w.remoteDurability = w.chance(4)
+	w.slowIndex = w.chance(3)
+	w.lockless = w.chance(12)
+	w.outside = !w.lockless && w.chance(12)
+	w.pulls = !w.outside && w.chance(2)
+	w.tornSectors = w.chance(8)
+	w.tickOdds = pick(w, 1, 4, 30, 1000)
+	w.usualMode = w.drawJournalMode()
+	w.pageSize = w.drawPageSize()
+}
+
 // A growth is how SQLite makes room when it knows that the file will grow.
 type growth int
 
@@ -36,7 +66,7 @@ type settings struct {
 
 func (w *world) drawSettings() settings {
 	s := settings{
-		journalMode:    w.journalMode,
+		journalMode:    w.usualMode,
 		synchronous:    pick(w, syncOff, syncNormal, syncFull, syncFull, syncExtra),
 		exclusive:      w.chance(6),
 		cachePages:     pick(w, 2, 2, 5, 2000),

@@ -1,9 +1,6 @@
 package simulation
 
-import (
-	"math/rand/v2"
-	"testing"
-)
+import "testing"
 
 func TestSimulation(t *testing.T) {
 	counts := eachSeed(t, 40, func(w *world) {
@@ -89,7 +86,7 @@ func (w *world) intervene() {
 }
 
 func (w *world) drawFault() fault {
-	if w.folder.outside {
+	if w.outside {
 		return processKill // to journals outside, a daemon's death is as a disk that lies
 	}
 	return pick(w, processKill, processKill, processKill, processKill, daemonKill, daemonKill, powerCut, daemonStop, failedSync)
@@ -104,117 +101,9 @@ func (w *world) under(f fault, steps int, work func()) bool {
 	return came
 }
 
-// sweep repeats one piece of work, with a fault at each of its steps in turn.
-// Each attempt finds what the last one has left.
-func (w *world) sweep() {
-	f := w.drawFault()
-	script := w.rand.Uint64()
-	outer := w.rand
-	defer func() { w.rand = outer }()
-	w.count("sweeps")
-	for step := 0; ; step++ {
-		w.logf("== a sweep's step %d", step)
-		w.rand = rand.New(rand.NewPCG(script, 0))
-		came := w.attempt(f, step)
-		w.rand = outer
-		if !came {
-			return
-		}
-		if w.chance(2) {
-			w.intervene()
-		}
-	}
-}
-
-// attempt starts a writer, perhaps beside a reader, and lets the fault befall its last work.
-func (w *world) attempt(f fault, step int) bool {
-	s := w.drawSettings()
-	s.readOnly = false
-	company := pick(w, 0, 0, 1, 1, 2) // none, an idle connection, or one with an old snapshot
-	if s.exclusive || s.noLocks {
-		company = 0
-	}
-	changes := make([]string, 1+w.rand.IntN(3))
-	for i := range changes {
-		changes[i] = w.drawChange()
-	}
-	ending := w.rand.IntN(10)
-	checkpoint := w.drawCheckpoint()
-
-	w.gather(company, s)
-	p := w.connect(s)
-	if p == nil {
-		return false
-	}
-	work := func() {
-		for _, sql := range changes {
-			p.change(sql)
-		}
-	}
-	var last func()
-	switch ending {
-	case 0, 1:
-		last = func() { p.change(changes[0]) }
-	case 2, 3, 4:
-		p.change("begin immediate")
-		last = func() {
-			work()
-			if ending == 4 {
-				p.abort()
-			} else if p.writing {
-				p.change("commit")
-			}
-		}
-	case 5, 6:
-		work()
-		last = func() {
-			_ = p.exec(checkpoint)
-			p.change(changes[0])
-		}
-	case 7:
-		work()
-		last = p.quit
-	case 8:
-		last = p.vacuum
-	default:
-		work()
-		last = p.changeJournalMode
-	}
-	came := w.under(f, step, last)
-	p.abort()
-	p.quit()
-	return came
-}
-
-// gather leaves that company for a writer.
-func (w *world) gather(company int, s settings) {
-	for len(w.processes) > min(company, 1) || len(w.processes) == 1 && w.processes[0].settings != s {
-		p := w.processes[0]
-		p.abort()
-		p.quit()
-	}
-	if company == 0 {
-		return
-	}
-	if len(w.processes) == 0 && w.connect(s) == nil {
-		return
-	}
-	p := w.processes[0]
-	p.abort()
-	const longestWAL = 100 << 10
-	if p.has(walName) && w.folder.twin[walName].Length() > longestWAL {
-		_ = p.exec("pragma wal_checkpoint(truncate)")
-	}
-	if company == 2 && p.has(walName) {
-		p.beginReading()
-	} else {
-		p.ask()
-	}
-}
-
 // comeToRest lets SQLite recover and close. The volume must then be the twin.
 func (w *world) comeToRest() {
-	w.gather(0, settings{})
+	w.gather(alone, settings{})
 	w.releaseAll()
 	s := w.drawSettings()
 	s.journalMode = "delete"

@@ -21,17 +21,7 @@ type world struct {
 	rand, luck *rand.Rand
 	lines      []string
 
-	remoteDurability bool
-	// lockless has one connection at a time, which takes no locks.
-	lockless bool
-	pulls    bool
-	// tornSectors is SQLite's psow=0, which all connections must agree on.
-	tornSectors bool
-	// tickOdds is how many steps come to one tick.
-	tickOdds int
-	// journalMode and pageSize are what most connections ask for.
-	journalMode string
-	pageSize    int
+	conditions
 
 	volume *volume
 	// replicated is the last commit that a program has waited for the remote to have.
@@ -59,33 +49,24 @@ type world struct {
 	awaitsRecovery bool
 }
 
-func newWorld(t *testing.T, seed uint64, dir string, counts tally) *world {
+func newWorld(t *testing.T, seed uint64, counts tally) *world {
 	w := &world{t: t, seed: seed, counts: counts, locks: lockTable{}}
 	w.rand = rand.New(rand.NewPCG(seed, 1))
 	w.luck = rand.New(rand.NewPCG(seed, 2))
-	w.remoteDurability = w.chance(4)
-	w.lockless = w.chance(12)
-	outside := !w.lockless && w.chance(12)
-	w.pulls = !outside && w.chance(2)
-	w.tornSectors = w.luck.IntN(8) == 0
-	w.tickOdds = pick(w, 1, 4, 30, 1000)
-	w.journalMode = w.drawJournalMode()
-	w.pageSize = w.drawPageSize()
-
-	w.volume = &volume{step: w.daemonStep, log: []version{{}}}
-	w.disk = &disk{w: w, indexPath: filepath.Join(dir, indexName), slowIndex: w.chance(3)}
-	w.disk.unlink(tracker.Index)
-	w.disk.remember()
-	w.folder = &folder{w: w, twin: plainFiles{databaseName: {}}, indexPath: w.disk.indexPath, outside: outside}
-	if outside {
-		w.folder.indexPath += "-outside"
-	}
-	w.logf("remote durability %v, slow wal-index %v, journals outside %v, a tick in %d steps",
-		w.remoteDurability, w.disk.slowIndex, outside, w.tickOdds)
 	return w
 }
 
-func (w *world) start() {
+// start mounts an empty volume. The -shm file will lie in that folder.
+func (w *world) start(dir string) {
+	w.logf("%+v", w.conditions)
+	w.volume = &volume{step: w.daemonStep, log: []version{{}}}
+	w.disk = &disk{w: w, indexPath: filepath.Join(dir, indexName)}
+	w.disk.unlink(tracker.Index)
+	w.disk.remember()
+	w.folder = &folder{w: w, twin: plainFiles{databaseName: {}}, indexPath: w.disk.indexPath}
+	if w.outside {
+		w.folder.indexPath += "-outside"
+	}
 	var err error
 	w.auditor, err = newAuditor()
 	w.must(err)

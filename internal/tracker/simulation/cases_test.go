@@ -1,0 +1,173 @@
+package simulation
+
+import (
+	"fmt"
+	"math"
+	"testing"
+
+	"graft/internal/tracker"
+)
+
+// Each of these is a fault that a seed has found, in the fewest steps that show it.
+
+// play runs a story with no ticks, and with the oracle at each of its steps.
+func play(t *testing.T, c conditions, story func(*world)) {
+	w := newWorld(t, 1, tally{})
+	w.conditions = c
+	w.tickOdds = math.MaxInt
+	w.pageSize = 1024
+	w.live(memoryDir(t), story)
+}
+
+func (w *world) mustConnect(s settings) *process {
+	s.cachePages = 2000
+	s.journalLimit = -1
+	p := w.connect(s)
+	if p == nil {
+		w.failf("a connection is locked out")
+	}
+	return p
+}
+
+func (p *process) mustExec(statements ...string) {
+	for _, sql := range statements {
+		p.w.must(p.exec(sql))
+	}
+}
+
+func rows(first, last int) string {
+	return fmt.Sprintf("insert or replace into t select value, 1, randomblob(300) from generate_series(%d, %d)", first, last)
+}
+
+func (w *world) wantCommits(want uint64, work func()) {
+	before := w.volume.Commits()
+	work()
+	if got := w.volume.Commits() - before; got != want {
+		w.failf("that made %d commits, want %d", got, want)
+	}
+}
+
+func TestADatabaseShrinksInOneCommit(t *testing.T) {
+	for _, chunk := range []int64{0, 10000, 65536} {
+		play(t, conditions{}, func(w *world) {
+			p := w.mustConnect(settings{journalMode: "delete", synchronous: syncFull})
+			p.mustExec(rows(1, 60), "delete from t where id > 1")
+			p.quit()
+			w.wantCommits(1, func() {
+				p = w.mustConnect(settings{journalMode: "delete", synchronous: syncFull, chunk: chunk})
+				p.mustExec("vacuum")
+				p.quit()
+			})
+		})
+	}
+}
+
+func TestFramesThatPadASyncMakeNoCommit(t *testing.T) {
+	play(t, conditions{tornSectors: true}, func(w *world) {
+		p := w.mustConnect(settings{journalMode: "wal", synchronous: syncFull})
+		w.checkAtRest()
+		w.wantCommits(1, func() {
+			p.mustExec(rows(1, 5))
+			w.checkAtRest()
+			w.under(daemonKill, 0, p.ask)
+		})
+	})
+}
+
+func TestALeftoverWALIndexIsNotTrusted(t *testing.T) {
+	play(t, conditions{}, func(w *world) {
+		s := settings{journalMode: "wal", synchronous: syncFull}
+		p := w.mustConnect(s)
+		p.mustExec(rows(1, 5))
+		older := w.folder.twin.clone()
+		p.mustExec(rows(6, 10))
+		wal := w.folder.twin[walName].data
+		// The copy was taken in the middle of the second transaction.
+		older[walName] = contentOf(wal[:len(wal)-1])
+		w.replaceFiles(older, func() {
+			w.killAll()
+			w.must(w.copyIn(tracker.WAL, older[walName].data, true))
+		})
+		w.mustConnect(s).ask()
+		w.checkAtRest()
+	})
+}
+
+func TestAJournalThatAChildKeepsOpenIsRolledBackAfterAPull(t *testing.T) {
+	play(t, conditions{pulls: true}, func(w *world) {
+		s := settings{journalMode: "delete", synchronous: syncOff}
+		old := w.mustConnect(s)
+		old.mustExec(rows(1, 5))
+		w.must(w.switchTo(w.history.current(), tracker.RollbackLocks, false))
+		w.adopt(w.history.last())
+
+		writer := w.mustConnect(s)
+		writer.mustExec("begin", "update t set n = 2")
+		inherited, err := w.folder.open(journalName, tracker.ReadWrite)
+		w.must(err)
+		w.kill(writer)
+		w.releaseAll()
+		old.ask()
+		inherited.close()
+		w.checkAtRest()
+	})
+}
+
+func TestAFailedCheckpointTakesBackNoCommit(t *testing.T) {
+	endings := []func(*process){
+		(*process).quit,
+		func(p *process) {
+			w := p.w
+			w.kill(p)
+			w.releaseAll()
+			idle, err := w.folder.open(databaseName, tracker.ReadWrite)
+			w.must(err)
+			w.must(w.folder.mount.unlink(tracker.WAL))
+			w.adopt(w.history.last())
+			idle.close()
+		},
+	}
+	for _, end := range endings {
+		play(t, conditions{}, func(w *world) {
+			p := w.mustConnect(settings{journalMode: "wal", synchronous: syncFull, exclusive: true, chunk: 65536})
+			p.mustExec(rows(1, 5))
+			if !w.under(failedSync, 0, func() { _ = p.exec("pragma wal_checkpoint") }) {
+				w.failf("the checkpoint synced nothing")
+			}
+			w.wantCommits(0, func() { end(p) })
+			w.checkAtRest()
+		})
+	}
+}
+
+func TestACopiedWALThatWasUsedIsVoidOnceTheFileIsReplaced(t *testing.T) {
+	play(t, conditions{}, func(w *world) {
+		s := settings{journalMode: "wal", synchronous: syncFull}
+		p := w.mustConnect(s)
+		backup := w.history.current().database
+		p.mustExec(rows(1, 5))
+		files := w.folder.twin.clone()
+		p.quit()
+		w.replaceFiles(files, func() {
+			w.must(w.copyIn(tracker.WAL, files[walName].data, true))
+			w.must(w.copyIn(tracker.Database, files[databaseName].data, true))
+		})
+		w.mustConnect(s).mustExec(rows(6, 10))
+		w.moveOver(backup)
+		w.checkAtRest()
+	})
+}
+
+func TestHalfAnUnseenCheckpointIsHeldAfterASwitchToWAL(t *testing.T) {
+	play(t, conditions{outside: true}, func(w *world) {
+		s := settings{journalMode: "wal", synchronous: syncOff, growth: byTruncate}
+		writer := w.mustConnect(s)
+		writer.mustExec(rows(1, 5))
+		w.mustConnect(s).beginReading()
+		writer.mustExec("update t set n = 2", "pragma wal_checkpoint")
+		writer.quit()
+		if state := w.folder.mount.tracker.State(); state != tracker.Held {
+			w.failf("the tracker is %v", state)
+		}
+	})
+}
