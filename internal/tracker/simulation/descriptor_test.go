@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"io"
+	"slices"
 )
 
 // A descriptor is an open file. Its handle is nil if that is not in the mount.
@@ -46,11 +47,21 @@ func (d *descriptor) compare(got, want []byte, offset int64) {
 	for i := 0; i < len(got); i += smallestPage {
 		end := min(len(got), i+smallestPage)
 		at := offset + int64(i)
-		if !bytes.Equal(got[i:end], want[i:end]) && !meansNothing(d.w.history.current().database, at) && !meansNothing(d.plain.data, at) {
+		if !bytes.Equal(got[i:end], want[i:end]) && !d.isJunk(want[i:end], at) {
 			d.w.failf("the database differs from the plain file after byte %d", at)
 		}
 	}
 	copy(want, got)
+}
+
+// isJunk reports whether those bytes of the plain file mean nothing, or meant
+// nothing when the WAL began and are yet to be checkpointed.
+func (d *descriptor) isJunk(plain []byte, at int64) bool {
+	if meansNothing(d.w.history.current().database, at) || meansNothing(d.plain.data, at) {
+		return true
+	}
+	base := d.beforeWAL
+	return d.twin[walName] != nil && meansNothing(base, at) && bytes.HasPrefix(base[min(at, int64(len(base))):], plain)
 }
 
 func (d *descriptor) length() int64 {
@@ -68,6 +79,9 @@ func (d *descriptor) length() int64 {
 
 func (d *descriptor) WriteAt(p []byte, offset int64) (int, error) {
 	d.changes++
+	if d.name == walName && offset == 0 {
+		d.beforeWAL = slices.Clone(d.twin[databaseName].data)
+	}
 	n, err := d.plain.WriteAt(p, offset)
 	if d.handle != nil {
 		err = d.judge(d.mount.write(d.handle, p, offset))

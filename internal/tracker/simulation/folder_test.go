@@ -17,6 +17,8 @@ type folder struct {
 	// twin lacks the -shm file, which the two share.
 	twin      plainFiles
 	indexPath string
+	// beforeWAL is the twin's database as it was when its WAL began.
+	beforeWAL []byte
 	// changes counts those of the twin.
 	changes int
 

@@ -69,11 +69,12 @@ func (w *world) checkCommits() {
 	h := &w.history
 	fresh := w.volume.fresh
 	w.volume.fresh = nil
-	for i, database := range fresh {
+	for i, c := range fresh {
 		w.count("commits")
+		database := c.after
 		// SQLite cuts the file after its commit point, but before COMMIT returns.
-		cut := i > 0 && len(database) < len(fresh[i-1]) && bytes.HasPrefix(fresh[i-1], database)
-		if w.exempt || cut && w.fingerprint(database) == w.fingerprint(fresh[i-1]) {
+		// With its journal outside, the cut of a rollback looks like any program's.
+		if w.exempt || (i > 0 || w.outside) && w.onlyCuts(c) {
 			continue
 		}
 		print := w.fingerprint(database)
@@ -104,6 +105,10 @@ func (w *world) checkCommits() {
 			w.failf("the volume commits what SQLite never did: %d bytes, which answer %q (%v)", len(database), answer, err)
 		}
 	}
+}
+
+func (w *world) onlyCuts(c commit) bool {
+	return len(c.after) < len(c.before) && bytes.HasPrefix(c.before, c.after) && w.fingerprint(c.after) == w.fingerprint(c.before)
 }
 
 // checkDurable checks that no power cut can take back the twin's state.
@@ -154,7 +159,7 @@ func (w *world) checkAtRest() {
 
 func (w *world) mayHoldBack(cause tracker.Cause) bool {
 	if cause == tracker.UnfinishedWrites {
-		return w.outside && w.lacksEvidence()
+		return w.outside && (w.lacksEvidence() || w.endsInGrowth)
 	}
 	return w.awaitsRecovery
 }

@@ -86,9 +86,9 @@ func (w *world) checkRecovered(from int) {
 		w.checkCommits()
 		return
 	}
-	for _, database := range w.volume.fresh {
+	for _, c := range w.volume.fresh {
 		w.count("commits")
-		if print := w.fingerprint(database); h.find(print, h.synced) < 0 && h.findDoubt(print, h.synced) == nil {
+		if print := w.fingerprint(c.after); h.find(print, h.synced) < 0 && h.findDoubt(print, h.synced) == nil {
 			w.failf("a new daemon commits what SQLite never did")
 		}
 	}

@@ -103,7 +103,8 @@ func (w *world) putAll(files plainFiles) {
 
 // checkCopied checks that no commit mixes the old files with the new ones.
 func (w *world) checkCopied(files plainFiles) {
-	for _, database := range w.volume.fresh {
+	for _, c := range w.volume.fresh {
+		database := c.after
 		w.count("commits")
 		if !bytes.Equal(database, files[databaseName].data) && w.history.byPrint[w.fingerprint(database)] == nil {
 			w.failf("a restore makes a commit of %d bytes that is neither the file nor a state", len(database))

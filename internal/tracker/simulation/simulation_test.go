@@ -1,6 +1,9 @@
 package simulation
 
-import "testing"
+import (
+	"os"
+	"testing"
+)
 
 func TestSimulation(t *testing.T) {
 	counts := eachSeed(t, 40, func(w *world) {
@@ -10,7 +13,7 @@ func TestSimulation(t *testing.T) {
 		}
 		w.comeToRest()
 	})
-	if replaying || t.Failed() {
+	if replaying || os.Getenv("GRAFT_SOAK") != "" || t.Failed() {
 		return
 	}
 	for _, name := range []string{

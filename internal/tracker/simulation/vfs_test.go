@@ -90,6 +90,9 @@ func (f *file) Truncate(length int64) error {
 	length = f.roundUp(length)
 	f.p.step("truncate", f.name(), length)
 	f.p.noteResize(f.name())
+	if f.name() == databaseName {
+		f.p.w.endsInGrowth = f.p.has(walName) && f.p.synchronous == syncOff && length > f.descriptor.plain.Length()
+	}
 	return f.descriptor.truncate(length)
 }
 

@@ -29,6 +29,8 @@ func (v version) recovered() version {
 	return v
 }
 
+type commit struct{ before, after []byte }
+
 // A volume is a replica's volume in memory.
 type volume struct {
 	// step comes before each record, since the daemon may die there.
@@ -36,7 +38,7 @@ type volume struct {
 	// log has the versions from the last one that was persisted.
 	log []version
 	// fresh has the commits that the oracle has yet to see.
-	fresh [][]byte
+	fresh []commit
 	views []*view
 
 	open content
@@ -130,13 +132,13 @@ func (v *volume) finish(call string, note []byte, record func(version)) error {
 	return nil
 }
 
-func (v *volume) Decide(commit bool) error {
+func (v *volume) Decide(keep bool) error {
 	now := v.newest()
 	if now.prepared == nil {
 		return nil
 	}
 	v.step("decide")
-	if commit {
+	if keep {
 		v.advance(*now.prepared)
 	} else {
 		now.prepared = nil
@@ -147,7 +149,7 @@ func (v *volume) Decide(commit bool) error {
 }
 
 func (v *volume) advance(next version) {
-	v.fresh = append(v.fresh, next.data)
+	v.fresh = append(v.fresh, commit{v.newest().data, next.data})
 	v.become(next)
 }
 

@@ -196,6 +196,7 @@ func (p *process) vacuum() {
 
 func (p *process) changeJournalMode() {
 	mode := p.w.drawJournalMode()
+	p.ask() // on any disk, SQLite may keep a stale cache when it leaves WAL mode
 	if p.journalMode != "off" && mode != "off" {
 		_ = p.exec("pragma journal_mode=" + mode)
 	}

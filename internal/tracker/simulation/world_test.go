@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"path/filepath"
+	"reflect"
 	"runtime/debug"
 	"strings"
 	"testing"
@@ -42,6 +43,9 @@ type world struct {
 	snapshots []plainFiles
 	// pulled says that the latest pull has changed the volume.
 	pulled bool
+	// endsInGrowth says that an unsynced checkpoint has ended by rounding the
+	// length up. To one who sees no WAL, that is how the next one begins.
+	endsInGrowth bool
 	// exempt says that the volume's commits may be anything.
 	exempt bool
 	// awaitsRecovery says that an operator has put in a journal or a WAL, and no
@@ -88,13 +92,7 @@ func (w *world) chance(oneIn int) bool { return w.rand.IntN(oneIn) == 0 }
 
 func pick[T any](w *world, choices ...T) T { return choices[w.rand.IntN(len(choices))] }
 
-func shuffle[T any](r *rand.Rand, list []T) {
-	r.Shuffle(len(list), func(i, j int) {
-		first := list[i]
-		list[i] = list[j]
-		list[j] = first
-	})
-}
+func shuffle[T any](r *rand.Rand, list []T) { r.Shuffle(len(list), reflect.Swapper(list)) }
 
 func (w *world) count(name string) { w.counts[name]++ }
 
