@@ -7,6 +7,7 @@ import (
 
 	"github.com/RoaringBitmap/roaring/v2"
 
+	"graft/internal/sqlite"
 	"graft/internal/tracker"
 )
 
@@ -135,15 +136,20 @@ func (m *Mount) finishAcrossDatabases() {
 		super, _ = m.tracker.SuperJournal() // unreadable is as hot
 		return nil
 	})
-	if super == "" {
+	main, named := sqlite.MainDatabase(super)
+	if !named {
 		return
 	}
-	exists := true
-	err := m.help(func(h *helper) (err error) {
-		exists, err = h.stat(super)
-		return err
+	// The writer may have seen other mounts, as in a container. The path means the
+	// same here only if the database that it is named after is there too.
+	gone := false
+	err := m.help(func(h *helper) error {
+		visible, mainErr := h.stat(main)
+		exists, err := h.stat(super)
+		gone = visible && !exists
+		return errors.Join(mainErr, err)
 	})
-	if err == nil && !exists {
+	if err == nil && gone {
 		err = m.withTracker(func() error { return m.tracker.SuperJournalGone(super) })
 	}
 	if err != nil {

@@ -75,9 +75,6 @@ func (k *kernel) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fus
 	case t.role == volumeRole && (h.writes() || k.tracker.Patched()):
 		k.awaitReleases()
 	case t.isScratch && h.writes():
-		if t.scratch == tracker.Journal {
-			k.finishAcrossDatabases() // SQLite would delete that journal unread
-		}
 		return k.scratchStatus(k.openScratch(t.scratch, h, out, open))
 	}
 	return sideStatus(open())

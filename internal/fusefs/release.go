@@ -6,6 +6,9 @@ import (
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"graft/internal/sqlite"
+	"graft/internal/tracker"
 )
 
 // releaseLag bounds the wait for a RELEASE, which the kernel sends some time
@@ -24,10 +27,15 @@ func (k *kernel) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
 	h.closed = true
 	h.closing = true
 	lacksWAL := k.lacksWALLocked(h)
+	mayBeTorn := h.wrote && h.node == k.file && h.access == tracker.ReadWrite
 	_, copiesJournal := k.scratchOfLocked(h.node)
 	k.mu.Unlock()
 	if tracked := h.tracked.Load(); tracked != nil {
 		tracked.Flush()
+		// The kernel takes a process's locks only after this request.
+		if mayBeTorn && k.tracker.SawDatabase() && k.volume.Uncommitted() {
+			tracked.FlushedWithLock(k.lockLevel() == sqlite.Exclusive)
+		}
 	}
 	if lacksWAL {
 		k.probeAtClose(h)
@@ -139,9 +147,14 @@ func (m *Mount) awaitReleases() {
 }
 
 // awaitBriefly waits, for as long as a RELEASE may take, until done reports true.
-func awaitBriefly(done func() bool) {
+// It reports whether it did.
+func awaitBriefly(done func() bool) bool {
 	deadline := time.Now().Add(releaseLag)
-	for pause := 100 * time.Microsecond; !done() && time.Now().Before(deadline); pause = min(2*pause, releaseLag/60) {
+	for pause := 100 * time.Microsecond; !done(); pause = min(2*pause, releaseLag/60) {
+		if time.Now().After(deadline) {
+			return false
+		}
 		time.Sleep(pause)
 	}
+	return true
 }

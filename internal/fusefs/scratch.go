@@ -148,36 +148,67 @@ func (m *Mount) prepareUnlink(kind tracker.Kind) error {
 		m.awaitVerdict()
 		return nil
 	}
-	// A connection that has outlived an earlier mount takes itself for the last
-	// one, and unlinks by path. The real last one holds an exclusive lock.
+	// Only the last connection may unlink these, and it holds an exclusive lock. It
+	// has its wal-index open still, so that is checked only where a connection that
+	// has outlived an earlier mount may take itself for the last.
 	m.mu.Lock()
 	n := m.scratchNodeLocked(kind)
 	inUse := m.anyHandleLocked(func(h *handle) bool { return h.node == n && !h.released && h.access == tracker.ReadWrite })
-	suspect := inUse && m.memo.Outlived && m.file.parent != nil
+	suspect := inUse && (kind == tracker.WAL || m.memo.Outlived)
 	m.mu.Unlock()
-	if !suspect {
-		return nil
+	if suspect && m.lockLevel() == sqlite.Shared {
+		return syscall.EBUSY
 	}
-	return m.help(func(h *helper) error {
-		level, err := h.lockLevel(m.File())
-		if err == nil && level == sqlite.Shared {
-			return syscall.EBUSY
-		}
-		return nil
-	})
+	return nil
 }
 
 // awaitVerdict gives a dying writer, or a child that has inherited its files,
-// the time to close them.
+// the time to close them. SQLite's lock tells whether the writer lives.
 func (m *Mount) awaitVerdict() {
-	awaitBriefly(func() (settled bool) {
-		settled = true
-		_ = m.withTracker(func() error {
-			settled = !m.tracker.InDoubt()
+	doubt := func() (d tracker.Doubt) {
+		_ = m.withTracker(func() error { // with no mount there is no doubt
+			d = m.tracker.Doubt()
 			return nil
 		})
-		return settled
+		return d
+	}
+	foundLocked := func() bool {
+		if m.lockLevel() != sqlite.Exclusive {
+			return false
+		}
+		return m.withTracker(func() error {
+			m.tracker.FoundLocked()
+			return nil
+		}) == nil
+	}
+	settled := awaitBriefly(func() bool {
+		d := doubt()
+		return d == tracker.NoDoubt || d == tracker.WriterFlushed && foundLocked()
 	})
+	if !settled {
+		foundLocked()
+	}
+}
+
+// lockLevel returns the strongest of SQLite's locks on the database that can be
+// found. No lock of the mount may be held.
+func (m *Mount) lockLevel() sqlite.LockLevel {
+	m.mu.Lock()
+	// Looking for a name that is gone would wait for an unlink that asks.
+	named := m.single || m.file.parent != nil
+	m.mu.Unlock()
+	level := sqlite.Unlocked
+	if !named {
+		return level
+	}
+	err := m.help(func(h *helper) (err error) {
+		level, err = h.lockLevel(m.File())
+		return err
+	})
+	if err != nil {
+		m.log.Debug("cannot look at SQLite's locks", "err", err)
+	}
+	return level
 }
 
 // evict takes a name from the kernel whose file the daemon has removed by itself.

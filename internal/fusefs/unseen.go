@@ -40,11 +40,7 @@ func (m *Mount) lacksWALLocked(h *handle) bool {
 
 // lockedWithoutWAL must be called with no lock held.
 func (m *Mount) lockedWithoutWAL() bool {
-	level := sqlite.Unlocked
-	_ = m.help(func(h *helper) (err error) { // only a warning depends on it
-		level, err = h.lockLevel(m.File())
-		return err
-	})
+	level := m.lockLevel()
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	wal := m.scratchNodeLocked(tracker.WAL)

@@ -72,7 +72,8 @@ func (v *Volume) Status() Status {
 		Withheld:  withheld,
 		LastError: cmp.Or(v.failed, lookErr, cmp.Or(v.link.errs[:]...)),
 	}
-	if withheld.Reason != "" && (s.State == Synced || s.State == Behind) {
+	// A host that cannot commit has transactions that the volume lacks.
+	if (withheld.Reason != "" || lookErr != nil) && (s.State == Synced || s.State == Behind) {
 		s.State = Ahead
 	}
 	if s.State == Conflict {

@@ -37,10 +37,11 @@ func ParseHeader(b []byte) (Header, bool) {
 		return Header{}, false
 	}
 	h := Header(b)
-	return h, validPageSize(h.PageSize())
+	return h, ValidPageSize(h.PageSize())
 }
 
-func validPageSize(size int64) bool { return 512 <= size && size <= 65536 && size&(size-1) == 0 }
+// ValidPageSize reports whether a database can have pages of that size.
+func ValidPageSize(size int64) bool { return 512 <= size && size <= 65536 && size&(size-1) == 0 }
 
 // Number returns the 32-bit field at an offset.
 func (h *Header) Number(at int) uint32 { return binary.BigEndian.Uint32(h[at:]) }

@@ -5,9 +5,13 @@ import (
 	"encoding/binary"
 	"errors"
 	"io"
+	"strings"
 )
 
-const journalMagic = "\xd9\xd5\x05\xf9\x20\xa1\x63\xd7"
+const (
+	journalMagic      = "\xd9\xd5\x05\xf9\x20\xa1\x63\xd7"
+	journalHeaderSize = 28
+)
 
 // A Nonce tells one transaction's rollback journal from the next.
 type Nonce [4]byte
@@ -22,12 +26,20 @@ func ReadJournal(r io.ReaderAt) (nonce Nonce, valid bool, err error) {
 	return Nonce(header[12:]), bytes.HasPrefix(header[:], []byte(journalMagic)), nil
 }
 
+// JournalBegun reports whether a transaction has written the journal's header,
+// though perhaps without the magic yet. Its end zeroes all of that.
+func JournalBegun(r io.ReaderAt) (bool, error) {
+	var header [journalHeaderSize]byte
+	ok, err := readFull(r, header[:], 0)
+	return ok && header != [journalHeaderSize]byte{}, err
+}
+
 // JournaledHeader returns the database's header as a rollback journal has saved
 // it, if it has.
 func JournaledHeader(r io.ReaderAt) (Header, bool, error) {
 	var sectorSize, pageSize int64
 	for at := int64(0); ; at = (at + sectorSize - 1) / sectorSize * sectorSize {
-		var segment [28]byte
+		var segment [journalHeaderSize]byte
 		if ok, err := readFull(r, segment[:], at); !ok || !bytes.HasPrefix(segment[:], []byte(journalMagic)) {
 			return Header{}, false, err
 		}
@@ -35,7 +47,7 @@ func JournaledHeader(r io.ReaderAt) (Header, bool, error) {
 			sectorSize = int64(binary.BigEndian.Uint32(segment[20:]))
 			pageSize = int64(binary.BigEndian.Uint32(segment[24:]))
 		}
-		if sectorSize < int64(len(segment)) || !validPageSize(pageSize) {
+		if sectorSize < int64(len(segment)) || !ValidPageSize(pageSize) {
 			return Header{}, false, nil
 		}
 		at += sectorSize
@@ -52,6 +64,12 @@ func JournaledHeader(r io.ReaderAt) (Header, bool, error) {
 			at += 4 + pageSize + 4
 		}
 	}
+}
+
+// MainDatabase returns the path of the database that a super-journal is named after.
+func MainDatabase(superJournal string) (string, bool) {
+	end := strings.LastIndex(superJournal, "-mj")
+	return superJournal[:max(end, 0)], end > 0
 }
 
 // SuperJournal returns the path with which the journal of a transaction across

@@ -91,7 +91,7 @@ func (w *WAL) Reopen(file io.ReaderAt) (bool, error) {
 	}
 	magic, pageSize := binary.BigEndian.Uint32(b[:]), int64(binary.BigEndian.Uint32(b[8:]))
 	sum := Checksum{}.add(b[:24], magic&1 == 1)
-	if magic&^1 != walMagic || binary.BigEndian.Uint32(b[4:]) != walVersion || !validPageSize(pageSize) ||
+	if magic&^1 != walMagic || binary.BigEndian.Uint32(b[4:]) != walVersion || !ValidPageSize(pageSize) ||
 		sum != readChecksum(b[24:], binary.BigEndian) {
 		return false, nil
 	}

@@ -27,6 +27,14 @@ func (c change) empties() bool { return c.kind == truncateChange && c.offset == 
 
 func (c change) touchesHeader() bool { return c.offset < sqlite.HeaderSize }
 
+// writesPage reports whether the change has the shape of all of SQLite's writes.
+func (c change) writesPage() bool {
+	size := int64(len(c.data))
+	return sqlite.ValidPageSize(size) && c.offset%size == 0
+}
+
+func (c change) makesRoom() bool { return len(c.data) == 1 && c.data[0] == 0 }
+
 // applyTo returns how many bytes of a write were made.
 func (c change) applyTo(v Volume) (int, error) {
 	switch c.kind {
@@ -74,6 +82,7 @@ func (t *Tracker) change(h *Handle, c change) (int, error) {
 	}
 	if h != nil {
 		h.flushed.Store(false)
+		h.lockAtFlush.Store(lockUnknown)
 	}
 	checkpointer := func() bool { return t.mode == walMode && t.connected(WAL) && h.mayBeSQLite() }
 	// A checkpoint makes many writes, and most need no look.
@@ -95,14 +104,16 @@ func (t *Tracker) change(h *Handle, c change) (int, error) {
 	if err := t.admit(h, c); err != nil {
 		return 0, err
 	}
-	switch t.mode {
-	case journalMode:
+	if t.mode == journalMode {
 		return t.changeInJournal(h, c)
-	case plainMode:
-		return t.changeInPlain(h, c)
-	default:
-		return t.changeInHold(h, c)
 	}
+	if h != nil && c.touchesHeader() {
+		h.pulls = t.pulls // with an exclusive lock, its later commits need not write the header
+	}
+	if t.mode == plainMode {
+		return t.changeInPlain(h, c)
+	}
+	return t.changeInHold(h, c)
 }
 
 // admit makes the transition that a change calls for, or refuses it. The change

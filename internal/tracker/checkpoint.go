@@ -39,7 +39,7 @@ func (f *follower) isCheckpoint(c change, readIndex indexReader) (bool, error) {
 	case c.kind == truncateChange:
 		// It may make room first, and it ends by setting the length.
 		return c.offset > 0 && c.offset >= f.shortest, nil
-	case c.kind == writeChange && c.offset >= f.overlay.size() && bytes.Equal(c.data, []byte{0}):
+	case c.makesRoom() && c.offset >= f.overlay.size():
 		return true, nil // so SQLite makes room where it lacks fallocate
 	case f.isNewest(c):
 		return true, nil

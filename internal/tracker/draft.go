@@ -66,7 +66,7 @@ func encodeRecord(c change) []byte {
 
 func (f holdFacts) record() change {
 	c := change{kind: factsRecord}
-	for bit, set := range [...]bool{f.doubtful, f.written, f.builtOn} {
+	for bit, set := range [...]bool{f.doubtful, f.written, f.builtOn, f.finished} {
 		if set {
 			c.offset |= 1 << bit
 		}
@@ -75,7 +75,7 @@ func (f holdFacts) record() change {
 }
 
 func factsOf(c change) holdFacts {
-	return holdFacts{doubtful: c.offset&1 != 0, written: c.offset&2 != 0, builtOn: c.offset&4 != 0}
+	return holdFacts{doubtful: c.offset&1 != 0, written: c.offset&2 != 0, builtOn: c.offset&4 != 0, finished: c.offset&8 != 0}
 }
 
 // newDraft writes the volume's open transaction to the store's draft.

@@ -37,12 +37,32 @@ type Handle struct {
 	pulls uint64
 	// flushed says that a descriptor of it was closed since it last wrote.
 	flushed atomic.Bool
+	// lockAtFlush is what was found of SQLite's lock then.
+	lockAtFlush atomic.Int32
 }
 
 // Flush says that a descriptor of the file was closed. A process that dies
 // closes all of its own, but so does a child that has inherited them. It may be
 // called beside events.
 func (h *Handle) Flush() { h.flushed.Store(true) }
+
+// What is known of SQLite's exclusive lock at a flush.
+const (
+	lockUnknown int32 = iota
+	lockHeld
+	lockFree
+)
+
+// FlushedWithLock adds to Flush whether SQLite's exclusive lock was held. A
+// connection unlocks before it closes, unless it is killed. It may be called
+// beside events.
+func (h *Handle) FlushedWithLock(held bool) {
+	if held {
+		h.lockAtFlush.Store(lockHeld)
+	} else {
+		h.lockAtFlush.Store(lockFree)
+	}
+}
 
 // Connection reports whether SQLite is taken to have opened the side file.
 func (h *Handle) Connection() bool { return h.connection }
@@ -98,11 +118,18 @@ func (t *Tracker) connect(h *Handle) error {
 			}
 		}
 		if t.mode == journalMode {
-			t.txn.reopened(first)
+			if err := t.reopenJournal(); err != nil {
+				return err
+			}
+		} else if first {
+			side.synced = false
 		}
 	case WAL:
 		t.effects.wake(Soon)
 		side.recovered = side.recovered || first
+		if index := t.sides[Index]; index != nil && index.unlinked {
+			t.forget(Index) // this connection cannot use it, whoever has inherited it
+		}
 		if t.follower != nil {
 			t.follower.closed = false
 		}
@@ -153,7 +180,7 @@ func (t *Tracker) disconnect(h *Handle) error {
 	}
 	h.side.connections--
 	if h.kind == Journal && h.side == t.sides[Journal] && t.mode == journalMode {
-		t.txn.closed = true
+		t.txn.noteClose(h.side.connections == 0)
 	}
 	if h.side.connections == 0 && h.side == t.sides[h.kind] {
 		if h.kind == Index {

@@ -23,6 +23,8 @@ type holdFacts struct {
 	// builtOn says that SQLite has used a journal or a WAL on top of the doubtful
 	// writes. Its later transactions then say nothing about those.
 	builtOn bool
+	// finished says that their writer had unlocked, and so is likely to rely on them.
+	finished bool
 }
 
 // A Cause is why the volume lacks some of what the file and its side files have.
@@ -46,7 +48,7 @@ func (t *Tracker) Withheld() (cause Cause, writes bool) {
 	case t.hold == nil:
 		return NoCause, false
 	case t.mode == heldMode:
-		return UnfinishedWrites, t.hold.builtOn
+		return UnfinishedWrites, t.hold.builtOn || t.hold.finished
 	case t.sides[WAL] != nil && t.sides[WAL].content.valid:
 		return UnappliedWAL, t.hold.written
 	}
@@ -135,6 +137,10 @@ func (t *Tracker) changeInHold(h *Handle, c change) (int, error) {
 		return 0, err
 	}
 	t.pending.note(h, c, oldLength)
+	// SQLite opens the journal or the WAL before it writes anything beneath them.
+	if !h.mayBeSQLite() || t.mode == unrecoveredMode && !t.connected(Journal) && !t.connected(WAL) {
+		t.pending.noteRewrite(c)
+	}
 	if wal := t.sides[WAL]; wal != nil && (!h.mayBeSQLite() || wal.connections == 0) {
 		wal.recovered = false
 	}
@@ -143,7 +149,7 @@ func (t *Tracker) changeInHold(h *Handle, c change) (int, error) {
 
 // enterHeld holds back the open transaction, which may be half of one.
 func (t *Tracker) enterHeld() error {
-	return t.beginHold(holdFacts{doubtful: true, written: true})
+	return t.beginHold(holdFacts{doubtful: true, written: true, finished: t.pending.closedWith(lockFree)})
 }
 
 func (t *Tracker) lookInHeld() error {

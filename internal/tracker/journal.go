@@ -1,6 +1,7 @@
 package tracker
 
 import (
+	"bytes"
 	"fmt"
 
 	"graft/internal/sqlite"
@@ -16,38 +17,81 @@ type journalTxn struct {
 	// durable says that the writer has synced the database, and complete that it
 	// has changed nothing since.
 	durable, complete bool
-	// closed says that a connection has closed the journal since the writer began.
-	closed bool
-	// abandoned says that a connection has found the journal hot. Whatever it
-	// writes is a rollback.
+	// locked says that SQLite's exclusive lock was found held since its last change.
+	locked bool
+	// closer says who has closed the journal since the writer's last change.
+	closer closer
+	// passedOn says that a connection has closed or opened the journal since the
+	// writer began, so that another may be about to roll it back.
+	passedOn bool
+	// abandoned says that the writer has left the transaction to a rollback.
 	abandoned bool
+	// spansDatabases says that the journal named a super-journal when a connection
+	// found it hot.
+	spansDatabases bool
 	// afterPull says that the writer may have begun before the last pull, as
 	// one that takes no locks can. outdated says that it did.
 	afterPull, outdated bool
 }
 
-// reopened says that a connection has opened the valid journal, as it does to
-// roll back. Others may have the file open only because they inherited it.
-func (x *journalTxn) reopened(wasClosed bool) {
-	x.writer = nil
-	x.complete = false
-	x.closed = false
-	x.abandoned = x.abandoned || wasClosed
+type closer int
+
+const (
+	notClosed closer = iota
+	// closedByWriter is known where no descriptor of the database was closed before:
+	// a dying process flushes all of its files before the kernel releases any.
+	closedByWriter
+	closedByWriterOrDeath
+)
+
+// noteClose says that a connection has closed the journal, and whether it was the last.
+func (x *journalTxn) noteClose(last bool) {
+	x.passedOn = true
+	switch {
+	case !last || x.closer != notClosed:
+	case x.writer.seemsAlive():
+		x.closer = closedByWriter
+	default:
+		x.closer = closedByWriterOrDeath
+	}
+}
+
+// mayBeDead reports whether the writer may have died before it was done. It must not be nil.
+func (x *journalTxn) mayBeDead() bool {
+	return x.writer.flushed.Load() && !x.locked && x.closer != closedByWriter
 }
 
 func (x *journalTxn) admit(h *Handle) error {
-	if x.writer != nil && x.writer != h && h.mayBeSQLite() && (x.closed || x.writer.released) {
-		x.reopened(false) // by a connection that keeps its journal open
-	}
-	switch {
-	case x.outdated:
+	if x.outdated {
 		return errOutdated
-	case !h.mayBeSQLite() || x.writer != nil && x.writer != h:
+	}
+	other := x.writer != nil && x.writer != h
+	if !h.mayBeSQLite() || other && !x.passedOn && !x.writer.released {
 		return fmt.Errorf("%w: a connection is in a transaction", ErrBusy)
+	}
+	if other {
+		x.abandoned = x.abandoned || x.writer.released
+		x.passedOn = false
 	}
 	x.writer = h
 	x.complete = false
+	x.locked = false
+	x.closer = notClosed
 	return nil
+}
+
+// reopenJournal says that a connection opens the valid journal, as it does to roll
+// back. That alone disowns no writer: the opener may only think that it is dead.
+func (t *Tracker) reopenJournal() error {
+	x := &t.txn
+	x.passedOn = true
+	if x.writer != nil && !x.writer.released {
+		return nil
+	}
+	x.abandoned = true
+	super, err := t.superJournal()
+	x.spansDatabases = super != ""
+	return err
 }
 
 func (x *journalTxn) noteSync(h *Handle) {
@@ -111,7 +155,18 @@ func (t *Tracker) changeInJournal(h *Handle, c change) (int, error) {
 		t.txn.afterPull = false
 		h.pulls = t.pulls
 	}
-	return t.file.apply(c)
+	n, err := t.file.apply(c)
+	if err == nil || c.kind != writeChange {
+		return n, err
+	}
+	// A rollback must not need room on the disk, or a full one would stop all reads.
+	if t.txn.abandoned {
+		t.file.drop()
+	}
+	if shown, _ := readUpTo(t.file, make([]byte, len(c.data)), c.offset); bytes.Equal(shown, c.data) {
+		return len(c.data), nil
+	}
+	return n, err
 }
 
 // beganBeforePull compares the change counter that the writer read, which is in
@@ -125,77 +180,6 @@ func (t *Tracker) beganBeforePull() (bool, error) {
 	return err == nil && (!ok || read.Number(sqlite.CounterAt) != shown.Number(sqlite.CounterAt)), err
 }
 
-// A verdict is what becomes of a transaction whose journal ends.
-type verdict int
-
-const (
-	// commit makes it a commit.
-	commit verdict = iota
-	// rolledBack drops it. The file is as it was, but for free pages and its length.
-	rolledBack
-	// abandon drops it, and with it what its dead writer has left in the file.
-	abandon
-	// leavePending leaves it to its writer's next fsync, journal or close.
-	leavePending
-	// holdBack keeps it in the file and out of the volume.
-	holdBack
-	// refuse says that the journal must not end.
-	refuse
-)
-
-// verdictOfConnection is for a journal that SQLite has ended. It ends a rollback
-// as it ends a commit, but that must make no commit here: it could conflict, and
-// free pages, which no journal restores, would carry a part of the transaction
-// to other clients.
-func (t *Tracker) verdictOfConnection() verdict {
-	x := &t.txn
-	switch {
-	case x.outdated:
-		return abandon
-	case x.abandoned || t.file.rolledBack(true):
-		return rolledBack
-	case x.afterPull:
-		// The first commit after a pull writes the header, and this one has not.
-		return abandon
-	}
-	return commit
-}
-
-// verdictAtUnlink is for a journal that anyone may be unlinking. SQLite closes
-// the journal first, and keeps the database open.
-func (t *Tracker) verdictAtUnlink() verdict {
-	x := &t.txn
-	if x.writer == nil || x.writer.released {
-		return abandon
-	}
-	if v := t.verdictOfConnection(); v == rolledBack || x.complete {
-		return v
-	} else if v == abandon && !t.connected(Journal) {
-		return v
-	}
-	// Nothing was synced, and a child process may have inherited the files.
-	committing := t.file.counterChanged()
-	switch {
-	case t.connected(Journal) && committing:
-		return leavePending
-	case t.connected(Journal):
-		return refuse
-	case x.writer.flushed.Load() && !committing:
-		return holdBack
-	}
-	return commit
-}
-
-// InDoubt reports whether the verdict on an unlink of the journal would gain
-// from waiting for handles that may be about to be released.
-func (t *Tracker) InDoubt() bool {
-	x := &t.txn
-	if t.mode != journalMode || x.writer == nil || x.writer.released || x.abandoned {
-		return false
-	}
-	return !x.complete && (t.connected(Journal) || x.writer.flushed.Load())
-}
-
 // endJournalNow is for a journal that is still valid. If the commit cannot be
 // made, it stays so, and SQLite rolls the transaction back.
 func (t *Tracker) endJournalNow(v verdict) error {
@@ -203,6 +187,7 @@ func (t *Tracker) endJournalNow(v verdict) error {
 	if err != nil && t.mode == journalMode {
 		t.file.drop()
 		t.txn.abandoned = true
+		t.txn.complete = false
 	}
 	return err
 }
@@ -218,7 +203,7 @@ func (t *Tracker) endJournal(v verdict) error {
 		t.lastWriter = x.writer
 	case rolledBack:
 		t.file.dropKeepingLength()
-	case leavePending, holdBack:
+	case holdBack:
 		t.pending = pendingWrites{authors: []*Handle{x.writer}, bySQLite: true}
 	case refuse: // the database has lost its name, and its journal goes with it
 		x.writer.fenced = true
@@ -234,6 +219,7 @@ func (t *Tracker) endJournal(v verdict) error {
 		t.mode = plainMode
 	}
 	t.txn = journalTxn{}
+	t.sides[Journal].synced = false
 	return nil
 }
 
@@ -245,13 +231,17 @@ func (t *Tracker) voidJournal() error {
 	return t.endJournal(abandon)
 }
 
-// SuperJournal returns the path of the super-journal that a hot journal names,
-// or "". The transaction spanned several databases, and has passed its commit
-// point if that file is gone.
+// SuperJournal returns the path of the super-journal that a hot journal names, if
+// its writer had written and synced all, or "". The transaction spanned several
+// databases, and has passed its commit point if that file is gone.
 func (t *Tracker) SuperJournal() (string, error) {
-	if err := t.look(publishedOnly); err != nil || t.State() != Hot || t.txn.abandoned {
+	if err := t.look(publishedOnly); err != nil || t.State() != Hot || !t.txn.complete {
 		return "", err
 	}
+	return t.superJournal()
+}
+
+func (t *Tracker) superJournal() (string, error) {
 	f := t.sides[Journal].file
 	size, err := f.Size()
 	if err != nil {

@@ -125,11 +125,12 @@ func (t *Tracker) admitCopier(kind Kind) error {
 // TruncateSide sets the length of a side file. The handle is nil if that is done
 // by path, or by O_TRUNC.
 func (t *Tracker) TruncateSide(kind Kind, h *Handle, size int64) (Ack, error) {
-	if h == nil {
+	if h == nil || h.side != t.sides[kind] {
 		return t.truncateByPath(kind, size)
 	}
-	if h.side != t.sides[kind] {
-		return Done, fmt.Errorf("%w under this open file", ErrStale)
+	if kind == Index { // readers need this, whether or not anything can be committed
+		h.side.outdated = false
+		return Done, h.side.file.Truncate(size)
 	}
 	if err := t.look(publishedOnly); err != nil {
 		return Done, err
@@ -142,7 +143,6 @@ func (t *Tracker) TruncateSide(kind Kind, h *Handle, size int64) (Ack, error) {
 	if err := h.side.file.Truncate(size); err != nil {
 		return Done, err
 	}
-	h.side.outdated = false
 	if err := t.look(publishedOnly); err != nil {
 		return Done, err
 	}

@@ -10,49 +10,6 @@ import (
 // at a close and at the mount's end. Never on a timer, which would publish a
 // torn state.
 
-// pendingWrites is what is known of the changes in the open transaction.
-type pendingWrites struct {
-	authors []*Handle
-	// bySQLite says that an author may be SQLite, with a journal that is in its
-	// memory, outside the mount, or nowhere.
-	bySQLite bool
-	// emptied says that nothing is left of the last commit.
-	emptied bool
-	// trimmed says that the last change was a truncation that added nothing, as
-	// at the end of a complete checkpoint.
-	trimmed bool
-	// switched says that one of them has put the database in WAL mode, and
-	// checkpointing that a write has followed.
-	switched, checkpointing bool
-	// rewritten is how far a copier has written, in order, from the start.
-	rewritten int64
-}
-
-func (p *pendingWrites) note(h *Handle, c change, oldLength int64) {
-	if h != nil && !p.hasAuthor(h) {
-		p.authors = slices.DeleteFunc(p.authors, func(h *Handle) bool { return h.released })
-		p.authors = append(p.authors, h)
-	}
-	p.bySQLite = p.bySQLite || h.mayBeSQLite() && c.kind == writeChange
-	p.checkpointing = p.checkpointing || p.switched && c.kind == writeChange
-	p.emptied = p.emptied || c.empties()
-	p.trimmed = c.kind == truncateChange && c.offset <= oldLength
-	if c.kind == writeChange && !h.mayBeSQLite() && c.offset <= p.rewritten {
-		p.rewritten = max(p.rewritten, c.offset+int64(len(c.data)))
-	}
-}
-
-func (p *pendingWrites) hasAuthor(h *Handle) bool { return slices.Contains(p.authors, h) }
-
-func (p *pendingWrites) hasOpenAuthor() bool {
-	return slices.ContainsFunc(p.authors, func(h *Handle) bool { return !h.released })
-}
-
-// copying reports whether a program other than SQLite is still at work on the file.
-func (p *pendingWrites) copying() bool {
-	return slices.ContainsFunc(p.authors, func(h *Handle) bool { return !h.released && !h.mayBeSQLite() })
-}
-
 func (t *Tracker) lookInPlain() error {
 	if t.sides[Journal] == nil && t.sides[WAL] == nil {
 		return nil
@@ -85,9 +42,6 @@ func (t *Tracker) changeInPlain(h *Handle, c change) (int, error) {
 	}
 	t.pending.note(h, c, oldLength)
 	t.pending.switched = t.pending.switched || switches
-	if h != nil && c.touchesHeader() {
-		h.pulls = t.pulls // with an exclusive lock, its later commits need not write the header
-	}
 	if endsCommit {
 		return n, t.commitPending()
 	}
@@ -111,7 +65,7 @@ func (t *Tracker) endsLastCommit(h *Handle, c change) bool {
 // commitPending commits the open transaction, for which there is evidence.
 func (t *Tracker) commitPending() error {
 	p := &t.pending
-	if p.bySQLite && !p.emptied && t.file.isDatabase() && t.file.rolledBack(false) {
+	if t.pendingRolledBack() {
 		t.file.dropKeepingLength()
 	} else if err := t.file.commit(nil); err != nil {
 		return err
@@ -121,6 +75,12 @@ func (t *Tracker) commitPending() error {
 	}
 	t.pending = pendingWrites{}
 	return nil
+}
+
+// pendingRolledBack reports whether SQLite has undone all of the open transaction.
+func (t *Tracker) pendingRolledBack() bool {
+	p := &t.pending
+	return p.bySQLite && !p.unlikeSQLite && !p.emptied && t.file.isDatabase() && t.file.rolledBack(false)
 }
 
 // commitUnsynced commits writes that no fsync has vouched for, or holds them back.
@@ -153,14 +113,14 @@ func (t *Tracker) commitBeforeJournal(h *Handle) error {
 }
 
 // mayBeTorn reports whether the open transaction looks like a part of one of
-// SQLite's. A commit writes the database's first page, and nothing before it does.
+// SQLite's. A commit changes the database's first page, and a spill does not.
 func (t *Tracker) mayBeTorn() (bool, error) {
 	if t.opts.HotJournalOutside != nil {
 		if hot, err := t.opts.HotJournalOutside(); hot || err != nil {
 			return hot, err
 		}
 	}
-	if !t.pending.bySQLite || t.pending.emptied || !t.file.isDatabase() || t.file.rolledBack(false) {
+	if !t.pending.bySQLite || t.pending.emptied || !t.file.isDatabase() || t.pendingRolledBack() {
 		return false, nil
 	}
 	before, now, err := t.file.firstPages()
@@ -170,11 +130,14 @@ func (t *Tracker) mayBeTorn() (bool, error) {
 	oldHeader, wasDatabase := sqlite.ParseHeader(before)
 	header, _ := sqlite.ParseHeader(now)
 	checkpointing := t.pending.checkpointing && t.sides[WAL] == nil
-	if header.WALMode() && (checkpointing || wasDatabase && oldHeader.WALMode()) {
+	if header.WALMode() && (checkpointing || wasDatabase && oldHeader.WALMode() && !t.pending.leftWAL) {
 		return !t.pending.trimmed, nil // the checkpoint of a WAL that is not seen
 	}
 	if length, known := header.Length(); known && length > t.file.length() {
 		return true, nil
 	}
-	return slices.Equal(before, now), nil
+	if t.pending.pastCommit && t.pending.closedWith(lockHeld) {
+		return true, nil // it was killed in a transaction that followed an unsynced one
+	}
+	return slices.Equal(before, now) && (!t.pending.leftWAL || !header.WALMode()), nil
 }

@@ -4,6 +4,8 @@ import (
 	"fmt"
 
 	"github.com/RoaringBitmap/roaring/v2"
+
+	"graft/internal/sqlite"
 )
 
 // An Exclusion says how programs are kept out during a pull.
@@ -100,9 +102,10 @@ func (t *Tracker) preparePull(s Switch) error {
 	if t.hold != nil {
 		return t.prepareHoldForPull(s)
 	}
-	// With its locks held here, such a connection is one that takes none.
-	if s.Exclusion != NotOpen && (t.connected(Journal) || t.State() == Journaling) {
-		return fmt.Errorf("%w: a connection that takes no locks has its journal open", ErrBusy)
+	if s.Exclusion != NotOpen {
+		if err := t.checkNoTransaction(); err != nil {
+			return err
+		}
 	}
 	switch {
 	case t.mode == journalMode:
@@ -111,7 +114,7 @@ func (t *Tracker) preparePull(s Switch) error {
 		return nil
 	case s.Reset:
 		return t.commitPending()
-	case s.Exclusion != NotOpen && t.pending.bySQLite && !t.pending.emptied && t.file.rolledBack(false):
+	case s.Exclusion != NotOpen && t.pendingRolledBack():
 		return t.commitPending() // which drops it
 	case t.hasWriter():
 		return nil
@@ -120,6 +123,19 @@ func (t *Tracker) preparePull(s Switch) error {
 		return err
 	}
 	return t.errWithheld()
+}
+
+// checkNoTransaction finds a writer that takes no locks.
+func (t *Tracker) checkNoTransaction() error {
+	begun := t.State() == Journaling
+	var err error
+	if !begun && t.connected(Journal) {
+		begun, err = sqlite.JournalBegun(t.sides[Journal].file)
+	}
+	if begun {
+		return fmt.Errorf("%w: a connection that takes no locks is in a transaction", ErrBusy)
+	}
+	return err
 }
 
 func (t *Tracker) prepareHoldForPull(s Switch) error {

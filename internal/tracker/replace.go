@@ -43,10 +43,15 @@ func (t *Tracker) startOverInHold() error {
 	return t.hold.update(holdFacts{written: true})
 }
 
-// noticeRewrite takes a copier that has written every byte for one that has
-// replaced the file. It is called when a writer syncs or closes.
+// noticeRewrite takes a copier that has written a database from its start to its
+// end for one that has replaced the file. It is called when a writer syncs or closes.
 func (t *Tracker) noticeRewrite() error {
-	if t.hold == nil || t.pending.rewritten == 0 || t.pending.rewritten < t.file.length() {
+	p := &t.pending
+	if t.hold == nil || p.rewritten == 0 {
+		return nil
+	}
+	// A tool that writes only what differs sets the length at its end.
+	if p.rewritten < t.file.leastLength() && (!p.truncated || t.mode == heldMode) {
 		return nil
 	}
 	t.pending.rewritten = 0
@@ -130,6 +135,7 @@ func (t *Tracker) prepareReplace() error {
 		}
 		t.file.drop()
 		t.txn.abandoned = true
+		t.txn.complete = false
 	case walMode:
 		return t.follower.decide(t.follower.undo != nil)
 	}

@@ -23,6 +23,8 @@ type sideFile struct {
 	// outdated says that a wal-index is left from earlier connections. The first
 	// new one empties it, just after it has opened it.
 	outdated bool
+	// synced says that a connection has synced the journal in its transaction.
+	synced bool
 	// superseded says that it is to be emptied once its connections are gone.
 	superseded bool
 	// unlinked says that it has lost its name, and void that the tracker took it.

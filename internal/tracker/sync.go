@@ -1,14 +1,18 @@
 package tracker
 
-import "fmt"
+import (
+	"fmt"
+
+	"graft/internal/sqlite"
+)
 
 // Sync says that a program has called fsync on the handle.
 func (t *Tracker) Sync(h *Handle) (Ack, error) {
 	if h.kind == Database {
 		return t.syncDatabase(h)
 	}
-	if h.side.void {
-		return Done, fmt.Errorf("%w under this open file", ErrStale)
+	if h.side.void || h.connection && h.kind == WAL && h.side != t.sides[WAL] {
+		return Done, fmt.Errorf("%w, or its WAL deleted, under this connection", ErrStale)
 	}
 	if h.side != t.sides[h.kind] {
 		return SyncFile, nil
@@ -29,8 +33,16 @@ func (t *Tracker) Sync(h *Handle) (Ack, error) {
 	if h.kind == WAL && t.follower != nil {
 		t.follower.noteSync()
 	}
+	if h.kind == Journal {
+		begun, err := sqlite.JournalBegun(h.side.file)
+		if err != nil {
+			return Done, err
+		}
+		h.side.synced = begun
+	}
 	switch {
-	case t.hold != nil && h.kind == WAL:
+	case t.mode == heldMode || t.hold != nil && h.kind == WAL:
+		// A transaction that fails here has not touched the database.
 		return SyncFile, t.checkRemoteDurability()
 	case t.hold != nil:
 		return SyncFile, nil

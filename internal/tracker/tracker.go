@@ -73,7 +73,8 @@ func (t *Tracker) IsDatabase() (bool, error) {
 	return ok, err
 }
 
-// SawDatabase reports whether a program has read or written SQLite's header.
+// SawDatabase reports whether a program has read or written SQLite's header. It
+// may be called beside events.
 func (t *Tracker) SawDatabase() bool { return t.file.isDatabase() }
 
 // SawWALMode reports whether that header was of a database in WAL mode. It may

@@ -25,6 +25,12 @@ func (f *follower) review(d depth, x index) (bool, error) {
 	case x.valid && d == final:
 		return false, f.decide(false)
 	}
+	// Its writer may use no wal-index, while another process has inherited an old one.
+	if settled, err := f.settled(); err != nil {
+		return false, err
+	} else if settled.Frames >= txn.End.Frames {
+		return false, f.decide(true)
+	}
 	return f.undo == nil, nil
 }
 

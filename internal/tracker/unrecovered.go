@@ -88,7 +88,8 @@ func (t *Tracker) lookInUnrecovered() error {
 }
 
 func (t *Tracker) leaveUnrecovered() error {
-	if !t.hold.written {
+	// A file that was deleted before its journal is nobody's choice.
+	if !t.hold.written || t.unlinked {
 		t.file.drop()
 		t.pending = pendingWrites{}
 	} else if err := t.commitPending(); err != nil {

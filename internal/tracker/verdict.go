@@ -1,0 +1,97 @@
+package tracker
+
+// A verdict is what becomes of a transaction whose journal ends.
+type verdict int
+
+const (
+	// commit makes it a commit.
+	commit verdict = iota
+	// rolledBack drops it. The file is as it was, but for free pages and its length.
+	rolledBack
+	// abandon drops it, and with it what its dead writer has left in the file.
+	abandon
+	// holdBack keeps it in the file and out of the volume.
+	holdBack
+	// refuse says that the journal must not end.
+	refuse
+)
+
+// verdictOfConnection is for a journal that SQLite has ended. It ends a rollback
+// as it ends a commit, but that must make no commit here: it could conflict, and
+// free pages, which no journal restores, would carry a part of the transaction
+// to other clients.
+func (t *Tracker) verdictOfConnection() verdict {
+	x := &t.txn
+	switch {
+	case x.outdated:
+		return abandon
+	case x.spansDatabases && x.complete:
+		// It wrote nothing back, so it has found that the commit point was passed.
+		return commit
+	case x.abandoned || t.file.rolledBack(true):
+		return rolledBack
+	case x.afterPull:
+		// The first commit after a pull writes the header, and this one has not.
+		return abandon
+	}
+	return commit
+}
+
+// verdictAtUnlink is for a journal that anyone may be unlinking. SQLite closes
+// the journal first, and keeps the database open and locked. But a child process
+// may have inherited either file, and may outlive the writer.
+func (t *Tracker) verdictAtUnlink() verdict {
+	x := &t.txn
+	if (x.writer == nil || x.writer.released) && !x.spansDatabases {
+		return abandon
+	}
+	v := t.verdictOfConnection()
+	open := t.connected(Journal)
+	if v == rolledBack || x.complete || v == abandon && !open {
+		return v
+	}
+	dead := x.mayBeDead()
+	// A writer that syncs its journal syncs the database too, before it is done.
+	syncs := t.sides[Journal].synced
+	switch {
+	case dead && syncs:
+		return abandon
+	case dead:
+		return holdBack
+	case open && (syncs || !t.file.counterChanged()):
+		return refuse
+	case syncs:
+		return holdBack
+	}
+	return commit
+}
+
+// A Doubt is what the verdict on an unlink of the journal lacks.
+type Doubt int
+
+const (
+	// NoDoubt lacks nothing.
+	NoDoubt Doubt = iota
+	// JournalOpen may end soon: a dying writer or a child process is closing it.
+	JournalOpen
+	// WriterFlushed is a writer that may be dead. [Tracker.FoundLocked] ends it.
+	WriterFlushed
+)
+
+// Doubt says whether an unlink of the journal would gain from waiting.
+func (t *Tracker) Doubt() Doubt {
+	x := &t.txn
+	switch {
+	case t.mode != journalMode || x.writer == nil || x.writer.released || x.abandoned || x.complete:
+		return NoDoubt
+	case t.connected(Journal):
+		return JournalOpen
+	case x.mayBeDead():
+		return WriterFlushed
+	}
+	return NoDoubt
+}
+
+// FoundLocked says that someone holds SQLite's exclusive lock on the database. A
+// dead process holds none, and its children inherit none.
+func (t *Tracker) FoundLocked() { t.txn.locked = t.mode == journalMode }
