@@ -47,7 +47,8 @@ func (f *file) rolledBack(bySQLite bool) bool {
 	}
 	changed := f.volume.UncommittedPages()
 	// Taking a page from the free list or from the end changes the first page.
-	restoredFirst := wasDatabase && changed.Contains(0)
+	// But an unseen checkpoint may copy such a page, and leave the first for later.
+	restoredFirst := wasDatabase && changed.Contains(0) && (bySQLite || !h.WALMode())
 
 	length, known := h.Length()
 	if !known || !bySQLite && !restoredFirst || length > before.length() {

@@ -171,3 +171,27 @@ func TestHalfAnUnseenCheckpointIsHeldAfterASwitchToWAL(t *testing.T) {
 		}
 	})
 }
+
+func TestAnUnseenCheckpointOfFreePagesIsNoRollback(t *testing.T) {
+	play(t, conditions{outside: true}, func(w *world) {
+		s := settings{journalMode: "wal", synchronous: syncFull}
+		writer := w.mustConnect(s)
+		writer.mustExec(rows(1, 20), "delete from t", "pragma wal_checkpoint(truncate)", rows(1, 20))
+		reader := w.mustConnect(s)
+		reader.beginReading()
+		// The checkpoint leaves out the pages that are written again here.
+		writer.mustExec("delete from t where id between 10 and 18", "insert into t values(99, 1, randomblob(9000))", "pragma wal_checkpoint")
+		writer.quit()
+		w.readAll()
+	})
+}
+
+func TestLeavingWALModeAndComingBackIsNotHeld(t *testing.T) {
+	play(t, conditions{}, func(w *world) {
+		w.mustConnect(settings{journalMode: "wal", synchronous: syncFull}).quit()
+		p := w.mustConnect(settings{journalMode: "memory", synchronous: syncOff})
+		p.mustExec(rows(1, 5), "pragma journal_mode=wal")
+		p.quit()
+		w.checkAtRest()
+	})
+}
