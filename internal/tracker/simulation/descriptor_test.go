@@ -57,11 +57,14 @@ func (d *descriptor) compare(got, want []byte, offset int64) {
 // isJunk reports whether those bytes of the plain file mean nothing, or meant
 // nothing when the WAL began and are yet to be checkpointed.
 func (d *descriptor) isJunk(plain []byte, at int64) bool {
-	if meansNothing(d.w.history.current().database, at) || meansNothing(d.plain.data, at) {
+	if meansNothing(d.w.history.current().database, at) {
 		return true
 	}
+	if wal := d.twin[walName]; wal == nil || wal.Length() <= walHeaderSize {
+		return meansNothing(d.plain.data, at)
+	}
 	base := d.beforeWAL
-	return d.twin[walName] != nil && meansNothing(base, at) && bytes.HasPrefix(base[min(at, int64(len(base))):], plain)
+	return meansNothing(base, at) && bytes.HasPrefix(base[min(at, int64(len(base))):], plain)
 }
 
 func (d *descriptor) length() int64 {

@@ -6,7 +6,7 @@ import (
 )
 
 func TestSimulation(t *testing.T) {
-	counts := eachSeed(t, 40, func(w *world) {
+	counts := eachSeed(t, 30, func(w *world) {
 		for range 3 {
 			w.wander(30)
 			w.sweep()
@@ -32,6 +32,8 @@ func (w *world) wander(steps int) {
 	for range steps {
 		if w.chance(8) {
 			w.under(w.drawFault(), w.rand.IntN(30), w.advance)
+		} else if !w.outside && w.chance(12) {
+			w.under(failedSync, w.rand.IntN(2), w.advance)
 		} else {
 			w.advance()
 		}
@@ -83,6 +85,7 @@ func (w *world) intervene() {
 		w.tidy()
 	case n < 18:
 		w.restore()
+		w.checkAtRest()
 	case len(w.processes) > 0:
 		w.kill(pick(w, w.processes...))
 	}

@@ -4,6 +4,7 @@ import (
 	"fmt"
 
 	"github.com/ncruces/go-sqlite3"
+	"github.com/ncruces/go-sqlite3/vfs"
 )
 
 // connect starts a process. It returns nil if that has died, or was locked out.
@@ -82,6 +83,8 @@ func (p *process) ask() {
 	case err != nil:
 		p.abort()
 		return
+	case answer == noTable && p.w.locks.highest(nil) >= vfs.LOCK_PENDING:
+		return // SQLite says so too if it is locked out of checking its schema
 	case answer != p.snapshot:
 		p.w.failf("%s answers %q, and on plain files %q", p.name, answer, p.snapshot)
 	case !p.readOnly:
