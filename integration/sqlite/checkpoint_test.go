@@ -33,11 +33,11 @@ func TestCheckpointWithAChunkSize(t *testing.T) {
 	})
 }
 
-// dieAtWrite runs sql, and kills the connection at the nth write that it makes.
-func (s setting) dieAtWrite(db *h.SQLite, nth, sql string) {
+// dieAtCall runs sql, and kills the connection when it makes that system call for the nth time.
+func (s setting) dieAtCall(db *h.SQLite, call, nth, sql string) {
 	s.Helper()
 	strace := h.Start(s.T, exec.Command("strace", "-o", "/dev/null", "-p", fmt.Sprint(db.PID()),
-		"-e", "inject=pwrite64:signal=KILL:when="+nth))
+		"-e", "inject="+call+":signal=KILL:when="+nth))
 	strace.Expect("attached")
 	db.Send(sql + ";")
 	h.Equal(s.T, "the connection's exit", db.Wait(), -1)
@@ -52,7 +52,7 @@ func TestWriterKilledInACheckpointAfterARollback(t *testing.T) {
 			"insert into other values(1)", "pragma wal_checkpoint(truncate)",
 			"pragma cache_size = 5; begin", "update t set n = 5 where id < 50", "update t set n = 6", "rollback",
 			"pragma cache_size = 1000", "update t set n = 2 where id <= 120")
-		s.dieAtWrite(db, words[1], "pragma wal_checkpoint")
+		s.dieAtCall(db, "pwrite64", words[1], "pragma wal_checkpoint")
 		s.wantHistory(m, 300, 420)
 		h.WantSQL(s.T, m.File, audit, sound(420))
 		s.wantHistory(m, 300, 420)

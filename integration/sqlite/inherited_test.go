@@ -1,0 +1,71 @@
+package sqlite
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"testing"
+
+	h "graft/integration/harness"
+)
+
+// inherit starts a process that has the connection's files open, as a child that it forked would.
+func (s setting) inherit(m *h.Mount, db *h.SQLite) *h.Process {
+	s.Helper()
+	program := h.BuildC(s.T, "integration/sqlite/testdata/heir.c")
+	child := h.Start(s.T, exec.Command(program, fmt.Sprint(db.PID()), m.File))
+	child.Expect("ready\n")
+	return child
+}
+
+// The writer dies after it has written the header, with its raised change counter.
+func TestJournalIsDeletedWhileAChildHasItsDeadWritersFiles(t *testing.T) {
+	eachVariant(t, []string{"delete"}, [][]string{{"before", "within"}}, func(s setting, words []string) {
+		m := s.database()
+		db := s.connect(m)
+		if words[0] == "before" {
+			s.inherit(m, db)
+		}
+		db.Exec("begin; update t set n = 2")
+		if words[0] == "within" {
+			s.inherit(m, db)
+		}
+		s.dieAtCall(db, "pwrite64", "40", "commit")
+		h.Must(s.T, os.Remove(m.File+"-journal"))
+		s.wantHistory(m, 300)
+		h.WantSQL(s.T, m.File, audit, sound(300))
+	})
+}
+
+func TestCommitWhileAChildHasTheJournal(t *testing.T) {
+	lists := [][]string{{"off", "full"}, {"stays", "exits"}, {"commit", "rollback"}}
+	eachVariant(t, rollbackModes, lists, func(s setting, words []string) {
+		m := s.database()
+		db := s.connect(m, "pragma synchronous = "+words[0], spill)
+		child := s.inherit(m, db)
+		if words[1] == "exits" {
+			child.Close()
+		}
+		db.Exec(words[2])
+		db.Exec("update t set n = n + 1 where id = 1")
+		if words[2] == "commit" {
+			s.wantHistory(m, 300, 600, 601)
+		} else {
+			s.wantHistory(m, 300, 301)
+		}
+		h.Equal(s.T, "warnings", len(m.AwaitState("synced").Warnings), 0)
+	})
+}
+
+// A connection in exclusive mode has no wal-index, and the child's is an old one.
+func TestExclusiveWriterWhileAChildHasTheIndex(t *testing.T) {
+	eachVariant(t, walOnly, [][]string{{"normal", "full"}}, func(s setting, words []string) {
+		m := s.database()
+		parent := s.connect(m, "update t set n = 2")
+		s.inherit(m, parent)
+		parent.Close()
+		h.OpenSQLite(s.T, m.File, "pragma locking_mode = exclusive", "pragma synchronous = "+words[0],
+			"update t set n = 3", "update t set n = 4")
+		s.wantHistory(m, 300, 600, 900, 1200)
+	})
+}

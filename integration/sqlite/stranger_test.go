@@ -1,0 +1,89 @@
+package sqlite
+
+import (
+	"bytes"
+	"errors"
+	"os"
+	"os/exec"
+	"syscall"
+	"testing"
+
+	h "graft/integration/harness"
+)
+
+func TestBytesAfterTheLastPageReplicate(t *testing.T) {
+	eachVariant(t, []string{"delete"}, nil, func(s setting, _ []string) {
+		m := s.database()
+		content := h.ReadFile(s.T, m.File)
+		trailer := bytes.Repeat([]byte("a trailer, 16 B."), h.Page/16)
+		h.WriteAt(s.T, m.File, int64(len(content)), trailer)
+		m.WantEverywhere(append(content, trailer...))
+	})
+}
+
+func TestRewriteInPlaceVoidsAKilledWritersWAL(t *testing.T) {
+	scripts := map[string]string{
+		"dd":         `dd if="$1" of="$2" conv=notrunc status=none`,
+		"read-write": `cat "$1" 1<> "$2"`,
+		"rsync":      `rsync -I --inplace --no-whole-file "$1" "$2"`,
+	}
+	eachVariant(t, walOnly, [][]string{{"dd", "read-write", "rsync"}}, func(s setting, words []string) {
+		m := s.database()
+		s.leaveJournal(m.File, "2")
+		backup := s.plainDatabase(7)
+		h.Sh(s.T, scripts[words[0]], backup, m.File)
+		h.WantSQL(s.T, m.File, audit, sound(2100))
+		s.wantHistory(m, 300, 600, 2100)
+	})
+}
+
+func TestDeletingAFileThatWasHeldBackPublishesNothing(t *testing.T) {
+	eachVariant(t, bothFamilies, nil, func(s setting, _ []string) {
+		m := s.database()
+		snapshot := s.plainDatabase(4)
+		s.leaveJournal(snapshot, "5")
+		s.copyIn(m, "cp", snapshot+s.suffix())
+		s.copyIn(m, "cp", snapshot)
+		awaitHeldBack(m)
+		h.Sh(s.T, `rm "$1"*`, m.File)
+		m.Remount()
+		s.wantHistory(m, 300)
+		h.WantSQL(s.T, m.File, audit, sound(300))
+	})
+}
+
+func TestOpeningALiveJournalDisownsNoWriter(t *testing.T) {
+	eachVariant(t, rollbackModes, nil, func(s setting, _ []string) {
+		m := s.database()
+		db := s.connect(m, spill)
+		h.Sh(s.T, `: <> "$1"`, m.File+"-journal")
+		db.Exec("commit")
+		s.wantHistory(m, 300, 600)
+	})
+}
+
+func TestWALOfALiveConnectionStaysAfterACheckpoint(t *testing.T) {
+	eachVariant(t, walOnly, nil, func(s setting, _ []string) {
+		m := s.database()
+		db := s.connect(m, "update t set n = 2", "pragma wal_checkpoint(truncate)")
+		if err := os.Remove(m.File + "-wal"); !errors.Is(err, syscall.EBUSY) {
+			s.Errorf("deleting the WAL: got %v, want EBUSY", err)
+		}
+		db.Exec("update t set n = 3")
+		s.wantHistory(m, 300, 600, 900)
+	})
+}
+
+// The super-journal exists, but the daemon cannot see it.
+func TestSuperJournalInAnotherMountNamespace(t *testing.T) {
+	eachVariant(t, []string{"delete"}, nil, func(s setting, _ []string) {
+		m := s.database()
+		private := h.TempDir(s.T)
+		const script = `mount -t tmpfs tmpfs "$0" && exec sqlite3 -batch -init /dev/null "$0/main"`
+		db := &h.SQLite{Process: h.Start(s.T, exec.Command("unshare", "--mount", "sh", "-c", script, private))}
+		db.Exec("create table mine(x); attach '" + m.File + "' as two")
+		db.Exec("begin; insert into mine values(1); update two.t set n = 2")
+		s.dieAtCall(db, "unlink", "1", "commit")
+		s.wantHistory(m, 300)
+	})
+}

@@ -1,0 +1,52 @@
+package sqlite
+
+import (
+	"os"
+	"testing"
+
+	h "graft/integration/harness"
+)
+
+func TestBulkLoadBetweenTwoSpellsOfWAL(t *testing.T) {
+	eachVariant(t, walOnly, [][]string{{"off", "memory"}}, func(s setting, words []string) {
+		m := s.database()
+		h.SQL(s.T, m.File, "pragma synchronous = off", "pragma journal_mode = "+words[0], "update t set n = 2", s.pragma())
+		s.wantHistory(m, 300, 600)
+		h.SQL(s.T, m.File, "update t set n = 3")
+		s.wantHistory(m, 300, 600, 900)
+	})
+}
+
+// The unsynced transaction before it has changed the first page.
+func TestHalfATransactionAfterAnUnsyncedOneIsHeldBack(t *testing.T) {
+	eachVariant(t, []string{"delete"}, nil, func(s setting, _ []string) {
+		m := s.database()
+		bound := s.bind(m)
+		h.OpenSQLite(s.T, bound, "pragma synchronous = off", "update t set n = 2", spill).Kill()
+		awaitHeldBack(m)
+		h.WantSQL(s.T, s.stored(m), audit, sound(300))
+		h.WantSQL(s.T, bound, audit, sound(600))
+		s.wantHistory(m, 300, 600)
+	})
+}
+
+func TestDatabaseIsReadOnAFullDisk(t *testing.T) {
+	eachVariant(t, bothFamilies, nil, func(s setting, _ []string) {
+		first := s.database()
+		disk := h.SmallDisk(s.T, 400*h.MiB)
+		c := h.NewClient(s.T, first.Remote)
+		c.DataDir = disk + "/graft"
+		m := c.Attach(first.Remote, first.Volume, h.TempDir(s.T), s.flags("--sync", "off")...)
+		db := s.connect(m, sum, "pragma cache_size = 10")
+		h.Sh(s.T, `fallocate -l $(( $(df -B1 --output=avail "$1" | tail -1) - $2 )) "$1/ballast"`, disk, "25000000")
+
+		s.wantRefused(db, "insert into other select randomblob(100000) from generate_series(1, 1000)")
+		wantSound(db, sum, "300")
+		db.Wait()
+		h.WantSQL(s.T, m.File, audit, sound(300))
+
+		h.Must(s.T, os.Remove(disk+"/ballast"))
+		h.SQL(s.T, m.File, "update t set n = 2")
+		s.wantHistory(m, 300, 600)
+	})
+}
