@@ -5,18 +5,21 @@ import (
 	"errors"
 	"os"
 	"os/exec"
+	"strconv"
 	"syscall"
 	"testing"
 
 	h "graft/integration/harness"
 )
 
+// The file is opened and written as SQLite would, and the database is as it was.
 func TestBytesAfterTheLastPageReplicate(t *testing.T) {
 	eachVariant(t, []string{"delete"}, nil, func(s setting, _ []string) {
 		m := s.database()
 		content := h.ReadFile(s.T, m.File)
 		trailer := bytes.Repeat([]byte("a trailer, 16 B."), h.Page/16)
-		h.WriteAt(s.T, m.File, int64(len(content)), trailer)
+		h.Sh(s.T, `printf %s "$3" | dd bs=4096 iflag=fullblock seek="$2" conv=notrunc,fsync status=none 1<> "$1"`,
+			m.File, strconv.Itoa(len(content)/h.Page), string(trailer))
 		m.WantEverywhere(append(content, trailer...))
 	})
 }

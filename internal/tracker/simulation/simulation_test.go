@@ -30,11 +30,12 @@ func TestSimulation(t *testing.T) {
 // wander makes that many random steps, some of them under a fault.
 func (w *world) wander(steps int) {
 	for range steps {
-		if w.chance(8) {
+		switch {
+		case w.chance(8):
 			w.under(w.drawFault(), w.rand.IntN(30), w.advance)
-		} else if !w.outside && w.chance(12) {
+		case !w.outside && w.chance(12):
 			w.under(failedSync, w.rand.IntN(2), w.advance)
-		} else {
+		default:
 			w.advance()
 		}
 		if w.chance(4) {
