@@ -90,3 +90,27 @@ func TestSuperJournalInAnotherMountNamespace(t *testing.T) {
 		s.wantHistory(m, 300)
 	})
 }
+
+// The kernel has the bytes in its cache before it asks.
+func TestRefusedWriteIsNotReadBack(t *testing.T) {
+	eachVariant(t, bothFamilies, [][]string{{"4096", "65536", "10000"}}, func(s setting, words []string) {
+		m := s.database()
+		db := s.connect(m, "update t set n = 2 where id = 300", spill)
+		before := h.ReadFile(s.T, m.File)
+		refused := h.Run(s.T, exec.Command("dd", "if="+s.plainDatabase(7), "of="+m.File, "bs="+words[0], "conv=notrunc"))
+		h.Mentions(s.T, refused.Stderr, "busy")
+		h.Must(s.T, h.Diff(h.ReadFile(s.T, m.File), before))
+		db.Exec("commit")
+		s.wantHistory(m, 300, 301, 601)
+	})
+}
+
+// On a new mount the kernel has yet to look the database up, and cannot while it unlinks.
+func TestOpenWALIsDeletedOnANewMount(t *testing.T) {
+	eachVariant(t, walOnly, nil, func(s setting, _ []string) {
+		m := s.database()
+		m.Remount()
+		h.Sh(s.T, `exec 3<> "$1"; rm "$1"`, m.File+"-wal")
+		h.WantSQL(s.T, m.File, audit, sound(300))
+	})
+}

@@ -3,6 +3,8 @@
 package fusefs
 
 import (
+	"time"
+
 	"github.com/RoaringBitmap/roaring/v2"
 	"github.com/hanwen/go-fuse/v2/fuse"
 
@@ -33,6 +35,25 @@ func (m *Mount) invalidate(pages *roaring.Bitmap) {
 		if count == mostInvalidations {
 			return
 		}
+	}
+}
+
+// refusalPatience is far longer than the kernel needs to drop one write's pages.
+const refusalPatience = 100 * time.Millisecond
+
+// dropRefused drops the bytes of a write that is about to fail. The kernel has put
+// them in its cache already, and some versions leave them there. It is the one call
+// that a WRITE may make. A page that the kernel keeps locked until the answer is
+// dropped after that, before anyone can read it.
+func (m *Mount) dropRefused(id uint64, offset, length int64) {
+	dropped := make(chan struct{})
+	go func() {
+		defer close(dropped)
+		m.conn.DropPages(id, offset, length)
+	}()
+	select {
+	case <-dropped:
+	case <-time.After(refusalPatience):
 	}
 }
 

@@ -86,6 +86,9 @@ func (k *kernel) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32
 		})
 		status = k.status
 	}
+	if n < len(data) && in.WriteFlags&fuse.WRITE_CACHE == 0 {
+		k.dropRefused(in.NodeId, int64(in.Offset)+int64(n), int64(len(data)-n))
+	}
 	if n > 0 {
 		return uint32(n), fuse.OK
 	}
