@@ -82,13 +82,12 @@ func (p *headerPatch) after(before headerSnapshot, content io.ReaderAt, changed 
 		}
 	}
 	seenAny := before.database || p != nil
-	switch counter := h.Number(sqlite.CounterAt); {
-	case inWAL:
-		// They learn of the change from the wal-index, and cannot leave WAL mode.
-		if !h.WALMode() {
-			next.fields = append(next.fields, patchedField{sqlite.VersionsAt, h[sqlite.VersionsAt:][:2], []byte{2, 2}})
-		}
-	case counter <= next.counter && seenAny:
+	if inWAL && !h.WALMode() { // its connections cannot leave WAL mode
+		next.fields = append(next.fields, patchedField{sqlite.VersionsAt, h[sqlite.VersionsAt:][:2], []byte{2, 2}})
+	}
+	// Those in WAL mode learn of the change from the wal-index. But another may have
+	// been idle since before that mode began, when the counter was lower.
+	if counter := h.Number(sqlite.CounterAt); seenAny && (counter < next.counter || counter == next.counter && !inWAL) {
 		show(sqlite.CounterAt, next.counter+1)
 		if h.Number(sqlite.ValidForAt) == counter {
 			show(sqlite.ValidForAt, next.counter+1)
