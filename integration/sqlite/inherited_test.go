@@ -1,9 +1,11 @@
 package sqlite
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
+	"syscall"
 	"testing"
 
 	h "graft/integration/harness"
@@ -34,6 +36,73 @@ func TestJournalIsDeletedWhileAChildHasItsDeadWritersFiles(t *testing.T) {
 		h.Must(s.T, os.Remove(m.File+"-journal"))
 		s.wantHistory(m, 300)
 		h.WantSQL(s.T, m.File, audit, sound(300))
+	})
+}
+
+// The child's exit releases the handle of the writer, which died in its commit.
+func TestChildsExitPublishesNothingThatWasHeldBack(t *testing.T) {
+	eachVariant(t, []string{"delete"}, nil, func(s setting, _ []string) {
+		m := s.database()
+		db := s.connect(m, "pragma synchronous = off")
+		child := s.inherit(m, db)
+		db.Exec("begin; update t set n = 2")
+		s.dieAtCall(db, "pwrite64", "40", "commit")
+		h.Must(s.T, os.Remove(m.File+"-journal"))
+		child.Close()
+		awaitHeldBack(m)
+		s.wantHistory(m, 300)
+	})
+}
+
+// pauseAtCall runs sql, and returns once the connection is stopped at that
+// system call, which it makes for the nth time. SIGCONT lets it go on.
+func (s setting) pauseAtCall(db *h.SQLite, call, nth, sql string) {
+	s.Helper()
+	strace := h.Start(s.T, exec.Command("strace", "-p", fmt.Sprint(db.PID()), "-e", "trace="+call,
+		"-e", "inject="+call+":signal=STOP:when="+nth))
+	strace.Expect("attached")
+	db.Send(sql + ";")
+	strace.Expect("stopped by SIGSTOP")
+	strace.Kill()
+}
+
+func TestJournalIsNotDeletedInTheMiddleOfACommit(t *testing.T) {
+	eachVariant(t, []string{"delete"}, [][]string{{"off", "full"}}, func(s setting, words []string) {
+		m := s.database()
+		db := s.connect(m, "pragma synchronous = "+words[0], "begin; update t set n = 2")
+		s.pauseAtCall(db, "pwrite64", "40", "commit")
+		if err := os.Remove(m.File + "-journal"); !errors.Is(err, syscall.EBUSY) {
+			s.Errorf("deleting the journal: got %v, want EBUSY", err)
+		}
+		db.Signal(syscall.SIGCONT)
+		wantSound(db, sum, "600")
+		s.wantHistory(m, 300, 600)
+	})
+}
+
+// The child exits after the writer's last write, and there is no lock that could
+// show the writer to be alive.
+func TestLocklessCommitWhileAChildExits(t *testing.T) {
+	eachVariant(t, []string{"delete"}, [][]string{{"nolock=1", "vfs=unix-dotfile"}}, func(s setting, words []string) {
+		m := s.database()
+		db := h.OpenSQLite(s.T, "file:"+m.File+"?"+words[0], "pragma synchronous = off", "begin; update t set n = 2 where id = 1")
+		child := s.inherit(m, db)
+		s.pauseAtCall(db, "close", "1", "commit")
+		child.Close()
+		db.Signal(syscall.SIGCONT)
+		wantSound(db, sum, "301")
+		s.wantHistory(m, 300, 301)
+	})
+}
+
+// Such a commit leaves the change counter alone.
+func TestLeavingExclusiveModeWhileAChildHasTheJournal(t *testing.T) {
+	eachVariant(t, []string{"delete"}, nil, func(s setting, _ []string) {
+		m := s.database()
+		db := s.connect(m, "pragma synchronous = off", "pragma locking_mode = exclusive", "update t set n = 2")
+		s.inherit(m, db)
+		db.Exec("pragma locking_mode = normal; update t set n = 3")
+		s.wantHistory(m, 300, 600, 900)
 	})
 }
 

@@ -135,6 +135,19 @@ func TestLocklessTransactionFailsAfterAPull(t *testing.T) {
 	})
 }
 
+func TestLocklessExclusiveWriterHoldsPullsBack(t *testing.T) {
+	eachVariant(t, []string{"delete"}, [][]string{lockless}, func(s setting, words []string) {
+		m := s.database()
+		db := h.OpenSQLite(s.T, "file:"+m.File+"?"+words[0], "pragma locking_mode = exclusive", "update t set n = 2")
+		m.Push()
+		s.commitElsewhere(m)
+		h.Mentions(s.T, m.Fails(1, "pull", "--timeout", "200ms"), "exclusive mode")
+		db.Close()
+		m.Pull()
+		h.WantSQL(s.T, m.File, audit, sound(601))
+	})
+}
+
 func TestDotFileLockHoldsPullsBack(t *testing.T) {
 	eachVariant(t, []string{"delete"}, nil, func(s setting, _ []string) {
 		m := s.database()

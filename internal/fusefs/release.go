@@ -31,7 +31,8 @@ func (k *kernel) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
 	_, copiesJournal := k.scratchOfLocked(h.node)
 	k.mu.Unlock()
 	if tracked := h.tracked.Load(); tracked != nil {
-		tracked.Flush()
+		tracked.Flush(tracker.Closer(in.LockOwner))
+		copiesJournal = copiesJournal && !tracked.Connection()
 		// The kernel takes a process's locks only after this request.
 		if mayBeTorn && k.tracker.SawDatabase() && k.volume.Uncommitted() {
 			tracked.FlushedWithLock(k.lockLevel() == sqlite.Exclusive)

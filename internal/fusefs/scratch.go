@@ -62,7 +62,7 @@ func (m *Mount) openScratch(kind tracker.Kind, h *handle, out *fuse.OpenOut, ope
 			return err
 		}
 		h.tracked.Store(tracked)
-		if !tracked.Connection() {
+		if !tracked.Connection() || kind == tracker.Journal {
 			out.OpenFlags &^= fuse.FOPEN_NOFLUSH
 		} else if kind == tracker.WAL {
 			m.sawWAL()
@@ -194,11 +194,11 @@ func (m *Mount) awaitVerdict() {
 // found. No lock of the mount may be held.
 func (m *Mount) lockLevel() sqlite.LockLevel {
 	m.mu.Lock()
-	// Looking for a name that is gone would wait for an unlink that asks.
-	named := m.single || m.file.parent != nil
+	// Looking a name up would wait for an unlink that asks. The kernel keeps that of an open file.
+	known := (m.single || m.file.parent != nil) && m.anyHandleLocked(func(h *handle) bool { return h.node == m.file && !h.released })
 	m.mu.Unlock()
 	level := sqlite.Unlocked
-	if !named {
+	if !known {
 		return level
 	}
 	err := m.help(func(h *helper) (err error) {

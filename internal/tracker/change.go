@@ -126,7 +126,7 @@ func (t *Tracker) admit(h *Handle, c change) error {
 	}
 	switch {
 	case t.mode == journalMode && t.connected(Journal):
-		return t.txn.admit(h)
+		return t.txn.admit(h, t.sides[Journal].newest)
 	case t.mode == journalMode && !c.empties():
 		// No fsync could commit this without the half transaction beneath it.
 		return fmt.Errorf("%w: a killed writer has left its journal; open the database with SQLite, or delete the journal", ErrBusy)

@@ -23,6 +23,8 @@ const (
 type Handle struct {
 	kind   Kind
 	access Access
+	// closers has, for a journal, only those since the database was last written.
+	closers closers
 
 	// Of a side file:
 	side *sideFile
@@ -44,7 +46,10 @@ type Handle struct {
 // Flush says that a descriptor of the file was closed. A process that dies
 // closes all of its own, but so does a child that has inherited them. It may be
 // called beside events.
-func (h *Handle) Flush() { h.flushed.Store(true) }
+func (h *Handle) Flush(closer Closer) {
+	h.closers.add(closer)
+	h.flushed.Store(true)
+}
 
 // What is known of SQLite's exclusive lock at a flush.
 const (
@@ -124,6 +129,7 @@ func (t *Tracker) connect(h *Handle) error {
 		} else if first {
 			side.synced = false
 		}
+		side.newest = h
 	case WAL:
 		t.effects.wake(Soon)
 		side.recovered = side.recovered || first
@@ -180,7 +186,7 @@ func (t *Tracker) disconnect(h *Handle) error {
 	}
 	h.side.connections--
 	if h.kind == Journal && h.side == t.sides[Journal] && t.mode == journalMode {
-		t.txn.noteClose(h.side.connections == 0)
+		t.txn.passedOn = true
 	}
 	if h.side.connections == 0 && h.side == t.sides[h.kind] {
 		if h.kind == Index {

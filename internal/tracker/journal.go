@@ -12,56 +12,36 @@ import (
 // comes before that, and only says that the commit is to be durable.
 type journalTxn struct {
 	journal identity
-	// writer is the handle that has changed the database, if one has.
-	writer *Handle
+	// writer is the handle that has changed the database, if one has, and
+	// writersJournal the one by which its connection has the journal open.
+	writer, writersJournal *Handle
 	// durable says that the writer has synced the database, and complete that it
 	// has changed nothing since.
 	durable, complete bool
 	// locked says that SQLite's exclusive lock was found held since its last change.
 	locked bool
-	// closer says who has closed the journal since the writer's last change.
-	closer closer
 	// passedOn says that a connection has closed or opened the journal since the
 	// writer began, so that another may be about to roll it back.
 	passedOn bool
 	// abandoned says that the writer has left the transaction to a rollback.
 	abandoned bool
 	// spansDatabases says that the journal named a super-journal when a connection
-	// found it hot.
+	// found it hot, and that nothing was written back since.
 	spansDatabases bool
 	// afterPull says that the writer may have begun before the last pull, as
 	// one that takes no locks can. outdated says that it did.
 	afterPull, outdated bool
 }
 
-type closer int
-
-const (
-	notClosed closer = iota
-	// closedByWriter is known where no descriptor of the database was closed before:
-	// a dying process flushes all of its files before the kernel releases any.
-	closedByWriter
-	closedByWriterOrDeath
-)
-
-// noteClose says that a connection has closed the journal, and whether it was the last.
-func (x *journalTxn) noteClose(last bool) {
-	x.passedOn = true
-	switch {
-	case !last || x.closer != notClosed:
-	case x.writer.seemsAlive():
-		x.closer = closedByWriter
-	default:
-		x.closer = closedByWriterOrDeath
-	}
-}
+// closedByWriter reports whether the writer has closed the journal since its last change.
+func (x *journalTxn) closedByWriter() bool { return x.writersJournal.closedApartFrom(x.writer) }
 
 // mayBeDead reports whether the writer may have died before it was done. It must not be nil.
 func (x *journalTxn) mayBeDead() bool {
-	return x.writer.flushed.Load() && !x.locked && x.closer != closedByWriter
+	return x.writer.flushed.Load() && !x.locked && !x.closedByWriter()
 }
 
-func (x *journalTxn) admit(h *Handle) error {
+func (x *journalTxn) admit(h, newestJournal *Handle) error {
 	if x.outdated {
 		return errOutdated
 	}
@@ -73,10 +53,14 @@ func (x *journalTxn) admit(h *Handle) error {
 		x.abandoned = x.abandoned || x.writer.released
 		x.passedOn = false
 	}
+	if x.writer != h || x.passedOn && x.closedByWriter() {
+		x.writersJournal = newestJournal
+	}
+	x.writersJournal.closers.forget()
 	x.writer = h
 	x.complete = false
 	x.locked = false
-	x.closer = notClosed
+	x.spansDatabases = false
 	return nil
 }
 
@@ -166,6 +150,11 @@ func (t *Tracker) changeInJournal(h *Handle, c change) (int, error) {
 	if shown, _ := readUpTo(t.file, make([]byte, len(c.data)), c.offset); bytes.Equal(shown, c.data) {
 		return len(c.data), nil
 	}
+	if t.file.restores(c) {
+		// This may be a rollback to a savepoint. The error makes SQLite undo all.
+		t.file.drop()
+		t.txn.abandoned = true
+	}
 	return n, err
 }
 
@@ -215,6 +204,7 @@ func (t *Tracker) endJournal(v verdict) error {
 		if err := t.enterHeld(); err != nil {
 			return err
 		}
+		t.pending.authors = nil // the release of a dead writer's handle proves nothing
 	} else {
 		t.mode = plainMode
 	}

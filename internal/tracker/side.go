@@ -12,6 +12,8 @@ type sideFile struct {
 	file File
 	// connections and copiers count the handles that can write.
 	connections, copiers int
+	// newest is the journal's handle that a connection has opened last.
+	newest *Handle
 
 	// copied says that its content did not come from a connection here.
 	copied bool

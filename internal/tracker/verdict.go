@@ -32,7 +32,7 @@ func (t *Tracker) verdictOfConnection() verdict {
 		return rolledBack
 	case x.afterPull:
 		// The first commit after a pull writes the header, and this one has not.
-		return abandon
+		return holdBack
 	}
 	return commit
 }
@@ -46,24 +46,24 @@ func (t *Tracker) verdictAtUnlink() verdict {
 		return abandon
 	}
 	v := t.verdictOfConnection()
-	open := t.connected(Journal)
-	if v == rolledBack || x.complete || v == abandon && !open {
+	// A writer that syncs its journal syncs the database too, before it is done.
+	syncs := t.sides[Journal].synced
+	atWork := t.connected(Journal) && (syncs || !x.closedByWriter())
+	if v == rolledBack || x.complete || v == abandon && !atWork {
 		return v
 	}
 	dead := x.mayBeDead()
-	// A writer that syncs its journal syncs the database too, before it is done.
-	syncs := t.sides[Journal].synced
 	switch {
 	case dead && syncs:
 		return abandon
 	case dead:
 		return holdBack
-	case open && (syncs || !t.file.counterChanged()):
+	case atWork:
 		return refuse
 	case syncs:
 		return holdBack
 	}
-	return commit
+	return v
 }
 
 // A Doubt is what the verdict on an unlink of the journal lacks.

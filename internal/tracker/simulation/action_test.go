@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/ncruces/go-sqlite3"
+	"github.com/ncruces/go-sqlite3/vfs"
 )
 
 // An action is one call of SQLite, which commits at most once.
@@ -75,6 +76,10 @@ func (p *process) wouldIgnoreJournal() bool {
 }
 
 func (p *process) expects(err error) bool {
+	// A connection that is locked out cannot learn that the schema has changed.
+	if strings.Contains(err.Error(), "no such table") && p.w.locks.highest(nil) >= vfs.LOCK_PENDING {
+		return true
+	}
 	return errors.Is(err, sqlite3.BUSY) || errors.Is(err, sqlite3.LOCKED) || p.w.folder.refused || p.w.folder.apart ||
 		p.readOnly && errors.Is(err, sqlite3.READONLY)
 }

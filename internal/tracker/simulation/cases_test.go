@@ -108,7 +108,7 @@ func TestAJournalThatAChildKeepsOpenIsRolledBackAfterAPull(t *testing.T) {
 		w.kill(writer)
 		w.releaseAll()
 		old.ask()
-		inherited.close()
+		inherited.close(operator)
 		w.checkAtRest()
 	})
 }
@@ -124,7 +124,7 @@ func TestAFailedCheckpointTakesBackNoCommit(t *testing.T) {
 			w.must(err)
 			w.must(w.folder.mount.unlink(tracker.WAL))
 			w.adopt(w.history.last())
-			idle.close()
+			idle.close(operator)
 		},
 	}
 	for _, end := range endings {
@@ -193,5 +193,27 @@ func TestLeavingWALModeAndComingBackIsNotHeld(t *testing.T) {
 		p.mustExec(rows(1, 5), "pragma journal_mode=wal")
 		p.quit()
 		w.checkAtRest()
+	})
+}
+
+func TestAPullUnderAWALReachesAConnectionThatPredatesIt(t *testing.T) {
+	play(t, conditions{pulls: true}, func(w *world) {
+		idle := w.mustConnect(settings{journalMode: "delete", synchronous: syncFull})
+		idle.mustExec(rows(1, 5))
+		base := w.history.current().database
+		idle.mustExec("update t set n = 2")
+		idle.ask()
+		inWAL := w.mustConnect(settings{journalMode: "wal", synchronous: syncFull})
+		inWAL.ask()
+
+		// Another client's transaction on the same base has the same change counter.
+		other, err := w.auditor.with(plainFiles{databaseName: contentOf(base)}, func() error { return w.auditor.conn.Exec("update t set n = 3") })
+		w.must(err)
+		exclusion, unlock := w.exclude()
+		w.must(w.switchTo(w.stateOf(other), exclusion, false))
+		unlock(true)
+		w.adopt(w.history.last())
+		inWAL.quit()
+		idle.ask()
 	})
 }

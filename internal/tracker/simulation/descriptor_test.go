@@ -5,6 +5,8 @@ import (
 	"errors"
 	"io"
 	"slices"
+
+	"graft/internal/tracker"
 )
 
 // A descriptor is an open file. Its handle is nil if that is not in the mount.
@@ -122,9 +124,9 @@ func (d *descriptor) sync() error {
 	return d.judge(d.mount.sync(d.handle))
 }
 
-func (d *descriptor) flush() {
+func (d *descriptor) flush(closer tracker.Closer) {
 	if d.handle != nil {
-		d.handle.Flush()
+		d.handle.Flush(closer)
 	}
 }
 
@@ -134,7 +136,7 @@ func (d *descriptor) release() {
 	}
 }
 
-func (d *descriptor) close() {
-	d.flush()
+func (d *descriptor) close(closer tracker.Closer) {
+	d.flush(closer)
 	d.release()
 }

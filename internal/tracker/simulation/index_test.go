@@ -51,7 +51,7 @@ func (u *indexUser) watch() {
 	if _, err := os.Lstat(folder.indexPath); err != nil {
 		u.p.w.must(folder.unlink(indexName))
 	}
-	d.close()
+	d.close(u.p.closer)
 }
 
 // abandon drops the locks of a dead process, and returns what it had open.

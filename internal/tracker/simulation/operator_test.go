@@ -8,6 +8,9 @@ import (
 	"graft/internal/tracker"
 )
 
+// operator closes the files that no connection has.
+const operator tracker.Closer = 0
+
 // lookOn is what else happens on the machine, at some steps of SQLite's.
 func (w *world) lookOn() {
 	if len(w.unreleased) > 0 && w.luck.IntN(12) == 0 {
@@ -45,7 +48,7 @@ func (w *world) peek(kind tracker.Kind) {
 		w.trace("    a reader opens %s", nameOf(kind))
 		h, err := m.open(kind, tracker.ReadOnly)
 		w.must(err)
-		h.Flush()
+		h.Flush(operator)
 		m.release(h)
 	}
 }
@@ -57,7 +60,7 @@ func (w *world) readAll() {
 	w.must(err)
 	_, err = d.ReadAt(make([]byte, d.length()), 0)
 	w.must(err)
-	d.close()
+	d.close(operator)
 }
 
 // tidy does away with what dead writers have left. A disk would lose or tear
@@ -149,7 +152,7 @@ func (w *world) copyIn(kind tracker.Kind, data []byte, truncate bool) error {
 			err = nil
 		}
 	}
-	h.Flush()
+	h.Flush(operator)
 	m.release(h)
 	return err
 }

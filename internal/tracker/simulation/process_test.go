@@ -8,6 +8,8 @@ import (
 
 	"github.com/ncruces/go-sqlite3"
 	"github.com/ncruces/go-sqlite3/vfs"
+
+	"graft/internal/tracker"
 )
 
 // A process has one connection to the database.
@@ -15,6 +17,7 @@ type process struct {
 	settings
 	w       *world
 	name    string
+	closer  tracker.Closer
 	conn    *sqlite3.Conn
 	files   []*file
 	index   *indexUser
@@ -54,6 +57,8 @@ type killed struct{}
 
 func (w *world) newProcess(s settings) *process {
 	p := &process{settings: s, w: w, unpublishedAt: math.MaxInt64, elsewhere: plainFiles{}}
+	w.lastCloser++
+	p.closer = w.lastCloser
 	for n := 1; p.name == ""; n++ {
 		name := fmt.Sprint("p", n)
 		if !slices.ContainsFunc(w.processes, func(other *process) bool { return other.name == name }) {
@@ -166,7 +171,7 @@ func (p *process) die() {
 	descriptors = append(descriptors, p.index.abandon()...)
 	shuffle(p.w.luck, descriptors)
 	for _, d := range descriptors {
-		d.flush()
+		d.flush(p.closer)
 	}
 	shuffle(p.w.luck, descriptors)
 	p.w.unreleased = append(p.w.unreleased, descriptors...)

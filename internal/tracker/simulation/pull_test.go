@@ -62,7 +62,7 @@ func (w *world) pull() {
 	w.awaitsRecovery = false
 	for _, p := range slices.Clone(w.processes) {
 		p.unsynced = false
-		if p.noLocks && p.reading {
+		if p.noLocks && (p.reading || p.exclusive) {
 			p.goOnOutdated()
 		}
 	}
@@ -102,7 +102,7 @@ func (w *world) checkRefusal(err error) {
 	w.count("pulls that the tracker refused")
 	switch {
 	case errors.Is(err, tracker.ErrWithheld) && w.awaitsRecovery:
-	case errors.Is(err, tracker.ErrBusy) && w.lockless && len(w.processes) > 0 && w.processes[0].writing:
+	case errors.Is(err, tracker.ErrBusy) && w.lockless && len(w.processes) > 0 && (w.processes[0].writing || w.processes[0].exclusive):
 	case errors.Is(err, errUncommitted) && w.lacksEvidence():
 	default:
 		w.failf("a pull is refused for no cause: %v", err)

@@ -82,6 +82,11 @@ func (w *world) putAll(files plainFiles) {
 	shuffle(w.rand, kinds)
 	mustDelete := w.awaitsRecovery
 	restarts := w.chance(4)
+	// Deleting a journal that was copied in leaves the file as it is, as on a disk.
+	var unrecovered []byte
+	if w.awaitsRecovery {
+		unrecovered = w.folder.mount.shown()[databaseName].data
+	}
 	for _, kind := range kinds {
 		m := w.folder.mount
 		file := files[nameOf(kind)]
@@ -92,7 +97,7 @@ func (w *world) putAll(files plainFiles) {
 			w.logf("rm %s", nameOf(kind))
 			w.must(m.unlink(kind))
 		}
-		w.checkCopied(files)
+		w.checkCopied(files[databaseName].data, unrecovered)
 		if restarts && w.chance(2) {
 			w.logf("-- %v", daemonKill)
 			w.count(daemonKill.String())
@@ -102,11 +107,12 @@ func (w *world) putAll(files plainFiles) {
 }
 
 // checkCopied checks that no commit mixes the old files with the new ones.
-func (w *world) checkCopied(files plainFiles) {
+func (w *world) checkCopied(copied, unrecovered []byte) {
 	for _, c := range w.volume.fresh {
 		database := c.after
 		w.count("commits")
-		if !bytes.Equal(database, files[databaseName].data) && w.history.byPrint[w.fingerprint(database)] == nil {
+		asFound := unrecovered != nil && bytes.Equal(database, unrecovered)
+		if !bytes.Equal(database, copied) && !asFound && w.history.byPrint[w.fingerprint(database)] == nil {
 			w.failf("a restore makes a commit of %d bytes that is neither the file nor a state", len(database))
 		}
 	}

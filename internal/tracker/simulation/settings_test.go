@@ -81,7 +81,7 @@ func (w *world) drawSettings() settings {
 		s.journalMode = w.drawJournalMode()
 	}
 	s.readOnly = len(w.processes) > 0 && w.chance(8)
-	s.exclusive = s.exclusive && !s.noLocks && !s.readOnly
+	s.exclusive = s.exclusive && !s.readOnly
 	return s
 }
 

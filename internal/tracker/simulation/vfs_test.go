@@ -136,6 +136,9 @@ func (f *file) Sync(vfs.SyncFlag) error {
 		f.p.w.doubt(f.descriptor.plain.data)
 	}
 	if err := f.descriptor.sync(); err != nil {
+		if f.name() == walName {
+			f.p.w.audit(false) // a crash may yet bring its transaction about
+		}
 		return err
 	}
 	f.p.noteSync(f.name())
@@ -149,7 +152,7 @@ func (f *file) Close() error {
 	}
 	f.p.step("close", f.name())
 	f.p.forget(f)
-	f.descriptor.close()
+	f.descriptor.close(f.p.closer)
 	return nil
 }
 

@@ -31,6 +31,7 @@ type world struct {
 	folder     *folder
 	locks      lockTable
 	processes  []*process
+	lastCloser tracker.Closer
 	// unreleased are the files of dead processes that the mount still takes for open.
 	unreleased []*descriptor
 	plan       plan
