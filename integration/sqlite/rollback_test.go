@@ -20,21 +20,45 @@ func TestRollbackAcrossDatabasesMakesNoCommit(t *testing.T) {
 	})
 }
 
+// meetFullDisk has the disk fill under a transaction that has spilled, and fails
+// that with the statement. Removing the ballast makes room again.
+func (s setting) meetFullDisk(synchronous, statement string) (m *h.Mount, db *h.SQLite, ballast string) {
+	s.Helper()
+	first := s.database()
+	disk := h.SmallDisk(s.T, 100*h.MiB)
+	c := h.NewClient(s.T, first.Remote)
+	c.DataDir = disk + "/graft"
+	m = c.Attach(first.Remote, first.Volume, h.TempDir(s.T), s.flags()...)
+	db = s.connect(m, "pragma synchronous = "+synchronous, "insert into other select randomblob(900) from generate_series(1, 8000)",
+		"pragma cache_size = 2; begin; update t set n = 2; update other set x = randomblob(900) where rowid < 6000")
+	h.Sh(s.T, `fallocate -l "$(df -B1 --output=avail "$1" | tail -1 | tr -d ' ')" "$1/ballast"`, disk)
+	s.wantRefused(db, statement)
+	_, _ = db.Try("rollback") // SQLite may have done that by itself
+	return m, db, disk + "/ballast"
+}
+
+// One of these fills the database first, and the other the journal.
+var overflows = map[string]string{
+	"insert": "insert into other select randomblob(4000) from generate_series(1, 20000)",
+	"update": "update other set x = randomblob(900) where rowid >= 6000",
+}
+
 func TestRollbackNeedsNoRoomOnTheDisk(t *testing.T) {
-	eachVariant(t, []string{"delete"}, nil, func(s setting, _ []string) {
-		first := s.database()
-		disk := h.SmallDisk(s.T, 100*h.MiB)
-		c := h.NewClient(s.T, first.Remote)
-		c.DataDir = disk + "/graft"
-		m := c.Attach(first.Remote, first.Volume, h.TempDir(s.T), s.flags()...)
-		db := s.connect(m, "insert into other select randomblob(900) from generate_series(1, 8000)",
-			"pragma cache_size = 2; begin; update t set n = 2; update other set x = randomblob(900)")
-		h.Sh(s.T, `fallocate -l "$(df -B1 --output=avail "$1" | tail -1 | tr -d ' ')" "$1/ballast"`, disk)
-		s.wantRefused(db, "insert into other select randomblob(4000) from generate_series(1, 20000)")
-		_, _ = db.Try("rollback") // SQLite may have done that by itself
+	eachVariant(t, []string{"delete"}, [][]string{{"insert", "update"}}, func(s setting, words []string) {
+		m, db, ballast := s.meetFullDisk("full", overflows[words[0]])
 		wantSound(db, sum, "300")
-		h.Must(s.T, os.Remove(disk+"/ballast"))
+		h.Must(s.T, os.Remove(ballast))
 		db.Exec("update t set n = 3")
 		s.wantHistory(m, 300, 900)
+	})
+}
+
+// SQLite may close the journal after an error, and leave the rollback to the next reader.
+func TestJournalIsDeletedAfterItsWriterGaveUp(t *testing.T) {
+	eachVariant(t, []string{"delete"}, [][]string{{"insert", "update"}}, func(s setting, words []string) {
+		m, _, ballast := s.meetFullDisk("off", overflows[words[0]])
+		h.Must(s.T, os.Remove(ballast))
+		h.Sh(s.T, `rm -f "$1"`, m.File+"-journal")
+		s.wantHistory(m, 300)
 	})
 }

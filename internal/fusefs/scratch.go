@@ -183,7 +183,7 @@ func (m *Mount) awaitVerdict() {
 	}
 	settled := awaitBriefly(func() bool {
 		d := doubt()
-		return d == tracker.NoDoubt || d == tracker.WriterFlushed && foundLocked()
+		return d == tracker.NoDoubt || d == tracker.WriterGone && foundLocked()
 	})
 	if !settled {
 		foundLocked()

@@ -111,6 +111,15 @@ func (f *file) firstPages() (before, now []byte, err error) {
 	return before, now, errors.Join(oldErr, err)
 }
 
+// counterChanged reports whether the open transaction has changed the bytes of
+// SQLite's change counter, which it does only once it is committing.
+func (f *file) counterChanged() bool {
+	last := f.lastCommit()
+	defer last.view.Close()
+	same, err := comparer(last, f, 4)(sqlite.CounterAt)
+	return !same && err == nil
+}
+
 // restores reports whether the write has the bytes that the last commit has there.
 func (f *file) restores(c change) bool {
 	last := f.lastCommit()

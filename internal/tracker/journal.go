@@ -18,8 +18,10 @@ type journalTxn struct {
 	// durable says that the writer has synced the database, and complete that it
 	// has changed nothing since.
 	durable, complete bool
-	// locked says that SQLite's exclusive lock was found held since its last change.
+	// locked says that SQLite's exclusive lock was found held at the unlink at hand.
 	locked bool
+	// failed says that a change of the database has failed.
+	failed bool
 	// passedOn says that a connection has closed or opened the journal since the
 	// writer began, so that another may be about to roll it back.
 	passedOn bool
@@ -140,6 +142,7 @@ func (t *Tracker) changeInJournal(h *Handle, c change) (int, error) {
 		h.pulls = t.pulls
 	}
 	n, err := t.file.apply(c)
+	t.txn.failed = t.txn.failed || err != nil
 	if err == nil || c.kind != writeChange {
 		return n, err
 	}

@@ -19,6 +19,7 @@ func (t *Tracker) CheckUnlink(kind Kind) error {
 	}
 	switch {
 	case kind == Journal && t.mode == journalMode && t.verdictAtUnlink() == refuse:
+		t.txn.locked = false
 		return fmt.Errorf("%w: a connection is in the transaction of that journal", ErrBusy)
 	case kind != Journal && t.mode == walMode && t.connected(kind):
 		return t.checkCheckpointed()

@@ -138,7 +138,7 @@ func (t *Tracker) checkNoTransaction() error {
 	// Only in exclusive mode does a connection keep its journal open after a commit.
 	// It then trusts its cache, and writes no header that could tell on it.
 	if w := t.lastWriter; w != nil && !w.released && t.connected(Journal) && !t.sides[Journal].newest.closedApartFrom(w) {
-		return fmt.Errorf("%w: a connection that takes no locks is in exclusive mode", ErrBusy)
+		return fmt.Errorf("%w: a connection keeps its journal open, as in exclusive mode", ErrBusy)
 	}
 	return err
 }

@@ -47,8 +47,9 @@ func (t *Tracker) verdictAtUnlink() verdict {
 	}
 	v := t.verdictOfConnection()
 	// A writer that syncs its journal syncs the database too, before it is done.
-	syncs := t.sides[Journal].synced
-	atWork := t.connected(Journal) && (syncs || !x.closedByWriter())
+	journal := t.sides[Journal]
+	syncs := journal.synced
+	atWork := t.connected(Journal) && (syncs || !x.closedByWriter() || journal.newest != x.writersJournal)
 	if v == rolledBack || x.complete || v == abandon && !atWork {
 		return v
 	}
@@ -60,10 +61,16 @@ func (t *Tracker) verdictAtUnlink() verdict {
 		return holdBack
 	case atWork:
 		return refuse
-	case syncs:
+	case syncs || t.mayHaveGivenUp():
 		return holdBack
 	}
 	return v
+}
+
+// mayHaveGivenUp reports whether the writer may have closed the journal after an
+// error. SQLite then unlocks, and leaves the rollback to the next reader.
+func (t *Tracker) mayHaveGivenUp() bool {
+	return !t.txn.locked && (t.txn.failed || !t.file.counterChanged())
 }
 
 // A Doubt is what the verdict on an unlink of the journal lacks.
@@ -74,8 +81,8 @@ const (
 	NoDoubt Doubt = iota
 	// JournalOpen may end soon: a dying writer or a child process is closing it.
 	JournalOpen
-	// WriterFlushed is a writer that may be dead. [Tracker.FoundLocked] ends it.
-	WriterFlushed
+	// WriterGone is a writer that may have died or given up. [Tracker.FoundLocked] ends it.
+	WriterGone
 )
 
 // Doubt says whether an unlink of the journal would gain from waiting.
@@ -86,8 +93,8 @@ func (t *Tracker) Doubt() Doubt {
 		return NoDoubt
 	case t.connected(Journal):
 		return JournalOpen
-	case x.mayBeDead():
-		return WriterFlushed
+	case x.mayBeDead(), t.mayHaveGivenUp() && !t.file.rolledBack(true):
+		return WriterGone
 	}
 	return NoDoubt
 }
