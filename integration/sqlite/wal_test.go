@@ -147,6 +147,38 @@ func TestUnpublishedCommitIsRecovered(t *testing.T) {
 	})
 }
 
+// The commit waits out the remote's patience, so one setting has to do.
+func TestCommitThatFailedInAnOutageIsRewound(t *testing.T) {
+	t.Parallel()
+	s := setting{t, "wal", true}
+	m := s.database("--durability", "remote")
+	db := s.connect(m, "pragma synchronous = full", "update t set n = 2")
+	m.Remote.Stop()
+	s.wantRefused(db, "update t set n = 3")
+	m.Remote.Restart()
+	s.wantPushed(m, 600)
+	m.AwaitState("synced")
+	wantSound(db, sum, "600")
+}
+
+func TestWALThatAMountLeftIsNotSynced(t *testing.T) {
+	eachSetting(t, walOnly, func(s setting) {
+		m, disk := s.onSmallDisk()
+		db := s.connect(m, "pragma synchronous = normal", "update t set n = 2")
+		m.Push()
+		// This leaves room for the WAL, and none that the log may use.
+		h.Sh(s.T, `fallocate -l $(( $(df -B1 --output=avail "$1" | tail -1) - 12000000 )) "$1/ballast"`, disk)
+		db.Exec("begin; update t set n = 3; insert into other select randomblob(900) from generate_series(1, 9000); commit")
+		db.Close()
+		m.Fails(1, "unmount")
+		h.Must(s.T, os.Remove(disk+"/ballast"))
+		h.Mentions(s.T, m.Fails(1, "push"), "left a WAL")
+		awaitHeldBack(m)
+		m.MountAgain()
+		s.wantPushed(m, 900)
+	})
+}
+
 func TestRewindAfterRemoteDurabilityIsANewCommit(t *testing.T) {
 	eachSetting(t, walOnly, func(s setting) {
 		m := s.database("--durability", "remote")

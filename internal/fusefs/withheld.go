@@ -4,7 +4,10 @@ package fusefs
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"io/fs"
+	"os"
 
 	"graft/internal/replica"
 	"graft/internal/tracker"
@@ -32,6 +35,8 @@ func (h host) Withheld() replica.Withheld {
 		reason = fmt.Sprintf("%s may hold half a transaction, so nothing is committed: it was closed with writes that were never synced. "+
 			"If SQLite's journal lies outside the mount, open the database where its writer did. "+
 			"Otherwise replace the file, or if it is sound, run `sync %[1]s`", file)
+	case w.cause == tracker.FailedCommit:
+		reason = "the volume may have a transaction whose COMMIT failed, which " + file + " lacks: the connection's next write or its close settles that"
 	case w.cause != tracker.NoCause:
 		kind := tracker.Journal
 		if w.cause == tracker.UnappliedWAL {
@@ -62,12 +67,36 @@ func (unmounted) MoveJournals(func() (*replica.Volume, error)) error { return ni
 func (u unmounted) Warnings() []string { return asideWarnings(u.volume) }
 
 func (u unmounted) Withheld() replica.Withheld {
-	if !hasDraft(u.volume) {
-		return replica.Withheld{}
-	}
 	last, err := loadMemo(u.volume, defaultName)
-	return replica.Withheld{
-		Reason: "its last mount held back changes, which are on this disk but not committed: mount it, and `graft status` says what they need",
-		Writes: last.WithheldWrites || err != nil,
+	if hasDraft(u.volume) {
+		return replica.Withheld{
+			Reason: "its last mount held back changes, which are on this disk but not committed: mount it, and `graft status` says what they need",
+			Writes: last.WithheldWrites || err != nil,
+		}
 	}
+	if tail, err := u.hasTail(last); tail || err != nil {
+		return replica.Withheld{Reason: "its last mount left a WAL with transactions that are on this disk but not committed: mount it", Writes: true}
+	}
+	return replica.Withheld{}
+}
+
+// hasTail reports whether the last mount's WAL has transactions that the volume lacks.
+func (u unmounted) hasTail(last memo) (bool, error) {
+	if !last.found {
+		return false, nil
+	}
+	side, err := openSideDir(sidePath(u.volume))
+	if err != nil {
+		return false, err
+	}
+	defer side.close()
+	wal, err := side.open(last.Name+tracker.WAL.Suffix(), os.O_RDONLY)
+	if errors.Is(err, fs.ErrNotExist) {
+		return false, nil
+	}
+	if err != nil {
+		return false, err
+	}
+	defer wal.Close()
+	return tracker.HasTail(wal, u.volume.Note(), last.Boot != bootID())
 }

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"io"
+	"sync"
 
 	"github.com/RoaringBitmap/roaring/v2"
 
@@ -64,19 +65,20 @@ func (f *file) rolledBack(bySQLite bool) bool {
 	if wasDatabase {
 		pageSize = h.PageSize()
 	}
-	free := roaring.New()
-	if restoredFirst && sqlite.FreeLeaves(before, h, free.Add) != nil {
-		return false
-	}
+	// Reading the free list may fetch pages, so that waits until one differs.
+	free := sync.OnceValue(func() *roaring.Bitmap {
+		leaves := roaring.New()
+		if restoredFirst && sqlite.FreeLeaves(before, h, leaves.Add) != nil {
+			leaves.Clear()
+		}
+		return leaves
+	})
 	size := min(pageSize, graft.PageSize)
 	same := comparer(before, f, size)
 	for page := range roaring.Values(changed) {
 		start := pageset.Index(page).Offset()
 		for at := start; at < min(start+graft.PageSize, length); at += size {
-			if free.Contains(uint32(at/pageSize) + 1) {
-				continue
-			}
-			if equal, _ := same(at); !equal {
+			if equal, _ := same(at); !equal && !free().Contains(uint32(at/pageSize)+1) {
 				return false
 			}
 		}

@@ -48,6 +48,8 @@ type follower struct {
 	synced, syncedBefore sqlite.Cursor
 	// refused is the start of the frames whose first fsync has failed, if one has.
 	refused *sqlite.Cursor
+	// failed is the last transaction that was committed here, and whose fsync then failed.
+	failed *sqlite.Transaction
 
 	closed bool // its wal-index was unlinked, so what that did not publish is void
 	mended bool // SQLite's checksums no longer continue those in the file

@@ -39,12 +39,16 @@ const (
 	UnappliedWAL
 	// UnfinishedWrites may be half a transaction.
 	UnfinishedWrites
+	// FailedCommit is the rollback of a WAL's transaction whose fsync failed.
+	FailedCommit
 )
 
-// Withheld returns why nothing commits, and whether the file has writes that the
+// Withheld returns why the volume is not as the file is, and whether the file has writes that the
 // volume lacks and a program relies on. Half a transaction alone is none.
 func (t *Tracker) Withheld() (cause Cause, writes bool) {
 	switch {
+	case t.mode == walMode && t.connected(WAL) && t.follower.hasFailed():
+		return FailedCommit, false
 	case t.hold == nil:
 		return NoCause, false
 	case t.mode == heldMode:

@@ -2,6 +2,7 @@ package tracker
 
 import (
 	"errors"
+	"io"
 	"io/fs"
 
 	"graft/internal/sqlite"
@@ -162,6 +163,32 @@ func removeIfThere(journals Journals, kind Kind) error {
 		return err
 	}
 	return nil
+}
+
+// HasTail reports whether a WAL that a mount has left holds transactions that the
+// volume lacks. The note is that of the newest commit.
+func HasTail(file io.ReaderAt, note []byte, rebooted bool) (bool, error) {
+	var wal sqlite.WAL
+	if valid, err := wal.Reopen(file); !valid {
+		return false, err
+	}
+	cursor, _ := sqlite.ParseCursor(note)
+	if cursor.Salt != wal.Start.Salt {
+		if rebooted {
+			return false, nil // as in clearJournals
+		}
+		cursor = wal.Start
+	}
+	for {
+		txn, ok, err := wal.Next(cursor, sqlite.AllFrames)
+		if !ok {
+			return false, err
+		}
+		if padding, err := wal.IsPadding(txn); !padding {
+			return err == nil, err
+		}
+		cursor = txn.End
+	}
 }
 
 // takeTail commits the valid transactions that follow the newest commit's note.

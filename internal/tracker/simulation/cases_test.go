@@ -217,3 +217,25 @@ func TestAPullUnderAWALReachesAConnectionThatPredatesIt(t *testing.T) {
 		idle.ask()
 	})
 }
+
+func TestAFailedCommitDoesNotStayInTheVolumeUnsaid(t *testing.T) {
+	for _, exclusive := range []bool{false, true} {
+		play(t, conditions{remoteDurability: true}, func(w *world) {
+			p := w.mustConnect(settings{journalMode: "wal", synchronous: syncFull, exclusive: exclusive})
+			p.mustExec(rows(1, 5))
+			for range 2 { // a program that tries again writes the same frames
+				if !w.under(failedSync, 0, func() { _ = p.exec("update t set n = 2") }) {
+					w.failf("the commit synced nothing")
+				}
+				w.folder.mount.look()
+				cause, _ := w.folder.mount.tracker.Withheld()
+				rewound := w.fingerprint(w.volume.newest().data) == w.history.current().print
+				if rewound == exclusive || exclusive != (cause == tracker.FailedCommit) {
+					w.failf("rewound: %v, with the cause %v", rewound, cause)
+				}
+			}
+			p.mustExec("update t set n = 3")
+			w.checkAtRest()
+		})
+	}
+}

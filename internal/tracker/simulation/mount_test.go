@@ -7,6 +7,8 @@ import (
 
 	"github.com/RoaringBitmap/roaring/v2"
 
+	"github.com/ncruces/go-sqlite3/vfs"
+
 	"graft/internal/tracker"
 )
 
@@ -207,6 +209,9 @@ func (m *mount) release(h *handle) {
 
 // unlink also stands for a rename to some other name.
 func (m *mount) unlink(kind tracker.Kind) error {
+	if kind == tracker.Journal && m.tracker.Doubt() != tracker.NoDoubt && m.w.locks.highest(nil) == vfs.LOCK_EXCLUSIVE {
+		m.tracker.FoundLocked()
+	}
 	ack, err := m.tracker.Unlink(kind)
 	switch {
 	case err != nil:

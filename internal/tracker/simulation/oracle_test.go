@@ -158,10 +158,14 @@ func (w *world) checkAtRest() {
 }
 
 func (w *world) mayHoldBack(cause tracker.Cause) bool {
-	if cause == tracker.UnfinishedWrites {
+	switch cause {
+	case tracker.UnfinishedWrites:
 		return w.outside && (w.lacksEvidence() || w.endsInGrowth)
+	case tracker.FailedCommit:
+		return len(w.history.doubts) > 0
+	default:
+		return w.awaitsRecovery
 	}
-	return w.awaitsRecovery
 }
 
 // lacksEvidence reports whether SQLite has done what the tracker cannot know to be finished.
