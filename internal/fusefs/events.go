@@ -82,6 +82,7 @@ func (m *Mount) takeEffectsLocked() tracker.Effects {
 	m.wakeLocked(effects.Wake)
 	m.warmWAL(effects.RestartedAfter)
 
+	m.unpublished.Store(m.tracker.HasUnpublished())
 	cause, writes := m.tracker.Withheld()
 	m.mu.Lock()
 	m.withheld = withheld{cause, writes}
@@ -121,6 +122,9 @@ func (m *Mount) awaitRemote() error {
 func (m *Mount) look() error {
 	m.awaitReleases()
 	err := m.withTracker(m.tracker.Look)
+	if err == nil {
+		err = m.settleUnpublished()
+	}
 	if errors.Is(err, errEnded) {
 		return nil
 	}

@@ -115,6 +115,11 @@ func (h *helper) lockLevel(path string) (sqlite.LockLevel, error) {
 	return level, err
 }
 
+func (h *helper) hasWriter(path string) (writing bool, err error) {
+	err = h.client.Call("Errands.HasWriter", path, &writing)
+	return writing, err
+}
+
 // awaitPause reports whether a moment without transactions came in that time.
 func (h *helper) awaitPause(path string, patience time.Duration) (bool, error) {
 	var paused bool
@@ -180,6 +185,12 @@ func (*errands) Warm(path string, _ *bool) error {
 func (*errands) LockLevel(path string, level *sqlite.LockLevel) error {
 	var err error
 	*level, err = sqlite.StrongestLock(path)
+	return err
+}
+
+func (*errands) HasWriter(path string, writing *bool) error {
+	var err error
+	*writing, err = sqlite.HasWriter(path)
 	return err
 }
 

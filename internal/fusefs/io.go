@@ -160,6 +160,8 @@ func (k *kernel) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 }
 
 func (m *Mount) syncTracked(h *handle) (tracker.Ack, error) {
+	m.syncs.begun.Add(1)
+	defer m.syncs.ended.Add(1)
 	var ack tracker.Ack
 	err := m.withTracker(func() (err error) {
 		tracked := h.trackedHandle()

@@ -43,6 +43,8 @@ type Mount struct {
 
 	noPassthrough atomic.Bool
 	helped        atomic.Int32 // calls of the helper that are under way
+	unpublished   atomic.Bool  // what the tracker said after the last event
+	syncs         syncCount
 	cleared       clearedThreads
 	done          chan struct{}
 	endErr        error // set before done is closed

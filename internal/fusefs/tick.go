@@ -78,6 +78,7 @@ func (m *Mount) tick() {
 		m.tickLocked()
 		return nil
 	})
+	_ = m.settleUnpublished() // the next tick tries again, and a status reports it
 }
 
 func (m *Mount) tickLocked() {

@@ -36,7 +36,7 @@ func (h host) Withheld() replica.Withheld {
 			"If SQLite's journal lies outside the mount, open the database where its writer did. "+
 			"Otherwise replace the file, or if it is sound, run `sync %[1]s`", file)
 	case w.cause == tracker.FailedCommit:
-		reason = "the volume may have a transaction whose COMMIT failed, which " + file + " lacks: the connection's next write or its close settles that"
+		reason = "the volume may have a transaction whose COMMIT failed or was killed, which " + file + " lacks: the next commit or the last close settles that"
 	case w.cause != tracker.NoCause:
 		kind := tracker.Journal
 		if w.cause == tracker.UnappliedWAL {

@@ -73,3 +73,18 @@ func held(f *os.File, start, length int64) (bool, error) {
 	lock, err := conflict(f, unix.F_WRLCK, start, length)
 	return err == nil && lock.Type != unix.F_UNLCK, err
 }
+
+// HasWriter reports whether a connection may be writing to the database's WAL.
+// It takes no lock.
+func HasWriter(path string) (bool, error) {
+	// With an exclusive lock, a connection takes none on the -shm file.
+	if level, err := StrongestLock(path); level == Exclusive || err != nil {
+		return true, err
+	}
+	shm := connectedIndex(path)
+	if shm == nil {
+		return true, nil
+	}
+	defer shm.Close()
+	return held(shm, writerByte, 1)
+}

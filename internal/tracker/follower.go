@@ -48,8 +48,11 @@ type follower struct {
 	synced, syncedBefore sqlite.Cursor
 	// refused is the start of the frames whose first fsync has failed, if one has.
 	refused *sqlite.Cursor
-	// failed is the last transaction that was committed here, and whose fsync then failed.
-	failed *sqlite.Transaction
+	// doubted is the last transaction that was committed here, and that SQLite may
+	// then have dropped.
+	doubted *sqlite.Transaction
+	// indexed says that the wal-index was valid at the last look.
+	indexed bool
 
 	closed bool // its wal-index was unlinked, so what that did not publish is void
 	mended bool // SQLite's checksums no longer continue those in the file
@@ -113,6 +116,7 @@ func (f *follower) look(d depth, readIndex indexReader) error {
 }
 
 func (f *follower) takeAll(d depth, x index) error {
+	f.indexed = x.valid
 	if x.published.Salt != f.cursor.Salt {
 		x.published = sqlite.Cursor{}
 	}

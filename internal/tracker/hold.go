@@ -39,7 +39,7 @@ const (
 	UnappliedWAL
 	// UnfinishedWrites may be half a transaction.
 	UnfinishedWrites
-	// FailedCommit is the rollback of a WAL's transaction whose fsync failed.
+	// FailedCommit is the rollback of a WAL's transaction that the volume has committed.
 	FailedCommit
 )
 
@@ -47,7 +47,7 @@ const (
 // volume lacks and a program relies on. Half a transaction alone is none.
 func (t *Tracker) Withheld() (cause Cause, writes bool) {
 	switch {
-	case t.mode == walMode && t.connected(WAL) && t.follower.hasFailed():
+	case t.mode == walMode && t.connected(WAL) && t.follower.inDoubt():
 		return FailedCommit, false
 	case t.hold == nil:
 		return NoCause, false

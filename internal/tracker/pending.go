@@ -9,6 +9,10 @@ import (
 // pendingWrites is what is known of the changes in the open transaction.
 type pendingWrites struct {
 	authors []*Handle
+	// latest is the author of the last change, or nil.
+	latest *Handle
+	// beyondRoom says that a change did more than SQLite does to make room.
+	beyondRoom bool
 	// bySQLite says that an author may be SQLite, with a journal that is in its
 	// memory, outside the mount, or nowhere.
 	bySQLite bool
@@ -39,6 +43,9 @@ func (p *pendingWrites) note(h *Handle, c change, oldLength int64) {
 		p.authors = slices.DeleteFunc(p.authors, func(h *Handle) bool { return h.released })
 		p.authors = append(p.authors, h)
 	}
+	p.latest = h
+	addsRoom := h.mayBeSQLite() && c.offset >= oldLength && (c.kind == truncateChange || c.makesRoom())
+	p.beyondRoom = p.beyondRoom || !addsRoom
 	p.emptied = p.emptied || c.empties()
 	p.truncated = c.kind == truncateChange
 	p.trimmed = p.truncated && c.offset <= oldLength

@@ -70,8 +70,8 @@ func (t *Tracker) commitPending() error {
 	} else if err := t.file.commit(nil); err != nil {
 		return err
 	}
-	if len(p.authors) == 1 && p.authors[0].mayBeSQLite() {
-		t.lastWriter = p.authors[0]
+	if p.latest.mayBeSQLite() {
+		t.lastWriter = p.latest
 	}
 	t.pending = pendingWrites{}
 	return nil
@@ -85,6 +85,9 @@ func (t *Tracker) pendingRolledBack() bool {
 
 // commitUnsynced commits writes that no fsync has vouched for, or holds them back.
 func (t *Tracker) commitUnsynced() error {
+	if p := &t.pending; p.latest != nil && !p.beyondRoom && t.file.isDatabase() {
+		t.file.dropKeepingLength()
+	}
 	if t.opts.Volume.Uncommitted() {
 		torn, err := t.mayBeTorn()
 		if err != nil {

@@ -22,7 +22,7 @@ func (f *follower) review(d depth, x index) (bool, error) {
 		return false, f.decide(false)
 	case x.published.Frames >= txn.End.Frames || !x.valid && f.undo == nil:
 		return false, f.decide(true)
-	case x.valid && (d == final || txn == f.failed):
+	case x.valid && d == final:
 		return false, f.decide(false)
 	}
 	// Its writer may use no wal-index, while another process has inherited an old one.
@@ -44,16 +44,30 @@ func (f *follower) noteSync() {
 func (f *follower) noteFailedSync() {
 	if f.unpublished != nil && f.synced != f.syncedBefore {
 		f.refuseFrom(f.unpublished.Start)
-		if f.undo != nil {
-			f.failed = f.unpublished
-		}
+		f.doubted = f.unpublished
 	}
 }
 
-// hasFailed reports whether the newest commit may be one that SQLite has rolled back.
-// The same frames may have been written again, and only a wal-index would tell.
-func (f *follower) hasFailed() bool {
-	return f.undo != nil && f.failed != nil && *f.unpublished == *f.failed
+// inDoubt reports whether the newest commit may be one that SQLite has dropped.
+func (f *follower) inDoubt() bool { return f.undo != nil && f.unpublished == f.doubted }
+
+// HasUnpublished reports whether the newest commit is a transaction that the
+// wal-index lacks. Its writer is about to publish it, has failed, or is dead.
+func (t *Tracker) HasUnpublished() bool {
+	return t.mode == walMode && t.follower.undo != nil && t.follower.indexed
+}
+
+// FoundWriter says whether SQLite's locks show a writer. Without one, what is
+// not published is rewound. No fsync may have been under way since the locks were read.
+func (t *Tracker) FoundWriter(writing bool) error {
+	if !writing {
+		return t.look(final)
+	}
+	err := t.look(publishedOnly)
+	if t.HasUnpublished() {
+		t.follower.doubted = t.follower.unpublished // the writer may be another one
+	}
+	return err
 }
 
 func (f *follower) refuseFrom(c sqlite.Cursor) { f.refused = &c }
@@ -101,8 +115,6 @@ func (f *follower) decide(keep bool) error {
 	f.cursor = txn.Start
 	if keep {
 		f.cursor = txn.End
-	} else if f.synced == txn.End {
-		f.synced = txn.Start // the next fsync is its first again, if it is written anew
 	}
 	// A checkpoint may have copied an older version while it was prepared.
 	f.behind.AddMany(f.pages[txn.Start.Frames:txn.End.Frames])

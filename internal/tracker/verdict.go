@@ -32,7 +32,7 @@ func (t *Tracker) verdictOfConnection() verdict {
 		return rolledBack
 	case x.afterPull:
 		// The first commit after a pull writes the header, and this one has not.
-		return holdBack
+		return abandon
 	}
 	return commit
 }
@@ -64,7 +64,7 @@ func (t *Tracker) verdictAtUnlink() verdict {
 	case syncs || t.mayHaveGivenUp():
 		return holdBack
 	}
-	return v
+	return commit
 }
 
 // mayHaveGivenUp reports whether the writer may have closed the journal after an

@@ -227,7 +227,7 @@ func TestAFailedCommitDoesNotStayInTheVolumeUnsaid(t *testing.T) {
 				if !w.under(failedSync, 0, func() { _ = p.exec("update t set n = 2") }) {
 					w.failf("the commit synced nothing")
 				}
-				w.folder.mount.look()
+				w.checkAtRest()
 				cause, _ := w.folder.mount.tracker.Withheld()
 				rewound := w.fingerprint(w.volume.newest().data) == w.history.current().print
 				if rewound == exclusive || exclusive != (cause == tracker.FailedCommit) {

@@ -244,6 +244,17 @@ func (m *mount) renameTo(kind tracker.Kind, data []byte) error {
 
 func (m *mount) look() { m.w.must(m.afterEvent(m.tracker.Look())) }
 
+func (m *mount) settleUnpublished() {
+	if m.tracker.HasUnpublished() {
+		m.w.must(m.afterEvent(m.tracker.FoundWriter(m.w.hasWALWriter())))
+	}
+}
+
+// hasWALWriter is what SQLite's locks would show, between two actions.
+func (w *world) hasWALWriter() bool {
+	return w.locks.highest(nil) == vfs.LOCK_EXCLUSIVE || !w.indexInUse() || slices.ContainsFunc(w.processes, func(p *process) bool { return p.writing })
+}
+
 // shown returns copies of the files as the tracker shows them, past the kernel's cache.
 func (m *mount) shown() plainFiles {
 	database := &content{make([]byte, m.tracker.Length())}

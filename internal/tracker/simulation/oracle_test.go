@@ -136,6 +136,7 @@ func (w *world) checkAtRest() {
 	if m.tracker.NeedsLooks() && !m.tracker.AwaitsWAL() {
 		m.look()
 	}
+	m.settleUnpublished()
 	w.checkCommits()
 	h := &w.history
 	print := w.fingerprint(w.volume.newest().data)
@@ -151,7 +152,7 @@ func (w *world) checkAtRest() {
 		h.reached = h.last()
 		h.astray = false
 		w.count("rests at which the volume was the twin")
-	case d != nil && d.mayCommit:
+	case d != nil && d.mayCommit && !m.tracker.HasUnpublished():
 	default:
 		w.failf("the volume is at state %d of %d, and the tracker is %v", h.find(print, 0), h.last(), m.tracker.State())
 	}
@@ -162,7 +163,7 @@ func (w *world) mayHoldBack(cause tracker.Cause) bool {
 	case tracker.UnfinishedWrites:
 		return w.outside && (w.lacksEvidence() || w.endsInGrowth)
 	case tracker.FailedCommit:
-		return len(w.history.doubts) > 0
+		return w.hasWALWriter()
 	default:
 		return w.awaitsRecovery
 	}
