@@ -112,3 +112,19 @@ func TestUnusedExclusiveConnectionOutlivesItsMount(t *testing.T) {
 		s.outlive(words[0], words[1], "write", false)
 	})
 }
+
+// Leaving WAL mode deletes the WAL by its path.
+func TestOutlivedConnectionDeletesNoWALThatWasCopiedIn(t *testing.T) {
+	eachVariant(t, walOnly, nil, func(s setting, _ []string) {
+		m := s.database()
+		old := s.connect(m)
+		m.End("stop")
+		m.MountAgain()
+		snapshot := s.plainDatabase(4)
+		s.leaveJournal(snapshot, "5")
+		s.copyIn(m, "cp", snapshot+"-wal")
+		s.copyIn(m, "cp", snapshot)
+		_, _ = old.Try("pragma journal_mode = delete") // it may get any answer
+		h.WantSQL(s.T, m.File, audit, sound(1500))
+	})
+}

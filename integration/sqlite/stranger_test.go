@@ -114,3 +114,16 @@ func TestOpenWALIsDeletedOnANewMount(t *testing.T) {
 		h.WantSQL(s.T, m.File, audit, sound(300))
 	})
 }
+
+func TestFileThatAPullHasReplacedIsNoLongerADatabase(t *testing.T) {
+	eachVariant(t, []string{"delete"}, nil, func(s setting, _ []string) {
+		m := s.database()
+		other := m.Other(s.flags()...)
+		content := h.Random(1, 5*h.Page)
+		h.WriteFile(s.T, other.File, content)
+		other.Push()
+		m.Pull()
+		h.Sh(s.T, `dd if=/dev/null of="$1" bs=4096 seek=8 status=none`, m.File)
+		m.WantEverywhere(append(content, make([]byte, 3*h.Page)...))
+	})
+}

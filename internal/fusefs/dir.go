@@ -212,7 +212,7 @@ func (k *kernel) Rmdir(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.S
 
 func (k *kernel) Unlink(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
 	if kind, ok := k.scratchNamed(in.NodeId, name); ok {
-		return k.scratchStatus(k.unlinkScratch(kind))
+		return k.scratchStatus(k.unlinkScratch(kind, in.Pid))
 	}
 	return sideStatus(k.remove(in.NodeId, name, 0))
 }

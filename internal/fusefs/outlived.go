@@ -40,32 +40,62 @@ func (c *clearedThreads) add(thread uint32) {
 	c.threads[thread] = true
 }
 
-// checkWALOpener refuses a process that has the database of an earlier mount open,
-// unless it also has this mount's for a connection that lacks its WAL yet. Where
-// the process cannot be seen, it is let in.
-func (m *Mount) checkWALOpener(h *handle) error {
-	if h.access != tracker.ReadWrite || h.pid == 0 || m.cleared.has(h.pid) {
-		return nil
+// openFiles counts what a process has open that is named like the volume's file.
+type openFiles struct {
+	// outlived are databases of an earlier mount.
+	outlived        int
+	databases, wals int
+}
+
+// filesOf finds nothing where the process cannot be seen.
+func (m *Mount) filesOf(thread uint32) (files openFiles) {
+	if thread == 0 || m.cleared.has(thread) {
+		return files
 	}
 	name := "/" + m.opts.Name
-	var outlived, databases, wals int
-	dir := fmt.Sprintf("/proc/%d/fd/", h.pid)
+	dir := fmt.Sprintf("/proc/%d/fd/", thread)
 	descriptors, _ := os.ReadDir(dir)
 	for _, d := range descriptors {
 		// Reading these links does not touch what they point to.
 		switch target, _ := os.Readlink(dir + d.Name()); {
 		case target == name:
-			outlived++
+			files.outlived++
 		case strings.HasSuffix(target, name):
-			databases++
+			files.databases++
 		case strings.HasSuffix(target, name+tracker.WAL.Suffix()) && target != name+tracker.WAL.Suffix():
-			wals++
+			files.wals++
 		}
 	}
-	if outlived == 0 {
-		m.cleared.add(h.pid)
-	} else if databases <= wals {
-		return fmt.Errorf("%w: %s has it open from an earlier mount", tracker.ErrStale, describe([]int{int(h.pid)}))
+	if files.outlived == 0 {
+		m.cleared.add(thread)
+	}
+	return files
+}
+
+func errOutlived(thread uint32) error {
+	return fmt.Errorf("%w: %s has it open from an earlier mount", tracker.ErrStale, describe([]int{int(thread)}))
+}
+
+// checkWALOpener refuses a process that has the database of an earlier mount open,
+// unless it also has this mount's for a connection that lacks its WAL yet.
+func (m *Mount) checkWALOpener(h *handle) error {
+	if h.access != tracker.ReadWrite {
+		return nil
+	}
+	if files := m.filesOf(h.pid); files.outlived > 0 && files.databases <= files.wals {
+		return errOutlived(h.pid)
+	}
+	return nil
+}
+
+// checkUnlinker keeps such a process from deleting a journal or a WAL that SQLite
+// has yet to apply, as it would in changing its journal mode.
+func (m *Mount) checkUnlinker(thread uint32) error {
+	if cause := m.withheldCause(); cause != tracker.UnappliedJournal && cause != tracker.UnappliedWAL {
+		return nil
+	}
+	if files := m.filesOf(thread); files.outlived > 0 && files.databases == 0 {
+		return errOutlived(thread)
 	}
 	return nil
 }

@@ -108,7 +108,10 @@ func (m *Mount) truncateScratch(kind tracker.Kind, h *handle, size int64) error 
 	return err
 }
 
-func (m *Mount) unlinkScratch(kind tracker.Kind) error {
+func (m *Mount) unlinkScratch(kind tracker.Kind, thread uint32) error {
+	if err := m.checkUnlinker(thread); err != nil {
+		return err
+	}
 	if err := m.prepareUnlink(kind); err != nil {
 		return err
 	}

@@ -2,7 +2,11 @@
 
 package fusefs
 
-import "sync/atomic"
+import (
+	"sync/atomic"
+
+	"graft/internal/tracker"
+)
 
 // With --durability remote, a WAL's transaction is committed at its fsync, before
 // SQLite publishes it. If the fsync fails or the writer dies, SQLite drops it with
@@ -26,6 +30,10 @@ func (m *Mount) settleUnpublished() error {
 	if err != nil {
 		m.log.Debug("cannot look at SQLite's locks", "err", err)
 		writing = true
+	}
+	if writing && m.withheldCause() != tracker.FailedCommit {
+		// A live writer publishes as soon as it runs again.
+		awaitBriefly(func() bool { return m.withTracker(m.tracker.Look) != nil || !m.unpublished.Load() || !noSync() })
 	}
 	return m.withTracker(func() error {
 		if !noSync() {

@@ -19,6 +19,12 @@ type withheld struct {
 	writes bool
 }
 
+func (m *Mount) withheldCause() tracker.Cause {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.withheld.cause
+}
+
 func (h host) Withheld() replica.Withheld {
 	h.mu.Lock()
 	ended := h.ended

@@ -54,6 +54,9 @@ func (t *Tracker) Pull(s Switch) error {
 	if s.Exclusion == NotOpen {
 		t.fenceHandles()
 		patch = nil
+		if changed.Contains(0) {
+			t.file.noteHeader(nil) // SQLite will read it again
+		}
 	} else {
 		t.pulls++
 		patch = patch.after(before, t.opts.Volume, changed, s.Exclusion == WALLocks)
