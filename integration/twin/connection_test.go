@@ -30,6 +30,11 @@ type connection struct {
 // unjournaled reports whether a kill in its transaction would tear the database.
 func (c *connection) unjournaled() bool { return c.journal == "memory" || c.journal == "off" }
 
+// zeroesJournal reports whether its commits may end with a write that the daemon does not see.
+func (c *connection) zeroesJournal() bool {
+	return c.journal == "persist" || c.exclusive && c.journal != "wal"
+}
+
 func (c *connection) loose() bool { return c.unjournaled() && c.synchronous == "off" }
 
 const maxConnections = 3

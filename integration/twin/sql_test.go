@@ -215,7 +215,7 @@ func (w *world) publish(c *connection, state, command string, run func(*connecti
 	w.history.acknowledge(state)
 	if c.synchronous != "off" {
 		w.history.secure()
-	} else if !c.unjournaled() {
+	} else if !c.unjournaled() && !c.zeroesJournal() {
 		w.history.durable = w.history.acknowledged
 	}
 }

@@ -35,10 +35,23 @@ func (c *lastCommit) length() int64 {
 	return c.view.Length()
 }
 
+// A source is what is known of who has written the open transaction.
+type source int
+
+const (
+	anyProgram source = iota
+	// connection is SQLite, with a journal that the tracker sees.
+	connection
+	// exclusiveConnection has committed with that journal before, so its commits
+	// need not change the header.
+	exclusiveConnection
+)
+
 // rolledBack reports whether the open transaction leaves the database as it
 // was. In doubt it does not. Free pages and the room after the last page are
 // passed over where SQLite is known or likely to be the writer.
-func (f *file) rolledBack(bySQLite bool) bool {
+func (f *file) rolledBack(from source) bool {
+	bySQLite := from != anyProgram
 	before := f.lastCommit()
 	defer before.view.Close()
 	h, wasDatabase, oldErr := readHeader(before)
@@ -65,10 +78,12 @@ func (f *file) rolledBack(bySQLite bool) bool {
 	if wasDatabase {
 		pageSize = h.PageSize()
 	}
+	// A rollback leaves the first page alone if its record in the journal was not synced.
+	mayHaveJunk := restoredFirst || wasDatabase && from == connection
 	// Reading the free list may fetch pages, so that waits until one differs.
 	free := sync.OnceValue(func() *roaring.Bitmap {
 		leaves := roaring.New()
-		if restoredFirst && sqlite.FreeLeaves(before, h, leaves.Add) != nil {
+		if mayHaveJunk && sqlite.FreeLeaves(before, h, leaves.Add) != nil {
 			leaves.Clear()
 		}
 		return leaves

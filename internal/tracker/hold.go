@@ -168,7 +168,7 @@ func (t *Tracker) lookInHeld() error {
 // may have been SQLite, which has found its journal outside the mount.
 func (t *Tracker) reviewHeld() error {
 	if t.hold.builtOn {
-		if !t.file.rolledBack(false) {
+		if !t.file.rolledBack(anyProgram) {
 			return nil
 		}
 	} else if torn, err := t.mayBeTorn(); torn || err != nil {

@@ -193,6 +193,7 @@ func (t *Tracker) endJournal(v verdict) error {
 		}
 		t.owed = t.owed || x.durable
 		t.lastWriter = x.writer
+		t.lastJournal = x.writersJournal
 	case rolledBack:
 		t.file.dropKeepingLength()
 	case holdBack:

@@ -80,7 +80,7 @@ func (t *Tracker) commitPending() error {
 // pendingRolledBack reports whether SQLite has undone all of the open transaction.
 func (t *Tracker) pendingRolledBack() bool {
 	p := &t.pending
-	return p.bySQLite && !p.unlikeSQLite && !p.emptied && t.file.isDatabase() && t.file.rolledBack(false)
+	return p.bySQLite && !p.unlikeSQLite && !p.emptied && t.file.isDatabase() && t.file.rolledBack(anyProgram)
 }
 
 // commitUnsynced commits writes that no fsync has vouched for, or holds them back.

@@ -35,8 +35,9 @@ type Tracker struct {
 
 	// owed says that a commit must be durable, and nobody has waited for that yet.
 	owed bool
-	// lastWriter made the newest commit, if a connection did.
-	lastWriter *Handle
+	// lastWriter made the newest commit, if a connection did. lastJournal is the
+	// handle of the journal that last ended in a commit.
+	lastWriter, lastJournal *Handle
 
 	// reader and overlayFile serve one follower after another.
 	reader      sqlite.WAL

@@ -28,13 +28,20 @@ func (t *Tracker) verdictOfConnection() verdict {
 	case x.spansDatabases && x.complete:
 		// It wrote nothing back, so it has found that the commit point was passed.
 		return commit
-	case x.abandoned || t.file.rolledBack(true):
+	case x.abandoned || t.journalRolledBack():
 		return rolledBack
 	case x.afterPull:
 		// The first commit after a pull writes the header, and this one has not.
 		return abandon
 	}
 	return commit
+}
+
+func (t *Tracker) journalRolledBack() bool {
+	if t.txn.writersJournal == t.lastJournal {
+		return t.file.rolledBack(exclusiveConnection)
+	}
+	return t.file.rolledBack(connection)
 }
 
 // verdictAtUnlink is for a journal that anyone may be unlinking. SQLite closes
@@ -93,7 +100,7 @@ func (t *Tracker) Doubt() Doubt {
 		return NoDoubt
 	case t.connected(Journal):
 		return JournalOpen
-	case x.mayBeDead(), t.mayHaveGivenUp() && !t.file.rolledBack(true):
+	case x.mayBeDead(), t.mayHaveGivenUp() && !t.journalRolledBack():
 		return WriterGone
 	}
 	return NoDoubt

@@ -239,3 +239,15 @@ func TestAFailedCommitDoesNotStayInTheVolumeUnsaid(t *testing.T) {
 		})
 	}
 }
+
+// The rollback writes back neither the first page nor the free ones that were spilled.
+func TestARollbackOfSpilledFreePagesMakesNoCommit(t *testing.T) {
+	play(t, conditions{}, func(w *world) {
+		w.pageSize = 4096
+		p := w.mustConnect(settings{journalMode: "persist", synchronous: syncFull})
+		p.mustExec(rows(1, 200), "delete from t where id > 60", "pragma cache_size = 5")
+		w.wantCommits(0, func() {
+			p.mustExec("begin", "update t set n = 2", "insert into t values(500, 1, randomblob(30000))", "rollback")
+		})
+	})
+}

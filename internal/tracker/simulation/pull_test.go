@@ -32,6 +32,7 @@ func (w *world) pull() {
 		return
 	}
 	remote := w.drawRemote()
+	old := w.history.current().database
 	exclusion, unlock := w.exclude()
 	if unlock == nil {
 		w.count("pulls that waited for a lock")
@@ -68,6 +69,11 @@ func (w *world) pull() {
 	}
 	w.adopt(w.history.last())
 	w.checkCommits()
+	if exclusion == tracker.WALLocks && pageSizeOf(old) != pageSizeOf(remote.database) {
+		for _, p := range slices.Clone(w.processes) {
+			p.ask() // a checkpoint fails until its connection has seen the new size
+		}
+	}
 }
 
 func (w *world) switchTo(remote *state, exclusion tracker.Exclusion, reset bool) error {
