@@ -5,6 +5,9 @@ import (
 	"io"
 	"sync/atomic"
 
+	"github.com/RoaringBitmap/roaring/v2"
+
+	"graft/internal/pageset"
 	"graft/internal/sqlite"
 )
 
@@ -179,8 +182,19 @@ func (f *file) commitDatabase() error {
 		if err := f.volume.Truncate(length); err != nil {
 			return err
 		}
+		f.outdateRoom()
 	}
 	return f.commit(nil)
+}
+
+// outdateRoom says that the pages after the volume's end read as zeros from now
+// on. If the kernel kept their old bytes, a pull that brings zeros would leave them.
+func (f *file) outdateRoom() {
+	if end, length := f.volume.Length(), f.length(); length > end {
+		room := roaring.New()
+		room.AddRange(uint64(pageset.At(end)), pageset.Count(length))
+		f.effects.outdate(room)
+	}
 }
 
 func (f *file) showLength(length int64) {

@@ -5,7 +5,6 @@ import (
 
 	"github.com/RoaringBitmap/roaring/v2"
 
-	"graft/internal/pageset"
 	"graft/internal/sqlite"
 )
 
@@ -42,13 +41,11 @@ func (t *Tracker) Pull(s Switch) error {
 	if s.Exclusion != NotOpen {
 		before = t.file.snapshotHeader()
 	}
-	room := t.room()
 	changed, err := s.Apply()
 	if err != nil {
 		return err
 	}
 	t.effects.outdate(changed)
-	t.effects.outdate(room)
 	if t.follower != nil {
 		t.effects.outdate(t.follower.overlay.differing())
 	}
@@ -76,18 +73,6 @@ func (t *Tracker) Pull(s Switch) error {
 	t.tidyUp = func() error { return t.tidyAfterPull(s.Exclusion) }
 	_ = t.tidyUp() // each look tries again, and fails until it is done
 	return nil
-}
-
-// room returns the pages that lie after the end of the commit which the file shows.
-// The kernel may still have what they held before the database shrank.
-func (t *Tracker) room() *roaring.Bitmap {
-	end := t.opts.Volume.Length()
-	if t.follower != nil {
-		end = min(end, t.follower.overlay.view.Length())
-	}
-	pages := roaring.New()
-	pages.AddRange(uint64(pageset.At(end)), pageset.Count(t.file.length()))
-	return pages
 }
 
 // tidyAfterPull empties the journal and the WAL, which belong to the old content.

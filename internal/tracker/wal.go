@@ -128,6 +128,7 @@ func (t *Tracker) endWAL() error {
 		t.effects.outdate(f.overlay.differing())
 	}
 	t.file.settle(a)
+	t.file.outdateRoom()
 	t.stopFollowing()
 	return nil
 }

@@ -70,9 +70,11 @@ func (p *process) act(a action, work func() error) error {
 }
 
 // wouldIgnoreJournal reports whether SQLite would damage the database on any
-// disk: with journal_mode=off it rolls back no other connection's hot journal.
+// disk. With journal_mode=off it rolls back no other connection's hot journal.
+// With a lock that it has kept it looks for none, and one in memory replaces none.
 func (p *process) wouldIgnoreJournal() bool {
-	return p.journalMode == "off" && p.isSetUp && !p.reading && isHot(p.w.folder.twin[journalName])
+	ignores := p.journalMode == "off" && !p.reading || p.journalMode == "memory" && p.exclusive && !p.reading
+	return ignores && p.isSetUp && isHot(p.w.folder.twin[journalName])
 }
 
 func (p *process) expects(err error) bool {

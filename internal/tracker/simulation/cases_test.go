@@ -251,3 +251,21 @@ func TestARollbackOfSpilledFreePagesMakesNoCommit(t *testing.T) {
 		})
 	})
 }
+
+func TestAPullShowsZerosWhereADatabaseHasShrunk(t *testing.T) {
+	for _, mode := range []string{"delete", "wal"} {
+		play(t, conditions{pulls: true}, func(w *world) {
+			w.pageSize = 16384
+			p := w.mustConnect(settings{journalMode: mode, synchronous: syncFull, chunk: 1 << 18})
+			p.mustExec("insert into t values(1, 1, zeroblob(100000))")
+			zeros := w.history.current()
+			p.mustExec("update t set pad = randomblob(100000)", "pragma wal_checkpoint(truncate)",
+				"delete from t", "vacuum", "pragma wal_checkpoint(truncate)", rows(1, 1))
+			exclusion, unlock := w.exclude()
+			w.must(w.switchTo(zeros, exclusion, false))
+			unlock(true)
+			w.adopt(w.history.last())
+			w.readAll()
+		})
+	}
+}

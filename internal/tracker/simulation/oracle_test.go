@@ -96,6 +96,8 @@ func (w *world) checkCommits() {
 			w.logf("  the volume commits what is in doubt")
 		case d != nil:
 			w.failf("the volume commits a transaction that SQLite has not published")
+		case print == h.states[h.reached].print && w.awaitsRecovery && !bytes.Equal(headerOf(c.before), headerOf(c.after)):
+			w.logf("  a journal that was copied in brings back the header that a pull had shown")
 		case print == h.states[h.reached].print:
 			w.failf("the volume makes a commit of nothing")
 		case h.byPrint[print] != nil:

@@ -138,6 +138,7 @@ func (f *file) Sync(vfs.SyncFlag) error {
 	if err := f.descriptor.sync(); err != nil {
 		if f.name() == walName {
 			f.p.w.audit(false) // a crash may yet bring its transaction about
+			f.p.w.releaseAll() // or its close would seem to take the WAL from a live connection
 		}
 		return err
 	}

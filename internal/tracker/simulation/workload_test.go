@@ -200,7 +200,8 @@ func (p *process) vacuum() {
 func (p *process) changeJournalMode() {
 	mode := p.w.drawJournalMode()
 	p.ask() // on any disk, SQLite may keep a stale cache when it leaves WAL mode
-	if p.journalMode != "off" && mode != "off" {
+	// In exclusive mode an unsynced commit with no journal file may be held back.
+	if p.journalMode != "off" && mode != "off" && (mode != "memory" || !p.exclusive) {
 		_ = p.exec("pragma journal_mode=" + mode)
 	}
 }
