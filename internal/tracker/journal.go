@@ -25,6 +25,9 @@ type journalTxn struct {
 	// passedOn says that a connection has closed or opened the journal since the
 	// writer began, so that another may be about to roll it back.
 	passedOn bool
+	// reopened says that the writer has closed the journal and come back, as it does
+	// to roll back after an error.
+	reopened bool
 	// abandoned says that the writer has left the transaction to a rollback.
 	abandoned bool
 	// spansDatabases says that the journal named a super-journal when a connection
@@ -55,7 +58,9 @@ func (x *journalTxn) admit(h, newestJournal *Handle) error {
 		x.abandoned = x.abandoned || x.writer.released
 		x.passedOn = false
 	}
-	if x.writer != h || x.passedOn && x.closedByWriter() {
+	again := x.writer == h && x.passedOn && x.closedByWriter()
+	x.reopened = x.reopened || again
+	if x.writer != h || again {
 		x.writersJournal = newestJournal
 	}
 	x.writersJournal.closers.forget()
@@ -153,12 +158,15 @@ func (t *Tracker) changeInJournal(h *Handle, c change) (int, error) {
 	if shown, _ := readUpTo(t.file, make([]byte, len(c.data)), c.offset); bytes.Equal(shown, c.data) {
 		return len(c.data), nil
 	}
-	if t.file.restores(c) {
-		// This may be a rollback to a savepoint. The error makes SQLite undo all.
-		t.file.drop()
-		t.txn.abandoned = true
+	if !t.file.restores(c) {
+		return n, err
 	}
-	return n, err
+	t.file.drop()
+	t.txn.abandoned = true
+	if t.txn.reopened {
+		return len(c.data), nil
+	}
+	return n, err // it may be a rollback to a savepoint, and the error makes SQLite undo all
 }
 
 // beganBeforePull compares the change counter that the writer read, which is in
