@@ -37,6 +37,8 @@ func TestNormalize(t *testing.T) {
 	for url, want := range map[string]string{
 		"file:///srv//graft/": "file:///srv/graft",
 		"FILE:/srv/a b":       "file:///srv/a%20b",
+		"/srv/graft/":         "file:///srv/graft",
+		"/srv/a#b?c":          "file:///srv/a%23b%3Fc",
 		"file:here":           "file://" + home + "/here",
 		" s3://bucket/\n":     "s3://bucket",
 		"s3://bucket/a/b/?region=r&endpoint=http://127.0.0.1:9000/": "s3://bucket/a/b?endpoint=http://127.0.0.1:9000&region=r",
@@ -62,7 +64,7 @@ func TestNormalize(t *testing.T) {
 func TestBadURLsAreRefusedWithoutTheirSecrets(t *testing.T) {
 	cleanEnvironment(t)
 	for _, url := range []string{
-		"", "/srv/graft", "127.0.0.1:7171", "ftp://host?key=hush", "file://srv/graft", "file://", "file:///a?b", "file:///a#b",
+		"", "//host/graft", "127.0.0.1:7171", "ftp://host?key=hush", "file://srv/graft", "file://", "file:///a?b", "file:///a#b",
 		"http://", "http://host:99999", "http://host?token=hush", "http://me:hush@host", "http://a?pagestore=b",
 		"s3://", "s3://host:9000/bucket", "s3://key:hush@bucket", "s3://key:hush/x@bucket", "s3://bucket/../x",
 		"s3://bucket?endpoint=host:9000", "s3://bucket?endpoint=http://me:hush@host", "s3://bucket?credentials=hush",

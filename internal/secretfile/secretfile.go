@@ -2,9 +2,12 @@
 package secretfile
 
 import (
+	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"os"
+	"regexp"
 	"strings"
 
 	"golang.org/x/text/encoding/unicode"
@@ -15,10 +18,16 @@ import (
 
 const maxSize = 1 << 20
 
+// secretPattern finds a JSON web token or a PEM block, given in place of its file's name.
+var secretPattern = regexp.MustCompile(`eyJ[\w-]+\.[\w-]+\.|-----BEGIN `)
+
 // Read returns a file's text without its byte-order mark and the space around
 // it, and with each line ended by LF alone. UTF-16 is known by its mark.
 func Read(path string) (string, error) {
 	file, err := os.Open(path)
+	if failure, ok := errors.AsType[*fs.PathError](err); ok && secretPattern.MatchString(path) {
+		return "", fmt.Errorf("%w; its name looks like the secret itself, and is not shown", failure.Err)
+	}
 	if err != nil {
 		return "", err
 	}

@@ -12,9 +12,14 @@ import (
 )
 
 // ParseURL reads a URL that is fit to be stored and shown. Its errors never
-// repeat the URL, in which someone may have put a secret.
+// repeat the URL, in which someone may have put a secret. An absolute path is a
+// directory's URL.
 func ParseURL(rawURL string) (*url.URL, error) {
-	u, err := url.Parse(strings.TrimSpace(rawURL))
+	rawURL = strings.TrimSpace(rawURL)
+	if strings.HasPrefix(rawURL, "/") && !strings.HasPrefix(rawURL, "//") {
+		return &url.URL{Scheme: "file", Path: rawURL}, nil
+	}
+	u, err := url.Parse(rawURL)
 	switch {
 	case err == nil && u.User != nil, err != nil && strings.Contains(rawURL, "@"):
 		return nil, fmt.Errorf("%w: a URL may hold no user or password: use AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or GRAFT_TOKEN", graft.ErrInvalid)

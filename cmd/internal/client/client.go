@@ -180,9 +180,10 @@ func (c *Client) dial(e control.Endpoint) (remote.Remote, error) {
 }
 
 // Remote opens the remote that was given, or the default one.
-func (c *Client) Remote() (r remote.Remote, url string, err error) {
+func (c *Client) Remote(ctx context.Context) (r remote.Remote, url string, err error) {
 	e, err := c.endpoint("", nil)
 	if err == nil {
+		c.warnOfDefault(ctx, e.URL)
 		r, err = c.dial(e)
 	}
 	return r, e.URL, err
@@ -195,7 +196,7 @@ func (c *Client) Create(ctx context.Context, name string) (v remote.Volume, err 
 			return v, err
 		}
 	}
-	r, url, err := c.Remote()
+	r, url, err := c.Remote(ctx)
 	if err != nil {
 		return v, err
 	}

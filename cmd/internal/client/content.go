@@ -17,6 +17,9 @@ func (c *Client) Import(ctx context.Context, arg string, src *transfer.Source, c
 	if err != nil {
 		return res, err
 	}
+	if create && at.local == nil {
+		c.warnOfDefault(ctx, at.endpoint.URL)
+	}
 	v, err := c.open(ctx, at, create)
 	if err != nil {
 		return res, err

@@ -37,6 +37,9 @@ func (c *Client) Mount(ctx context.Context, req control.MountRequest) (mounted c
 			return mounted, fmt.Errorf("the mount point %s and the remote %s overlap: choose another mount point", req.Path, at.endpoint.URL)
 		}
 	}
+	if req.Create && at.local == nil {
+		c.warnOfDefault(ctx, at.endpoint.URL)
+	}
 	req.Volume, req.Endpoint = at.idOrName, at.endpoint
 	if at.inSameRemote() {
 		req.Known = at.local.Ref.ID

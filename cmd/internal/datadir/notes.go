@@ -47,6 +47,12 @@ func (d Dir) madeNote(idOrName string) string {
 // RemoteOf returns the URL at which this client made a volume, if it did.
 func (d Dir) RemoteOf(idOrName string) string { return readNote(d.madeNote(idOrName)) }
 
+// RemembersAny reports whether this client has made a volume outside the default remote.
+func (d Dir) RemembersAny() bool {
+	notes, _ := os.ReadDir(d.Path("made"))
+	return len(notes) > 0
+}
+
 // Remember notes where a volume was made, so that it is found with no --remote.
 func (d Dir) Remember(v remote.Volume, url string) error {
 	if url == d.DefaultRemote() {

@@ -11,14 +11,12 @@ import (
 	"time"
 
 	"github.com/dustin/go-humanize"
-
-	"graft"
 )
 
 var (
 	errSize     = errors.New("a size looks like 512MiB or 1.5G")
 	errDuration = errors.New("a duration looks like 30s, 12h or 7d")
-	errPoint    = errors.New(`a point is an LSN (42), a time ("2026-03-01 14:05") or an age ("10m ago")`)
+	errCapitalM = errors.New("a capital M could mean month or minute: write mo or m")
 )
 
 // ParseSize returns a number of bytes. G and GB are 10⁹ of them, GiB 2³⁰.
@@ -44,7 +42,7 @@ func Count[N int | int64 | uint64](n N, noun string) string {
 
 const day = 24 * time.Hour
 
-var durationTerm = regexp.MustCompile(`^(\d+\.?\d*|\.\d+)\s*([a-zµ]+)\s*`)
+var durationTerm = regexp.MustCompile(`^(\d+\.?\d*|\.\d+)\s*([a-zA-Zµ]+)\s*`)
 
 func durationUnit(word string) time.Duration {
 	switch word {
@@ -64,6 +62,10 @@ func durationUnit(word string) time.Duration {
 		return day
 	case "w", "week", "weeks":
 		return 7 * day
+	case "mo", "month", "months":
+		return 30 * day
+	case "y", "yr", "yrs", "year", "years":
+		return 365 * day
 	}
 	return 0
 }
@@ -71,7 +73,7 @@ func durationUnit(word string) time.Duration {
 // ParseDuration reads terms such as "1d12h" or "10 minutes". Only 0 needs no
 // unit, and no duration is negative.
 func ParseDuration(text string) (time.Duration, error) {
-	rest := strings.ToLower(strings.TrimSpace(text))
+	rest := strings.TrimSpace(text)
 	if rest == "0" {
 		return 0, nil
 	}
@@ -81,48 +83,15 @@ func ParseDuration(text string) (time.Duration, error) {
 		if term == nil {
 			return 0, errDuration
 		}
+		if term[2] == "M" {
+			return 0, errCapitalM
+		}
 		n, err := strconv.ParseFloat(term[1], 64)
-		unit := durationUnit(term[2])
+		unit := durationUnit(strings.ToLower(term[2]))
 		if total += n * float64(unit); err != nil || unit == 0 || total >= math.MaxInt64 {
 			return 0, errDuration
 		}
 		rest = rest[len(term[0]):]
 	}
 	return time.Duration(math.Round(total)), nil
-}
-
-var timeLayouts = []string{
-	time.RFC3339,
-	"2006-01-02 15:04:05Z07:00",
-	time.DateTime,
-	"2006-01-02T15:04:05",
-	"2006-01-02 15:04",
-	"2006-01-02T15:04",
-	time.DateOnly,
-}
-
-// ParsePoint reads an LSN, a time or an age. An age counts back from now, and
-// a time without a zone is in now's.
-func ParsePoint(text string, now time.Time) (graft.Point, error) {
-	text = strings.ToUpper(strings.TrimSpace(text))
-	if lsn, err := strconv.ParseUint(text, 10, 64); err == nil {
-		if lsn == 0 {
-			return graft.Point{}, errors.New("commits are numbered from 1")
-		}
-		return graft.Point{LSN: graft.LSN(lsn)}, nil
-	}
-	if age, ok := strings.CutSuffix(text, "AGO"); ok {
-		d, err := ParseDuration(age)
-		if err != nil {
-			return graft.Point{}, errPoint
-		}
-		return graft.Point{Time: now.Add(-d)}, nil
-	}
-	for _, layout := range timeLayouts {
-		// The zero time would stand for the newest commit.
-		if t, err := time.ParseInLocation(layout, text, now.Location()); err == nil && !t.IsZero() {
-			return graft.Point{Time: t}, nil
-		}
-	}
-	return graft.Point{}, errPoint
 }
