@@ -23,7 +23,7 @@ func TestFullDisk(t *testing.T) {
 			c.DataDir = disk + "/graft"
 			m := c.Attach(first.Remote, first.Volume, h.TempDir(t), "--sync", "off")
 			content = change(t, m, content, 0, 'a')
-			h.Sh(t, `fallocate -l $(( $(df -B1 --output=avail "$1" | tail -1) - $2 )) "$1/ballast"`, disk, fmt.Sprint(room))
+			ballast := h.FillDisk(t, disk, room)
 
 			var err error
 			for err == nil && len(content) < 400*h.MiB {
@@ -36,7 +36,7 @@ func TestFullDisk(t *testing.T) {
 			h.DropCache(t, m.File)
 			h.Must(t, h.Diff(h.ReadAt(t, m.File, 0, len(content)), content))
 
-			h.Must(t, os.Remove(disk+"/ballast"))
+			h.Must(t, os.Remove(ballast))
 			h.Must(t, os.Truncate(m.File, int64(len(content))))
 			content = change(t, m, content, 1, 'b')
 			m.Crash()

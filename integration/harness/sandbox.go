@@ -169,3 +169,11 @@ func SmallDisk(t T, size int64) string {
 	Must(t, unix.Mount("tmpfs", dir, "tmpfs", 0, fmt.Sprint("size=", size)))
 	return dir
 }
+
+// FillDisk takes all but that much room of a [SmallDisk], with a file whose path it returns.
+func FillDisk(t T, disk string, room int64) (ballast string) {
+	t.Helper()
+	ballast = disk + "/ballast"
+	Sh(t, `fallocate -l $(( $(df -B1 --output=avail "$1" | tail -1) - $2 )) "$3"`, disk, fmt.Sprint(room), ballast)
+	return ballast
+}

@@ -21,26 +21,26 @@ func TestRollbackAcrossDatabasesMakesNoCommit(t *testing.T) {
 }
 
 // onSmallDisk is [setting.database] on a client that has a disk of its own.
-func (s setting) onSmallDisk() (m *h.Mount, disk string) {
+func (s setting) onSmallDisk(size int64, flags ...string) (m *h.Mount, disk string) {
 	s.Helper()
 	first := s.database()
-	disk = h.SmallDisk(s.T, 100*h.MiB)
+	disk = h.SmallDisk(s.T, size)
 	c := h.NewClient(s.T, first.Remote)
 	c.DataDir = disk + "/graft"
-	return c.Attach(first.Remote, first.Volume, h.TempDir(s.T), s.flags()...), disk
+	return c.Attach(first.Remote, first.Volume, h.TempDir(s.T), s.flags(flags...)...), disk
 }
 
 // meetFullDisk has the disk fill under a transaction that has spilled, and fails
 // that with the statement. Removing the ballast makes room again.
 func (s setting) meetFullDisk(synchronous, statement string) (m *h.Mount, db *h.SQLite, ballast string) {
 	s.Helper()
-	m, disk := s.onSmallDisk()
+	m, disk := s.onSmallDisk(100 * h.MiB)
 	db = s.connect(m, "pragma synchronous = "+synchronous, "insert into other select randomblob(900) from generate_series(1, 8000)",
 		"pragma cache_size = 2; begin; update t set n = 2; update other set x = randomblob(900) where rowid < 6000")
-	h.Sh(s.T, `fallocate -l "$(df -B1 --output=avail "$1" | tail -1 | tr -d ' ')" "$1/ballast"`, disk)
+	ballast = h.FillDisk(s.T, disk, 0)
 	s.wantRefused(db, statement)
 	_, _ = db.Try("rollback") // SQLite may have done that by itself
-	return m, db, disk + "/ballast"
+	return m, db, ballast
 }
 
 // One of these fills the database first, and the other the journal.

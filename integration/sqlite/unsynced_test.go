@@ -32,20 +32,16 @@ func TestHalfATransactionAfterAnUnsyncedOneIsHeldBack(t *testing.T) {
 
 func TestDatabaseIsReadOnAFullDisk(t *testing.T) {
 	eachVariant(t, bothFamilies, nil, func(s setting, _ []string) {
-		first := s.database()
-		disk := h.SmallDisk(s.T, 400*h.MiB)
-		c := h.NewClient(s.T, first.Remote)
-		c.DataDir = disk + "/graft"
-		m := c.Attach(first.Remote, first.Volume, h.TempDir(s.T), s.flags("--sync", "off")...)
+		m, disk := s.onSmallDisk(400*h.MiB, "--sync", "off")
 		db := s.connect(m, sum, "pragma cache_size = 10")
-		h.Sh(s.T, `fallocate -l $(( $(df -B1 --output=avail "$1" | tail -1) - $2 )) "$1/ballast"`, disk, "25000000")
+		ballast := h.FillDisk(s.T, disk, 25_000_000)
 
 		s.wantRefused(db, "insert into other select randomblob(100000) from generate_series(1, 1000)")
 		wantSound(db, sum, "300")
 		db.Wait()
 		h.WantSQL(s.T, m.File, audit, sound(300))
 
-		h.Must(s.T, os.Remove(disk+"/ballast"))
+		h.Must(s.T, os.Remove(ballast))
 		h.SQL(s.T, m.File, "update t set n = 2")
 		s.wantHistory(m, 300, 600)
 	})

@@ -163,15 +163,15 @@ func TestCommitThatFailedInAnOutageIsRewound(t *testing.T) {
 
 func TestWALThatAMountLeftIsNotSynced(t *testing.T) {
 	eachSetting(t, walOnly, func(s setting) {
-		m, disk := s.onSmallDisk()
+		m, disk := s.onSmallDisk(100 * h.MiB)
 		db := s.connect(m, "pragma synchronous = normal", "update t set n = 2")
 		m.Push()
 		// This leaves room for the WAL, and none that the log may use.
-		h.Sh(s.T, `fallocate -l $(( $(df -B1 --output=avail "$1" | tail -1) - 12000000 )) "$1/ballast"`, disk)
+		ballast := h.FillDisk(s.T, disk, 12_000_000)
 		db.Exec("begin; update t set n = 3; insert into other select randomblob(900) from generate_series(1, 9000); commit")
 		db.Close()
 		m.Fails(1, "unmount")
-		h.Must(s.T, os.Remove(disk+"/ballast"))
+		h.Must(s.T, os.Remove(ballast))
 		h.Mentions(s.T, m.Fails(1, "push"), "left a WAL")
 		awaitHeldBack(m)
 		m.MountAgain()

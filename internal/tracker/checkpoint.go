@@ -1,7 +1,6 @@
 package tracker
 
 import (
-	"bytes"
 	"slices"
 
 	"github.com/RoaringBitmap/roaring/v2"
@@ -21,11 +20,7 @@ func (f *follower) pageOf(c change) (uint32, bool) {
 // isNewest reports whether the change copies the newest version of a page.
 func (f *follower) isNewest(c change) bool {
 	page, ok := f.pageOf(c)
-	if !ok || !f.behind.Contains(page) {
-		return false
-	}
-	newest, err := readUpTo(f.volume, make([]byte, f.pageSize), c.offset)
-	if err != nil || !bytes.Equal(newest, c.data) {
+	if !ok || !f.behind.Contains(page) || !c.isIn(f.volume) {
 		return false
 	}
 	f.behind.Remove(page)

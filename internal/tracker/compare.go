@@ -141,8 +141,13 @@ func (f *file) counterChanged() bool {
 func (f *file) restores(c change) bool {
 	last := f.lastCommit()
 	defer last.view.Close()
-	before, err := readUpTo(last, make([]byte, len(c.data)), c.offset)
-	return err == nil && bytes.Equal(before, c.data)
+	return c.isIn(last)
+}
+
+// isIn reports whether the content already has the bytes of the write.
+func (c change) isIn(content io.ReaderAt) bool {
+	found, err := readUpTo(content, make([]byte, len(c.data)), c.offset)
+	return err == nil && bytes.Equal(found, c.data)
 }
 
 // switchesToWAL reports whether the change is the transaction that puts a

@@ -1,7 +1,6 @@
 package tracker
 
 import (
-	"bytes"
 	"fmt"
 
 	"graft/internal/sqlite"
@@ -155,7 +154,7 @@ func (t *Tracker) changeInJournal(h *Handle, c change) (int, error) {
 	if t.txn.abandoned {
 		t.file.drop()
 	}
-	if shown, _ := readUpTo(t.file, make([]byte, len(c.data)), c.offset); bytes.Equal(shown, c.data) {
+	if c.isIn(t.file) {
 		return len(c.data), nil
 	}
 	if !t.file.restores(c) {

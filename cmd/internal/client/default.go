@@ -20,9 +20,6 @@ func (c *Client) hasVolumesElsewhere(ctx context.Context) bool {
 	if c.dir.RemembersAny() {
 		return true
 	}
-	if !c.dir.HasState() {
-		return false
-	}
-	rows, _ := call(ctx, c, control.Statuses, nil) // a command must not fail for want of a warning
+	rows, _ := c.Status(ctx, "") // a command must not fail for want of a warning
 	return slices.ContainsFunc(rows, func(s control.Status) bool { return !s.DefaultRemote })
 }
