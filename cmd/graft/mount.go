@@ -11,6 +11,7 @@ import (
 	"graft/cmd/internal/client"
 	"graft/cmd/internal/cmdline"
 	"graft/cmd/internal/control"
+	"graft/cmd/internal/human"
 	"graft/cmd/internal/ui"
 )
 
@@ -45,6 +46,9 @@ Example:
 			durationFlag("push-interval", "1s", "leave at least `DURATION` between background pushes"),
 			durationFlag("poll", "", "ask a store for news every `DURATION` (default: 100ms for file:, 1s for s3:)"),
 			&cli.BoolFlag{Name: "foreground", Aliases: []string{"f"}, Usage: "stay until unmounted, and unmount at a signal"},
+			parsedFlag("uid", "", "give the file and its folder to `USER`, a name or a number", human.ParseUser),
+			parsedFlag("gid", "", "give the file and its folder to `GROUP`, a name or a number", human.ParseGroup),
+			parsedFlag("mode", "", "give the file the octal `MODE`, such as 660, and its folder one to match", human.ParseMode),
 			&cli.BoolFlag{Name: "allow-other", Usage: "let other users in, as far as the file's mode does"},
 			&cli.BoolFlag{Name: "no-passthrough", Usage: "send I/O on SQLite's journal and WAL through the daemon"},
 			&cli.BoolFlag{Name: againFlag, Hidden: true},
@@ -96,6 +100,9 @@ func mountRequest(c *cli.Context) (control.MountRequest, error) {
 		RemoteDurability: choiceOf(c, "durability") == "remote",
 		AllowOther:       c.Bool("allow-other"),
 		NoPassthrough:    c.Bool("no-passthrough"),
+		UID:              flagValue[*uint32](c, "uid"),
+		GID:              flagValue[*uint32](c, "gid"),
+		Mode:             flagValue[*uint32](c, "mode"),
 	}
 	// The longest name leaves room for the suffixes of a database's side files.
 	const maxName = 240

@@ -21,6 +21,13 @@ type Options struct {
 	RemoteDurability bool
 	AllowOther       bool
 	NoPassthrough    bool
+	Ownership        Ownership
 
 	Logger *slog.Logger
+}
+
+// Ownership says whose the volume's file is. What is nil stays as the last
+// mount left it.
+type Ownership struct {
+	UID, GID, Mode *uint32
 }

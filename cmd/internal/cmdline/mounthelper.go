@@ -9,7 +9,7 @@ var (
 	// mountFlags are the options that are flags of graft mount.
 	mountFlags = []string{
 		"remote", "data-dir", "token-file", "cache-size", "create", "name", "read-only", "at", "sync",
-		"durability", "push-interval", "poll", "allow-other", "no-passthrough",
+		"durability", "push-interval", "poll", "uid", "gid", "mode", "allow-other", "no-passthrough",
 	}
 	// genericOptions concern mount(8) or systemd, or hold for every Graft mount.
 	genericOptions = []string{

@@ -100,6 +100,8 @@ type MountRequest struct {
 	Sync                                                  SyncMode
 	PushInterval, Poll                                    time.Duration
 	ReadOnly, RemoteDurability, AllowOther, NoPassthrough bool
+	// UID, GID and Mode are nil where the file is to keep what it has.
+	UID, GID, Mode *uint32
 }
 
 // An UnmountRequest commits and unmounts. It does not push.

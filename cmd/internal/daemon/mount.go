@@ -181,6 +181,7 @@ func (d *daemon) attach(v *volume, m *mount, req control.MountRequest) (err erro
 		RemoteDurability: req.RemoteDurability,
 		AllowOther:       req.AllowOther,
 		NoPassthrough:    req.NoPassthrough,
+		Ownership:        fusefs.Ownership{UID: req.UID, GID: req.GID, Mode: req.Mode},
 		Logger:           d.log,
 	})
 	if err == nil {
