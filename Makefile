@@ -62,11 +62,12 @@ long: test-debs test-tools package-tools
 soak: test-debs
 	GRAFT_SOAK=$(SOAK_TIME) go test -count=1 -p 1 -timeout 0 -v -run 'Simulation|Twin' ./internal/... ./integration/twin
 
-# Each fuzz target in turn, for FUZZ_TIME.
+# Each fuzz target in turn, for FUZZ_TIME. By default Go stops for up to a minute
+# to shorten each input that reaches new code.
 fuzz:
 	@set -e; grep -ro --include='*_test.go' '^func Fuzz[A-Za-z0-9]*' . | while IFS=': ' read -r file _ target; do \
 		echo "$$target"; \
-		go test -run '^$$' -fuzz "^$$target\$$" -fuzztime $(FUZZ_TIME) "$$(dirname "$$file")"; \
+		go test -run '^$$' -fuzz "^$$target\$$" -fuzztime $(FUZZ_TIME) -fuzzminimizetime 1000x "$$(dirname "$$file")"; \
 	done
 
 bench: build test-tools

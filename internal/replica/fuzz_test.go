@@ -2,6 +2,7 @@ package replica
 
 import (
 	"bytes"
+	"encoding/binary"
 	"errors"
 	"log/slog"
 	"testing"
@@ -106,7 +107,7 @@ func replay(t *testing.T, log []byte) {
 	}
 }
 
-// FuzzChanges gets past the checksums, which FuzzReplay seldom does.
+// FuzzChanges gets past the checksums, which FuzzReplay does not.
 func FuzzChanges(f *testing.F) {
 	samples := sampleChanges()
 	for i := range len(samples) - 2 {
@@ -115,8 +116,26 @@ func FuzzChanges(f *testing.F) {
 	f.Fuzz(func(t *testing.T, a, b, c []byte) { replay(t, logOf(a, b, c)) })
 }
 
+// FuzzReplay damages a sound log, and cuts it short. Each three bytes of edits
+// are an offset and the bits to flip there.
+//
+// Few bytes of the input may matter. The fuzzer tries to shorten each input that
+// reaches new code, by removing every range of its bytes in turn. With a whole
+// log, whose checksums allow no removal, that stops it for a minute each time.
 func FuzzReplay(f *testing.F) {
-	f.Add(logOf(sampleChanges()...))
-	f.Add(logOf()[:record.HeaderSize+100])
-	f.Fuzz(replay)
+	const mostEdits = 6
+	samples := sampleChanges()
+	logs := [][]byte{logOf(samples...), logOf(samples[:3]...)}
+	for i, log := range logs {
+		f.Add(uint8(i), []byte{}, uint16(len(log)))
+		f.Add(uint8(i), []byte{100, 0, 1}, uint16(len(log)))
+	}
+	f.Add(uint8(0), []byte{}, uint16(record.HeaderSize+100))
+	f.Fuzz(func(t *testing.T, which uint8, edits []byte, length uint16) {
+		log := bytes.Clone(logs[int(which)%len(logs)])
+		for edits = edits[:min(len(edits), 3*mostEdits)]; len(edits) >= 3; edits = edits[3:] {
+			log[int(binary.LittleEndian.Uint16(edits))%len(log)] ^= edits[2]
+		}
+		replay(t, log[:min(int(length), len(log))])
+	})
 }
