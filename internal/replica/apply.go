@@ -76,6 +76,7 @@ func (v *Volume) applyCommitLocked(c *localpb.Commit) error {
 		v.attempts[last].since.Or(changed)
 	}
 	v.lsn++
+	v.ages = v.ages.add(v.lsn, v.pushed)
 	v.note = c.GetNote()
 	v.committed.raise()
 	return nil
@@ -122,7 +123,8 @@ func (v *Volume) attemptLocked(id graft.CommitID) int {
 
 func (v *Volume) rebaseLocked(base graft.Snapshot, pushed LSN, dirty *roaring.Bitmap) {
 	v.base, v.pushed, v.dirty = base, pushed, dirty
-	v.conflict, v.attempts, v.forkPlan, v.link.stranded = false, nil, nil, false
+	v.conflict, v.attempts, v.forkPlan = false, nil, nil
+	v.link.verdict.stranded = false
 }
 
 // replaceLocked turns the changed pages into holes, save those in the runs. It

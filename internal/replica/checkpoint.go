@@ -16,6 +16,8 @@ import (
 // never hold a commit that the log could lose. The caller holds saveMu.
 func (v *Volume) checkpoint(durable bool) error {
 	v.mu.Lock()
+	verdict := v.link.verdict
+	durable = durable || verdict != v.savedVerdict
 	idle := !v.unsaved && v.table.changed.IsEmpty() && v.saved == v.log.written
 	if v.failed != nil || idle && !durable {
 		v.table.trim()
@@ -43,6 +45,7 @@ func (v *Volume) checkpoint(durable bool) error {
 		return err
 	}
 	v.saved = position
+	v.savedVerdict = verdict
 	v.generation++
 	v.table.trim()
 	return nil
@@ -53,6 +56,7 @@ func (v *Volume) collectLocked(batch *pebble.Batch) (rows *roaring.Bitmap, files
 	rows, v.table.changed, v.unsaved = v.table.changed, roaring.New(), false
 	err = errors.Join(
 		setMessage(batch, v.slot.key(stateTag), v.encodeLocked()),
+		setMessage(batch, v.slot.key(standingTag), v.encodeStandingLocked()),
 		batch.Delete(v.slot.numberedKey(generationTag, v.generation), nil),
 		batch.Set(v.slot.numberedKey(generationTag, v.generation+1), nil, nil))
 	var buf []byte

@@ -88,7 +88,9 @@ func (v *Volume) download(ctx context.Context, at graft.Snapshot, pages *roaring
 	if v.link.fetched += n; refused != nil {
 		return refused
 	}
-	v.link.stranded = v.link.stranded || errors.Is(err, graft.ErrGone) && at == v.base
+	if errors.Is(err, graft.ErrGone) && at == v.base {
+		v.link.verdict.stranded = true
+	}
 	v.link.note(ctx, fetching, err)
 	return err
 }

@@ -22,6 +22,7 @@ import (
 //	'v' slot 'f' file    localpb.File
 //	'v' slot 'g' number  nothing; see below
 //	'v' slot 'o'         the owner's settings
+//	'v' slot 'r'         localpb.Standing
 //	'v' slot 's'         localpb.State
 //
 // Pebble takes damage to its manifest for a torn tail, and may then forget some
@@ -45,6 +46,7 @@ const (
 	fileTag       = 'f'
 	generationTag = 'g'
 	settingsTag   = 'o'
+	standingTag   = 'r'
 	stateTag      = 's'
 )
 

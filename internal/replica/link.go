@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -26,11 +27,11 @@ const (
 
 // A link is what a volume knows of its remote. The volume's mu guards it.
 type link struct {
-	remote   remote.Remote
-	errs     [activities]error
-	fetched  int64     // bytes downloaded
-	gaveUp   time.Time // when a read last stopped waiting for the remote
-	stranded bool      // pages of the base were found to be gone
+	remote  remote.Remote
+	errs    [activities]error
+	fetched int64     // bytes downloaded
+	gaveUp  time.Time // when a read last stopped waiting for the remote
+	verdict verdict
 }
 
 // note keeps the outcome of a call, unless the caller gave up on it.
@@ -39,6 +40,7 @@ func (l *link) note(ctx context.Context, a activity, err error) {
 		return
 	}
 	l.errs[a] = err
+	l.verdict.note(a, err)
 	if err != nil {
 		return
 	}
@@ -67,17 +69,26 @@ func isAny(err error, kinds ...error) bool {
 	return false
 }
 
-// disowned are the errors of a remote that does not have the volume's base.
-var disowned = []error{graft.ErrDeleted, graft.ErrDiverged, graft.ErrNotFound}
-
-func (l *link) rejected() bool {
-	return l.has(disowned...) || l.has(graft.ErrDenied, graft.ErrUnsupported)
+// lastError returns what most needs a person's attention, or nil.
+func (l *link) lastError() error {
+	if refused := cmp.Or(l.verdict.first(disowned...), l.verdict.first(refusalKinds...)); refused != nil {
+		return refused
+	}
+	for _, err := range l.errs {
+		if err != nil && !isAny(err, refusalKinds...) {
+			return err
+		}
+	}
+	return nil
 }
 
 // SetRemote gives the volume its remote, or a new connection to it.
 func (v *Volume) SetRemote(r remote.Remote) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
+	if v.link.remote != nil {
+		v.link.verdict.withdraw(graft.ErrDenied, graft.ErrUnsupported)
+	}
 	v.link.remote, v.link.errs = r, [activities]error{}
 	v.reconnected.raise()
 }
@@ -97,13 +108,34 @@ func (v *Volume) remote() (remote.Remote, error) {
 // noted keeps the outcome of a call for Status, and returns it.
 func (v *Volume) noted(ctx context.Context, a activity, err error) error {
 	v.mu.Lock()
-	defer v.mu.Unlock()
 	if !errors.Is(err, graft.ErrConflict) {
 		v.link.note(ctx, a, err)
 	} else {
 		v.link.note(ctx, a, nil)
 	}
+	v.mu.Unlock()
+	v.saveVerdict()
 	return err
+}
+
+// Reconsider asks a remote that has rejected the volume whether it still does.
+func (v *Volume) Reconsider(ctx context.Context) error {
+	v.mu.Lock()
+	rejected := v.link.verdict.rejects()
+	v.mu.Unlock()
+	if !rejected {
+		return nil
+	}
+	r, err := v.remote()
+	if err != nil {
+		return err
+	}
+	if err = v.Accepts(ctx, r); err == nil {
+		v.mu.Lock()
+		v.link.verdict.refusals[fetching] = refusal{}
+		v.mu.Unlock()
+	}
+	return v.noted(ctx, pulling, err)
 }
 
 // newBackoff returns a source of growing waits. Their jitter comes from the

@@ -145,7 +145,7 @@ func (v *Volume) pushedLocked(to graft.Snapshot) error {
 	}
 	v.store.work.raise()
 	v.use.follows = false
-	v.link.errs[pushing] = nil // also when it is a pull that learns the outcome
+	v.link.note(v.ctx, pushing, nil) // also when it is a pull that learns the outcome
 	return v.recordLocked(&localpb.Change{Kind: &localpb.Change_Pushed{Pushed: encodeSnapshot(to)}})
 }
 

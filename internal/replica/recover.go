@@ -160,6 +160,9 @@ func (v *Volume) recover() error {
 	if err := v.replayLocked(); err != nil {
 		return err
 	}
+	if err := v.loadStandingLocked(); err != nil {
+		return fmt.Errorf("index %s: %w", v.store.index.dir, err)
+	}
 	for id := range v.files.byID {
 		v.cache.written.File = max(v.cache.written.File, id)
 	}

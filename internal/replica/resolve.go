@@ -37,7 +37,7 @@ func (v *Volume) resolve(ctx context.Context, way func(remote.Remote) error) err
 	defer v.turn.leave()
 	v.mu.Lock()
 	// A journal that holds a transaction keeps pulls back as a commit does.
-	stuck := v.inConflictLocked() || v.link.rejected() || v.pending != nil
+	stuck := v.inConflictLocked() || v.link.verdict.rejects() || v.pending != nil
 	v.mu.Unlock()
 	if !stuck {
 		return fmt.Errorf("%w: the volume is not in conflict; `graft fork` copies it", graft.ErrInvalid)
@@ -51,7 +51,9 @@ func (v *Volume) resolve(ctx context.Context, way func(remote.Remote) error) err
 	}
 	v.mu.Lock()
 	v.link.errs = [activities]error{}
+	v.link.verdict.withdraw(refusalKinds...)
 	v.mu.Unlock()
+	v.saveVerdict()
 	v.committed.raise()
 	v.reconnected.raise()
 	return v.Persist()
@@ -192,7 +194,7 @@ func (v *Volume) ResolveMerge(ctx context.Context) error {
 	return v.resolve(ctx, func(remote.Remote) error {
 		v.mu.Lock()
 		p := v.pending
-		refusal, foreign := v.checkMergeLocked(), v.link.has(disowned...)
+		refusal, foreign := v.checkMergeLocked(), v.link.verdict.disowns()
 		v.mu.Unlock()
 		if p == nil || foreign {
 			return refusal
@@ -209,7 +211,7 @@ var ErrUnmergeable = errors.New("cannot merge")
 func (v *Volume) checkMergeLocked() error {
 	p := v.pending
 	switch {
-	case p == nil || v.link.has(disowned...):
+	case p == nil || v.link.verdict.disowns():
 		return fmt.Errorf("%w: the remote does not continue this client's history; use --fork", ErrUnmergeable)
 	case p.To.Length != v.length:
 		return fmt.Errorf("%w: the length is %d bytes here and %d in the remote; use --fork or --reset", ErrUnmergeable, v.length, p.To.Length)

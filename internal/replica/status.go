@@ -23,12 +23,16 @@ const (
 
 // Status is what this client knows of a volume without asking the remote.
 type Status struct {
-	State     State
+	State State
+	// Recalled says that a rejection is stored, but was not the last answer to this process.
+	Recalled  bool
 	LocalLSN  LSN
 	RemoteLSN graft.LSN
 
 	UnpushedCommits, BehindCommits  uint64
 	UnpushedBytes, UncommittedBytes int64
+	// UnpushedSince is when the oldest unpushed commit was made, or zero.
+	UnpushedSince time.Time
 
 	Length, CachedBytes, FetchedBytes int64
 	// CacheHits and CacheMisses count pages.
@@ -68,9 +72,11 @@ func (v *Volume) Status() Status {
 		UncommittedBytes: max(int64(v.txn.written.GetCardinality()+v.txn.holes.GetCardinality())*graft.PageSize, v.txn.grown, -v.txn.grown),
 		Length:           v.length + v.txn.grown, CachedBytes: v.localPagesLocked() * graft.PageSize, FetchedBytes: v.link.fetched,
 		CacheHits: v.use.hits, CacheMisses: v.use.misses, Hydrated: v.hydrated,
-		Warnings:  warnings,
-		Withheld:  withheld,
-		LastError: cmp.Or(v.failed, lookErr, cmp.Or(v.link.errs[:]...)),
+		Warnings:      warnings,
+		Withheld:      withheld,
+		LastError:     cmp.Or(v.failed, lookErr, v.link.lastError()),
+		Recalled:      v.link.verdict.rejects() && !v.link.has(refusalKinds...),
+		UnpushedSince: v.unpushedSinceLocked(),
 	}
 	// A host that cannot commit has transactions that the volume lacks.
 	if (withheld.Reason != "" || lookErr != nil) && (s.State == Synced || s.State == Behind) {
@@ -98,7 +104,7 @@ func (v *Volume) stateLocked() State {
 	switch {
 	case v.inConflictLocked():
 		return Conflict
-	case v.link.rejected():
+	case v.link.verdict.rejects():
 		return Rejected
 	case v.link.has(graft.ErrUnavailable):
 		return Offline

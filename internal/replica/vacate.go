@@ -13,7 +13,7 @@ import (
 // keepsAllLocked reports whether no page may be evicted: because the volume is
 // to work offline, or because the remote may no longer have its base.
 func (v *Volume) keepsAllLocked() bool {
-	return v.wholeLocked() || v.link.stranded || v.inConflictLocked() || v.link.has(disowned...)
+	return v.wholeLocked() || v.link.verdict.stranded || v.inConflictLocked() || v.link.verdict.disowns()
 }
 
 // mustKeepLocked reports whether the remote cannot be trusted to serve the

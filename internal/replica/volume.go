@@ -51,10 +51,11 @@ type Volume struct {
 	// mu guards all that follows. It is never held over a sync or the network.
 	mu sync.Mutex
 	state
-	settings []byte
-	unsaved  bool  // the state differs from the index
-	failed   error // why nothing more can be written
-	unusable error // why nothing can be read either
+	settings     []byte
+	unsaved      bool    // the state differs from the index
+	savedVerdict verdict // as the index has it
+	failed       error   // why nothing more can be written
+	unusable     error   // why nothing can be read either
 
 	files      fileSet
 	log, cache appender
@@ -77,6 +78,7 @@ type Volume struct {
 	host    Host
 	pending *pending
 	link    link
+	ages    ages
 }
 
 func newVolume(s *Store, at slot) *Volume {

@@ -27,6 +27,7 @@ func TestSimulation(t *testing.T) {
 	for _, event := range []string{
 		"remote commits", "pulls", "resolves by fork", "resolves by reset", "resolves by merge", "collections that deleted",
 		"crashes during recovery", "fault: power cut, torn", "fault: request reply lost", "fault: disk write failed",
+		"remotes that lost a volume",
 	} {
 		if counts[event] == 0 {
 			t.Errorf("the simulation has had no %s", event)
@@ -67,6 +68,9 @@ func simulate(w *world) {
 	}
 	actors.Wait()
 	w.finish()
+	if !w.t.Failed() {
+		w.clients[0].loseRemote()
+	}
 }
 
 func (w *world) awaitShift(n int) { time.Sleep(time.Until(w.start.Add(time.Duration(n) * shift))) }

@@ -137,7 +137,6 @@ func (d *daemon) shutDown() error {
 	}
 	work.Wait()
 	for _, v := range d.allVolumes() {
-		err = errors.Join(err, v.keepRefusal())
 		if v.Status().UnpushedCommits > 0 {
 			d.unpushed = append(d.unpushed, v.label())
 		}

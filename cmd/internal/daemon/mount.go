@@ -206,7 +206,7 @@ func catchUp(ctx context.Context, s *control.Session, v *volume, probe bool) {
 		defer cancel()
 		err = v.Pull(ctx, 0)
 	}
-	switch status := v.status(); {
+	switch status := v.Status(); {
 	case status.State == replica.Conflict:
 		s.Warnf("%v", inConflict(v))
 	case status.State == replica.Rejected:

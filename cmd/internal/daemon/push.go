@@ -23,7 +23,10 @@ func (d *daemon) push(ctx context.Context, s *control.Session, req control.PushR
 	if v.past == "" {
 		err = persist(ctx, req.Timeout, s.Progress, func(ctx context.Context, progress remote.Progress) error {
 			if req.Adopt {
-				return d.pushAdopting(ctx, v, req.Endpoint, progress)
+				if err := d.pushAdopting(ctx, v, req.Endpoint, progress); err != nil {
+					return err
+				}
+				return v.Reconsider(ctx) // with nothing to push, the remote was not asked
 			}
 			return d.pushBorrowing(ctx, v, req.Endpoint, progress)
 		})

@@ -38,7 +38,7 @@ func (d *daemon) resolve(ctx context.Context, s *control.Session, req control.Re
 		}
 	case req.Fork != "":
 		if saved, err = v.ResolveFork(ctx, req.Fork, s.Progress); err == nil {
-			err = v.update(func(s *settings) { s.Superseded, s.Deleted, s.Refusal = false, false, refusal{} })
+			err = v.update(func(s *settings) { s.Superseded, s.Deleted = false, false })
 		}
 	default:
 		saved, err = v.ResolveReset(ctx, s.Progress)

@@ -39,7 +39,7 @@ func (d *daemon) statuses(_ context.Context, _ *control.Session, ref *control.Re
 }
 
 func (d *daemon) status(v *volume) control.Status {
-	s := v.status()
+	s := v.Status()
 	settings, m := v.state()
 	row := control.Status{
 		Volume:           v.ID(),

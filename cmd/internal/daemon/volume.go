@@ -74,8 +74,11 @@ func (v *volume) hasOnlyCopy() bool {
 	return status.UnpushedCommits > 0 || status.Withheld.Reason != ""
 }
 
-// stuck reports whether a volume waits for a person.
-func stuck(s replica.Status) bool { return s.State == replica.Conflict || s.State == replica.Rejected }
+// stuck reports whether a volume waits for a person. Each daemon gives a
+// rejected one another try.
+func stuck(s replica.Status) bool {
+	return s.State == replica.Conflict || s.State == replica.Rejected && !s.Recalled
+}
 
 // trackStore takes up the store's volumes that the daemon does not have yet.
 func (d *daemon) trackStore() (added []*volume) {

@@ -968,6 +968,149 @@ func (x *File) GetChunks() []byte {
 	return nil
 }
 
+// Standing is how a volume stands to its remote, beyond its State. It has a key
+// of its own, which the first release ignores.
+type Standing struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The id of the volume that the refusals were for.
+	Volume   []byte     `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
+	Refusals []*Refusal `protobuf:"bytes,2,rep,name=refusals,proto3" json:"refusals,omitempty"`
+	// The id of a remote commit of which pages were found to be gone.
+	Stranded []byte `protobuf:"bytes,3,opt,name=stranded,proto3" json:"stranded,omitempty"`
+	// The oldest unpushed local commit, and when it was made, in Unix nanoseconds.
+	UnpushedLsn   uint64 `protobuf:"varint,4,opt,name=unpushed_lsn,json=unpushedLsn,proto3" json:"unpushed_lsn,omitempty"`
+	UnpushedSince int64  `protobuf:"varint,5,opt,name=unpushed_since,json=unpushedSince,proto3" json:"unpushed_since,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Standing) Reset() {
+	*x = Standing{}
+	mi := &file_internal_replica_localpb_local_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Standing) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Standing) ProtoMessage() {}
+
+func (x *Standing) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_replica_localpb_local_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Standing.ProtoReflect.Descriptor instead.
+func (*Standing) Descriptor() ([]byte, []int) {
+	return file_internal_replica_localpb_local_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *Standing) GetVolume() []byte {
+	if x != nil {
+		return x.Volume
+	}
+	return nil
+}
+
+func (x *Standing) GetRefusals() []*Refusal {
+	if x != nil {
+		return x.Refusals
+	}
+	return nil
+}
+
+func (x *Standing) GetStranded() []byte {
+	if x != nil {
+		return x.Stranded
+	}
+	return nil
+}
+
+func (x *Standing) GetUnpushedLsn() uint64 {
+	if x != nil {
+		return x.UnpushedLsn
+	}
+	return 0
+}
+
+func (x *Standing) GetUnpushedSince() int64 {
+	if x != nil {
+		return x.UnpushedSince
+	}
+	return 0
+}
+
+type Refusal struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// 0 is a push, 1 a pull, 2 a fetch of pages.
+	Activity uint32 `protobuf:"varint,1,opt,name=activity,proto3" json:"activity,omitempty"`
+	// 0 is deleted, 1 diverged, 2 not found, 3 denied, 4 unsupported.
+	Kind          uint32 `protobuf:"varint,2,opt,name=kind,proto3" json:"kind,omitempty"`
+	Reason        string `protobuf:"bytes,3,opt,name=reason,proto3" json:"reason,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Refusal) Reset() {
+	*x = Refusal{}
+	mi := &file_internal_replica_localpb_local_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Refusal) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Refusal) ProtoMessage() {}
+
+func (x *Refusal) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_replica_localpb_local_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Refusal.ProtoReflect.Descriptor instead.
+func (*Refusal) Descriptor() ([]byte, []int) {
+	return file_internal_replica_localpb_local_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *Refusal) GetActivity() uint32 {
+	if x != nil {
+		return x.Activity
+	}
+	return 0
+}
+
+func (x *Refusal) GetKind() uint32 {
+	if x != nil {
+		return x.Kind
+	}
+	return 0
+}
+
+func (x *Refusal) GetReason() string {
+	if x != nil {
+		return x.Reason
+	}
+	return ""
+}
+
 var File_internal_replica_localpb_local_proto protoreflect.FileDescriptor
 
 const file_internal_replica_localpb_local_proto_rawDesc = "" +
@@ -1044,7 +1187,17 @@ const file_internal_replica_localpb_local_proto_rawDesc = "" +
 	"\x0flast_cache_file\x18\x12 \x01(\rR\rlastCacheFile\"2\n" +
 	"\x04File\x12\x12\n" +
 	"\x04live\x18\x01 \x01(\rR\x04live\x12\x16\n" +
-	"\x06chunks\x18\x02 \x01(\fR\x06chunksB Z\x1egraft/internal/replica/localpbb\x06proto3"
+	"\x06chunks\x18\x02 \x01(\fR\x06chunks\"\xba\x01\n" +
+	"\bStanding\x12\x16\n" +
+	"\x06volume\x18\x01 \x01(\fR\x06volume\x120\n" +
+	"\brefusals\x18\x02 \x03(\v2\x14.graft.local.RefusalR\brefusals\x12\x1a\n" +
+	"\bstranded\x18\x03 \x01(\fR\bstranded\x12!\n" +
+	"\funpushed_lsn\x18\x04 \x01(\x04R\vunpushedLsn\x12%\n" +
+	"\x0eunpushed_since\x18\x05 \x01(\x03R\runpushedSince\"Q\n" +
+	"\aRefusal\x12\x1a\n" +
+	"\bactivity\x18\x01 \x01(\rR\bactivity\x12\x12\n" +
+	"\x04kind\x18\x02 \x01(\rR\x04kind\x12\x16\n" +
+	"\x06reason\x18\x03 \x01(\tR\x06reasonB Z\x1egraft/internal/replica/localpbb\x06proto3"
 
 var (
 	file_internal_replica_localpb_local_proto_rawDescOnce sync.Once
@@ -1058,7 +1211,7 @@ func file_internal_replica_localpb_local_proto_rawDescGZIP() []byte {
 	return file_internal_replica_localpb_local_proto_rawDescData
 }
 
-var file_internal_replica_localpb_local_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
+var file_internal_replica_localpb_local_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
 var file_internal_replica_localpb_local_proto_goTypes = []any{
 	(*Snapshot)(nil), // 0: graft.local.Snapshot
 	(*Change)(nil),   // 1: graft.local.Change
@@ -1070,6 +1223,8 @@ var file_internal_replica_localpb_local_proto_goTypes = []any{
 	(*Store)(nil),    // 7: graft.local.Store
 	(*State)(nil),    // 8: graft.local.State
 	(*File)(nil),     // 9: graft.local.File
+	(*Standing)(nil), // 10: graft.local.Standing
+	(*Refusal)(nil),  // 11: graft.local.Refusal
 }
 var file_internal_replica_localpb_local_proto_depIdxs = []int32{
 	2,  // 0: graft.local.Change.commit:type_name -> graft.local.Commit
@@ -1085,11 +1240,12 @@ var file_internal_replica_localpb_local_proto_depIdxs = []int32{
 	2,  // 10: graft.local.State.prepared:type_name -> graft.local.Commit
 	3,  // 11: graft.local.State.attempts:type_name -> graft.local.Attempt
 	5,  // 12: graft.local.State.fork_plan:type_name -> graft.local.ForkPlan
-	13, // [13:13] is the sub-list for method output_type
-	13, // [13:13] is the sub-list for method input_type
-	13, // [13:13] is the sub-list for extension type_name
-	13, // [13:13] is the sub-list for extension extendee
-	0,  // [0:13] is the sub-list for field type_name
+	11, // 13: graft.local.Standing.refusals:type_name -> graft.local.Refusal
+	14, // [14:14] is the sub-list for method output_type
+	14, // [14:14] is the sub-list for method input_type
+	14, // [14:14] is the sub-list for extension type_name
+	14, // [14:14] is the sub-list for extension extendee
+	0,  // [0:14] is the sub-list for field type_name
 }
 
 func init() { file_internal_replica_localpb_local_proto_init() }
@@ -1116,7 +1272,7 @@ func file_internal_replica_localpb_local_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_replica_localpb_local_proto_rawDesc), len(file_internal_replica_localpb_local_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   10,
+			NumMessages:   12,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
