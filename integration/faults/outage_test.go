@@ -33,7 +33,7 @@ func TestReadWaitsOutAShortOutage(t *testing.T) {
 	})
 }
 
-func TestLongOutageIsEIOUntilItEnds(t *testing.T) {
+func TestLongOutageIsEREMOTEIOUntilItEnds(t *testing.T) {
 	t.Parallel()
 	m, content := cold(t, h.ServerRemote(t))
 	durable := h.NewClient(t, m.Remote).Attach(m.Remote, "durable", h.TempDir(t), "--create", "--durability", "remote")
@@ -45,15 +45,23 @@ func TestLongOutageIsEIOUntilItEnds(t *testing.T) {
 	hungUp, _ := cold(t, bucket)
 	proxy.SetRule(s3test.Times(-1, "GET", "segments/", s3test.Drop))
 
+	// SQLite takes EIO for damage.
+	writer := h.NewMount(t, h.DirRemote(t))
+	h.SQL(t, writer.File, "create table t as select randomblob(1000) from generate_series(1, 2000)")
+	db := h.OpenSQLite(t, writer.Fresh(), "select count(*) from sqlite_schema")
+	writer.Remote.Stop()
+	db.Send("select rowid from t where rowid = 1500;")
+
 	readers := []*h.Process{
 		h.Start(t, exec.Command("dd", "if="+m.File, "of=/dev/null", "bs=4096", "count=1")),
 		h.Start(t, exec.Command("dd", "if="+hungUp.File, "of=/dev/null", "bs=4096", "count=1", "iflag=direct")),
 	}
-	wantFailure(t, h.TryWriteAt(t, durable.File, 0, []byte("unknown outcome")), "Input/output error")
+	wantFailure(t, h.TryWriteAt(t, durable.File, 0, []byte("unknown outcome")), "Remote I/O error")
 	for _, reader := range readers {
 		h.Equal(t, "a reader's exit", reader.Wait(), 1)
-		h.Mentions(t, reader.Output(), "Input/output error", "0+0 records in")
+		h.Mentions(t, reader.Output(), "Remote I/O error", "0+0 records in")
 	}
+	db.Expect("disk I/O error")
 	time.Sleep(h.Scale(0, 3*time.Minute))
 
 	m.Remote.Restart()

@@ -32,9 +32,25 @@ func (m *Mount) status(err error) fuse.Status {
 		return fuse.Status(syscall.EFBIG)
 	case errors.Is(err, syscall.ENOSPC), errors.Is(err, syscall.EDQUOT):
 		return fuse.Status(syscall.ENOSPC)
+	case errors.Is(err, graft.ErrUnavailable):
+		return m.remoteFailure(err)
 	}
 	m.log.Warn("a program gets EIO", "err", err)
 	return fuse.EIO
+}
+
+// readStatus also keeps a lapsed token from passing for damage.
+func (m *Mount) readStatus(err error) fuse.Status {
+	if errors.Is(err, graft.ErrDenied) {
+		return m.remoteFailure(err)
+	}
+	return m.status(err)
+}
+
+// remoteFailure is not EIO, which SQLite reports as a malformed database.
+func (m *Mount) remoteFailure(err error) fuse.Status {
+	m.log.Warn("a program gets EREMOTEIO", "err", err)
+	return fuse.Status(syscall.EREMOTEIO)
 }
 
 // scratchStatus is for a scratch file, whose errors may be its own or the volume's.

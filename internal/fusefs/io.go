@@ -56,7 +56,7 @@ func (k *kernel) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.Read
 		}
 		if err != nil && !errors.Is(err, io.EOF) {
 			// Given a result too, go-fuse drops the status, and the reader sees the file's end.
-			return nil, k.status(err)
+			return nil, k.readStatus(err)
 		}
 		return fuse.ReadResultData(buf[:n]), fuse.OK
 	}

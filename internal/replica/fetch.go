@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -117,39 +118,71 @@ func (v *Volume) startLocked(f *fetch) {
 		f.endLocked(ErrClosed)
 		return
 	}
-	// The kernel repeats a failed read at once, and should not wait twice.
-	deadline := time.Now()
-	if time.Since(v.link.gaveUp) > time.Second {
-		deadline = deadline.Add(outagePatience)
-	}
+	deadline, repeat := v.link.gaveUp.deadlineFor(f.pages)
 	v.fetches = append(v.fetches, f)
-	v.tasks.Go(func() { v.runFetch(f, deadline) })
+	v.tasks.Go(func() {
+		var err error
+		if repeat {
+			err = v.fetchOnce(f, deadline)
+		} else {
+			err = v.fetchPatiently(f)
+		}
+		v.mu.Lock()
+		defer v.mu.Unlock()
+		v.fetches = slices.DeleteFunc(v.fetches, func(other *fetch) bool { return other == f })
+		if !repeat && len(f.wants) > 0 && errors.Is(err, graft.ErrUnavailable) {
+			v.link.gaveUp.add(f.pages)
+		}
+		f.endLocked(err)
+	})
 }
 
-func (v *Volume) runFetch(f *fetch, deadline time.Time) {
+// withBudget runs a fetch's downloads within its share of the bytes under way.
+func (v *Volume) withBudget(ctx context.Context, f *fetch, downloads func() error) error {
 	budget := v.store.aheadBudget
-	var err error
 	if !f.ahead {
 		budget = v.store.demandBudget
-		err = budget.Acquire(v.ctx, f.size())
+		if err := budget.Acquire(ctx, f.size()); err != nil {
+			return err
+		}
 	}
-	if err == nil {
-		defer budget.Release(f.size())
+	defer budget.Release(f.size())
+	return downloads()
+}
+
+// fetchPatiently tries until no page has come for outagePatience. It lets each
+// try run to its end, as only the remote can tell a slow link from a dead one.
+func (v *Volume) fetchPatiently(f *fetch) error {
+	moved := time.Now()
+	return v.withBudget(v.ctx, f, func() error {
 		left, retry := f.pages.Clone(), newBackoff(time.Second)
 		for {
-			err = v.download(v.ctx, f.at, left, func(d delivery) error {
+			err := v.download(v.ctx, f.at, left, func(d delivery) error {
+				moved = time.Now()
 				v.distribute(f, d)
 				return nil
 			})
-			if !errors.Is(err, graft.ErrUnavailable) || !v.keepTrying(f, deadline) || !sleep(v.ctx, retry()) {
-				break
+			if !errors.Is(err, graft.ErrUnavailable) || !v.stillWanted(f) || time.Since(moved) >= outagePatience || !sleep(v.ctx, retry()) {
+				return err
 			}
 		}
+	})
+}
+
+// fetchOnce only finds out whether the remote has come back this moment.
+func (v *Volume) fetchOnce(f *fetch, deadline time.Time) error {
+	ctx, cancel := context.WithDeadline(v.ctx, deadline)
+	defer cancel()
+	err := v.withBudget(ctx, f, func() error {
+		return v.download(ctx, f.at, f.pages.Clone(), func(d delivery) error {
+			v.distribute(f, d)
+			return nil
+		})
+	})
+	if err != nil && errors.Is(ctx.Err(), context.DeadlineExceeded) {
+		return fmt.Errorf("%w: no answer for %v", graft.ErrUnavailable, outagePatience)
 	}
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	v.fetches = slices.DeleteFunc(v.fetches, func(other *fetch) bool { return other == f })
-	f.endLocked(err)
+	return err
 }
 
 // distribute gives pages to those who wait for them, and to the cache.
@@ -175,18 +208,11 @@ func (v *Volume) distribute(f *fetch, d delivery) {
 	})
 }
 
-func (v *Volume) keepTrying(f *fetch, deadline time.Time) bool {
+func (v *Volume) stillWanted(f *fetch) bool {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	if len(f.wants) == 0 {
 		f.current.Clear() // so that no reader joins a fetch that has given up
-		return false
 	}
-	if time.Now().Before(deadline) {
-		return true
-	}
-	if time.Since(v.link.gaveUp) > time.Second {
-		v.link.gaveUp = time.Now()
-	}
-	return false
+	return len(f.wants) > 0
 }

@@ -29,8 +29,8 @@ const (
 type link struct {
 	remote  remote.Remote
 	errs    [activities]error
-	fetched int64     // bytes downloaded
-	gaveUp  time.Time // when a read last stopped waiting for the remote
+	fetched int64 // bytes downloaded
+	gaveUp  giveUps
 	verdict verdict
 }
 
