@@ -43,6 +43,7 @@ type Conn struct {
 	passthrough bool
 	crew        crew
 	retrievals  retrievals
+	waits       waits
 }
 
 // Mount mounts fs, and greets the kernel. Requests wait until Serve is called.

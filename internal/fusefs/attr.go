@@ -108,7 +108,7 @@ func (m *Mount) getAttr(id uint64, out *fuse.AttrOut) error {
 	return m.attrLocked(n, &out.Attr)
 }
 
-func (k *kernel) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
+func (k *kernel) SetAttr(interrupted <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
 	t, err := k.target(in.NodeId)
 	if err != nil {
 		return sideStatus(err)
@@ -121,7 +121,7 @@ func (k *kernel) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOu
 		if fh, ok := in.GetFh(); ok {
 			h = k.handle(fh)
 		}
-		if status := k.truncate(t, h, int64(size)); !status.Ok() {
+		if status := k.truncate(k.conn.Caller(interrupted, &in.InHeader), t, h, int64(size)); !status.Ok() {
 			return status
 		}
 	}

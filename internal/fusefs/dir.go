@@ -210,9 +210,9 @@ func (k *kernel) Rmdir(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.S
 	return sideStatus(k.remove(in.NodeId, name, unix.AT_REMOVEDIR))
 }
 
-func (k *kernel) Unlink(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
+func (k *kernel) Unlink(interrupted <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
 	if kind, ok := k.scratchNamed(in.NodeId, name); ok {
-		return k.scratchStatus(k.unlinkScratch(kind, in.Pid))
+		return k.scratchStatus(k.unlinkScratch(k.conn.Caller(interrupted, in), kind, in.Pid))
 	}
 	return sideStatus(k.remove(in.NodeId, name, 0))
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/RoaringBitmap/roaring/v2"
 
+	"graft/internal/fusedev"
 	"graft/internal/sqlite"
 	"graft/internal/tracker"
 )
@@ -100,22 +101,14 @@ func (m *Mount) takeEffectsLocked() tracker.Effects {
 }
 
 // acknowledge does what a program must wait for. No lock may be held.
-func (m *Mount) acknowledge(ack tracker.Ack) error {
+func (m *Mount) acknowledge(c fusedev.Caller, ack tracker.Ack) error {
 	if ack != tracker.Persist && ack != tracker.Replicate {
 		return nil
 	}
 	if err := m.volume.Persist(); err != nil || ack == tracker.Persist {
 		return err
 	}
-	return m.awaitRemote()
-}
-
-// awaitRemote is the part of a durable commit point that --durability remote adds.
-func (m *Mount) awaitRemote() error {
-	if !m.opts.RemoteDurability {
-		return nil
-	}
-	return m.volume.AwaitPush()
+	return m.awaitRemote(c)
 }
 
 // look commits all that programs have finished, even those that have only just exited.

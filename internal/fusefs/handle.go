@@ -61,7 +61,7 @@ func (m *Mount) handle(fh uint64) *handle {
 
 func fdPath(f *os.File) string { return "/proc/self/fd/" + strconv.Itoa(int(f.Fd())) }
 
-func (k *kernel) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+func (k *kernel) Open(interrupted <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
 	h := newHandle(in.Pid, in.Flags)
 	h.helper = k.helped.Load() > 0 && isHelper(in.Pid)
 	open := func() error { return k.open(in.NodeId, h, out) }
@@ -75,7 +75,7 @@ func (k *kernel) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fus
 	case t.role == volumeRole && (h.writes() || k.tracker.Patched()):
 		k.awaitReleases()
 	case t.isScratch && h.writes():
-		return k.scratchStatus(k.openScratch(t.scratch, h, out, open))
+		return k.scratchStatus(k.openScratch(k.conn.Caller(interrupted, &in.InHeader), t.scratch, h, out, open))
 	}
 	return sideStatus(open())
 }
@@ -169,14 +169,14 @@ func (m *Mount) trackLocked(h *handle) {
 	})
 }
 
-func (k *kernel) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
+func (k *kernel) Create(interrupted <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
 	h := newHandle(in.Pid, in.Flags)
 	if k.namesVolume(in.NodeId, name) {
 		return k.status(k.recreate(in, h, out))
 	}
 	create := func() error { return k.createSide(in, name, h, out) }
 	if kind, ok := k.scratchNamed(in.NodeId, name); ok && h.writes() {
-		return k.scratchStatus(k.openScratch(kind, h, &out.OpenOut, create))
+		return k.scratchStatus(k.openScratch(k.conn.Caller(interrupted, &in.InHeader), kind, h, &out.OpenOut, create))
 	}
 	return sideStatus(create())
 }

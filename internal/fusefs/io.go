@@ -11,6 +11,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"graft/internal/fusedev"
 	"graft/internal/tracker"
 )
 
@@ -36,7 +37,9 @@ func (m *Mount) target(id uint64) (target, error) {
 	return t, nil
 }
 
-func (k *kernel) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
+func (k *kernel) Read(interrupted <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
+	c := k.conn.Caller(interrupted, &in.InHeader)
+	defer c.OnKill(c.Dismiss)()
 	for {
 		t, err := k.target(in.NodeId)
 		if err != nil {
@@ -62,7 +65,7 @@ func (k *kernel) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.Read
 	}
 }
 
-func (k *kernel) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
+func (k *kernel) Write(interrupted <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
 	k.mu.Lock()
 	h := k.handles[in.Fh]
 	if h != nil {
@@ -75,20 +78,32 @@ func (k *kernel) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32
 	if err != nil {
 		return 0, sideStatus(err)
 	}
+	offset := int64(in.Offset)
 	var n int
+	dropRest := func() {
+		if n < len(data) && in.WriteFlags&fuse.WRITE_CACHE == 0 {
+			k.dropRefused(in.NodeId, offset+int64(n), int64(len(data)-n))
+		}
+	}
 	status := sideStatus
 	if t.role == sideRole {
-		n, err = t.fd.WriteAt(data, int64(in.Offset))
+		n, err = t.fd.WriteAt(data, offset)
 	} else {
+		c := k.conn.Caller(interrupted, &in.InHeader)
+		dismiss := func() {
+			dropRest()
+			c.Dismiss()
+		}
+		if err := k.awaitTurn(c, dismiss, offset, offset+int64(len(data))); err != nil {
+			return 0, k.status(err)
+		}
 		err = k.changeFile(t.node, func() (err error) {
-			n, err = k.tracker.Write(h.trackedHandle(), data, int64(in.Offset))
+			n, err = k.tracker.Write(h.trackedHandle(), data, offset)
 			return err
 		})
 		status = k.status
 	}
-	if n < len(data) && in.WriteFlags&fuse.WRITE_CACHE == 0 {
-		k.dropRefused(in.NodeId, int64(in.Offset)+int64(n), int64(len(data)-n))
-	}
+	dropRest()
 	if n > 0 {
 		return uint32(n), fuse.OK
 	}
@@ -115,12 +130,15 @@ func (m *Mount) changeFile(n *node, event func() error) error {
 }
 
 // truncate has no handle where it is done by path, or by O_TRUNC.
-func (m *Mount) truncate(t target, h *handle, size int64) fuse.Status {
+func (m *Mount) truncate(c fusedev.Caller, t target, h *handle, size int64) fuse.Status {
 	switch {
 	case t.role != sideRole:
+		if err := m.awaitTurn(c, c.Dismiss, m.cuts(size)...); err != nil {
+			return m.status(err)
+		}
 		return m.status(m.changeFile(t.node, func() error { return m.tracker.Truncate(h.trackedHandle(), size) }))
 	case t.isScratch:
-		return m.scratchStatus(m.truncateScratch(t.scratch, h, size))
+		return m.scratchStatus(m.truncateScratch(c, t.scratch, h, size))
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -139,7 +157,7 @@ func (m *Mount) truncate(t target, h *handle, size int64) fuse.Status {
 	return sideStatus(f.Truncate(size))
 }
 
-func (k *kernel) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
+func (k *kernel) Fsync(interrupted <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 	t, err := k.target(in.NodeId)
 	h := k.handle(in.Fh)
 	switch {
@@ -148,7 +166,7 @@ func (k *kernel) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 	case t.role == replacedRole || h == nil || h.helper:
 		return fuse.OK
 	case t.role == volumeRole || h.tracked.Load() != nil:
-		ack, err := k.syncTracked(h)
+		ack, err := k.syncTracked(k.conn.Caller(interrupted, &in.InHeader), h)
 		if ack != tracker.SyncFile || err != nil {
 			return k.status(err)
 		}
@@ -159,7 +177,10 @@ func (k *kernel) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 	return sideStatus(t.fd.Sync())
 }
 
-func (m *Mount) syncTracked(h *handle) (tracker.Ack, error) {
+func (m *Mount) syncTracked(c fusedev.Caller, h *handle) (tracker.Ack, error) {
+	if err := m.awaitTurn(c, c.Dismiss); err != nil {
+		return tracker.Done, err
+	}
 	m.syncs.begun.Add(1)
 	defer m.syncs.ended.Add(1)
 	var ack tracker.Ack
@@ -174,7 +195,7 @@ func (m *Mount) syncTracked(h *handle) (tracker.Ack, error) {
 	if err != nil {
 		return ack, err
 	}
-	if err = m.acknowledge(ack); err != nil {
+	if err = m.acknowledge(c, ack); err != nil {
 		_ = m.withTracker(func() error {
 			m.tracker.SyncFailed(h.trackedHandle())
 			return nil
@@ -183,7 +204,7 @@ func (m *Mount) syncTracked(h *handle) (tracker.Ack, error) {
 	return ack, err
 }
 
-func (k *kernel) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
+func (k *kernel) Fallocate(interrupted <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
 	t, err := k.target(in.NodeId)
 	offset, length := int64(in.Offset), int64(in.Length)
 	switch {
@@ -194,6 +215,15 @@ func (k *kernel) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status 
 	case in.Mode&^(unix.FALLOC_FL_KEEP_SIZE|unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_ZERO_RANGE) != 0:
 		return fuse.Status(syscall.EOPNOTSUPP)
 	}
+	punches := in.Mode&^unix.FALLOC_FL_KEEP_SIZE != 0
+	var edges []int64
+	if punches {
+		edges = k.cuts(offset, offset+length)
+	}
+	c := k.conn.Caller(interrupted, &in.InHeader)
+	if err := k.awaitTurn(c, c.Dismiss, edges...); err != nil {
+		return k.status(err)
+	}
 	// It reserves nothing, as a page of zeros is a hole.
 	h := k.handle(in.Fh)
 	return k.status(k.changeFile(t.node, func() error {
@@ -202,7 +232,7 @@ func (k *kernel) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status 
 				return err
 			}
 		}
-		if in.Mode&^unix.FALLOC_FL_KEEP_SIZE == 0 {
+		if !punches {
 			return nil
 		}
 		return k.tracker.Punch(h.trackedHandle(), offset, length)

@@ -152,8 +152,8 @@ func (m *Mount) serve() (err error) {
 	return nil
 }
 
-// kernel answers the requests of FUSE. It ignores their cancellation, which
-// any signal to the caller brings about.
+// kernel answers the requests of FUSE. Any signal to a caller interrupts its
+// request, but only a fatal one ends it.
 type kernel struct {
 	fuse.RawFileSystem
 	*Mount

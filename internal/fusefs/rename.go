@@ -12,7 +12,7 @@ import (
 	"graft/internal/tracker"
 )
 
-func (k *kernel) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName string) fuse.Status {
+func (k *kernel) Rename(interrupted <-chan struct{}, in *fuse.RenameIn, oldName, newName string) fuse.Status {
 	_, fromScratch := k.scratchNamed(in.NodeId, oldName)
 	_, toScratch := k.scratchNamed(in.Newdir, newName)
 	switch {
@@ -22,7 +22,7 @@ func (k *kernel) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName s
 		// Tools then copy, which leaves the volume where it is.
 		return fuse.EXDEV
 	case k.namesVolume(in.Newdir, newName):
-		return k.status(k.renameOverVolume(in.NodeId, oldName))
+		return k.status(k.renameOverVolume(k.conn.Caller(interrupted, &in.InHeader), in.NodeId, oldName))
 	case fromScratch || toScratch:
 		return k.scratchStatus(k.renameScratch(in, oldName, newName))
 	}

@@ -13,6 +13,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"graft/internal/fusedev"
 	"graft/internal/tracker"
 )
 
@@ -48,12 +49,15 @@ func (m *Mount) recreate(in *fuse.CreateIn, h *handle, out *fuse.CreateOut) erro
 
 // renameOverVolume commits a side file's content, and makes its node the
 // volume's, as that is the inode which the kernel moves to the name.
-func (m *Mount) renameOverVolume(dirID uint64, name string) error {
+func (m *Mount) renameOverVolume(c fusedev.Caller, dirID uint64, name string) error {
 	if m.opts.ReadOnly {
 		return syscall.EROFS
 	}
 	if _, scratch := m.scratchNamed(dirID, name); scratch {
 		return syscall.EXDEV
+	}
+	if err := m.awaitTurn(c, c.Dismiss); err != nil {
+		return err
 	}
 	m.awaitReleases()
 	if err := m.withTrackerInWrite(func() error { return m.adoptLocked(dirID, name) }); err != nil {
@@ -61,7 +65,7 @@ func (m *Mount) renameOverVolume(dirID uint64, name string) error {
 	}
 	// The name has moved, so the rename must not fail now. A push that was
 	// refused shows in the status, and at the file's next fsync.
-	if err := m.awaitRemote(); err != nil {
+	if err := m.awaitRemote(c); err != nil {
 		m.log.Warn("the renamed file is not in the remote", "err", err)
 	}
 	return nil

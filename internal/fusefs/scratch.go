@@ -3,12 +3,13 @@
 package fusefs
 
 import (
-	"errors"
+	"cmp"
 	"strings"
 	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
+	"graft/internal/fusedev"
 	"graft/internal/sqlite"
 	"graft/internal/tracker"
 )
@@ -42,7 +43,10 @@ func (m *Mount) scratchNodeLocked(kind tracker.Kind) *node {
 }
 
 // openScratch tells the tracker of the handle that open makes.
-func (m *Mount) openScratch(kind tracker.Kind, h *handle, out *fuse.OpenOut, open func() error) error {
+func (m *Mount) openScratch(c fusedev.Caller, kind tracker.Kind, h *handle, out *fuse.OpenOut, open func() error) error {
+	if err := m.awaitTurn(c, c.Dismiss); err != nil {
+		return err
+	}
 	if kind == tracker.WAL {
 		if err := m.checkWALOpener(h); err != nil {
 			return err
@@ -93,14 +97,17 @@ func (m *Mount) warmWAL(frames uint32) {
 	}
 }
 
-func (m *Mount) truncateScratch(kind tracker.Kind, h *handle, size int64) error {
+func (m *Mount) truncateScratch(c fusedev.Caller, kind tracker.Kind, h *handle, size int64) error {
+	if err := m.awaitTurn(c, c.Dismiss); err != nil {
+		return err
+	}
 	var ack tracker.Ack
 	err := m.withTracker(func() (err error) {
 		ack, err = m.tracker.TruncateSide(kind, h.trackedHandle(), size)
 		return err
 	})
 	if err == nil {
-		err = m.acknowledge(ack)
+		err = m.acknowledge(c, ack)
 	}
 	if err != nil {
 		m.invalidateScratchFile(kind) // it may have its new length all the same
@@ -108,7 +115,10 @@ func (m *Mount) truncateScratch(kind tracker.Kind, h *handle, size int64) error 
 	return err
 }
 
-func (m *Mount) unlinkScratch(kind tracker.Kind, thread uint32) error {
+func (m *Mount) unlinkScratch(c fusedev.Caller, kind tracker.Kind, thread uint32) error {
+	if err := m.awaitTurn(c, c.Dismiss); err != nil {
+		return err
+	}
 	if err := m.checkUnlinker(thread); err != nil {
 		return err
 	}
@@ -137,8 +147,8 @@ func (m *Mount) unlinkScratch(kind tracker.Kind, thread uint32) error {
 	if removed == nil {
 		return err
 	}
-	ackErr := m.acknowledge(ack)
-	if err := errors.Join(<-removed, ackErr); err != nil {
+	ackErr := m.acknowledge(c, ack)
+	if err := cmp.Or(<-removed, ackErr); err != nil {
 		go m.invalidateName(name) // the kernel keeps the name of a failed unlink
 		return err
 	}

@@ -56,6 +56,22 @@ func (v *Volume) ReadAt(p []byte, offset int64) (int, error) {
 	return v.readAt(v.locateOpenLocked, v.Length(), p, offset)
 }
 
+// FetchAround fetches the page that a change which begins or ends at offset
+// covers only in part, so that the change need not wait for it.
+func (v *Volume) FetchAround(offset int64) error {
+	if offset%graft.PageSize == 0 || checkRange(offset, 0) != nil {
+		return nil
+	}
+	page := uint32(pageset.At(offset))
+	v.mu.Lock()
+	at, err := v.locateOpenLocked(page)
+	v.mu.Unlock()
+	if err != nil || !at.fetchable || at.local.count > 0 {
+		return err
+	}
+	return v.readPages(v.locateOpenLocked, page, make([]byte, graft.PageSize))
+}
+
 func (v *Volume) readAt(locate locator, length int64, p []byte, offset int64) (int, error) {
 	if err := checkRange(min(offset, 0), 0); err != nil {
 		return 0, err

@@ -1,0 +1,117 @@
+package faults
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	h "graft/integration/harness"
+)
+
+// startWaiter starts testdata/waiter.c, and returns once its call waits for the mount.
+func startWaiter(t *testing.T, file, call string) *h.Process {
+	t.Helper()
+	p := h.Start(t, exec.Command(h.BuildC(t, "integration/faults/testdata/waiter.c"), file, call))
+	p.Expect("calling\n")
+	awaitAsleep(t, p)
+	return p
+}
+
+func awaitAsleep(t *testing.T, p *h.Process) {
+	t.Helper()
+	h.Eventually(t, func() error {
+		if stat, _ := os.ReadFile(fmt.Sprintf("/proc/%d/stat", p.PID())); strings.Contains(string(stat), ") R ") {
+			return errors.New("it still runs")
+		}
+		return nil
+	})
+	time.Sleep(100 * time.Millisecond) // the kernel takes back a request that the daemon has not read
+}
+
+// wantNoGiveUp tells, with no clock, that no wait has lasted until its deadline.
+func wantNoGiveUp(t *testing.T, m *h.Mount) {
+	t.Helper()
+	if log := m.Client.DaemonLog(); strings.Contains(log, "a program gets") {
+		t.Fatalf("a request has waited to its end:\n%s", log)
+	}
+}
+
+func TestKillEndsAWaitForAPageAndChangesNothing(t *testing.T) {
+	t.Parallel()
+	m, content := cold(t, h.DirRemote(t))
+	m.Remote.Stop()
+	for _, call := range []string{"write", "truncate", "punch", "direct", "read", "fault", "random-fault"} {
+		p := startWaiter(t, m.File, call)
+		p.Signal(syscall.SIGTERM) // it spends the kernel's one INTERRUPT
+		p.Kill()
+		h.Equal(t, "what "+call+" printed", p.Output(), "calling\n")
+		wantNoGiveUp(t, m)
+	}
+	m.Remote.Restart()
+	m.WantEverywhere(content)
+}
+
+func TestKilledReaderLetsGoOfTheFile(t *testing.T) {
+	t.Parallel()
+	m, _ := cold(t, h.DirRemote(t))
+	m.Remote.Stop()
+	startWaiter(t, m.File, "read").Kill()
+	h.WriteFile(t, m.File, []byte("new")) // the kernel waits for the pages that it was reading ahead
+	wantNoGiveUp(t, m)
+}
+
+func TestKillEndsAWaitForThePushAndTheCommitStays(t *testing.T) {
+	t.Parallel()
+	m := h.NewMount(t, h.DirRemote(t), "--durability", "remote")
+	m.Remote.Stop()
+	p := startWaiter(t, m.File, "fsync")
+	m.AwaitState("offline")
+	p.Signal(syscall.SIGTERM)
+	p.Kill()
+	wantNoGiveUp(t, m)
+	m.Remote.Restart()
+	m.WantEverywhere([]byte("x"))
+}
+
+func TestKillEndsACommitOfSQLiteWhole(t *testing.T) {
+	t.Parallel()
+	for _, mode := range []string{"delete", "truncate", "wal"} {
+		t.Run(mode, func(t *testing.T) {
+			t.Parallel()
+			m := h.NewMount(t, h.DirRemote(t), "--durability", "remote")
+			db := h.OpenSQLite(t, m.File, "pragma journal_mode = "+mode, "pragma synchronous = full", "create table t(a)")
+			m.Remote.Stop()
+			db.Send("insert into t values (randomblob(9000)), (randomblob(9000));")
+			m.AwaitState("offline")
+			db.Kill()
+			wantNoGiveUp(t, m)
+			m.Remote.Restart()
+			rows := h.SQL(t, m.File, "select count(*) from t")
+			h.Equal(t, "half a transaction", rows == "1", false)
+			fresh := m.Fresh()
+			h.CheckSQLite(t, fresh)
+			h.WantSQL(t, fresh, "select count(*) from t", rows)
+		})
+	}
+}
+
+func TestHandledSignalCancelsNothing(t *testing.T) {
+	t.Parallel()
+	for _, call := range []string{"fsync", "write", "direct"} {
+		t.Run(call, func(t *testing.T) {
+			t.Parallel()
+			m, _ := cold(t, h.DirRemote(t), "--durability", "remote")
+			m.Remote.Stop()
+			p := startWaiter(t, m.File, call)
+			p.Signal(syscall.SIGTERM)
+			time.Sleep(300 * time.Millisecond) // the daemon looks at the caller several times
+			m.Remote.Restart()
+			p.Close()
+		})
+	}
+}
