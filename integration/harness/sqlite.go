@@ -7,7 +7,8 @@ import (
 	"strings"
 )
 
-func sqliteShell(args ...string) *exec.Cmd {
+// SQLiteShell returns the sqlite3 command with a busy timeout, not yet started.
+func SQLiteShell(args ...string) *exec.Cmd {
 	timeout := fmt.Sprint(".timeout ", Patience.Milliseconds())
 	return exec.Command("sqlite3", append([]string{"-batch", "-init", "/dev/null", "-cmd", timeout}, args...)...)
 }
@@ -15,7 +16,7 @@ func sqliteShell(args ...string) *exec.Cmd {
 // SQL runs statements, which must succeed, in a new sqlite3 process.
 func SQL(t T, file string, statements ...string) string {
 	t.Helper()
-	return Output(t, sqliteShell(append([]string{"-bail", file}, statements...)...))
+	return Output(t, SQLiteShell(append([]string{"-bail", file}, statements...)...))
 }
 
 // WantSQL ends the test unless a new connection gets that answer.
@@ -42,7 +43,7 @@ func OpenSQLite(t T, file string, first ...string) *SQLite {
 // OpenSQLiteIn is OpenSQLite with the process's environment given.
 func OpenSQLiteIn(t T, env []string, file string, first ...string) *SQLite {
 	t.Helper()
-	cmd := sqliteShell(file)
+	cmd := SQLiteShell(file)
 	cmd.Env = env
 	db := &SQLite{Start(t, cmd)}
 	for _, sql := range first {

@@ -49,6 +49,7 @@ func (m *Mount) sideAttrLocked(n *node, out *fuse.Attr) error {
 	if n == m.tree.root {
 		m.memo.Dir.fill(out, syscall.S_IFDIR)
 	}
+	m.shareLocked(n, out)
 	return err
 }
 

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"hash/fnv"
 	"io/fs"
-	"os"
 	"slices"
 	"syscall"
 
@@ -105,7 +104,7 @@ func (m *Mount) noteUnsynced() {
 }
 
 // makeLocked adds the side entry that make makes. Its type is in mode.
-func (m *Mount) makeLocked(in *fuse.InHeader, name string, mode uint32, make func(path string) error) (*node, error) {
+func (m *Mount) makeLocked(in *fuse.InHeader, name string, mode uint32, make func(path string, p permissions) error) (*node, error) {
 	e, err := m.entryLocked(in.NodeId, name)
 	if err != nil {
 		return nil, err
@@ -114,52 +113,25 @@ func (m *Mount) makeLocked(in *fuse.InHeader, name string, mode uint32, make fun
 	if e.ofVolume || scratch && mode&syscall.S_IFMT != syscall.S_IFREG {
 		return nil, syscall.EPERM
 	}
-	if err := make(e.path); err != nil {
+	p, err := m.permissionsForLocked(in, mode)
+	if err != nil {
+		return nil, err
+	}
+	if err := make(e.path, p); err != nil {
 		return nil, err
 	}
 	m.tree.unsynced = m.tree.unsynced || !scratch
 	return m.tree.add(e.dir, name, sideRole), nil
 }
 
-var ownUID = os.Geteuid()
-
-// givesAway reports whether what the daemon makes for the caller needs another owner.
-func givesAway(caller *fuse.InHeader) bool { return int(caller.Uid) != ownUID && ownUID == 0 }
-
-// ownByFD gives a new file to the caller, with the mode, whatever the daemon's umask.
-func ownByFD(f *os.File, caller *fuse.InHeader, mode uint32) error {
-	if givesAway(caller) {
-		if err := f.Chown(int(caller.Uid), int(caller.Gid)); err != nil {
-			return err
-		}
-	}
-	return syscall.Fchmod(int(f.Fd()), mode&0o7777)
-}
-
-// ownByPath is ownByFD for an entry that is not open.
-func (m *Mount) ownByPath(path string, caller *fuse.InHeader, mode uint32) error {
-	if givesAway(caller) {
-		err := m.side.at(path, func(dir int, name string) error {
-			return unix.Fchownat(dir, name, int(caller.Uid), int(caller.Gid), unix.AT_SYMLINK_NOFOLLOW)
-		})
-		if err != nil {
-			return err
-		}
-	}
-	if mode&syscall.S_IFMT == syscall.S_IFLNK {
-		return nil
-	}
-	return m.side.chmod(path, mode&0o7777)
-}
-
 func (m *Mount) make(in *fuse.InHeader, name string, mode uint32, out *fuse.EntryOut, make func(dir int, name string) error) fuse.Status {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	n, err := m.makeLocked(in, name, mode, func(path string) error {
+	n, err := m.makeLocked(in, name, mode, func(path string, p permissions) error {
 		if err := m.side.at(path, make); err != nil {
 			return err
 		}
-		err := m.ownByPath(path, in, mode)
+		err := m.ownByPath(path, p, mode&syscall.S_IFMT == syscall.S_IFLNK)
 		if err != nil && m.side.unlink(path, 0) != nil {
 			_ = m.side.unlink(path, unix.AT_REMOVEDIR) // the first error says more
 		}

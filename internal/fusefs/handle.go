@@ -185,11 +185,11 @@ func (m *Mount) createSide(in *fuse.CreateIn, name string, h *handle, out *fuse.
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	var fd *os.File
-	n, err := m.makeLocked(&in.InHeader, name, syscall.S_IFREG|in.Mode, func(path string) (err error) {
+	n, err := m.makeLocked(&in.InHeader, name, syscall.S_IFREG|in.Mode, func(path string, p permissions) (err error) {
 		if fd, err = m.side.create(path); err != nil {
 			return err
 		}
-		if err := ownByFD(fd, &in.InHeader, in.Mode); err != nil {
+		if err := ownByFD(fd, p); err != nil {
 			return errors.Join(err, m.side.unlink(path, 0))
 		}
 		return nil

@@ -49,6 +49,8 @@ func (m *Mount) takeOver() error {
 	m.memo.Outlived = !rebooted && (last.Outlived || crashed)
 	m.memo.Name = m.opts.Name
 	m.memo.Boot = bootID()
+	m.memo.File = m.opts.Ownership.ofFile(last.File)
+	m.memo.Dir = m.opts.Ownership.ofFolder(last.Dir)
 	m.memo.Beside = ""
 	if m.single {
 		m.memo.Beside = m.opts.Path

@@ -72,7 +72,7 @@ func bootID() string {
 }
 
 func loadMemo(v *replica.Volume, name string) (memo, error) {
-	uid, gid := uint32(os.Geteuid()), uint32(os.Getegid())
+	uid, gid := uint32(ownUID), uint32(ownGID)
 	m := memo{Version: memoVersion, Name: name, Boot: bootID(), Dir: permissions{0o755, uid, gid}, File: permissions{0o644, uid, gid}}
 	b, err := os.ReadFile(memoPath(v))
 	if err == nil {

@@ -88,6 +88,10 @@ func New(volume *replica.Volume, opts Options) (*Mount, error) {
 	if err := volume.Err(); err != nil {
 		return nil, err
 	}
+	if err := opts.Ownership.check(); err != nil {
+		return nil, err
+	}
+	opts.AllowOther = opts.AllowOther || opts.Ownership.admitsOthers()
 	info, err := os.Stat(opts.Path)
 	if err != nil {
 		return nil, err

@@ -30,7 +30,11 @@ func (m *Mount) recreate(in *fuse.CreateIn, h *handle, out *fuse.CreateOut) erro
 	}
 	return m.withTrackerInWrite(func() error {
 		err := m.replaceLocked(nil, func() *node {
-			m.memo.File = permissions{in.Mode & 0o7777, in.Uid, in.Gid}
+			p := permissions{in.Mode & 0o7777, in.Uid, in.Gid}
+			if m.memo.Dir.Mode&syscall.S_ISGID != 0 {
+				p.GID = m.memo.Dir.GID
+			}
+			m.memo.File = m.opts.Ownership.ofFile(p)
 			n := m.tree.add(m.tree.root, m.opts.Name, volumeRole)
 			m.addHandleLocked(n, h, &out.OpenOut)
 			return n
