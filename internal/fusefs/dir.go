@@ -48,7 +48,7 @@ func (k *kernel) ReadDir(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryL
 	if err != nil {
 		return sideStatus(err)
 	}
-	found, err := k.side.names(e.path)
+	found, err := k.side.names(e.path, 0)
 	if err != nil {
 		return sideStatus(err)
 	}
@@ -208,6 +208,7 @@ func (m *Mount) remove(dirID uint64, name string, flags int) error {
 	}
 	if err == nil {
 		m.tree.unlink(e.dir.children[name])
+		m.strays.remove(e.path)
 		_, scratch := m.scratchNamed(dirID, name)
 		m.tree.unsynced = m.tree.unsynced || !scratch
 	}

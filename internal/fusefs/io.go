@@ -88,6 +88,9 @@ func (k *kernel) Write(interrupted <-chan struct{}, in *fuse.WriteIn, data []byt
 	status := sideStatus
 	if t.role == sideRole {
 		n, err = t.fd.WriteAt(data, offset)
+		if offset < magicSpan {
+			k.noteStray(t)
+		}
 	} else {
 		c := k.conn.Caller(interrupted, &in.InHeader)
 		dismiss := func() {

@@ -28,6 +28,8 @@ func (m *Mount) takeOver() error {
 		return err
 	}
 	m.memo = last
+	m.memo.Databases = nil
+	m.strays = findStrays(m.volume, last, m.log)
 	rebooted := last.Boot != bootID()
 	if err := m.clearLastJournals(last.Name, rebooted); err != nil {
 		return err

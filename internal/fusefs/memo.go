@@ -12,6 +12,7 @@ import (
 	"path/filepath"
 	"strings"
 	"time"
+	"unicode/utf8"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
@@ -45,6 +46,9 @@ type memo struct {
 	Journaled bool `json:"journaled,omitempty"`
 	// WithheldWrites says that the draft has writes that a program relies on.
 	WithheldWrites bool `json:"withheld_writes,omitempty"`
+	// Databases are the side files that are databases. It is nil unless the mount
+	// ended in order.
+	Databases *[]string `json:"databases,omitempty"`
 
 	// found says that there was a mount before.
 	found bool
@@ -103,6 +107,12 @@ func (m *Mount) saveMemo() error {
 	memo := m.memo
 	memo.Clean = m.ended
 	m.mu.Unlock()
+	if memo.Clean {
+		// JSON would spoil a name that is not UTF-8.
+		if paths := m.strays.current(); utf8.ValidString(strings.Join(paths, "/")) {
+			memo.Databases = &paths
+		}
+	}
 	return memo.save(m.volume)
 }
 

@@ -39,6 +39,7 @@ type Mount struct {
 	log    *slog.Logger
 	single bool // Path is the file itself
 	side   *sideDir
+	strays *strays
 	conn   *fusedev.Conn
 
 	noPassthrough atomic.Bool

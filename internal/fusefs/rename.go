@@ -44,6 +44,7 @@ func (m *Mount) rename(in *fuse.RenameIn, oldName, newName string) error {
 		return err
 	}
 	m.tree.unsynced = true
+	m.strays.rename(from.path, to.path)
 	if n := from.dir.children[oldName]; n != nil {
 		m.tree.link(n, to.dir, newName)
 	}

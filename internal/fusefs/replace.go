@@ -108,6 +108,7 @@ func (m *Mount) adoptLocked(dirID uint64, name string) error {
 	if err != nil {
 		return err
 	}
+	m.strays.remove(from.path)
 	if err := errors.Join(m.side.unlink(from.path, 0), m.saveMemo()); err != nil {
 		m.log.Warn("tidying up after a rename", "err", err)
 	}

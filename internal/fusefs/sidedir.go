@@ -26,6 +26,10 @@ func openSideDir(path string) (*sideDir, error) {
 	if err := os.MkdirAll(path, 0o700); err != nil {
 		return nil, err
 	}
+	return openExistingSideDir(path)
+}
+
+func openExistingSideDir(path string) (*sideDir, error) {
 	root, err := os.OpenFile(path, os.O_RDONLY|unix.O_DIRECTORY, 0)
 	if err != nil {
 		return nil, err
@@ -157,13 +161,14 @@ func (d *sideDir) readlink(path string) ([]byte, error) {
 	return target, err
 }
 
-func (d *sideDir) names(path string) ([]string, error) {
+// names returns at most that many, or with zero all.
+func (d *sideDir) names(path string, most int) ([]string, error) {
 	dir, err := d.openAny(path, unix.O_RDONLY|unix.O_DIRECTORY)
 	if err != nil {
 		return nil, err
 	}
 	defer dir.Close()
-	return dir.Readdirnames(0)
+	return dir.Readdirnames(most)
 }
 
 func (d *sideDir) syncDir(path string) error {

@@ -25,8 +25,14 @@ func (h host) Warnings() (warnings []string) {
 	for _, suffix := range journals {
 		warnings = append(warnings, fmt.Sprintf("%s%s holds data that the volume lacks, until the database checkpoints or closes", h.File(), suffix))
 	}
-	if names := h.localOnly(); len(names) > 0 {
-		warnings = append(warnings, fmt.Sprintf("only %s is replicated; these side files stay on this machine: %s", h.opts.Name, abridge(names)))
+	databases := h.strays.current()
+	warnings = append(warnings, strayWarnings(h.volume, databases)...)
+	if names, all := h.localOnly(databases); len(names) > 0 {
+		list := abridge(names)
+		if !all {
+			list += ", and others"
+		}
+		warnings = append(warnings, fmt.Sprintf("only %s is replicated; these side files stay on this machine: %s", h.opts.Name, list))
 	}
 	return append(warnings, asideWarnings(h.volume)...)
 }
@@ -40,23 +46,31 @@ func asideWarnings(v *replica.Volume) (warnings []string) {
 	return warnings
 }
 
-// localOnly returns the side files that a person may think are replicated.
-func (m *Mount) localOnly() (names []string) {
+// mostListed bounds what a status costs beside many side files.
+const mostListed = 1000
+
+// localOnly returns other side files that a person may think are replicated, and
+// whether it has looked at all.
+func (m *Mount) localOnly(databases []string) (names []string, all bool) {
 	if m.single {
-		return nil
+		return nil, true
 	}
-	entries, _ := os.ReadDir(sidePath(m.volume))
-	for _, e := range entries {
-		name := e.Name()
+	side, err := openExistingSideDir(sidePath(m.volume))
+	if err != nil {
+		return nil, false
+	}
+	defer side.close()
+	names, _ = side.names(".", mostListed)
+	all = len(names) < mostListed
+	slices.Sort(names)
+	return slices.DeleteFunc(names, func(name string) bool {
 		_, scratch := m.scratchNamed(fuse.FUSE_ROOT_ID, name)
-		if scratch || name == m.opts.Name+duckSuffix || strings.HasSuffix(name, "lock") {
-			continue
+		if scratch || name == m.opts.Name+duckSuffix || strings.HasSuffix(name, "lock") || slices.Contains(databases, name) {
+			return true
 		}
-		if ok, _ := hasContent(filepath.Join(sidePath(m.volume), name)); ok {
-			names = append(names, name)
-		}
-	}
-	return names
+		ok, _ := hasContent(filepath.Join(sidePath(m.volume), name))
+		return !ok
+	}), all
 }
 
 func abridge(items []string) string {

@@ -7,7 +7,9 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"log/slog"
 	"os"
+	"sync"
 
 	"graft/internal/replica"
 	"graft/internal/tracker"
@@ -32,7 +34,7 @@ func (h host) Withheld() replica.Withheld {
 	unseen := h.unseen.inUse || h.unseen.left
 	h.mu.Unlock()
 	if ended {
-		return unmounted{h.volume}.Withheld()
+		return unmounted{volume: h.volume}.Withheld()
 	}
 	file := h.File()
 	var reason string
@@ -58,9 +60,17 @@ func (h host) Withheld() replica.Withheld {
 }
 
 // Unmounted returns the host of a volume that this daemon has not mounted yet.
-func Unmounted(volume *replica.Volume) replica.Host { return unmounted{volume} }
+func Unmounted(volume *replica.Volume) replica.Host {
+	return unmounted{volume, sync.OnceValue(func() *strays {
+		last, _ := loadMemo(volume, defaultName) // without it, they are searched for
+		return findStrays(volume, last, slog.New(slog.DiscardHandler))
+	})}
+}
 
-type unmounted struct{ volume *replica.Volume }
+type unmounted struct {
+	volume *replica.Volume
+	strays func() *strays
+}
 
 func (unmounted) Look() error { return nil }
 
@@ -70,7 +80,9 @@ func (unmounted) Switch(context.Context, *replica.Switch) error {
 
 func (unmounted) MoveJournals(func() (*replica.Volume, error)) error { return nil }
 
-func (u unmounted) Warnings() []string { return asideWarnings(u.volume) }
+func (u unmounted) Warnings() []string {
+	return append(strayWarnings(u.volume, u.strays().current()), asideWarnings(u.volume)...)
+}
 
 func (u unmounted) Withheld() replica.Withheld {
 	last, err := loadMemo(u.volume, defaultName)
