@@ -8,11 +8,11 @@ import (
 	"fmt"
 	"io"
 	"iter"
+	"net/http"
 	"net/url"
 	"slices"
 	"strconv"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/minio/minio-go/v7"
@@ -29,6 +29,7 @@ import (
 // condition of a PUT that it splits into parts.
 type s3Store struct {
 	at        Location
+	keys      *credentials.Credentials
 	core      *minio.Core
 	transport *transport.Transport
 	keyless   bool
@@ -46,17 +47,25 @@ func openS3(at Location, creds remote.Credentials, patience time.Duration) (Stor
 	at.Endpoint = cmp.Or(at.Endpoint, &url.URL{Scheme: "https", Host: "s3.amazonaws.com"})
 	// Given no region, minio would spend a round trip on asking for it.
 	at.Region = cmp.Or(at.Region, s3utils.GetRegionFromURL(*at.Endpoint), creds.Region, "us-east-1")
-	core, err := minio.NewCore(at.Endpoint.Host, &minio.Options{
-		Creds:      keys,
-		Secure:     at.Endpoint.Scheme == "https",
-		Transport:  rt,
-		Region:     at.Region,
+	s := &s3Store{at: at, keys: keys, transport: rt, keyless: !at.IAM && creds.AccessKey == ""}
+	if s.core, err = s.newCore(rt); err != nil {
+		return nil, err
+	}
+	return s, nil
+}
+
+func (s *s3Store) newCore(rt http.RoundTripper) (*minio.Core, error) {
+	core, err := minio.NewCore(s.at.Endpoint.Host, &minio.Options{
+		Creds:      s.keys,
+		Secure:     s.at.Endpoint.Scheme == "https",
+		Transport:  answerCheck{rt},
+		Region:     s.at.Region,
 		MaxRetries: 1,
 	})
 	if err != nil {
 		return nil, fmt.Errorf("%w: S3 endpoint: %w", graft.ErrInvalid, err)
 	}
-	return &s3Store{at: at, core: core, transport: rt, keyless: !at.IAM && creds.AccessKey == ""}, nil
+	return core, nil
 }
 
 func (s *s3Store) Close() error {
@@ -149,17 +158,21 @@ func (s *s3Store) openRange(ctx context.Context, key, name string, offset, end i
 	return body, Object{Key: key, Size: info.Size, Modified: info.LastModified}, err
 }
 
-// Stat asks for the first byte. The answer to a HEAD has no body, and so does
-// not tell a missing bucket from a missing key, nor why keys were refused.
+// Stat asks for the first byte, and for all of an object that has none. The
+// answer to a HEAD has no body, and so does not tell a missing key from a missing
+// bucket or a proxy's 404, nor why keys were refused.
 func (s *s3Store) Stat(ctx context.Context, key string) (Object, error) {
 	object, err := s.getRange(ctx, key, 0, 1, slices.Values([][]byte{{0}}))
 	if !errors.Is(err, graft.ErrDamaged) {
 		return object, err
 	}
 	err = s.call(ctx, key, func(name string) error {
-		info, err := s.core.StatObject(ctx, s.at.Bucket, name, minio.StatObjectOptions{})
+		body, info, _, err := s.core.GetObject(ctx, s.at.Bucket, name, minio.GetObjectOptions{})
+		if err != nil {
+			return err
+		}
 		object = Object{Key: key, Size: info.Size, Modified: info.LastModified}
-		return err
+		return body.Close()
 	})
 	return object, err
 }
@@ -198,32 +211,4 @@ func (s *s3Store) Delete(ctx context.Context, key string) error {
 		return nil
 	}
 	return err
-}
-
-// A loan lends the caller's bytes to net/http, which goes on reading a body
-// after an early answer, when the caller may be using them again.
-type loan struct {
-	mu    sync.Mutex // guards the fields below
-	data  []byte
-	ended bool
-}
-
-func (l *loan) Read(p []byte) (int, error) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	switch {
-	case len(l.data) == 0:
-		return 0, io.EOF
-	case l.ended:
-		return 0, io.ErrClosedPipe
-	}
-	n := copy(p, l.data)
-	l.data = l.data[n:]
-	return n, nil
-}
-
-func (l *loan) end() {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.ended = true
 }

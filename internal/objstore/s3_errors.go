@@ -30,6 +30,10 @@ func (s *s3Store) classify(ctx context.Context, key string, err error) error {
 		return transport.Failure(ctx, host, err)
 	}
 	code, status := transport.Printable(answer.Code), answer.StatusCode
+	// minio makes up a code for an answer that has no S3 error in its body.
+	if status == http.StatusNotFound && answer.XMLName.Local == "" {
+		return errForeign(host, status)
+	}
 	switch code {
 	case minio.NoSuchKey:
 		return fmt.Errorf("%w: %s", ErrNoObject, key)
@@ -41,7 +45,7 @@ func (s *s3Store) classify(ctx context.Context, key string, err error) error {
 		return fmt.Errorf("%w: wrong keys for bucket %q (%s): check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY", graft.ErrDenied, bucket, code)
 	case "RequestTimeTooSkewed":
 		return fmt.Errorf("%w: this machine's clock is too far from that of %s (%s)", graft.ErrDenied, host, code)
-	case "RequestTimeout", "IncompleteBody", "SlowDown":
+	case "RequestTimeout", "IncompleteBody":
 		status = http.StatusServiceUnavailable
 	}
 	said := fmt.Sprintf("%s answered %s for %s: %s", host, code, key, transport.Printable(answer.Message))
@@ -50,7 +54,9 @@ func (s *s3Store) classify(ctx context.Context, key string, err error) error {
 		return fmt.Errorf("%w: %s", ErrObjectExists, key)
 	case status == http.StatusNotImplemented:
 		return fmt.Errorf("%w: %s", graft.ErrUnsupported, said)
-	case status == 0, status >= 500, status == http.StatusConflict, status == http.StatusTooManyRequests, status == http.StatusRequestTimeout:
+	case status == http.StatusTooManyRequests, strings.HasPrefix(code, "SlowDown"): // MinIO adds Read or Write
+		return fmt.Errorf("%w: %w: %s", graft.ErrUnavailable, transport.ErrBusy, said)
+	case status == 0, status >= 500, status == http.StatusConflict, status == http.StatusNotFound, status == http.StatusRequestTimeout:
 		return fmt.Errorf("%w: %s", graft.ErrUnavailable, said)
 	case answer.Region != "" && answer.Region != s.at.Region:
 		return fmt.Errorf("%w: bucket %q is not in region %s: put region=%s in the URL", graft.ErrInvalid, bucket, s.at.Region, transport.Printable(answer.Region))

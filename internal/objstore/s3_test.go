@@ -151,8 +151,8 @@ func TestS3NamesWhatIsWrong(t *testing.T) {
 
 	proxy.SetRule(s3test.Times(-1, "", "", s3test.RefuseCondition))
 	wantNamed(t, s.Create(ctx, "key", nil), graft.ErrUnsupported, "If-None-Match")
-	proxy.SetRule(s3test.Times(-1, "", "", s3test.SlowDown))
-	wantNamed(t, s.Create(ctx, "key", nil), graft.ErrUnavailable, "SlowDown")
+	proxy.SetRule(s3test.Times(-1, "", "", s3test.InternalError))
+	wantNamed(t, s.Create(ctx, "key", nil), graft.ErrUnavailable, "InternalError")
 
 	// The probe above this package must find such a store, so the proxy must be one.
 	proxy.SetRule(s3test.Times(-1, "", "", s3test.IgnoreCondition))

@@ -4,24 +4,30 @@ package objstore
 import (
 	"context"
 	"errors"
+	"fmt"
 	"iter"
 	"time"
+
+	"graft"
 )
 
 var (
-	// ErrNoObject is a key that holds nothing. A missing bucket is not this,
-	// but graft.ErrNotFound.
+	// ErrNoObject is a key that holds nothing, by the store's own word and not a
+	// cache's or a proxy's. A missing bucket is not this, but graft.ErrNotFound.
 	ErrNoObject = errors.New("no such object")
 	// ErrObjectExists is a key that Create found taken, perhaps by an earlier
 	// try of the same call.
 	ErrObjectExists = errors.New("object exists")
+	// ErrUnsorted is a store that lists keys out of order.
+	ErrUnsorted = fmt.Errorf("%w: graft needs a store that lists keys in order, which S3's directory buckets do not", graft.ErrUnsupported)
 )
 
 // A Store holds objects under keys, which are paths joined by "/". A write is
 // atomic, and durable and visible to reads and listings once it returns.
 //
 // Calls are safe for concurrent use, have a deadline on progress and retry
-// briefly. Other errors than the two above wrap a kind of package graft.
+// briefly. A write that failed may still take effect, whole. Errors other than
+// ErrNoObject and ErrObjectExists wrap a kind of package graft.
 type Store interface {
 	// Get returns a whole object.
 	Get(ctx context.Context, key string) ([]byte, error)
@@ -46,6 +52,9 @@ type Store interface {
 
 	// List yields the objects under a prefix that ends in "/", at any depth,
 	// in the order of their keys. A limit above zero is the most to yield.
+	//
+	// It ends with ErrUnsorted where it sees a key out of order. So only a
+	// listing that is read to its end proves which key is the first.
 	List(ctx context.Context, prefix string, limit int) iter.Seq2[Object, error]
 
 	// Folders yields the names that follow a prefix that ends in "/" and are

@@ -125,7 +125,7 @@ func TestErrorsKeepTheirKindsAndText(t *testing.T) {
 func TestAnswersOfOtherServersAreNamed(t *testing.T) {
 	t.Parallel()
 	for status, kind := range map[int]error{
-		http.StatusOK: graft.ErrInvalid, http.StatusNotFound: graft.ErrInvalid, http.StatusFound: graft.ErrInvalid,
+		http.StatusOK: graft.ErrInvalid, http.StatusNotFound: graft.ErrUnavailable, http.StatusFound: graft.ErrInvalid,
 		http.StatusForbidden: graft.ErrDenied, http.StatusRequestEntityTooLarge: graft.ErrTooLarge, http.StatusBadGateway: graft.ErrUnavailable,
 	} {
 		at := listen(t, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { http.Error(w, "\x1b[2J", status) }))

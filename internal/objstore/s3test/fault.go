@@ -1,9 +1,11 @@
 package s3test
 
 import (
+	"bytes"
 	"fmt"
 	"io"
 	"net/http"
+	"regexp"
 	"strings"
 
 	"github.com/minio/minio-go/v7/pkg/signer"
@@ -37,6 +39,14 @@ const (
 	RefuseCondition
 	// IgnoreCondition makes a create-only PUT a plain one, as GCS does.
 	IgnoreCondition
+	// BareNotFound answers 404 with no S3 error, as a proxy with no route does.
+	BareNotFound
+	// WebPage answers 200 with HTML, as a proxy's maintenance page does.
+	WebPage
+	// RetryAfter answers 503, and asks to wait a second.
+	RetryAfter
+	// ReverseListing turns the objects in a page of a listing around.
+	ReverseListing
 )
 
 var answers = map[Fault]struct {
@@ -48,6 +58,9 @@ var answers = map[Fault]struct {
 	SlowDown:        {http.StatusServiceUnavailable, "SlowDown"},
 	ExpiredKeys:     {http.StatusBadRequest, "ExpiredToken"},
 	RefuseCondition: {http.StatusNotImplemented, "NotImplemented"},
+	BareNotFound:    {status: http.StatusNotFound},
+	WebPage:         {status: http.StatusOK},
+	RetryAfter:      {status: http.StatusServiceUnavailable},
 }
 
 // Times returns a rule that spoils the first n requests of an op whose key
@@ -75,9 +88,28 @@ func (p *Proxy) spoilRequest(w http.ResponseWriter, r *http.Request, fault Fault
 	if !answered {
 		panic(http.ErrAbortHandler)
 	}
+	if fault == RetryAfter {
+		w.Header().Set("Retry-After", "1")
+	}
 	w.WriteHeader(answer.status)
-	_, _ = fmt.Fprintf(w, "<Error><Code>%s</Code><Message>injected</Message></Error>", answer.code)
+	if answer.code == "" {
+		_, _ = io.WriteString(w, "<html><body>injected</body></html>")
+	} else {
+		_, _ = fmt.Fprintf(w, "<Error><Code>%s</Code><Message>injected</Message></Error>", answer.code)
+	}
 	return true
+}
+
+var listedObject = regexp.MustCompile(`(?s)<Contents>.*?</Contents>`)
+
+func reversed(listing io.Reader) io.Reader {
+	page, _ := io.ReadAll(listing) // a short page fails by its Content-Length
+	objects := listedObject.FindAll(page, -1)
+	return bytes.NewReader(listedObject.ReplaceAllFunc(page, func([]byte) []byte {
+		last := objects[len(objects)-1]
+		objects = objects[:len(objects)-1]
+		return last
+	}))
 }
 
 func (p *Proxy) hang(r *http.Request) {

@@ -155,6 +155,9 @@ func (p *Proxy) serve(w http.ResponseWriter, r *http.Request) {
 	maps.Copy(w.Header(), resp.Header)
 	w.WriteHeader(resp.StatusCode)
 	body := io.Reader(&meter{resp.Body, p, &p.counts.BytesDown})
+	if fault == ReverseListing {
+		body = reversed(body)
+	}
 	halved := fault == StallBody || fault == CutBody
 	if halved {
 		body = io.LimitReader(body, resp.ContentLength/2)

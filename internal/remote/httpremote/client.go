@@ -118,7 +118,8 @@ type attempt struct {
 	host    string
 	failure error
 	status  int
-	foreign bool // the answer was not in the protocol
+	busy    error // the answer had a Retry-After
+	foreign bool  // the answer was not in the protocol
 }
 
 type attemptKey struct{}
@@ -137,7 +138,7 @@ func (c caller) Do(req *http.Request) (*http.Response, error) {
 	if try, ok := req.Context().Value(attemptKey{}).(*attempt); ok {
 		try.host, try.failure = req.URL.Host, err
 		if err == nil {
-			try.status = resp.StatusCode
+			try.status, try.busy = resp.StatusCode, transport.AskedToWait(req.URL.Host, resp)
 			try.foreign = resp.Header.Get("Content-Type") != req.Header.Get("Content-Type")
 		}
 	}
@@ -159,6 +160,10 @@ func (a *attempt) classify(ctx context.Context, err error) error {
 	}
 	said := fmt.Sprintf("%s answered %d %s", a.host, a.status, http.StatusText(a.status))
 	switch {
+	case a.busy != nil:
+		return a.busy
+	case a.status == http.StatusNotFound: // as a proxy answers while the server is away
+		return fmt.Errorf("%w: %s, which no Graft server does: check the URL, and any proxy before it", graft.ErrUnavailable, said)
 	case a.status == http.StatusTooManyRequests:
 		return fmt.Errorf("%w: %w: %s", graft.ErrUnavailable, transport.ErrBusy, said)
 	case a.status >= 500, a.status == http.StatusRequestTimeout:
