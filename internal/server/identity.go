@@ -35,7 +35,7 @@ func (s *Server) readStore(ctx context.Context) (*format.Store, error) {
 	b, err := s.get(ctx, format.StoreKey)
 	if isMissing(err) {
 		s.identity.known.Store(nil)
-		key, listErr := s.firstKey(ctx, format.VolumesPrefix)
+		key, _, listErr := s.firstKey(ctx, format.VolumesPrefix)
 		if listErr != nil {
 			return nil, listErr
 		}

@@ -16,7 +16,7 @@ func (v *volume) load(ctx context.Context) (*state, error) {
 	for {
 		e := &epoch{}
 		var (
-			head, floor uint64
+			head, floor firstNumber
 			rootKey     string
 		)
 		if v.id.IsZero() {
@@ -25,19 +25,24 @@ func (v *volume) load(ctx context.Context) (*state, error) {
 		err := together(
 			func() error { _, err := v.readStore(ctx); return err },
 			func() (err error) { e.info, err = v.readVolume(ctx, v.id); return err },
-			func() (err error) { head, err = v.highest(ctx, format.LogPrefix(v.id)); return err },
-			func() (err error) { floor, err = v.highest(ctx, format.FloorPrefix(v.id)); return err },
-			func() (err error) { rootKey, err = v.firstKey(ctx, format.IndexPrefix(v.id)); return err },
+			func() (err error) { head, err = v.listNumber(ctx, format.LogPrefix(v.id)); return err },
+			func() (err error) { floor, err = v.listNumber(ctx, format.FloorPrefix(v.id)); return err },
+			func() (err error) { rootKey, _, err = v.firstKey(ctx, format.IndexPrefix(v.id)); return err },
 		)
 		if err != nil {
 			return nil, err
 		}
 		v.described.Store(true)
-		st, err := v.loadListed(ctx, e, graft.LSN(head), floor, rootKey)
+		var st *state
+		err = together(
+			func() error { return v.checkHighest(ctx, head) },
+			func() error { return v.checkHighest(ctx, floor) },
+			func() (err error) { st, err = v.loadListed(ctx, e, graft.LSN(head.n), floor.n, rootKey); return err },
+		)
 		if !errors.Is(err, graft.ErrDamaged) {
 			return st, err
 		}
-		if rose, checkErr := v.floorRose(ctx, floor); checkErr != nil || !rose {
+		if rose, checkErr := v.floorRose(ctx, floor.n); checkErr != nil || !rose {
 			return nil, err
 		}
 	}
@@ -91,10 +96,11 @@ func (v *volume) floorRose(ctx context.Context, n uint64) (bool, error) {
 	return v.exists(ctx, format.FloorKey(v.id, n+1))
 }
 
-// newestRoot returns the newest root under a floor, at LSN 0 if it has none.
+// newestRoot returns the newest root under a floor, at LSN 0 if it has none. An
+// older one would do as well, with a longer tail, so the order needs no check.
 func (v *volume) newestRoot(ctx context.Context, floor uint64) (format.RootRef, error) {
-	lsn, err := v.highest(ctx, format.RootsPrefix(v.id, floor))
-	return format.RootRef{Volume: v.id, Floor: floor, LSN: graft.LSN(lsn)}, err
+	first, err := v.listNumber(ctx, format.RootsPrefix(v.id, floor))
+	return format.RootRef{Volume: v.id, Floor: floor, LSN: graft.LSN(first.n)}, err
 }
 
 // eachRoot passes on the roots under a floor, newest first, while more is true.

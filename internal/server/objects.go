@@ -72,23 +72,6 @@ func (s *Server) claim(ctx context.Context, key string, id [16]byte, data []byte
 	return err == nil, err
 }
 
-// firstKey returns the first key under prefix, or none.
-func (s *Server) firstKey(ctx context.Context, prefix string) (string, error) {
-	for object, err := range s.store.List(ctx, prefix, 1) {
-		return object.Key, err
-	}
-	return "", nil
-}
-
-// highest returns the highest number under prefix, or 0.
-func (s *Server) highest(ctx context.Context, prefix string) (uint64, error) {
-	key, err := s.firstKey(ctx, prefix)
-	if err != nil || key == "" {
-		return 0, err
-	}
-	return format.ParseNumber(key, prefix)
-}
-
 // A noVolumeError is the ErrNotFound of a volume, as opposed to a bucket's.
 type noVolumeError struct{ idOrName string }
 

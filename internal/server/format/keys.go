@@ -23,6 +23,9 @@ const (
 // number writes n so that higher numbers sort first.
 func number(n uint64) string { return fmt.Sprintf("%016x", ^n) }
 
+// NumberKey is the key of a number under prefix.
+func NumberKey(prefix string, n uint64) string { return prefix + number(n) }
+
 // ParseNumber reads the number that follows prefix in key.
 func ParseNumber(key, prefix string) (uint64, error) {
 	inverse, err := strconv.ParseUint(strings.TrimPrefix(key, prefix), 16, 64)
