@@ -9,6 +9,7 @@ import (
 	"iter"
 	"os"
 	"path/filepath"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -20,6 +21,8 @@ import (
 // A dirStore keeps each object as a file under root.
 type dirStore struct {
 	root string
+	// Every call to the file system runs under the deadline.
+	deadline deadline
 	// seen is set once the store has held something. If root is missing after
 	// that, the store is away, as on a disk that was unmounted, and not empty.
 	seen atomic.Bool
@@ -37,53 +40,43 @@ func OpenDir(path string) (Store, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", graft.ErrInvalid, err)
 	}
-	return &dirStore{root: root, sync: (*os.File).Sync, durable: map[string]bool{}}, nil
+	return &dirStore{root: root, deadline: deadline{root: root, patience: dirPatience}, sync: (*os.File).Sync, durable: map[string]bool{}}, nil
 }
 
-func (d *dirStore) path(ctx context.Context, key string) (string, error) {
-	if err := ctx.Err(); err != nil {
-		return "", err
-	}
+func (d *dirStore) path(key string) (string, error) {
 	return filepath.Join(d.root, key), checkKey(key)
 }
 
-func (d *dirStore) Get(ctx context.Context, key string) ([]byte, error) {
-	path, err := d.path(ctx, key)
-	if err != nil {
-		return nil, err
-	}
-	data, err := os.ReadFile(path)
-	return data, d.classifyRead(key, err)
+// An openObject is an object that is open until the context of its open ends.
+type openObject struct {
+	Object
+	file *os.File
 }
 
-func (d *dirStore) GetRange(ctx context.Context, key string, offset, size int64, buffers iter.Seq[[]byte]) error {
-	path, err := d.path(ctx, key)
+func (d *dirStore) open(ctx context.Context, key string) (openObject, error) {
+	path, err := d.path(key)
 	if err != nil {
-		return err
+		return openObject{}, err
 	}
-	file, err := os.Open(path)
-	if err != nil {
-		return d.classifyRead(key, err)
-	}
-	defer file.Close()
-	end := offset + size
-	for p := range buffers {
-		if _, err = file.ReadAt(p, offset); errors.Is(err, io.EOF) {
-			return errShort(key, end)
-		} else if err != nil {
-			return d.classifyRead(key, err)
+	return within(ctx, &d.deadline, 0, func(context.Context) (openObject, error) {
+		file, err := openFile(path)
+		if err != nil {
+			return openObject{}, d.classifyRead(key, err)
 		}
-		offset += int64(len(p))
-	}
-	return nil
+		closeAfter(ctx, file)
+		info, err := file.Stat()
+		object, err := d.describe(key, info, err)
+		return openObject{object, file}, err
+	})
 }
 
-func (d *dirStore) Stat(ctx context.Context, key string) (Object, error) {
-	path, err := d.path(ctx, key)
-	if err != nil {
-		return Object{}, err
-	}
-	info, err := os.Stat(path)
+// closeAfter closes a file that was only read. Nobody waits for that, as it can hang too.
+func closeAfter(ctx context.Context, file *os.File) {
+	context.AfterFunc(ctx, func() { _ = file.Close() })
+}
+
+// describe turns the result of a stat into an object.
+func (d *dirStore) describe(key string, info fs.FileInfo, err error) (Object, error) {
 	if err == nil && info.IsDir() {
 		err = fs.ErrNotExist
 	}
@@ -91,6 +84,68 @@ func (d *dirStore) Stat(ctx context.Context, key string) (Object, error) {
 		return Object{}, err
 	}
 	return Object{Key: key, Size: info.Size(), Modified: info.ModTime()}, nil
+}
+
+// A portion stands between a file and a caller's bytes, which a call that was
+// given up must not reach.
+type portion [256 << 10]byte
+
+var portions = sync.Pool{New: func() any { return new(portion) }}
+
+func (d *dirStore) read(ctx context.Context, o openObject, offset int64, p []byte) error {
+	buffer := portions.Get().(*portion)
+	for part := range slices.Chunk(p, len(buffer)) {
+		err := d.deadline.run(ctx, len(part), func(context.Context) error {
+			_, err := o.file.ReadAt(buffer[:len(part)], offset)
+			if errors.Is(err, io.EOF) {
+				return errShort(o.Key, offset+int64(len(part)))
+			}
+			return classifyFile(err)
+		})
+		if err != nil {
+			return err // the call may still have the buffer
+		}
+		offset += int64(copy(part, buffer[:]))
+	}
+	portions.Put(buffer)
+	return nil
+}
+
+func (d *dirStore) Get(ctx context.Context, key string) ([]byte, error) {
+	ctx, done := context.WithCancel(ctx)
+	defer done()
+	o, err := d.open(ctx, key)
+	if err != nil {
+		return nil, err
+	}
+	data := make([]byte, o.Size)
+	if err := d.read(ctx, o, 0, data); err != nil {
+		return nil, err
+	}
+	return data, nil
+}
+
+func (d *dirStore) GetRange(ctx context.Context, key string, offset, _ int64, buffers iter.Seq[[]byte]) error {
+	ctx, done := context.WithCancel(ctx)
+	defer done()
+	o, err := d.open(ctx, key)
+	if err != nil {
+		return err
+	}
+	for p := range buffers {
+		if err := d.read(ctx, o, offset, p); err != nil {
+			return err
+		}
+		offset += int64(len(p))
+	}
+	return nil
+}
+
+func (d *dirStore) Stat(ctx context.Context, key string) (Object, error) {
+	ctx, done := context.WithCancel(ctx)
+	defer done()
+	o, err := d.open(ctx, key)
+	return o.Object, err
 }
 
 func (d *dirStore) classifyRead(key string, err error) error {
@@ -110,7 +165,7 @@ func (d *dirStore) classifyRead(key string, err error) error {
 // checkRoot fails if the root can be taken neither for a store nor for the
 // place of a new one.
 func (d *dirStore) checkRoot() error {
-	info, err := os.Stat(d.root)
+	info, err := stat(d.root)
 	switch {
 	case errors.Is(err, fs.ErrNotExist) && d.seen.Load():
 		return fmt.Errorf("%w: the directory %s has gone", graft.ErrUnavailable, d.root)

@@ -3,6 +3,7 @@ package objstore
 import (
 	"context"
 	"errors"
+	"io"
 	"io/fs"
 	"iter"
 	"os"
@@ -62,7 +63,7 @@ func (d *dirStore) walk(ctx context.Context, prefix string, visit func(Object) b
 			}
 			continue
 		}
-		switch object, err := d.Stat(ctx, prefix+name); {
+		switch object, err := d.listed(ctx, prefix+name); {
 		case errors.Is(err, ErrNoObject): // deleted meanwhile
 		case err != nil:
 			return false, err
@@ -73,35 +74,58 @@ func (d *dirStore) walk(ctx context.Context, prefix string, visit func(Object) b
 	return false, nil
 }
 
+// listed describes an object that its folder has just shown, without opening it.
+func (d *dirStore) listed(ctx context.Context, key string) (Object, error) {
+	return within(ctx, &d.deadline, 0, func(context.Context) (Object, error) {
+		info, err := stat(filepath.Join(d.root, key))
+		return d.describe(key, info, err)
+	})
+}
+
 // names returns what lies directly under prefix. Folders end in a slash, which
 // makes them sort as their keys do.
 func (d *dirStore) names(ctx context.Context, prefix string) ([]string, error) {
 	if err := checkPrefix(prefix); err != nil {
 		return nil, err
 	}
-	if err := ctx.Err(); err != nil {
-		return nil, err
-	}
-	folder := filepath.Join(d.root, prefix)
-	entries, err := os.ReadDir(folder)
-	if err != nil {
-		if err = d.classifyRead(prefix, err); errors.Is(err, ErrNoObject) {
-			return nil, nil
+	ctx, done := context.WithCancel(ctx)
+	defer done()
+	folder, err := within(ctx, &d.deadline, 0, func(context.Context) (*os.File, error) {
+		folder, err := openFolder(filepath.Join(d.root, prefix))
+		if err == nil {
+			closeAfter(ctx, folder)
 		}
+		return folder, d.classifyRead(prefix, err)
+	})
+	var names []string
+	for err == nil {
+		var more []string
+		more, err = within(ctx, &d.deadline, 0, func(context.Context) ([]string, error) { return d.nextNames(prefix, folder) })
+		names = append(names, more...)
+	}
+	if !errors.Is(err, io.EOF) && !errors.Is(err, ErrNoObject) {
 		return nil, err
 	}
-	names := make([]string, 0, len(entries))
+	slices.Sort(names)
+	return names, nil
+}
+
+// nextNames reads on in a folder, which ends with io.EOF.
+func (d *dirStore) nextNames(prefix string, folder *os.File) (names []string, err error) {
+	entries, err := folder.ReadDir(maxKeysInPage)
+	if errors.Is(err, io.EOF) {
+		return nil, err
+	}
 	for _, entry := range entries {
 		switch name := entry.Name(); {
 		case checkKey(name) != nil:
-		case isFolder(folder, entry):
+		case isFolder(folder.Name(), entry):
 			names = append(names, name+"/")
 		default:
 			names = append(names, name)
 		}
 	}
-	slices.Sort(names)
-	return names, nil
+	return names, d.classifyRead(prefix, err)
 }
 
 // isFolder follows symbolic links, as reads do: a listing that missed what can
@@ -110,6 +134,6 @@ func isFolder(parent string, entry fs.DirEntry) bool {
 	if entry.Type() != fs.ModeSymlink {
 		return entry.IsDir()
 	}
-	info, err := os.Stat(filepath.Join(parent, entry.Name()))
+	info, err := stat(filepath.Join(parent, entry.Name()))
 	return err == nil && info.IsDir()
 }

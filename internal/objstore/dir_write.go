@@ -1,13 +1,16 @@
 package objstore
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 	"syscall"
 	"time"
 )
@@ -17,10 +20,16 @@ import (
 //  1. write and sync a draft in .drafts/
 //  2. link it to its key, which fails if that is taken; or rename it there
 //  3. sync the key's folder
+//
+// A link that hangs can land hours after its writer gave up, and name objects
+// that a collection has deleted since. It cannot once its draft is gone. So
+// nothing is deleted while there is a draft older than draftLifetime and
+// sweepEvery together, which is well within a collection's safe grace.
 const (
 	draftsFolder = ".drafts"
-	// A draft this old is a killed writer's.
-	draftLifetime = time.Hour
+	// A draft this old is that of a writer which was killed, or gave up.
+	draftLifetime = 20 * time.Minute
+	sweepEvery    = 5 * time.Minute
 
 	maxDurableFolders = 1 << 14
 )
@@ -34,23 +43,37 @@ func (d *dirStore) Put(ctx context.Context, key string, data []byte) error {
 }
 
 func (d *dirStore) write(ctx context.Context, key string, data []byte, publish func(draft, path string) error) error {
-	path, err := d.path(ctx, key)
+	path, err := d.path(key)
 	if err != nil {
 		return err
 	}
-	if err := d.checkRoot(); err != nil {
+	err = d.deadline.run(ctx, 0, func(context.Context) error {
+		_ = d.sweep() // only a Delete depends on it
+		return d.checkRoot()
+	})
+	if err != nil {
 		return err
 	}
-	d.sweep()
-	draft := filepath.Join(d.root, draftsFolder, rand.Text())
-	defer os.Remove(draft)
-	if err := d.inFolder(filepath.Dir(draft), func() error { return d.writeDraft(draft, data) }); err != nil {
-		return classifyFile(err)
-	}
-	d.seen.Store(true)
+	content := &loan{data: data}
+	defer content.end()
+	return d.deadline.run(ctx, len(data), func(ctx context.Context) error {
+		draft := filepath.Join(d.root, draftsFolder, rand.Text())
+		defer os.Remove(draft)
+		if err := d.writeDraft(draft, content); err != nil {
+			return classifyFile(err)
+		}
+		d.seen.Store(true)
+		return d.publishDraft(key, filepath.Dir(path), func() error {
+			if err := ctx.Err(); err != nil {
+				return err // the caller has given up
+			}
+			return publish(draft, path)
+		})
+	})
+}
 
-	folder := filepath.Dir(path)
-	err = d.inFolder(folder, func() error { return publish(draft, path) })
+func (d *dirStore) publishDraft(key, folder string, publish func() error) error {
+	err := d.inFolder(folder, publish)
 	taken := errors.Is(err, fs.ErrExist) && isLink(err)
 	if err != nil && !taken {
 		return classifyFile(err)
@@ -77,15 +100,22 @@ func (d *dirStore) folderMode() (fs.FileMode, bool) {
 	return info.Mode() & (fs.ModePerm | fs.ModeSetgid), true
 }
 
-func (d *dirStore) writeDraft(path string, data []byte) error {
-	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o666)
+func (d *dirStore) writeDraft(path string, content io.Reader) error {
+	var file *os.File
+	err := d.inFolder(filepath.Dir(path), func() (err error) {
+		file, err = os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o666)
+		return err
+	})
 	if err != nil {
 		return err
 	}
 	if mode, ok := d.folderMode(); ok {
 		_ = file.Chmod(mode & 0o666) // some file systems have no modes
 	}
-	if _, err = file.Write(data); err == nil {
+	buffer := portions.Get().(*portion)
+	defer portions.Put(buffer)
+	// The file's own ReadFrom would write in small pieces.
+	if _, err = io.CopyBuffer(struct{ io.Writer }{file}, content, buffer[:]); err == nil {
 		err = d.sync(file)
 	}
 	if closeErr := file.Close(); err == nil {
@@ -118,7 +148,7 @@ func (d *dirStore) makeFolder(folder string, again bool) error {
 		return nil
 	}
 	if len(folder) <= len(d.root) {
-		if _, err := os.Stat(folder); !errors.Is(err, fs.ErrNotExist) || d.seen.Load() {
+		if _, err := stat(folder); !errors.Is(err, fs.ErrNotExist) || d.seen.Load() {
 			return err
 		}
 	}
@@ -148,7 +178,7 @@ func (d *dirStore) makeFolder(folder string, again bool) error {
 
 // syncFolder makes the entries of a folder durable, or else its removal.
 func (d *dirStore) syncFolder(folder string) error {
-	file, err := os.Open(folder)
+	file, err := openFile(folder)
 	if errors.Is(err, fs.ErrNotExist) && len(folder) > len(d.root) {
 		return d.syncFolder(filepath.Dir(folder))
 	}
@@ -159,33 +189,64 @@ func (d *dirStore) syncFolder(folder string) error {
 	return d.sync(file)
 }
 
-// sweep removes the drafts of killed writers, now and then. What it cannot
-// remove stays for the next time.
-func (d *dirStore) sweep() {
+// sweep removes old drafts, unless it has done so lately.
+func (d *dirStore) sweep() error {
+	now := time.Now().Round(0) // the wall clock runs on while the machine sleeps
 	d.mu.Lock()
-	due := time.Since(d.swept) > draftLifetime
-	if due {
-		d.swept = time.Now()
-	}
+	due := now.Sub(d.swept).Abs() > sweepEvery
 	d.mu.Unlock()
 	if !due {
-		return
+		return nil
 	}
-	folder := filepath.Join(d.root, draftsFolder)
-	drafts, _ := os.ReadDir(folder)
-	for _, draft := range drafts {
-		if info, err := draft.Info(); err == nil && time.Since(info.ModTime()) > draftLifetime {
-			_ = os.Remove(filepath.Join(folder, draft.Name()))
+	if err := removeOlder(filepath.Join(d.root, draftsFolder), now.Add(-draftLifetime)); err != nil {
+		return err
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.swept = now
+	return nil
+}
+
+func removeOlder(path string, limit time.Time) error {
+	folder, err := openFolder(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	defer folder.Close()
+	names, err := folder.Readdirnames(0)
+	for _, name := range names {
+		// NFS gives such a name to a removed file that is still open.
+		if strings.HasPrefix(name, ".") {
+			continue
+		}
+		info, fileErr := stat(filepath.Join(path, name))
+		if fileErr == nil && info.Mode().IsRegular() && info.ModTime().Before(limit) {
+			fileErr = os.Remove(filepath.Join(path, name))
+		}
+		if !errors.Is(fileErr, fs.ErrNotExist) {
+			err = cmp.Or(err, fileErr)
 		}
 	}
+	return err
 }
 
 func (d *dirStore) Delete(ctx context.Context, key string) error {
-	path, err := d.path(ctx, key)
+	path, err := d.path(key)
 	if err != nil {
 		return err
 	}
-	if err := os.Remove(path); err != nil {
+	return d.deadline.run(ctx, 0, func(ctx context.Context) error {
+		if err := cmp.Or(classifyFile(d.sweep()), ctx.Err()); err != nil {
+			return err
+		}
+		return d.remove(key, path)
+	})
+}
+
+func (d *dirStore) remove(key, path string) error {
+	if err := uncached(path, func() error { return os.Remove(path) }); err != nil {
 		if err = d.classifyRead(key, err); errors.Is(err, ErrNoObject) {
 			return nil
 		}
