@@ -45,7 +45,7 @@ Example:
 			cacheSize,
 			&cli.StringFlag{Name: "cache-dir", Usage: "keep the cache in `DIR`", DefaultText: "server-cache in the data directory"},
 			durationFlag("poll", "", "while a follower waits, look for other servers' commits every `DURATION` (default: 100ms for file:, 1s for s3:)"),
-			&cli.UintFlag{Name: "max-calls", Value: service.DefaultCalls, Usage: "work on up to `N` calls at once, beside 16 times as many waiting followers"},
+			&cli.UintFlag{Name: "max-calls", Value: service.DefaultCalls, Usage: "work on up to `N` calls of one token at once, beside 16 times as many waiting followers"},
 			parsedFlag("log-level", "info", "log from `LEVEL` up: debug (every call), info, warn or error", parseLogLevel),
 		},
 		Action: func(c *cli.Context) error {

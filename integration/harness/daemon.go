@@ -88,8 +88,13 @@ func procStatus(pid int, field string) string {
 // PeakMemory returns the most bytes that the daemon has had resident.
 func (c *Client) PeakMemory() int64 {
 	c.t.Helper()
-	kib, err := strconv.ParseInt(procStatus(c.DaemonPID(), "VmHWM"), 10, 64)
-	Must(c.t, err)
+	return peakMemory(c.t, c.DaemonPID())
+}
+
+func peakMemory(t T, pid int) int64 {
+	t.Helper()
+	kib, err := strconv.ParseInt(procStatus(pid, "VmHWM"), 10, 64)
+	Must(t, err)
 	return kib * KiB
 }
 

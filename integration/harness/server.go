@@ -84,6 +84,9 @@ func (s *Server) Kill() { s.process.Kill() }
 // PID returns the id of the server's process.
 func (s *Server) PID() int { return s.process.PID() }
 
+// PeakMemory returns the most bytes that the server has had resident.
+func (s *Server) PeakMemory() int64 { return peakMemory(s.t, s.PID()) }
+
 // Log returns what the server has printed since it last started.
 func (s *Server) Log() string { return s.process.Output() }
 

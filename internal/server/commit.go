@@ -32,6 +32,9 @@ func (s *Server) Commit(ctx context.Context, req remote.CommitRequest) (graft.Sn
 	case req.Length > graft.MaxLength:
 		return graft.Snapshot{}, fmt.Errorf("%w: a volume has at most 16 TiB, not %d bytes", graft.ErrTooLarge, req.Length)
 	}
+	if err := reserveCommit(ctx, req); err != nil {
+		return graft.Snapshot{}, err
+	}
 	v := s.acquire(req.Base.Volume)
 	defer v.release()
 	return v.propose(ctx, proposal{req.Base, req.ID, req.Client, req.Kind,

@@ -25,9 +25,6 @@ const (
 	maxPortion   = 272 << 10
 )
 
-// MaxReadAhead is the most bytes that one ReadPages holds at a time.
-const MaxReadAhead = fetchesAtOnce * maxPortion
-
 // A fetch is one ranged read, for extents in the order of their frames.
 type fetch []format.Extent
 
@@ -36,6 +33,8 @@ func (f fetch) segment() remote.SegmentID { return f[0].Frame.Segment.ID }
 func (f fetch) start() uint32 { return f[0].Frame.Offset }
 
 func (f fetch) end() uint32 { return f[len(f)-1].Frame.End() }
+
+func (f fetch) isSmall() bool { return f.end()-f.start() <= smallPortion }
 
 // portion returns the first frames that fit in size bytes from an offset.
 func (f fetch) portion(offset uint32, size int) fetch {
@@ -80,6 +79,16 @@ var (
 	largePortions = sync.Pool{New: func() any { return new(make([]byte, maxPortion)) }}
 )
 
+// fetchesCost is the most memory that the fetches hold at a time. Each has a
+// buffer, and a frame that is unpacked.
+func fetchesCost(fetches []fetch) int64 {
+	buffer := int64(maxPortion)
+	if !slices.ContainsFunc(fetches, func(f fetch) bool { return !f.isSmall() }) {
+		buffer = smallPortion
+	}
+	return int64(min(len(fetches), fetchesAtOnce)) * (buffer + smallPortion)
+}
+
 // readExtents passes on the pages of extents that hold data, one call at a
 // time, and returns how many bytes it read. It reorders the extents.
 func (s *Server) readExtents(ctx context.Context, extents []format.Extent, each func(remote.Page) error) (int64, error) {
@@ -88,7 +97,12 @@ func (s *Server) readExtents(ctx context.Context, extents []format.Extent, each 
 		calling sync.Mutex
 	)
 	fetches := planFetches(extents)
-	err := inParallel(ctx, len(fetches), fetchesAtOnce, func(ctx context.Context, i int) error {
+	giveBack, err := borrow(ctx, fetchesCost(fetches))
+	if err != nil {
+		return 0, err
+	}
+	defer giveBack()
+	err = inParallel(ctx, len(fetches), fetchesAtOnce, func(ctx context.Context, i int) error {
 		return s.readFetch(ctx, fetches[i], &total, func(portion fetch, b []byte) error {
 			return portion.decode(b, func(page remote.Page) error {
 				calling.Lock()
@@ -104,7 +118,7 @@ func (s *Server) readExtents(ctx context.Context, extents []format.Extent, each 
 // them, and then from the store.
 func (s *Server) readFetch(ctx context.Context, f fetch, total *atomic.Int64, each func(fetch, []byte) error) error {
 	pool := &largePortions
-	if f.end()-f.start() <= smallPortion {
+	if f.isSmall() {
 		pool = &smallPortions
 	}
 	buffer := pool.Get().(*[]byte)

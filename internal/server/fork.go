@@ -67,6 +67,9 @@ func (v *volume) seedFork(ctx context.Context, st *state, req remote.ForkRequest
 	if err := st.unwritable(source); err != nil {
 		return nil, err
 	}
+	if err := reserve(ctx, source.indexCost()); err != nil {
+		return nil, err
+	}
 	w := v.newIndexWriter()
 	defer w.keep(ctx)()
 	root, err := w.build(ctx, source, 0)

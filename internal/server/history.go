@@ -146,10 +146,10 @@ func (s *Server) PullCommits(ctx context.Context, id graft.VolumeID, first, last
 			return st.floorError()
 		}
 		if stored := min(to, st.root.Snapshot.LSN); from <= stored {
-			err := v.eachCommit(ctx, from, stored, func(c *format.Commit) error {
-				commits = append(commits, c.Commit)
-				return nil
-			})
+			err := reserve(ctx, int64(min(stored-from+1, 1<<32))*entryCost)
+			if err == nil {
+				commits, err = readLog(ctx, v, from, stored, func(c *format.Commit) remote.Commit { return c.Commit })
+			}
 			if err := v.confirm(ctx, st, err); err != nil {
 				return err
 			}

@@ -121,7 +121,7 @@ func (v *volume) eachRoot(ctx context.Context, floor uint64, more func(format.Ro
 func (v *volume) readView(ctx context.Context, ref format.RootRef, head graft.LSN) (view, error) {
 	w := bareView(emptyEntry(v.id))
 	var tail []*format.Commit
-	steps := []func() error{func() (err error) { tail, err = v.readCommits(ctx, ref.LSN+1, head); return err }}
+	steps := []func() error{func() (err error) { tail, err = readLog(ctx, v, ref.LSN+1, head, wholeCommit); return err }}
 	var logged graft.CommitID
 	logKey := format.LogKey(v.id, ref.LSN)
 	if ref.LSN > 0 {
@@ -145,32 +145,27 @@ func (v *volume) readView(ctx context.Context, ref format.RootRef, head graft.LS
 // tail takes one round trip.
 const tailAtOnce = 128
 
-func (v *volume) readCommits(ctx context.Context, first, last graft.LSN) ([]*format.Commit, error) {
-	var commits []*format.Commit
-	err := v.eachCommit(ctx, first, last, func(c *format.Commit) error {
-		commits = append(commits, c)
-		return nil
-	})
-	return commits, err
-}
+func wholeCommit(c *format.Commit) *format.Commit { return c }
 
-// eachCommit passes on the commits from first to last, in order.
-func (v *volume) eachCommit(ctx context.Context, first, last graft.LSN, each func(*format.Commit) error) error {
+// readLog returns what keep takes of each commit from first to last, in order.
+func readLog[T any](ctx context.Context, v *volume, first, last graft.LSN, keep func(*format.Commit) T) ([]T, error) {
+	var kept []T
 	for first <= last && first > 0 {
-		batch := make([]*format.Commit, min(last-first, tailAtOnce-1)+1)
-		err := inParallel(ctx, len(batch), tailAtOnce, func(ctx context.Context, i int) (err error) {
-			batch[i], err = v.readCommit(ctx, v.id, first+graft.LSN(i))
+		batch := make([]T, min(last-first, tailAtOnce-1)+1)
+		err := inParallel(ctx, len(batch), tailAtOnce, func(ctx context.Context, i int) error {
+			c, err := v.readCommit(ctx, v.id, first+graft.LSN(i))
+			if err == nil {
+				batch[i] = keep(c)
+			}
 			return err
 		})
-		for i := 0; err == nil && i < len(batch); i++ {
-			err = each(batch[i])
-		}
 		if err != nil {
-			return err
+			return nil, err
 		}
+		kept = append(kept, batch...)
 		first += graft.LSN(len(batch))
 	}
-	return nil
+	return kept, nil
 }
 
 // viewAt returns the view at a commit from the floor up to st's.
@@ -199,5 +194,5 @@ func (v *volume) viewAt(ctx context.Context, st *state, lsn graft.LSN) (view, er
 		return view{}, err
 	}
 	v.remember(st.epoch, w)
-	return w, nil
+	return w, reserve(ctx, w.weight())
 }

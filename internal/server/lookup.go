@@ -152,6 +152,9 @@ func (s *Server) List(ctx context.Context) ([]remote.Listing, error) {
 	if err != nil {
 		return nil, err
 	}
+	if err := reserve(ctx, int64(len(ids))*entryCost); err != nil {
+		return nil, err
+	}
 	listings := make([]remote.Listing, len(ids))
 	err = inParallel(ctx, len(ids), parallelRequests, func(ctx context.Context, i int) error {
 		info, err := s.readVolume(ctx, ids[i])

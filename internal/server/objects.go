@@ -113,6 +113,11 @@ func (s *Server) readCommit(ctx context.Context, id graft.VolumeID, lsn graft.LS
 	if err != nil {
 		return nil, err
 	}
+	giveBack, err := borrow(ctx, int64(len(b))*storedByteCost)
+	if err != nil {
+		return nil, err
+	}
+	defer giveBack()
 	return format.DecodeCommit(id, lsn, b)
 }
 

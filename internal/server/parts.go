@@ -61,6 +61,11 @@ func (s *Server) loadPart(ctx context.Context, root *format.Root, ref format.Par
 			return nil, ctx.Err()
 		}
 	}
+	giveBack, err := borrow(ctx, int64(len(b))*storedByteCost)
+	if err != nil {
+		return nil, err
+	}
+	defer giveBack()
 	part, err := format.DecodePart(ref, b)
 	if err != nil {
 		s.parts.stored.remove(ref.ID)

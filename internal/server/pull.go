@@ -45,6 +45,9 @@ func (v *volume) graft(ctx context.Context, st *state, from graft.Snapshot, to g
 		return remote.Graft{}, err
 	}
 	g := remote.Graft{To: target.head().Snapshot, Data: target.data()}
+	if err := reserve(ctx, setCost(g.Data)); err != nil {
+		return remote.Graft{}, err
+	}
 	if from.LSN == 0 {
 		g.Changed = g.Data.Clone()
 		return g, nil
@@ -59,7 +62,7 @@ func (v *volume) graft(ctx context.Context, st *state, from graft.Snapshot, to g
 		return remote.Graft{}, err
 	}
 	g.Data.And(g.Changed)
-	return g, nil
+	return g, reserve(ctx, setCost(g.Changed))
 }
 
 // await returns the state once it is no longer at req.From, or req.Wait is over.

@@ -73,6 +73,11 @@ func (r *read) run(ctx context.Context, st *state) error {
 	}
 	var givenUp, lost uint64
 	wanted := pageset.Within(r.left, 0, pageset.Count(min(max(length, 0), graft.MaxLength)))
+	giveBack, err := borrow(ctx, setCost(r.left)+countRuns(wanted)*spanCost)
+	if err != nil {
+		return err
+	}
+	defer giveBack()
 	err = r.walk(ctx, w, spansOf(wanted), func(batch []format.Extent) error {
 		batch = slices.DeleteFunc(batch, func(e format.Extent) bool {
 			if e.LSN > r.at.LSN {

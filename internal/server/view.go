@@ -114,6 +114,14 @@ const partsAtOnce = 16
 // walk passes on what the view has in the spans, in batches of no order, which
 // each may keep. Pages that were never anything but holes are left out.
 func (s *Server) walk(ctx context.Context, w view, spans []format.Span, each func([]format.Extent) error) error {
+	pass := func(batch []format.Extent) error {
+		giveBack, err := borrow(ctx, int64(cap(batch))*extentBytes)
+		if err != nil {
+			return err
+		}
+		defer giveBack()
+		return each(batch)
+	}
 	var batch []format.Extent
 	for i := len(w.tail) - 1; i >= 0 && len(spans) > 0; i-- {
 		var found []format.Extent
@@ -129,7 +137,7 @@ func (s *Server) walk(ctx context.Context, w view, spans []format.Span, each fun
 			found, _ := pick(part.Extents, spansTouching(spans, w.root.PartSpan(numbers[i])))
 			batch = append(batch, found...)
 		}
-		if err := each(batch); err != nil {
+		if err := pass(batch); err != nil {
 			return err
 		}
 		batch = nil
@@ -137,15 +145,16 @@ func (s *Server) walk(ctx context.Context, w view, spans []format.Span, each fun
 	if len(batch) == 0 {
 		return nil
 	}
-	return each(batch)
+	return pass(batch)
 }
 
 // find returns, in order, those extents of a walk that keep accepts.
 func (s *Server) find(ctx context.Context, w view, spans []format.Span, keep func(format.Extent) bool) ([]format.Extent, error) {
 	var found []format.Extent
 	err := s.walk(ctx, w, spans, func(batch []format.Extent) error {
-		found = append(found, slices.DeleteFunc(batch, func(e format.Extent) bool { return !keep(e) })...)
-		return nil
+		batch = slices.DeleteFunc(batch, func(e format.Extent) bool { return !keep(e) })
+		found = append(found, batch...)
+		return reserve(ctx, int64(len(batch))*extentCost)
 	})
 	sortExtents(found)
 	return found, err

@@ -2,6 +2,7 @@ package service
 
 import (
 	"context"
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"net/http"
@@ -15,33 +16,31 @@ import (
 	"graft/internal/token"
 )
 
-func (s *Service) authenticate(r *http.Request) (token.Grant, error) {
+func (s *Service) authenticate(r *http.Request) (tokenID, token.Grant, error) {
 	if len(s.opts.Keys) == 0 {
-		return token.Grant{All: true, Access: token.Admin}, nil
+		return tokenID{}, token.Grant{All: true, Access: token.Admin}, nil
 	}
 	scheme, text, _ := strings.Cut(r.Header.Get("Authorization"), " ")
 	if !strings.EqualFold(scheme, "Bearer") {
 		text = ""
 	}
-	return token.Check(s.opts.Keys, text, time.Now())
+	grant, err := token.Check(s.opts.Keys, text, time.Now())
+	return sha256.Sum256([]byte(text)), grant, err
 }
 
-// allow lets a call go on if its request was sound, and its token gives that
-// access to the volume.
-func (s *Service) allow(ctx context.Context, d *wire.Decoder, access token.Access, volume graft.VolumeID) error {
-	_, err := s.allowThrough(ctx, d, access, volume)
+// allow lets a call go on if its request was sound, and its token covers the
+// volume. The gate has checked the kind of access.
+func (s *Service) allow(ctx context.Context, d *wire.Decoder, volume graft.VolumeID) error {
+	_, err := s.allowThrough(ctx, d, volume)
 	return err
 }
 
 // allowThrough also returns the id in the token that covers the volume.
-func (s *Service) allowThrough(ctx context.Context, d *wire.Decoder, access token.Access, volume graft.VolumeID) (graft.VolumeID, error) {
+func (s *Service) allowThrough(ctx context.Context, d *wire.Decoder, volume graft.VolumeID) (graft.VolumeID, error) {
 	c := callOf(ctx)
 	c.volume = volume
 	if err := d.Err(graft.ErrInvalid); err != nil {
 		return volume, err
-	}
-	if c.grant.Access < access {
-		return volume, fmt.Errorf("%w: %s needs a token with %s access, and this one has %s", graft.ErrDenied, c.route.name, access, c.grant.Access)
 	}
 	if c.grant.Names(volume) {
 		return volume, nil
@@ -54,13 +53,6 @@ func (s *Service) allowThrough(ctx context.Context, d *wire.Decoder, access toke
 }
 
 func isAdminOfAll(grant token.Grant) bool { return grant.All && grant.Access == token.Admin }
-
-func allowAdminOfAll(ctx context.Context, d *wire.Decoder) error {
-	if c := callOf(ctx); !isAdminOfAll(c.grant) {
-		return fmt.Errorf("%w: %s needs a token with admin access to '*'", graft.ErrDenied, c.route.name)
-	}
-	return d.Err(graft.ErrInvalid)
-}
 
 func covers(grant token.Grant, volume remote.Volume) bool {
 	return grant.Names(volume.ID) || grant.Names(volume.Owner)

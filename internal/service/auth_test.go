@@ -5,6 +5,7 @@ import (
 	"context"
 	"crypto/ed25519"
 	"errors"
+	"fmt"
 	"log/slog"
 	"maps"
 	"net/url"
@@ -18,6 +19,7 @@ import (
 	"graft"
 	"graft/internal/pageset"
 	"graft/internal/remote"
+	"graft/internal/remote/wire"
 	"graft/internal/token"
 )
 
@@ -97,6 +99,18 @@ func routeCases() map[string]routeCase {
 	}
 }
 
+// procedures returns the path of every call of the API.
+func procedures() (paths []string) {
+	services := wire.File_internal_remote_wire_api_proto.Services()
+	for i := range services.Len() {
+		methods := services.Get(i).Methods()
+		for j := range methods.Len() {
+			paths = append(paths, fmt.Sprintf("/%s/%s", services.Get(i).FullName(), methods.Get(j).Name()))
+		}
+	}
+	return paths
+}
+
 // badTokens would each be an admin's of all volumes, but for one thing.
 func (g guarded) badTokens() map[string]string {
 	claims := func(name string, value any) jwt.MapClaims {
@@ -141,10 +155,11 @@ func TestEveryRouteAgainstEveryBadToken(t *testing.T) {
 	})
 	g := newGuarded(t, slog.New(slog.NewTextHandler(&log, &slog.HandlerOptions{Level: slog.LevelDebug})))
 	other, cases := newVolume(t, g.backend, "", 1), routeCases()
-	for _, route := range routes {
+	for _, procedure := range procedures() {
+		route := routeOf(procedure)
 		c, ok := cases[route.name]
 		if !ok {
-			t.Fatalf("%s has no case", route.name)
+			t.Fatalf("%s has no route, or no case", procedure)
 		}
 		at, bad := newVolume(t, g.backend, "", 1), g.badTokens()
 		bad["another volume"] = g.issue(token.Admin, other.Volume)

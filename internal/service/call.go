@@ -19,7 +19,9 @@ import (
 type call struct {
 	route   route
 	control *http.ResponseController
+	token   tokenID
 	grant   token.Grant
+	meter   *meter
 	volume  graft.VolumeID
 	err     error
 }

@@ -2,7 +2,6 @@ package service
 
 import (
 	"context"
-	"fmt"
 	"time"
 
 	"connectrpc.com/connect"
@@ -11,16 +10,15 @@ import (
 	"graft/internal/pageset"
 	"graft/internal/remote"
 	"graft/internal/remote/wire"
-	"graft/internal/token"
 )
 
 type snapshotStream = connect.ServerStream[wire.SnapshotResponse]
 
-// snapshotCall answers with the snapshot that work returns, if the token gives
-// that access to the volume.
-func (s metastore) snapshotCall(ctx context.Context, out *snapshotStream, d *wire.Decoder, access token.Access, volume graft.VolumeID, work func() (graft.Snapshot, error)) error {
+// snapshotCall answers with the snapshot that work returns, if the token covers
+// the volume.
+func (s metastore) snapshotCall(ctx context.Context, out *snapshotStream, d *wire.Decoder, volume graft.VolumeID, work func() (graft.Snapshot, error)) error {
 	return answer(ctx, s.Service, out, func(*reply[wire.SnapshotResponse]) (*wire.SnapshotResponse, error) {
-		if err := s.allow(ctx, d, access, volume); err != nil {
+		if err := s.allow(ctx, d, volume); err != nil {
 			return nil, err
 		}
 		snapshot, err := work()
@@ -31,7 +29,7 @@ func (s metastore) snapshotCall(ctx context.Context, out *snapshotStream, d *wir
 func (s metastore) Snapshot(ctx context.Context, req *connect.Request[wire.PointRequest], out *snapshotStream) error {
 	var d wire.Decoder
 	volume, at := d.Point(req.Msg)
-	return s.snapshotCall(ctx, out, &d, token.Read, volume, func() (graft.Snapshot, error) { return s.remote.Snapshot(ctx, volume, at) })
+	return s.snapshotCall(ctx, out, &d, volume, func() (graft.Snapshot, error) { return s.remote.Snapshot(ctx, volume, at) })
 }
 
 func (s metastore) Commit(ctx context.Context, req *connect.Request[wire.CommitRequest], out *snapshotStream) error {
@@ -41,27 +39,27 @@ func (s metastore) Commit(ctx context.Context, req *connect.Request[wire.CommitR
 		Base: d.Snapshot(m.GetBase()), ID: d.CommitID(m.GetId()), Client: d.ClientID(m.GetClient()), Kind: d.CommitKind(m.GetKind()),
 		Length: m.GetLength(), Segments: d.Segments(m.GetSegments()), Holes: d.PageSet(m.GetHoles()), Lost: d.PageSet(m.GetLost()),
 	}
-	return s.snapshotCall(ctx, out, &d, token.Write, commit.Base.Volume, func() (graft.Snapshot, error) { return s.remote.Commit(ctx, commit) })
+	return s.snapshotCall(ctx, out, &d, commit.Base.Volume, func() (graft.Snapshot, error) { return s.remote.Commit(ctx, commit) })
 }
 
 func (s metastore) Successor(ctx context.Context, req *connect.Request[wire.SuccessorRequest], out *snapshotStream) error {
 	var d wire.Decoder
 	base, client := d.Snapshot(req.Msg.GetBase()), d.ClientID(req.Msg.GetClient())
-	return s.snapshotCall(ctx, out, &d, token.Read, base.Volume, func() (graft.Snapshot, error) { return s.remote.Successor(ctx, base, client) })
+	return s.snapshotCall(ctx, out, &d, base.Volume, func() (graft.Snapshot, error) { return s.remote.Successor(ctx, base, client) })
 }
 
 func (s metastore) Restore(ctx context.Context, req *connect.Request[wire.RestoreRequest], out *snapshotStream) error {
 	var d wire.Decoder
 	m := req.Msg
 	restore := remote.RestoreRequest{Base: d.Snapshot(m.GetBase()), To: graft.LSN(m.GetTo()), ID: d.CommitID(m.GetId()), Client: d.ClientID(m.GetClient())}
-	return s.snapshotCall(ctx, out, &d, token.Write, restore.Base.Volume, func() (graft.Snapshot, error) { return s.remote.Restore(ctx, restore) })
+	return s.snapshotCall(ctx, out, &d, restore.Base.Volume, func() (graft.Snapshot, error) { return s.remote.Restore(ctx, restore) })
 }
 
 func (s metastore) PullGraft(ctx context.Context, req *connect.Request[wire.PullGraftRequest], out *connect.ServerStream[wire.PullGraftResponse]) error {
 	return answer(ctx, s.Service, out, func(*reply[wire.PullGraftResponse]) (*wire.PullGraftResponse, error) {
 		var d wire.Decoder
 		pull := remote.PullRequest{From: d.Snapshot(req.Msg.GetFrom()), To: graft.LSN(req.Msg.GetTo()), Wait: min(req.Msg.GetWait().AsDuration(), maxWait)}
-		if err := s.allow(ctx, &d, token.Read, pull.From.Volume); err != nil {
+		if err := s.allow(ctx, &d, pull.From.Volume); err != nil {
 			return nil, err
 		}
 		// No token hears of a commit that was made after it expired.
@@ -75,7 +73,7 @@ func (s metastore) PullGraft(ctx context.Context, req *connect.Request[wire.Pull
 		}
 		news, err := s.remote.PullGraft(waiting, pull)
 		if err != nil && waiting.Err() != nil {
-			return nil, fmt.Errorf("%w: the server is stopping", graft.ErrUnavailable)
+			return nil, errStopping
 		}
 		m := &wire.PullGraftResponse{To: wire.FromSnapshot(news.To), Changed: pageset.Encode(news.Changed), Data: pageset.Encode(news.Data)}
 		if err == nil && req.Msg.GetWithPages() && s.opts.Role == All {
@@ -95,11 +93,9 @@ func (s metastore) pagesOf(ctx context.Context, news remote.Graft) *wire.Pages {
 	if count == 0 || count > mostPagesWithNews {
 		return nil
 	}
-	release, err := s.load.admitRead(count)
-	if err != nil {
+	if callOf(ctx).meter.Take(messageCost(count)) != nil {
 		return nil
 	}
-	defer release()
 	m := new(wire.Pages)
 	_, _ = s.remote.ReadPages(ctx, news.To, news.Data, func(page remote.Page) error {
 		s.metrics.pagesRead.Inc()
@@ -113,7 +109,7 @@ func (s metastore) PullCommits(ctx context.Context, req *connect.Request[wire.Pu
 	return answer(ctx, s.Service, out, func(r *reply[wire.PullCommitsResponse]) (*wire.PullCommitsResponse, error) {
 		var d wire.Decoder
 		volume := d.VolumeID(req.Msg.GetVolume())
-		if err := s.allow(ctx, &d, token.Read, volume); err != nil {
+		if err := s.allow(ctx, &d, volume); err != nil {
 			return nil, err
 		}
 		commits, err := s.remote.PullCommits(ctx, volume, graft.LSN(req.Msg.GetFirst()), graft.LSN(req.Msg.GetLast()))

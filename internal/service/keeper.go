@@ -11,7 +11,6 @@ import (
 	"graft"
 	"graft/internal/remote"
 	"graft/internal/remote/wire"
-	"graft/internal/token"
 	"graft/internal/transport"
 )
 
@@ -19,9 +18,14 @@ func (s metastore) Checkpoint(ctx context.Context, req *connect.Request[wire.Poi
 	return answer(ctx, s.Service, out, func(*reply[wire.CheckpointResponse]) (*wire.CheckpointResponse, error) {
 		var d wire.Decoder
 		volume, at := d.Point(req.Msg)
-		if err := s.allow(ctx, &d, token.Admin, volume); err != nil {
+		if err := s.allow(ctx, &d, volume); err != nil {
 			return nil, err
 		}
+		release, err := s.awaitUpkeep(ctx)
+		if err != nil {
+			return nil, err
+		}
+		defer release()
 		floor, err := s.remote.Checkpoint(ctx, volume, at)
 		return &wire.CheckpointResponse{Floor: uint64(floor)}, err
 	})
@@ -29,9 +33,11 @@ func (s metastore) Checkpoint(ctx context.Context, req *connect.Request[wire.Poi
 
 func (s metastore) Collect(ctx context.Context, req *connect.Request[wire.CollectRequest], out *connect.ServerStream[wire.CollectResponse]) error {
 	return answer(ctx, s.Service, out, func(r *reply[wire.CollectResponse]) (*wire.CollectResponse, error) {
-		if err := allowAdminOfAll(ctx, new(wire.Decoder)); err != nil {
+		release, err := s.awaitUpkeep(ctx)
+		if err != nil {
 			return nil, err
 		}
+		defer release()
 		collect := remote.CollectRequest{Grace: req.Msg.GetGrace().AsDuration(), DryRun: req.Msg.GetDryRun()}
 		if keep := req.Msg.GetKeep(); keep != nil {
 			collect.Keep = new(keep.AsDuration())
@@ -49,9 +55,14 @@ func (s metastore) Verify(ctx context.Context, req *connect.Request[wire.VerifyR
 	return answer(ctx, s.Service, out, func(r *reply[wire.VerifyResponse]) (*wire.VerifyResponse, error) {
 		var d wire.Decoder
 		volume := d.VolumeID(req.Msg.GetVolume())
-		if err := s.allow(ctx, &d, token.Read, volume); err != nil {
+		if err := s.allow(ctx, &d, volume); err != nil {
 			return nil, err
 		}
+		release, err := s.awaitUpkeep(ctx)
+		if err != nil {
+			return nil, err
+		}
+		defer release()
 		damaged, err := s.remote.Verify(ctx, volume, progressTo(r, func(p *wire.Progress) *wire.VerifyResponse { return &wire.VerifyResponse{Progress: p} }))
 		for i, line := range damaged {
 			damaged[i] = transport.Printable(line)

@@ -2,20 +2,13 @@ package service
 
 import (
 	"cmp"
-	"fmt"
+	"context"
 	"io"
 	"net/http"
-	"path"
 	"time"
-
-	"github.com/dustin/go-humanize"
-	"golang.org/x/sync/semaphore"
 
 	"graft"
 	"graft/internal/remote/wire"
-	"graft/internal/remote/wire/wireconnect"
-	"graft/internal/server"
-	"graft/internal/transport"
 )
 
 // The limits on one request.
@@ -34,106 +27,95 @@ const (
 // DefaultCalls is the default of Limits.Calls.
 const DefaultCalls = 1024
 
-// Limits bound the load on a Service. A zero field takes its default.
+// Limits bound the load of one token on a Service; see budget for several. A
+// zero field takes its default.
 type Limits struct {
 	// Calls is the most calls at work.
 	Calls int64
 	// Polls is the most PullGraft calls, which mostly wait: 16 times Calls.
 	Polls int64
+	// Upkeep is the most Verify, Checkpoint and Collect calls at work: 4.
+	Upkeep int64
 	// Bytes is the most that the requests of all calls take together: 256 MiB.
 	Bytes int64
-	// ReadBytes is the most that reads fetch ahead of their clients: 512 MiB.
+	// ReadBytes is the most memory that ReadPages calls work with: 512 MiB.
 	ReadBytes int64
+	// WorkBytes is the same for the other calls, apart from upkeep: 256 MiB.
+	WorkBytes int64
 }
 
-// A route is a call of the API.
-type route struct {
-	name     string
-	maxBytes int64
-	polls    bool
-}
-
-const unknownRoute = "unknown"
-
-var routes = func() map[string]route {
-	routes := map[string]route{}
-	services := wire.File_internal_remote_wire_api_proto.Services()
-	for i := range services.Len() {
-		methods := services.Get(i).Methods()
-		for j := range methods.Len() {
-			procedure := fmt.Sprintf("/%s/%s", services.Get(i).FullName(), methods.Get(j).Name())
-			routes[procedure] = route{
-				name:  path.Base(procedure),
-				polls: procedure == wireconnect.MetastorePullGraftProcedure,
-				maxBytes: cmp.Or(map[string]int64{
-					wireconnect.MetastoreCommitProcedure:     maxCommitBytes,
-					wireconnect.PagestoreWritePagesProcedure: maxWriteBytes,
-					wireconnect.PagestoreReadPagesProcedure:  maxReadBytes,
-				}[procedure], maxPlainBytes),
-			}
-		}
-	}
-	return routes
-}()
-
-func routeOf(path string) route { return cmp.Or(routes[path], route{name: unknownRoute}) }
-
-func (r route) errTooLarge() error {
-	return fmt.Errorf("%w: a %s request has at most %s", graft.ErrTooLarge, r.name, humanize.IBytes(uint64(r.maxBytes)))
-}
-
-// load is what is left of the Limits.
+// load is what calls hold of the Limits.
 type load struct {
-	calls, polls, bytes, readBytes *semaphore.Weighted
+	calls, polls, upkeep, bytes, readBytes, workBytes *budget
 }
 
 func newLoad(limits Limits) *load {
 	calls := cmp.Or(limits.Calls, DefaultCalls)
 	return &load{
-		calls:     semaphore.NewWeighted(calls),
-		polls:     semaphore.NewWeighted(cmp.Or(limits.Polls, 16*calls)),
-		bytes:     semaphore.NewWeighted(cmp.Or(limits.Bytes, 2*maxCommitBytes)),
-		readBytes: semaphore.NewWeighted(cmp.Or(limits.ReadBytes, 512<<20)),
+		calls:     newBudget("calls", calls),
+		polls:     newBudget("calls", cmp.Or(limits.Polls, 16*calls)),
+		upkeep:    newBudget("calls", cmp.Or(limits.Upkeep, 4)),
+		bytes:     newBudget("bytes", cmp.Or(limits.Bytes, 2*maxCommitBytes)),
+		readBytes: newBudget("reads", cmp.Or(limits.ReadBytes, 512<<20)),
+		workBytes: newBudget("large calls", cmp.Or(limits.WorkBytes, 256<<20)),
 	}
 }
 
-// admit takes a call's share, or refuses at once: a queue would take memory,
-// and hide the load from the client.
-func (l *load) admit(r route, size int64) (release func(), err error) {
-	if size > r.maxBytes {
-		return nil, r.errTooLarge()
+// admit takes what a call with a request of that size needs to start, and gives
+// it its meter. It refuses at once: a queue would take memory, and hide the load
+// from the client.
+func (l *load) admit(c *call, size int64) (release func(), err error) {
+	if size > c.route.maxBytes {
+		return nil, c.route.errTooLarge()
 	}
 	if size < 0 {
-		size = r.maxBytes
+		size = c.route.maxBytes
 	}
-	slots := l.calls
-	if r.polls {
+	slots, memory := l.calls, l.workBytes
+	switch c.route.kind {
+	case polling:
 		slots = l.polls
+	case reading:
+		memory = l.readBytes
 	}
-	if !slots.TryAcquire(1) {
-		return nil, errBusy("calls")
+	if err := slots.take(c.token, 1); err != nil {
+		return nil, err
 	}
-	if !l.bytes.TryAcquire(size) {
-		slots.Release(1)
-		return nil, errBusy("bytes")
+	if err := l.bytes.take(c.token, size); err != nil {
+		slots.give(c.token, 1)
+		return nil, err
 	}
+	c.meter = &meter{budget: memory, token: c.token}
 	return func() {
-		l.bytes.Release(size)
-		slots.Release(1)
+		c.meter.close()
+		l.bytes.give(c.token, size)
+		slots.give(c.token, 1)
 	}, nil
 }
 
-// admitRead takes the share of a read, which only its request can tell.
-func (l *load) admitRead(pages uint64) (release func(), err error) {
-	size := min(int64(pages)*graft.PageSize, server.MaxReadAhead)
-	if !l.readBytes.TryAcquire(size) {
-		return nil, errBusy("reads")
+// awaitUpkeep waits for a call's turn. Those at work may take hours, which is
+// longer than a client that was refused would keep trying.
+func (s *Service) awaitUpkeep(ctx context.Context) (release func(), err error) {
+	id := callOf(ctx).token
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(s.stopping, cancel)()
+	if s.load.upkeep.await(ctx, id, 1) != nil {
+		return nil, errStopping
 	}
-	return func() { l.readBytes.Release(size) }, nil
+	return func() { s.load.upkeep.give(id, 1) }, nil
 }
 
-func errBusy(with string) error {
-	return fmt.Errorf("%w: the server is %w: too many %s in flight", graft.ErrUnavailable, transport.ErrBusy, with)
+// headerSize returns how many bytes come before a request's body. The limit of
+// net/http is not exact: it lets up to 8 KiB more pass.
+func headerSize(r *http.Request) int {
+	size := len(r.Method + " " + r.RequestURI + " " + r.Proto + "\r\nHost: " + r.Host + "\r\n\r\n")
+	for name, values := range r.Header {
+		for _, value := range values {
+			size += len(name) + len(value) + len(": \r\n")
+		}
+	}
+	return size
 }
 
 // A patientBody gives up on a client that stops sending.

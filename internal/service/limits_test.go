@@ -154,25 +154,6 @@ func TestLoadIsRefusedAndWaitedOut(t *testing.T) {
 	}
 }
 
-func (r slowRemote) ReadPages(ctx context.Context, _ graft.Snapshot, _ *roaring.Bitmap, _ func(remote.Page) error) (int64, error) {
-	return 0, errorOf(r.List(ctx))
-}
-
-func TestReadsShareOneBudget(t *testing.T) {
-	backend := newSlowRemote(t)
-	pages := wireconnect.NewPagestoreClient(http.DefaultClient, listen(t, New(backend, Options{Limits: Limits{ReadBytes: 10 * graft.PageSize}})).String())
-	read := func(count uint64) error {
-		return once(t, pages.ReadPages, &wire.ReadPagesRequest{At: &wire.Snapshot{}, Pages: pageset.Encode(pageset.Range(0, count))})
-	}
-	first := make(chan error)
-	go func() { first <- read(8) }()
-	<-backend.entered
-	want(t, read(3), transport.ErrBusy)
-	close(backend.letGo)
-	want(t, <-first, nil)
-	want(t, read(10), nil)
-}
-
 func TestFollowersThatWaitDoNotKeepWritersOut(t *testing.T) {
 	backend := newBackend(t)
 	at, base := listen(t, New(backend, Options{Limits: Limits{Calls: 1}})), newVolume(t, backend, "", 1)

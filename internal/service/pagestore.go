@@ -10,13 +10,15 @@ import (
 	"graft"
 	"graft/internal/remote"
 	"graft/internal/remote/wire"
-	"graft/internal/token"
 )
 
 // pagestore has the calls of that role.
 type pagestore struct{ *Service }
 
 const pagesPerMessage = 32
+
+// messageCost is the memory of a message with so many pages, and of its encoding.
+func messageCost(pages uint64) int64 { return 2 * int64(pages) * graft.PageSize }
 
 func checkPageCount(count, limit uint64) error {
 	if count > limit {
@@ -29,7 +31,7 @@ func (s pagestore) WritePages(ctx context.Context, req *connect.Request[wire.Wri
 	return answer(ctx, s.Service, out, func(*reply[wire.Segments]) (*wire.Segments, error) {
 		var d wire.Decoder
 		volume, pages := d.VolumeID(req.Msg.GetVolume()), d.Pages(req.Msg.GetPages())
-		if err := cmp.Or(s.allow(ctx, &d, token.Write, volume), checkPageCount(uint64(len(pages)), wire.MaxWritePages)); err != nil {
+		if err := cmp.Or(s.allow(ctx, &d, volume), checkPageCount(uint64(len(pages)), wire.MaxWritePages)); err != nil {
 			return nil, err
 		}
 		segments, err := s.remote.WritePages(ctx, volume, remote.PagesOf(pages))
@@ -44,19 +46,18 @@ func (s pagestore) ReadPages(ctx context.Context, req *connect.Request[wire.Read
 	return answer(ctx, s.Service, out, func(r *reply[wire.Pages]) (*wire.Pages, error) {
 		var d wire.Decoder
 		at, pages := d.Snapshot(req.Msg.GetAt()), d.PageSet(req.Msg.GetPages())
-		err := s.allow(ctx, &d, token.Read, at.Volume)
+		err := s.allow(ctx, &d, at.Volume)
 		if err == nil && len(req.Msg.GetPages()) > wire.CompactSet {
 			err = checkPageCount(pages.GetCardinality(), wire.MaxReadPages)
 		}
 		if err != nil {
 			return nil, err
 		}
-		release, err := s.load.admitRead(pages.GetCardinality())
-		if err != nil {
+		count := min(pages.GetCardinality(), pagesPerMessage)
+		if err := callOf(ctx).meter.Take(messageCost(count)); err != nil {
 			return nil, err
 		}
-		defer release()
-		m := &wire.Pages{Data: make([]byte, 0, min(pages.GetCardinality(), pagesPerMessage)*graft.PageSize)}
+		m := &wire.Pages{Data: make([]byte, 0, count*graft.PageSize)}
 		_, err = s.remote.ReadPages(ctx, at, pages, func(page remote.Page) error {
 			s.metrics.pagesRead.Inc()
 			if m.Add(page); len(m.Indexes) < pagesPerMessage {

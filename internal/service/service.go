@@ -23,6 +23,7 @@ import (
 	"graft/internal/remote"
 	"graft/internal/remote/wire"
 	"graft/internal/remote/wire/wireconnect"
+	"graft/internal/server"
 )
 
 // A Role is the part of the API that a process serves.
@@ -95,15 +96,24 @@ func New(r remote.Remote, opts Options) *Service {
 	return s
 }
 
-func (s *Service) ServeHTTP(w http.ResponseWriter, r *http.Request) { s.mux.ServeHTTP(w, r) }
+func (s *Service) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	if headerSize(r) > maxHeaderBytes {
+		w.Header().Set("Connection", "close") // so that the body is not waited for
+		http.Error(w, "431 Request Header Fields Too Large", http.StatusRequestHeaderFieldsTooLarge)
+		return
+	}
+	s.mux.ServeHTTP(w, r)
+}
+
+var errStopping = fmt.Errorf("%w: the server is stopping", graft.ErrUnavailable)
 
 // stopTimeout is how long calls in flight may take to end at a stop.
 const stopTimeout = 20 * time.Second
 
 // Serve answers on a listener until ctx ends. Then it takes no more calls,
-// sends away those that only wait for news, and lets the others finish.
+// sends away those that only wait, and lets the others finish.
 func (s *Service) Serve(ctx context.Context, listener net.Listener) error {
-	server := &http.Server{
+	web := &http.Server{
 		Handler:           s,
 		ReadHeaderTimeout: clientPatience,
 		// Longer than clients and common proxies keep an idle connection.
@@ -112,7 +122,7 @@ func (s *Service) Serve(ctx context.Context, listener net.Listener) error {
 		ErrorLog:       slog.NewLogLogger(s.opts.Logger.Handler(), slog.LevelWarn),
 	}
 	failed := make(chan error, 1)
-	go func() { failed <- server.Serve(listener) }()
+	go func() { failed <- web.Serve(listener) }()
 	select {
 	case err := <-failed:
 		return err
@@ -122,15 +132,15 @@ func (s *Service) Serve(ctx context.Context, listener net.Listener) error {
 	s.stop()
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), stopTimeout)
 	defer cancel()
-	if server.Shutdown(ctx) != nil {
+	if web.Shutdown(ctx) != nil {
 		s.opts.Logger.Warn("cutting off the calls that are still at work", "after", stopTimeout)
-		return server.Close()
+		return web.Close()
 	}
 	return nil
 }
 
 // gate lets a call through to its handler, which reads the request, only once
-// it has a token and fits the limits.
+// its token has the access, and it fits that token's share of the limits.
 func (s *Service) gate(role Role, handler http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		c := &call{route: routeOf(r.URL.Path), control: http.NewResponseController(w)}
@@ -148,12 +158,17 @@ func (s *Service) gate(role Role, handler http.Handler) http.Handler {
 		defer release()
 		r.Body = http.MaxBytesReader(w, r.Body, c.route.maxBytes)
 		w.Header().Set("X-Accel-Buffering", "no") // or nginx holds heartbeats back
-		handler.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), callKey{}, c)))
+		ctx := context.WithValue(r.Context(), callKey{}, c)
+		// Upkeep is bounded by its number, as a refusal midway would waste long work.
+		if c.route.kind != upkeep {
+			ctx = server.WithMeter(ctx, c.meter)
+		}
+		handler.ServeHTTP(w, r.WithContext(ctx))
 	})
 }
 
 func (s *Service) admit(role Role, c *call, r *http.Request) (release func(), err error) {
-	if c.grant, err = s.authenticate(r); err != nil {
+	if c.token, c.grant, err = s.authenticate(r); err != nil {
 		return nil, err
 	}
 	switch {
@@ -163,5 +178,8 @@ func (s *Service) admit(role Role, c *call, r *http.Request) (release func(), er
 		return nil, fmt.Errorf("%w: this server does not know the call %.60q: it may be of an older release",
 			graft.ErrUnsupported, strings.TrimPrefix(r.URL.Path, "/"))
 	}
-	return s.load.admit(c.route, r.ContentLength)
+	if err := c.route.allow(c.grant); err != nil {
+		return nil, err
+	}
+	return s.load.admit(c, r.ContentLength)
 }

@@ -9,7 +9,6 @@ import (
 	"graft"
 	"graft/internal/remote"
 	"graft/internal/remote/wire"
-	"graft/internal/token"
 )
 
 // metastore has the calls of that role: on volumes here, on their logs in
@@ -23,7 +22,7 @@ func (s metastore) Create(ctx context.Context, req *connect.Request[wire.CreateR
 	return answer(ctx, s.Service, out, func(*reply[wire.VolumeResponse]) (*wire.VolumeResponse, error) {
 		var d wire.Decoder
 		id := d.VolumeID(req.Msg.GetId())
-		if err := allowAdminOfAll(ctx, &d); err != nil {
+		if err := d.Err(graft.ErrInvalid); err != nil {
 			return nil, err
 		}
 		callOf(ctx).volume = id
@@ -71,7 +70,7 @@ func (s metastore) Fork(ctx context.Context, req *connect.Request[wire.ForkReque
 			From: d.Snapshot(m.GetFrom()), ID: d.VolumeID(m.GetId()), Name: m.GetName(),
 			Client: d.ClientID(m.GetClient()), Owner: d.VolumeID(m.GetOwner()),
 		}
-		named, err := s.allowThrough(ctx, &d, token.Write, fork.From.Volume)
+		named, err := s.allowThrough(ctx, &d, fork.From.Volume)
 		switch {
 		case err != nil:
 			return nil, err
@@ -99,7 +98,7 @@ func (s metastore) Delete(ctx context.Context, req *connect.Request[wire.DeleteR
 	return answer(ctx, s.Service, out, func(*reply[wire.DeleteResponse]) (*wire.DeleteResponse, error) {
 		var d wire.Decoder
 		volume, client := d.VolumeID(req.Msg.GetVolume()), d.ClientID(req.Msg.GetClient())
-		if err := s.allow(ctx, &d, token.Admin, volume); err != nil {
+		if err := s.allow(ctx, &d, volume); err != nil {
 			return nil, err
 		}
 		return &wire.DeleteResponse{}, s.remote.Delete(ctx, volume, client)
