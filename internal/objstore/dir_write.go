@@ -161,7 +161,9 @@ func (d *dirStore) makeFolder(folder string, again bool) error {
 		if mode, ok := d.folderMode(); ok {
 			_ = os.Chmod(folder, mode) // as for a file
 		}
-	case !errors.Is(err, fs.ErrExist):
+	case errors.Is(err, fs.ErrExist):
+		_, _ = stat(folder) // another machine may have made it, while this one has it as missing
+	default:
 		return err
 	}
 	if err := d.syncFolder(parent); err != nil {
