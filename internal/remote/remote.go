@@ -10,6 +10,7 @@ package remote
 
 import (
 	"context"
+	"errors"
 	"iter"
 	"time"
 
@@ -18,6 +19,10 @@ import (
 	"graft"
 	"graft/internal/pageset"
 )
+
+// ErrUploadAgain marks the graft.ErrUnavailable of a Commit whose segments are
+// of no use any more. A server sends it as these words, so they must not change.
+var ErrUploadAgain = errors.New("must be uploaded again")
 
 // A Remote holds volumes.
 type Remote interface {
@@ -82,6 +87,8 @@ type Pagestore interface {
 	// twice. A page's bytes are read only until the sequence is resumed, and
 	// the sequence is run once, and no longer than the call. Memory is bounded
 	// however many pages there are, and calls that overlap share segments.
+	// With an error it returns the segments that have landed. It reports to the
+	// context's Meter.
 	WritePages(ctx context.Context, volume graft.VolumeID, pages iter.Seq2[Page, error]) ([]Segment, error)
 
 	// ReadPages calls each, in any order but never concurrently, once for
@@ -135,6 +142,9 @@ type Segment struct {
 	ID SegmentID
 	// Frames is read by the metastore alone.
 	Frames []byte
+	// Pages is set by WritePages, for its caller. Several segments may have the
+	// same set, which they then hold between them.
+	Pages *roaring.Bitmap
 }
 
 // A PullRequest asks what changed since a snapshot.

@@ -125,6 +125,7 @@ func (v *Volume) rebaseLocked(base graft.Snapshot, pushed LSN, dirty *roaring.Bi
 	v.base, v.pushed, v.dirty = base, pushed, dirty
 	v.conflict, v.attempts, v.forkPlan = false, nil, nil
 	v.link.verdict.stranded = false
+	v.landed = nil
 }
 
 // replaceLocked turns the changed pages into holes, save those in the runs. It
@@ -133,6 +134,7 @@ func (v *Volume) replaceLocked(changed *roaring.Bitmap, rs runs, length int64) e
 	if length < v.length {
 		changed.Or(pageset.Within(v.present, pageset.Count(length), pageset.End))
 	}
+	v.landed = v.landed.without(changed)
 	for _, view := range v.views {
 		if err := view.preserveLocked(changed); err != nil {
 			return err

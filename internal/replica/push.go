@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"slices"
 	"time"
 
 	"github.com/RoaringBitmap/roaring/v2"
@@ -38,20 +39,17 @@ func (v *Volume) Push(ctx context.Context, progress remote.Progress) error {
 func (v *Volume) AwaitPush() error {
 	ctx, cancel := context.WithCancelCause(v.ctx)
 	defer cancel(nil)
-	timer := time.AfterFunc(outagePatience, func() {
+	watchdog := NewWatchdog(outagePatience, func() {
 		cancel(fmt.Errorf("%w: no answer for %v", graft.ErrUnavailable, outagePatience))
 	})
-	defer timer.Stop()
+	defer watchdog.Stop()
 	target, retry := v.NewestLSN(), newBackoff(time.Second)
-	var furthest int64
 	for {
-		err := v.push(ctx, target, func(done, _ int64) {
-			if done > furthest {
-				furthest = done
-				timer.Reset(outagePatience)
-			}
-		})
-		if !errors.Is(err, graft.ErrUnavailable) || !sleep(ctx, retry()) {
+		err := v.push(ctx, target, watchdog.Progress)
+		if !errors.Is(err, graft.ErrUnavailable) {
+			return err
+		}
+		if watchdog.Failed(); !sleep(ctx, retry()) {
 			return err
 		}
 	}
@@ -93,6 +91,7 @@ func (v *Volume) push(ctx context.Context, target LSN, progress remote.Progress)
 	if done, err := v.hasPushed(target); done || err != nil {
 		return err
 	}
+	defer v.pushWatchers.add(progress)()
 	if err := v.turn.enter(ctx); err != nil {
 		return err
 	}
@@ -111,7 +110,7 @@ func (v *Volume) push(ctx context.Context, target LSN, progress remote.Progress)
 			break
 		}
 		// A refusal may come from an earlier attempt that landed late.
-		if err = v.attempt(ctx, r, progress); errors.Is(err, graft.ErrConflict) {
+		if err = v.attempt(ctx, r); errors.Is(err, graft.ErrConflict) {
 			refused, err = true, nil
 		}
 	}
@@ -161,29 +160,45 @@ func (v *Volume) outgoingLocked() outgoing {
 	return outgoing{v.viewLocked(), v.base, roaring.And(v.dirty, v.present), roaring.AndNot(v.dirty, v.present)}
 }
 
-func (v *Volume) attempt(ctx context.Context, r remote.Remote, progress remote.Progress) error {
+func (v *Volume) attempt(ctx context.Context, r remote.Remote) error {
 	v.mu.Lock()
-	out := v.outgoingLocked()
+	out, kept := v.outgoingLocked(), slices.Clone(v.landed)
 	v.mu.Unlock()
 	defer out.view.Close()
 
-	req := remote.CommitRequest{Base: out.base, Client: v.store.client, Length: out.view.length, Holes: out.holes}
-	var err error
-	if !out.data.IsEmpty() {
-		if req.Segments, err = r.WritePages(ctx, out.base.Volume, out.view.pages(out.data, progress)); err != nil {
-			return err
-		}
+	to, err := v.send(ctx, r, out, kept)
+	if errors.Is(err, remote.ErrUploadAgain) && len(kept) > 0 {
+		to, err = v.send(ctx, r, out, nil)
 	}
-	if req.ID, err = v.announce(out.view); err != nil {
-		return err
-	}
-	to, err := r.Commit(ctx, req)
 	if err != nil {
 		return err
 	}
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	return v.pushedLocked(to)
+}
+
+// send uploads those of out's pages that are not kept, and commits them all.
+func (v *Volume) send(ctx context.Context, r remote.Remote, out outgoing, kept landed) (to graft.Snapshot, err error) {
+	missing := kept.missing(out.data)
+	total := int64(out.data.GetCardinality()) * graft.PageSize
+	ctx = remote.WithMeter(ctx, v.pushWatchers.meter(total-int64(missing.GetCardinality())*graft.PageSize, total))
+
+	req := remote.CommitRequest{Base: out.base, Client: v.store.client, Length: out.view.length, Holes: out.holes, Segments: kept}
+	if !missing.IsEmpty() {
+		written, err := r.WritePages(ctx, out.base.Volume, out.view.pages(missing))
+		req.Segments = append(req.Segments, written...)
+		if v.keepLanded(written, out.view); err != nil {
+			return to, err
+		}
+	}
+	if req.ID, err = v.announce(out.view); err != nil {
+		return to, err
+	}
+	if to, err = r.Commit(ctx, req); err != nil && blamesSegments(ctx, err) {
+		v.dropLanded()
+	}
+	return to, err
 }
 
 // announce returns the id under which the view's commit is sent. Both are
@@ -204,11 +219,9 @@ func (v *Volume) announce(view *View) (id graft.CommitID, err error) {
 }
 
 // pages yields the view's pages in the set.
-func (w *View) pages(set *roaring.Bitmap, progress remote.Progress) iter.Seq2[remote.Page, error] {
+func (w *View) pages(set *roaring.Bitmap) iter.Seq2[remote.Page, error] {
 	return func(yield func(remote.Page, error) bool) {
-		count := set.GetCardinality()
-		buf := make([]byte, min(count, chunkPages)*graft.PageSize)
-		var done int64
+		buf := make([]byte, min(set.GetCardinality(), chunkPages)*graft.PageSize)
 		for first, end := range pageset.Pieces(set, chunkPages) {
 			piece := buf[:(end-first)*graft.PageSize]
 			if err := w.v.readPages(w.locateLocked, uint32(first), piece); err != nil {
@@ -220,8 +233,6 @@ func (w *View) pages(set *roaring.Bitmap, progress remote.Progress) iter.Seq2[re
 					return
 				}
 			}
-			done += int64(len(piece))
-			progress.Report(done, int64(count)*graft.PageSize)
 		}
 	}
 }

@@ -39,6 +39,8 @@ type Volume struct {
 	// turn is held while base or pending may change: by a push, by the judging
 	// and applying of a pull, and by a resolve.
 	turn turnstile
+	// pushWatchers take no other lock of the volume.
+	pushWatchers pushWatchers
 
 	// writeMu is held by whatever changes the transaction or the newest
 	// commit. Unlike mu it may be held while a page is fetched.
@@ -79,6 +81,7 @@ type Volume struct {
 	pending *pending
 	link    link
 	ages    ages
+	landed  landed
 }
 
 func newVolume(s *Store, at slot) *Volume {

@@ -7,7 +7,9 @@ import (
 	"time"
 
 	"graft"
+	"graft/internal/remote"
 	"graft/internal/server/format"
+	"graft/internal/transport"
 )
 
 // A lone upload goes at once. While other volumes push too, a segment waits for
@@ -35,8 +37,9 @@ type lane struct {
 	// adding lets one call at a time add. It is taken before batches and mu.
 	adding  turn
 	buffers sync.Pool // of *[]byte
+	pacer   *transport.Pacer
 
-	mu   sync.Mutex // guards open, recent, and the open batch's fields
+	mu   sync.Mutex // guards open, recent, the open batch's fields, and every batch's shares
 	open *batch
 	// recent has the last few uploads that ended, of a volume each, oldest first.
 	recent []arrival
@@ -50,9 +53,12 @@ type arrival struct {
 // A batch is a segment on its way to the store.
 type batch struct {
 	writer *format.SegmentWriter
-	// leases take the segment on as soon as it is stored, however long their
-	// uploads then wait for more pages.
-	leases   map[*lease]struct{}
+	// shares has the uploads that want the segment, and the bytes of their pages
+	// in it. Their leases take it on as soon as it is stored, however long they
+	// then wait for more pages.
+	shares map[*upload]int64
+	// cancel ends the write. It is nil while the batch is open.
+	cancel   context.CancelFunc
 	waiters  int
 	deadline time.Time
 	timer    *time.Timer
@@ -63,21 +69,33 @@ type batch struct {
 	err     error
 }
 
+// outcome reports, without waiting, whether the write has ended and how.
+func (b *batch) outcome() (ended bool, err error) {
+	select {
+	case <-b.done:
+		return true, b.err
+	default:
+		return false, nil
+	}
+}
+
 func newLane(s *Server) *lane {
 	return &lane{
 		Server:  s,
 		chunks:  make(turn, min(runtime.GOMAXPROCS(0), 16)+2),
 		batches: make(turn, segmentsAtOnce),
 		adding:  newTurn(),
+		pacer:   transport.NewPacer(),
 	}
 }
 
-// add puts frames into the open segment, and returns that and their places.
-func (l *lane) add(ctx context.Context, frames *format.Frames, keeper *lease) (*batch, []format.FrameRef, error) {
+// add puts a chunk's frames into the open segment, and returns that and their places.
+func (l *lane) add(ctx context.Context, c *chunk, from *upload) (*batch, []format.FrameRef, error) {
 	if err := l.adding.take(ctx); err != nil {
 		return nil, nil, err
 	}
 	defer l.adding.release()
+	full := min(l.opts.SegmentSize, l.pacer.Size())
 	l.mu.Lock()
 	if l.open == nil {
 		l.mu.Unlock()
@@ -85,13 +103,13 @@ func (l *lane) add(ctx context.Context, frames *format.Frames, keeper *lease) (*
 			return nil, nil, err
 		}
 		l.mu.Lock()
-		l.open = &batch{writer: format.NewSegmentWriter(l.buffer()), leases: map[*lease]struct{}{}, done: make(chan struct{})}
+		l.open = &batch{writer: format.NewSegmentWriter(l.buffer()), shares: map[*upload]int64{}, done: make(chan struct{})}
 	}
 	defer l.mu.Unlock()
 	b := l.open
-	b.leases[keeper] = struct{}{}
-	places := b.writer.Append(frames)
-	if b.writer.Size() >= l.opts.SegmentSize {
+	b.shares[from] += int64(len(c.data))
+	places := b.writer.Append(&c.frames)
+	if b.writer.Size() >= full {
 		l.closeLocked(b)
 	}
 	return b, places, nil
@@ -143,28 +161,65 @@ func (l *lane) flush(b *batch, volume graft.VolumeID) {
 	}
 }
 
+// abandon says that an upload has failed. A segment that no other wants would
+// only hold up the next try.
+func (l *lane) abandon(b *batch, u *upload) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if delete(b.shares, u); len(b.shares) > 0 {
+		return
+	}
+	if l.open == b {
+		l.closeLocked(b)
+	}
+	b.cancel()
+}
+
 func (l *lane) closeLocked(b *batch) {
 	l.open = nil
 	if b.timer != nil {
 		b.timer.Stop()
 	}
-	go l.write(b)
+	var ctx context.Context
+	ctx, b.cancel = context.WithCancel(l.ctx)
+	go l.write(ctx, b)
 }
 
-func (l *lane) write(b *batch) {
+func (l *lane) write(ctx context.Context, b *batch) {
 	defer close(b.done)
 	defer l.batches.release()
+	defer b.cancel()
 	var data []byte
 	b.segment, data = b.writer.Finish()
 	b.writer = nil
 	key, began := format.SegmentKey(b.segment.ID), l.now()
-	if b.err = l.ensure(l.ctx, key, data); b.err == nil {
-		for keeper := range b.leases {
-			keeper.add(key, began)
+	b.err = l.pacer.Send(remote.WithMeter(ctx, l.meter(b, int64(len(data)))), len(data), func(ctx context.Context) error {
+		return l.ensure(ctx, key, data)
+	})
+	if b.err != nil {
+		if l.ctx.Err() != nil {
+			b.err = errClosed
 		}
-		l.segments.write(b.segment.ID, 0, data)
-		l.buffers.Put(&data)
-	} else if l.ctx.Err() != nil {
-		b.err = errClosed
+		return
+	}
+	l.mu.Lock()
+	for u := range b.shares {
+		u.lease.add(key, began)
+	}
+	l.mu.Unlock()
+	l.segments.write(b.segment.ID, 0, data)
+	l.buffers.Put(&data)
+}
+
+// meter tells each upload in a segment of that size how much of its share has moved.
+func (l *lane) meter(b *batch, size int64) remote.Meter {
+	var sent int64
+	return func(bytes int64) {
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		for u, share := range b.shares {
+			u.meter.Add(share*(sent+bytes)/size - share*sent/size)
+		}
+		sent += bytes
 	}
 }

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"graft"
+	"graft/internal/remote"
 	"graft/internal/server/format"
 )
 
@@ -113,7 +114,7 @@ func (l *lease) check(ctx context.Context, key string) error {
 		return err
 	}
 	if !there {
-		return fmt.Errorf("%w: %s was not committed in time, and must be uploaded again", graft.ErrUnavailable, key)
+		return fmt.Errorf("%w: %s was not committed in time, and %w", graft.ErrUnavailable, key, remote.ErrUploadAgain)
 	}
 	l.add(key, since)
 	return nil

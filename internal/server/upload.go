@@ -8,6 +8,7 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/RoaringBitmap/roaring/v2"
 	"golang.org/x/sync/errgroup"
 
 	"graft"
@@ -26,48 +27,54 @@ const (
 
 // WritePages implements remote.Pagestore.
 func (s *Server) WritePages(ctx context.Context, id graft.VolumeID, pages iter.Seq2[remote.Page, error]) ([]remote.Segment, error) {
-	if err := s.checkUpload(ctx, id); err != nil {
+	store, err := s.checkUpload(ctx, id)
+	if err != nil {
 		return nil, err
 	}
 	l := s.newLease()
 	defer l.keep(ctx)()
 	var written [][]format.Extent
-	var store *format.Store
-	err := together(
+	err = together(
 		func() (err error) { written, err = s.upload(ctx, id, l, pages); return err },
-		func() (err error) { store, err = s.refreshStore(ctx); return err },
+		func() error {
+			fresh, err := s.refreshStore(ctx)
+			if err == nil {
+				store = fresh
+			}
+			return err
+		},
 	)
 	if err == nil {
 		err = l.renew(ctx, nameableFor/2)
-	}
-	if err != nil {
-		return nil, err
 	}
 	segments := make([]remote.Segment, len(written))
 	for i, extents := range written {
 		segment := extents[0].Frame.Segment.ID
 		segments[i] = store.Sign(format.Receipt{Segment: segment, Volume: id, Time: l.since(format.SegmentKey(segment)), Extents: extents})
+		segments[i].Pages = roaring.New()
+		for _, e := range extents {
+			segments[i].Pages.AddRange(e.First, e.End)
+		}
 	}
-	return segments, nil
+	return segments, err
 }
 
 // checkUpload refuses early, from what is at hand, pages that no commit can take.
-func (s *Server) checkUpload(ctx context.Context, id graft.VolumeID) error {
+func (s *Server) checkUpload(ctx context.Context, id graft.VolumeID) (*format.Store, error) {
 	v := s.acquire(id)
 	defer v.release()
 	if !v.described.Load() {
 		if _, err := s.readVolume(ctx, id); err != nil {
-			return err
+			return nil, err
 		}
 		v.described.Store(true)
 	}
 	if st := v.current(); st != nil && st.deleted() {
 		if err := v.attempt(ctx, nil, func(*state) error { return nil }); err != nil {
-			return err
+			return nil, err
 		}
 	}
-	_, err := s.writableStore(ctx)
-	return err
+	return s.writableStore(ctx)
 }
 
 type chunk struct {
@@ -90,6 +97,7 @@ func newChunk() *chunk {
 type upload struct {
 	volume graft.VolumeID
 	lease  *lease
+	meter  remote.Meter
 	lane   *lane
 	group  *errgroup.Group
 	// added is closed once the last chunk that was sent is done with.
@@ -108,11 +116,13 @@ type piece struct {
 }
 
 // upload stores pages, adds their segments to l, and returns the extents of each
-// segment. These have no LSN.
+// segment. These have no LSN. With an error it returns the segments that landed.
 func (s *Server) upload(ctx context.Context, id graft.VolumeID, l *lease, pages iter.Seq2[remote.Page, error]) ([][]format.Extent, error) {
 	group, groupCtx := errgroup.WithContext(ctx)
-	u := &upload{volume: id, lease: l, lane: s.smallLane, group: group, added: make(chan struct{})}
+	u := &upload{volume: id, lease: l, meter: remote.MeterOf(ctx), lane: s.smallLane, group: group, added: make(chan struct{})}
 	close(u.added)
+	defer s.smallLane.pacer.Watch(ctx)()
+	defer s.bulkLane.pacer.Watch(ctx)()
 	err := u.consume(groupCtx, pages)
 	err = cmp.Or(group.Wait(), err)
 	if len(u.pieces) > 0 {
@@ -126,14 +136,18 @@ func (s *Server) upload(ctx context.Context, id graft.VolumeID, l *lease, pages 
 			err = ctx.Err()
 		}
 	}
-	if err != nil {
-		return nil, err
+	var written [][]format.Extent
+	for _, p := range u.pieces {
+		if ended, failure := p.batch.outcome(); !ended || failure != nil {
+			u.lane.abandon(p.batch, u)
+			continue
+		}
+		for i := range p.extents {
+			p.extents[i].Frame.Segment = p.batch.segment
+		}
+		written = append(written, p.extents)
 	}
-	written := make([][]format.Extent, len(u.pieces))
-	for i, p := range u.pieces {
-		written[i] = p.extents
-	}
-	return written, nil
+	return written, err
 }
 
 func (u *upload) consume(ctx context.Context, pages iter.Seq2[remote.Page, error]) error {
@@ -190,7 +204,7 @@ func (u *upload) send(ctx context.Context, c *chunk) error {
 }
 
 func (u *upload) add(ctx context.Context, c *chunk) error {
-	b, places, err := u.lane.add(ctx, &c.frames, u.lease)
+	b, places, err := u.lane.add(ctx, c, u)
 	if err != nil {
 		return err
 	}
@@ -212,17 +226,8 @@ func (u *upload) add(ctx context.Context, c *chunk) error {
 // settle takes note of the pieces that have reached the store, without waiting.
 func (u *upload) settle() error {
 	for ; u.settled < len(u.pieces); u.settled++ {
-		p := u.pieces[u.settled]
-		select {
-		case <-p.batch.done:
-		default:
-			return nil
-		}
-		if p.batch.err != nil {
-			return p.batch.err
-		}
-		for i := range p.extents {
-			p.extents[i].Frame.Segment = p.batch.segment
+		if ended, err := u.pieces[u.settled].batch.outcome(); !ended || err != nil {
+			return err
 		}
 	}
 	return nil

@@ -1,16 +1,14 @@
 // Package transport is how Graft's clients use the network, towards a bucket
-// and towards a server alike: a deadline on progress, and brief retries.
+// and towards a server alike: a deadline on progress, brief retries, and
+// uploads that fit the link.
 package transport
 
 import (
-	"context"
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
 	"fmt"
-	"io"
 	"net/http"
-	"sync"
 	"time"
 
 	"graft"
@@ -25,15 +23,17 @@ var ErrStalled = errors.New("no progress")
 // A Transport makes HTTP/1.1 requests that fail with ErrStalled when the peer
 // falls silent. Time spent waiting for the caller does not count.
 type Transport struct {
-	base     *http.Transport
-	patience time.Duration
+	base       *http.Transport
+	patience   time.Duration
+	congestion congestion
 }
 
 // New returns a Transport that trusts the PEM certificates in rootCAs besides
 // the system's.
 func New(rootCAs string, patience time.Duration) (*Transport, error) {
 	base := &http.Transport{
-		Proxy: http.ProxyFromEnvironment,
+		Proxy:       http.ProxyFromEnvironment,
+		DialContext: dial,
 		// Reads fan out widely, and a new connection costs round trips.
 		MaxIdleConnsPerHost: 256,
 		IdleConnTimeout:     time.Minute,
@@ -57,88 +57,24 @@ func New(rootCAs string, patience time.Duration) (*Transport, error) {
 // CloseIdleConnections frees what the Transport holds between requests.
 func (t *Transport) CloseIdleConnections() { t.base.CloseIdleConnections() }
 
-// RoundTrip implements http.RoundTripper.
+// RoundTrip implements http.RoundTripper. The remote.Meter of the request's
+// context is told how a slow upload gets on.
 func (t *Transport) RoundTrip(req *http.Request) (*http.Response, error) {
-	ctx, cancel := context.WithCancelCause(req.Context())
-	w := &watch{ctx: ctx, cancel: cancel, patience: t.patience}
-	w.timer = time.AfterFunc(t.patience, func() { cancel(fmt.Errorf("%w for %s", ErrStalled, t.patience)) })
-
-	req = req.WithContext(ctx)
+	w := newWatch(req.Context(), t.patience, &t.congestion)
+	req = req.WithContext(w.ctx)
 	if req.Body != nil && req.Body != http.NoBody {
 		req.Body = &sentBody{req.Body, w}
+		if unknown := req.ContentLength <= 0; unknown || req.ContentLength > smallBody {
+			defer w.followUpload()()
+		}
 	}
 	resp, err := t.base.RoundTrip(req)
-	w.answer()
+	w.receiving(false)
 	if err != nil {
 		err = w.explain(err)
-		cancel(nil)
+		w.cancel(nil)
 		return nil, err
 	}
-	resp.Body = &receivedBody{resp.Body, w}
+	resp.Body = &receivedBody{ReadCloser: resp.Body, watch: w}
 	return resp, nil
-}
-
-// A watch times the waits for the peer within one request.
-type watch struct {
-	ctx      context.Context
-	cancel   context.CancelCauseFunc
-	patience time.Duration
-	timer    *time.Timer
-
-	mu       sync.Mutex // guards answered, and the timer until then
-	answered bool
-}
-
-func (w *watch) answer() {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	w.answered = true
-	w.timer.Stop()
-}
-
-func (w *watch) sending(waitsForPeer bool) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	switch {
-	case w.answered:
-	case waitsForPeer:
-		w.timer.Reset(w.patience)
-	default:
-		w.timer.Stop()
-	}
-}
-
-func (w *watch) explain(err error) error {
-	if cause := context.Cause(w.ctx); err != nil && errors.Is(cause, ErrStalled) {
-		return cause
-	}
-	return err
-}
-
-type sentBody struct {
-	io.ReadCloser
-	watch *watch
-}
-
-func (b *sentBody) Read(p []byte) (int, error) {
-	b.watch.sending(false)
-	defer b.watch.sending(true)
-	return b.ReadCloser.Read(p)
-}
-
-type receivedBody struct {
-	io.ReadCloser
-	watch *watch
-}
-
-func (b *receivedBody) Read(p []byte) (int, error) {
-	b.watch.timer.Reset(b.watch.patience)
-	n, err := b.ReadCloser.Read(p)
-	b.watch.timer.Stop()
-	return n, b.watch.explain(err)
-}
-
-func (b *receivedBody) Close() error {
-	defer b.watch.cancel(nil)
-	return b.ReadCloser.Close()
 }

@@ -4,12 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"sync"
 	"time"
 
 	"graft"
 	"graft/cmd/internal/control"
 	"graft/internal/remote"
+	"graft/internal/replica"
 )
 
 // standstill is how long a push with no timeout goes on while no byte moves.
@@ -106,21 +106,12 @@ func persist(ctx context.Context, timeout time.Duration, report remote.Progress,
 	if timeout == 0 {
 		limit, timedOut = standstill, fmt.Errorf("%w: no progress for %v", graft.ErrUnavailable, standstill)
 	}
-	watchdog := time.AfterFunc(limit, func() { cancel(timedOut) })
+	watchdog := replica.NewWatchdog(limit, func() { cancel(timedOut) })
 	defer watchdog.Stop()
-
-	var mu sync.Mutex // guards the three below
-	var latest, furthest int64
-	gained := time.Now()
 	progress := func(done, total int64) {
 		report(done, total)
-		mu.Lock()
-		defer mu.Unlock()
-		if done != latest && timeout == 0 {
-			watchdog.Reset(standstill)
-		}
-		if latest = done; done > furthest {
-			furthest, gained = done, time.Now()
+		if timeout == 0 { // a timeout runs on, whatever moves
+			watchdog.Progress(done, total)
 		}
 	}
 	var cause error
@@ -132,11 +123,7 @@ func persist(ctx context.Context, timeout time.Duration, report remote.Progress,
 		if ctx.Err() == nil {
 			cause = err
 		}
-		mu.Lock()
-		if timeout == 0 && time.Since(gained) > standstill {
-			cancel(timedOut)
-		}
-		mu.Unlock()
+		watchdog.Failed()
 		select {
 		case <-ctx.Done():
 		case <-time.After(pause):

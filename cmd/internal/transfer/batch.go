@@ -74,15 +74,20 @@ func dataPages(ctx context.Context, r remote.Remote, at graft.Snapshot) (*roarin
 	return g.Data, err
 }
 
-// Insist repeats a call that is safe to repeat through a short outage.
+// Insist repeats a call that is safe to repeat through a short outage. That
+// begins at its first failure, however long a slow link has made it take.
 func Insist[T any](ctx context.Context, call func() (T, error)) (T, error) {
 	pauses := backoff.NewExponentialBackOff()
 	pauses.MaxInterval = 2 * time.Second
+	var giveUp time.Time
 	return backoff.Retry(ctx, func() (T, error) {
 		res, err := call()
-		if err != nil && !errors.Is(err, graft.ErrUnavailable) {
+		if giveUp.IsZero() {
+			giveUp = time.Now().Add(outage)
+		}
+		if err != nil && (!errors.Is(err, graft.ErrUnavailable) || time.Now().After(giveUp)) {
 			err = backoff.Permanent(err)
 		}
 		return res, err
-	}, backoff.WithBackOff(pauses), backoff.WithMaxElapsedTime(outage))
+	}, backoff.WithBackOff(pauses), backoff.WithMaxElapsedTime(0))
 }

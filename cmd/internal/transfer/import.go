@@ -90,20 +90,9 @@ func (im *importer) upload(ctx context.Context, b *batch) error {
 	if err != nil && !errors.Is(err, graft.ErrGone) && !errors.Is(err, graft.ErrDamaged) {
 		return err
 	}
-	var segments []remote.Segment
-	if !changed.IsEmpty() {
-		segments, err = Insist(ctx, func() ([]remote.Segment, error) {
-			return im.remote.WritePages(ctx, im.base.Volume, func(yield func(remote.Page, error) bool) {
-				for i, index := range b.indexes {
-					if changed.Contains(index) && !yield(remote.Page{Index: pageset.Index(index), Data: b.page(i)}, nil) {
-						return
-					}
-				}
-			})
-		})
-		if err != nil {
-			return err
-		}
+	segments, err := im.write(ctx, b, changed.Clone())
+	if err != nil {
+		return err
 	}
 	im.mu.Lock()
 	defer im.mu.Unlock()
@@ -111,4 +100,33 @@ func (im *importer) upload(ctx context.Context, b *batch) error {
 	im.segments = append(im.segments, segments...)
 	im.written += changed.GetCardinality()
 	return nil
+}
+
+// write uploads the batch's pages in left, and takes them out as they land. It
+// waits out an outage afresh whenever some have.
+func (im *importer) write(ctx context.Context, b *batch, left *roaring.Bitmap) (segments []remote.Segment, _ error) {
+	pages := func(yield func(remote.Page, error) bool) {
+		for i, index := range b.indexes {
+			if left.Contains(index) && !yield(remote.Page{Index: pageset.Index(index), Data: b.page(i)}, nil) {
+				return
+			}
+		}
+	}
+	for !left.IsEmpty() {
+		landed, err := Insist(ctx, func() ([]remote.Segment, error) {
+			landed, err := im.remote.WritePages(ctx, im.base.Volume, pages)
+			if len(landed) > 0 && errors.Is(err, graft.ErrUnavailable) {
+				return landed, nil
+			}
+			return landed, err
+		})
+		if err != nil {
+			return nil, err
+		}
+		for _, segment := range landed {
+			left.AndNot(segment.Pages)
+		}
+		segments = append(segments, landed...)
+	}
+	return segments, nil
 }

@@ -40,6 +40,8 @@ type client struct {
 	pages     wireconnect.PagestoreClient
 	transport *transport.Transport
 	uploading *semaphore.Weighted // in pages, over all calls
+	// Small uploads have a pacer of their own, so as not to wait for large ones.
+	small, bulk *transport.Pacer
 }
 
 // New returns a server's remote. It makes no request.
@@ -55,6 +57,8 @@ func New(opts Options) (remote.Remote, error) {
 		pages:     wireconnect.NewPagestoreClient(via, cmp.Or(opts.Pagestore, opts.Metastore).String(), options),
 		transport: rt,
 		uploading: semaphore.NewWeighted(2 * uploadsPerCall * wire.MaxWritePages),
+		small:     transport.NewPacer(),
+		bulk:      transport.NewPacer(),
 	}, nil
 }
 

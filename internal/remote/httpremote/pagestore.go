@@ -17,17 +17,23 @@ import (
 	"graft/internal/transport"
 )
 
-const uploadsPerCall = 4
+const (
+	uploadsPerCall = 4
+	// smallBatch is the fewest pages that count as bulk.
+	smallBatch = 64
+)
 
 // WritePages sends the stream as batches, several at a time. Unlike one long
 // request, a batch can be sent again, to any server, when its own one dies.
 func (c *client) WritePages(ctx context.Context, volume graft.VolumeID, pages iter.Seq2[remote.Page, error]) ([]remote.Segment, error) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
+	defer c.small.Watch(ctx)()
+	defer c.bulk.Watch(ctx)()
 	uploads, uploadCtx := errgroup.WithContext(ctx)
 	uploads.SetLimit(uploadsPerCall)
 	var results []*[]remote.Segment
-	for batch, err := range batches(pages) {
+	for batch, err := range c.batches(pages) {
 		if err = cmp.Or(err, context.Cause(uploadCtx)); err != nil {
 			cancel(err)
 			break
@@ -40,20 +46,18 @@ func (c *client) WritePages(ctx context.Context, volume graft.VolumeID, pages it
 		})
 	}
 	err := uploads.Wait()
-	if err = cmp.Or(context.Cause(ctx), err); err != nil {
-		return nil, err
-	}
 	var segments []remote.Segment
 	for _, result := range results {
 		segments = append(segments, *result...)
 	}
-	return segments, nil
+	return segments, cmp.Or(context.Cause(ctx), err)
 }
 
 // batches checks the order of the pages, of which a server sees only a part.
-func batches(pages iter.Seq2[remote.Page, error]) iter.Seq2[*wire.Pages, error] {
+func (c *client) batches(pages iter.Seq2[remote.Page, error]) iter.Seq2[*wire.Pages, error] {
 	return func(yield func(*wire.Pages, error) bool) {
 		batch, last := new(wire.Pages), int64(-1)
+		full := c.batchPages()
 		for page, err := range pages {
 			switch {
 			case err != nil:
@@ -66,11 +70,12 @@ func batches(pages iter.Seq2[remote.Page, error]) iter.Seq2[*wire.Pages, error] 
 				yield(nil, err)
 				return
 			}
-			if len(batch.Indexes) == wire.MaxWritePages {
+			if len(batch.Indexes) == full {
 				if !yield(batch, nil) {
 					return
 				}
-				batch = &wire.Pages{Data: make([]byte, 0, wire.MaxWritePages*graft.PageSize)}
+				full = c.batchPages()
+				batch = &wire.Pages{Data: make([]byte, 0, full*graft.PageSize)}
 			}
 			batch.Add(page)
 			last = int64(page.Index)
@@ -81,14 +86,34 @@ func batches(pages iter.Seq2[remote.Page, error]) iter.Seq2[*wire.Pages, error] 
 	}
 }
 
+func (c *client) batchPages() int { return min(c.bulk.Size()/graft.PageSize, wire.MaxWritePages) }
+
 func (c *client) upload(ctx context.Context, volume graft.VolumeID, batch *wire.Pages) ([]remote.Segment, error) {
 	weight := int64(len(batch.GetIndexes()))
 	if err := c.uploading.Acquire(ctx, weight); err != nil {
 		return nil, err
 	}
 	defer c.uploading.Release(weight)
-	m, err := ask(ctx, c.pages.WritePages, &wire.WritePagesRequest{Volume: volume[:], Pages: batch})
-	return decoded(err, func(d *wire.Decoder) []remote.Segment { return d.Segments(m) })
+	pacer := c.bulk
+	if weight < smallBatch {
+		pacer = c.small
+	}
+	var m *wire.Segments
+	err := pacer.Send(ctx, len(batch.GetData()), func(ctx context.Context) (err error) {
+		m, err = ask(ctx, c.pages.WritePages, &wire.WritePagesRequest{Volume: volume[:], Pages: batch})
+		return err
+	})
+	if err == nil && len(m.GetSizes()) == 0 {
+		err = fmt.Errorf("%w: the server took pages, and named no segment", graft.ErrDamaged)
+	}
+	return decoded(err, func(d *wire.Decoder) []remote.Segment {
+		segments, pages := d.Segments(m), roaring.BitmapOf(batch.GetIndexes()...)
+		pages.RunOptimize()
+		for i := range segments {
+			segments[i].Pages = pages
+		}
+		return segments
+	})
 }
 
 func (c *client) ReadPages(ctx context.Context, at graft.Snapshot, pages *roaring.Bitmap, each func(remote.Page) error) (int64, error) {

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"math"
+	"sync/atomic"
 	"testing"
 
 	"github.com/RoaringBitmap/roaring/v2"
@@ -70,6 +71,29 @@ func testBadPages(t *testing.T, a, _ remote.Remote) {
 	v.Write(Content{})
 	v.Write(Content{1: 1})
 	v.Check()
+}
+
+func testUploadReports(t *testing.T, a, _ remote.Remote) {
+	v, content := NewVolume(t, a, ""), Fill(0, 1100, 2)
+	content[5000] = 1
+	var moved atomic.Int64
+	segments, err := a.WritePages(remote.WithMeter(t.Context(), func(bytes int64) { moved.Add(bytes) }), v.ID(), content.Pages())
+	Must(t, err)
+	Equal(t, moved.Load(), int64(len(content))*graft.PageSize)
+	held := roaring.New()
+	for _, segment := range segments {
+		held.Or(segment.Pages)
+	}
+	SamePages(t, held, content.Set())
+}
+
+func testUploadAgain(t *testing.T, a, b remote.Remote) {
+	req := NewVolume(t, a, "").Prepare(Fill(0, 2, 1))
+	_, err := b.Collect(t.Context(), remote.CollectRequest{}, nil)
+	Must(t, err)
+	_, err = a.Commit(t.Context(), req)
+	Fails(t, err, graft.ErrUnavailable)
+	Fails(t, err, remote.ErrUploadAgain)
 }
 
 func testSparse(t *testing.T, a, b remote.Remote) {

@@ -21,6 +21,8 @@ func Run(t *testing.T, open func(t *testing.T) (a, b remote.Remote)) {
 		{"Delete", testDelete},
 		{"Pages", testPages},
 		{"BadPages", testBadPages},
+		{"UploadReports", testUploadReports},
+		{"UploadAgain", testUploadAgain},
 		{"Sparse", testSparse},
 		{"ShrinkThenGrow", testShrinkThenGrow},
 		{"LostPages", testLostPages},

@@ -8,6 +8,7 @@ import (
 	"connectrpc.com/connect"
 
 	"graft"
+	"graft/internal/remote"
 	"graft/internal/transport"
 )
 
@@ -84,6 +85,9 @@ func ToError(err error) error {
 			if slices.Contains(failure.GetKinds(), k.kind) {
 				out.kinds = append(out.kinds, k.err)
 			}
+		}
+		if errors.Is(out, graft.ErrUnavailable) && strings.HasSuffix(out.text, remote.ErrUploadAgain.Error()) {
+			out.kinds = append(out.kinds, remote.ErrUploadAgain)
 		}
 		if failure.Floor != nil {
 			out.kinds = append(out.kinds, &graft.FloorError{Floor: graft.LSN(failure.GetFloor())})

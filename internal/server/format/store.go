@@ -65,7 +65,7 @@ type Receipt struct {
 const receiptKey = "receipt"
 
 // ErrOtherStore is a receipt that names another store than the one that checks it.
-var ErrOtherStore = fmt.Errorf("%w: the pages were uploaded to another store, and must be uploaded again", graft.ErrUnavailable)
+var ErrOtherStore = fmt.Errorf("%w: the pages were uploaded to another store, and %w", graft.ErrUnavailable, remote.ErrUploadAgain)
 
 func (s *Store) signature(b []byte) []byte {
 	mac := hmac.New(sha256.New, s.secret)
