@@ -5,6 +5,7 @@ import (
 	"context"
 	"os"
 	"os/signal"
+	"os/user"
 	"path/filepath"
 	"syscall"
 
@@ -35,11 +36,20 @@ func main() {
 
 func run(ctx context.Context, words []string) (err error) {
 	if filepath.Base(words[0]) == "mount.graft" {
+		restoreHome()
 		if words, err = cmdline.FromMountHelper(words[1:], againFlag); words == nil {
 			return err
 		}
 	}
 	return cmdline.Run(ctx, newApp(), words)
+}
+
+// restoreHome sets HOME, which mount(8) takes from its helpers. The AWS shared
+// files and a user's data directory are found by it.
+func restoreHome() {
+	if u, err := user.Current(); err == nil && os.Getenv("HOME") == "" {
+		_ = os.Setenv("HOME", u.HomeDir) // fails only on a malformed name
+	}
 }
 
 // newApp lists the commands in the order of the help. A command's ArgsUsage

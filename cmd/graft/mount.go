@@ -50,6 +50,7 @@ Example:
 			parsedFlag("gid", "", "give the file and its folder to `GROUP`, a name or a number", human.ParseGroup),
 			parsedFlag("mode", "", "give the file the octal `MODE`, such as 660, and its folder one to match", human.ParseMode),
 			&cli.BoolFlag{Name: "allow-other", Usage: "let other users in, as far as the file's mode does"},
+			&cli.BoolFlag{Name: "noexec", Usage: "run no program that lies in the mount"},
 			&cli.BoolFlag{Name: "no-passthrough", Usage: "send I/O on SQLite's journal and WAL through the daemon"},
 			&cli.BoolFlag{Name: againFlag, Hidden: true},
 		},
@@ -72,6 +73,7 @@ func mount(c *cli.Context, cl *client.Client) error {
 	if c.Bool(againFlag) && cl.MountedAt(c.Context, req.Volume, req.Path) {
 		return nil
 	}
+	req.Command = program != nil
 	req.Leased = program != nil || c.Bool("foreground")
 	mounted, err := cl.Mount(c.Context, req)
 	switch {
@@ -100,6 +102,7 @@ func mountRequest(c *cli.Context) (control.MountRequest, error) {
 		RemoteDurability: choiceOf(c, "durability") == "remote",
 		AllowOther:       c.Bool("allow-other"),
 		NoPassthrough:    c.Bool("no-passthrough"),
+		NoExec:           c.Bool("noexec"),
 		UID:              flagValue[*uint32](c, "uid"),
 		GID:              flagValue[*uint32](c, "gid"),
 		Mode:             flagValue[*uint32](c, "mode"),

@@ -18,9 +18,9 @@ import (
 // Options set up a mount.
 type Options struct {
 	// Source and Subtype are what the table of mounts shows.
-	Source, Subtype string
-	AllowOther      bool
-	Logger          *slog.Logger
+	Source, Subtype    string
+	AllowOther, NoExec bool
+	Logger             *slog.Logger
 	// Panicked is called when the file system panics.
 	Panicked func(cause any)
 	// BeforeWait, if set, is called before each notice that can outlast a kill.

@@ -48,6 +48,9 @@ func mountDevice(path string, opts Options) (*os.File, error) {
 		options += ",allow_other"
 	}
 	if os.Geteuid() != 0 {
+		if opts.NoExec {
+			options += ",noexec"
+		}
 		return attachAsUser(path, options+",fsname="+opts.Source+",subtype="+opts.Subtype)
 	}
 	var stat unix.Stat_t
@@ -60,7 +63,11 @@ func mountDevice(path string, opts Options) (*os.File, error) {
 	}
 	file := os.NewFile(uintptr(fd), device)
 	options += fmt.Sprintf(",fd=%d,rootmode=%o,user_id=0,group_id=%d", fd, stat.Mode&unix.S_IFMT, os.Getegid())
-	if err := unix.Mount(opts.Source, path, "fuse."+opts.Subtype, unix.MS_NOSUID|unix.MS_NODEV, options); err != nil {
+	flags := uintptr(unix.MS_NOSUID | unix.MS_NODEV)
+	if opts.NoExec {
+		flags |= unix.MS_NOEXEC
+	}
+	if err := unix.Mount(opts.Source, path, "fuse."+opts.Subtype, flags, options); err != nil {
 		_ = file.Close()
 		return nil, err
 	}

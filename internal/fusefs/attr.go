@@ -178,6 +178,9 @@ func timespec(t time.Time, given bool) unix.Timespec {
 
 // StatFs tells of the disk that takes the writes.
 func (k *kernel) StatFs(_ <-chan struct{}, _ *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
+	if k.isEnded() {
+		return fuse.Status(errEnded) // which is how a dead mount is known
+	}
 	var stat syscall.Statfs_t
 	err := syscall.Statfs(k.volume.Dir(), &stat)
 	out.FromStatfsT(&stat)

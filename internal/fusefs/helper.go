@@ -10,6 +10,7 @@ import (
 	"net/rpc"
 	"os"
 	"os/exec"
+	"os/signal"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -42,6 +43,8 @@ func HelperMain() {
 	if os.Getenv(helperVariable) == "" {
 		return
 	}
+	// A supervisor may signal every process, and the daemon needs this one to its end.
+	signal.Ignore(syscall.SIGHUP, syscall.SIGINT, syscall.SIGQUIT, syscall.SIGTERM)
 	go watchDaemon()
 	server := rpc.NewServer()
 	if server.RegisterName("Errands", &errands{held: map[int]*sqlite.Exclusion{}}) != nil {

@@ -71,7 +71,7 @@ type Mount struct {
 	mu       sync.Mutex
 	changed  sync.Cond // a handle went, or the gate opened
 	ended    bool
-	refusing bool // a forced unmount is under way
+	refusing bool // an unmount is under way
 	memo     memo
 	tree     tree
 	file     *node // the volume's
@@ -134,7 +134,7 @@ func New(volume *replica.Volume, opts Options) (*Mount, error) {
 
 func (m *Mount) serve() (err error) {
 	options := fusedev.Options{
-		Source: m.volume.ID().String(), Subtype: subtype, AllowOther: m.opts.AllowOther, Logger: m.log,
+		Source: m.volume.ID().String(), Subtype: subtype, NoExec: m.opts.NoExec, AllowOther: m.opts.AllowOther, Logger: m.log,
 		BeforeWait: ensureHelper, Released: m.noteRelease,
 		// Going on would leave locks held. The next mount clears the dead one.
 		Panicked: func(cause any) {

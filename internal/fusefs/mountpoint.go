@@ -8,6 +8,7 @@ import (
 	"io"
 	"io/fs"
 	"os"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -95,8 +96,9 @@ func checkEmpty(path string) error {
 		return err
 	}
 	defer dir.Close()
-	names, err := dir.Readdirnames(1)
-	if len(names) > 0 {
+	names, err := dir.Readdirnames(2)
+	// A new file system has that directory.
+	if names = slices.DeleteFunc(names, func(name string) bool { return name == "lost+found" }); len(names) > 0 {
 		return fmt.Errorf("%s is not empty, and a mount would hide its files, such as %q", path, names[0])
 	}
 	if errors.Is(err, io.EOF) {
@@ -105,17 +107,13 @@ func checkEmpty(path string) error {
 	return err
 }
 
+// clearDead leaves a mount of another kind, such as a container's volume.
 func clearDead(path string) error {
 	for {
-		kind, err := mountedAt(path)
-		if kind == "" || err != nil {
+		if paths, err := graftMounts(); !paths[path] {
 			return err
 		}
-		var stat unix.Statfs_t
-		if kind != "fuse."+subtype {
-			return errInUse(path)
-		}
-		if err := unix.Statfs(path, &stat); !errors.Is(err, unix.ENOTCONN) && !errors.Is(err, unix.ECONNABORTED) {
+		if err := unix.Statfs(path, new(unix.Statfs_t)); !errors.Is(err, unix.ENOTCONN) && !errors.Is(err, unix.ECONNABORTED) {
 			return errInUse(path)
 		}
 		time.Sleep(attributesGone) // programs that have files open must fail before the path is free
@@ -125,22 +123,9 @@ func clearDead(path string) error {
 	}
 }
 
-var mountEscapes = strings.NewReplacer(`\040`, " ", `\011`, "\t", `\012`, "\n", `\134`, `\`)
-
-// mountedAt returns the type of the topmost file system at path, or "".
-func mountedAt(path string) (kind string, err error) {
-	table, err := os.ReadFile("/proc/self/mounts")
-	for line := range strings.Lines(string(table)) {
-		if fields := strings.Split(line, " "); len(fields) > 2 && mountEscapes.Replace(fields[1]) == path {
-			kind = fields[2]
-		}
-	}
-	return kind, err
-}
-
 // detach unmounts the Graft mount at path, if there still is one.
 func detach(path string, force bool) error {
-	if kind, err := mountedAt(path); kind != "fuse."+subtype {
+	if paths, err := graftMounts(); !paths[path] {
 		return err
 	}
 	return fusedev.Unmount(path, force)

@@ -21,6 +21,7 @@ type Options struct {
 	RemoteDurability bool
 	AllowOther       bool
 	NoPassthrough    bool
+	NoExec           bool
 	Ownership        Ownership
 
 	Logger *slog.Logger

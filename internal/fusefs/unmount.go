@@ -10,56 +10,69 @@ import (
 	"graft/internal/fusedev"
 )
 
-// Unmount commits and unmounts. With force it does so under open files, whose
-// users get errors from then on.
-func (m *Mount) Unmount(force bool) error {
+// Unmount commits and ends the mount. It returns a name for the programs that
+// it cut off, if any. They get errors from then on.
+func (m *Mount) Unmount(how Ending) (cutOff string, err error) {
 	select {
 	case <-m.done:
-		return m.endErr
+		return "", m.endErr
 	default:
 	}
+	force := how == LeaveDead || how == Detach
 	if force && m.busy() {
 		// What was stored through a mapping is still in the kernel.
 		if err := m.help(func(h *helper) error { return h.flush(m.File()) }); err != nil {
 			m.log.Warn("cannot flush mappings", "err", err)
 		}
 	}
-	if err := m.look(); err != nil && !force && m.volume.Uncommitted() {
-		return fmt.Errorf("cannot commit: %w; --force gives up what is uncommitted", err)
+	if err := m.look(); err != nil && how == IfUnused && m.volume.Uncommitted() {
+		return "", fmt.Errorf("cannot commit: %w; --force gives up what is uncommitted", err)
 	}
 	if !force {
 		m.visitMu.Lock()
 		defer m.visitMu.Unlock()
 	}
-	err := m.detach(force)
+	awaitBriefly(func() bool { return !m.busy() }) // a program may have just exited
+	cutOff, err = m.detach(how)
 	if errors.Is(err, fusedev.ErrBusy) {
-		return fmt.Errorf("%s is in use by %s; close it, or use --force", m.opts.Path, describe(append(m.openers(), usersOf(m.opts.Path)...)))
+		return "", fmt.Errorf("%s is in use by %s; close it, or run `graft unmount --force`", m.opts.Path, describe(append(m.openers(), usersOf(m.opts.Path)...)))
 	}
 	if err != nil {
-		return err
+		return "", err
 	}
 	m.end()
-	return m.endErr
+	return cutOff, m.endErr
 }
 
-func (m *Mount) detach(force bool) error {
+// detach counts the open files itself. The kernel lets a mount go while a copy
+// of it in another namespace is in use.
+func (m *Mount) detach(how Ending) (cutOff string, err error) {
 	m.switchMu.Lock()
 	defer m.switchMu.Unlock()
+	if m.closeGateIfIdle() {
+		defer m.openGate()
+	} else if how == IfUnused || how == IfClosed {
+		return "", fusedev.ErrBusy
+	} else {
+		cutOff = describe(m.openers())
+	}
+	force := how != IfUnused
 	if force {
 		m.refuseRequests()
 	}
-	err := detach(m.opts.Path, force)
+	if how == LeaveDead && cutOff != "" {
+		return cutOff, nil
+	}
+	err = detach(m.opts.Path, force)
 	// A process that was killed a moment ago may still be closing its files.
 	for try := 0; errors.Is(err, fusedev.ErrBusy) && try < 10; try++ {
 		time.Sleep(20 * time.Millisecond)
 		err = detach(m.opts.Path, force)
 	}
-	if err != nil {
-		m.mu.Lock()
-		m.refusing = false
-		m.mu.Unlock()
-	}
-	return err
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.refusing = err == nil // also what waits at the gate
+	return cutOff, err
 }
 
 // refuseRequests makes open files fail before their path leads anywhere else.

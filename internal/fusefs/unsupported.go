@@ -20,6 +20,9 @@ func HelperMain() {}
 // Prepare fails.
 func Prepare(string) error { return errNotLinux }
 
+// Shows reports false.
+func Shows(string) bool { return false }
+
 // New fails.
 func New(*replica.Volume, Options) (*Mount, error) { return nil, errNotLinux }
 
@@ -32,8 +35,11 @@ func (*Mount) Path() string { return "" }
 // File is never called.
 func (*Mount) File() string { return "" }
 
+// Detached is never called.
+func (*Mount) Detached() bool { return false }
+
 // Done is never called.
 func (*Mount) Done() <-chan struct{} { return nil }
 
 // Unmount is never called.
-func (*Mount) Unmount(bool) error { return errNotLinux }
+func (*Mount) Unmount(Ending) (string, error) { return "", errNotLinux }

@@ -106,6 +106,17 @@ func Check(keys []ed25519.PublicKey, text string, now time.Time) (Grant, error) 
 	return c.grant()
 }
 
+// Peek returns what a token says, without checking who signed it or when it
+// expires. It is for the token's holder, and must never decide on access.
+func Peek(text string) (Grant, bool) {
+	var c claims
+	if _, _, err := jwt.NewParser().ParseUnverified(text, &c); err != nil || c.ExpiresAt == nil {
+		return Grant{}, false
+	}
+	grant, err := c.grant()
+	return grant, err == nil
+}
+
 const malformed = "the token is malformed: it should be the one line that `graft token issue` prints"
 
 func (c claims) grant() (Grant, error) {

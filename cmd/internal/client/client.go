@@ -106,6 +106,14 @@ func (c *Client) connect(ctx context.Context) error {
 	return c.use(ctx, conn)
 }
 
+// connectToCurrent is connect for work that an older daemon would get wrong.
+func (c *Client) connectToCurrent(ctx context.Context) error {
+	if err := c.connect(ctx); err != nil {
+		return err
+	}
+	return c.conn.CheckRevision()
+}
+
 func (c *Client) use(ctx context.Context, conn *control.Conn) (err error) {
 	c.conn = conn
 	conn.Warn = func(text string) { ui.Warn("%s", text) }

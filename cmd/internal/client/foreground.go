@@ -7,17 +7,11 @@ import (
 	"os"
 	"os/exec"
 	"os/signal"
-	"syscall"
 	"time"
 
 	"graft/cmd/internal/control"
 	"graft/cmd/internal/ui"
 )
-
-// An ExitError makes graft exit with the code of the program that it ran.
-type ExitError struct{ Code int }
-
-func (e *ExitError) Error() string { return fmt.Sprintf("exit status %d", e.Code) }
 
 // Attend waits until a mount has been ended, by a signal to this process or in
 // any other way, and then pushes as Unmount does.
@@ -29,7 +23,7 @@ func (c *Client) Attend(ctx context.Context, mounted control.Known, timeout time
 	case errors.Is(err, control.ErrStopping):
 		return nil
 	case interrupted:
-		return c.Unmount(ctx, mounted.Mountpoint, true, timeout)
+		return c.unmount(ctx, mounted.Mountpoint, control.UnmountRequest{Force: true, OpenFiles: control.LeaveDead}, timeout)
 	case err != nil:
 		return err
 	}
@@ -42,8 +36,16 @@ func (c *Client) Attend(ctx context.Context, mounted control.Known, timeout time
 func (c *Client) RunOn(ctx context.Context, mounted control.Known, cmd *exec.Cmd) error {
 	cmd.Env = append(os.Environ(), "GRAFT_FILE="+mounted.File)
 	cmd.Stdin, cmd.Stdout, cmd.Stderr = os.Stdin, os.Stdout, os.Stderr
-	failure := runPassingSignals(cmd)
-	err := c.finish(context.WithoutCancel(ctx), mounted)
+	failure := supervise(ctx, cmd)
+
+	// Only a person at the terminal cuts the push short.
+	ctx = context.WithoutCancel(ctx)
+	if inForeground() {
+		var stop context.CancelFunc
+		ctx, stop = signal.NotifyContext(ctx, os.Interrupt)
+		defer stop()
+	}
+	err := c.finish(ctx, mounted)
 	if failure == nil {
 		return err
 	}
@@ -55,14 +57,22 @@ func (c *Client) RunOn(ctx context.Context, mounted control.Known, cmd *exec.Cmd
 
 func (c *Client) finish(ctx context.Context, mounted control.Known) error {
 	// The program may have resolved or unmounted the volume.
-	if now, err := c.find(ctx, mounted.Mountpoint, true); err != nil {
+	now, err := c.find(ctx, mounted.Mountpoint, true)
+	if err != nil {
 		return err
-	} else if now != nil {
+	}
+	var stays error
+	if now != nil {
 		mounted = *now
-		if _, err := call(ctx, c, control.Unmount, control.UnmountRequest{Ref: mounted.Ref, Force: true}); err != nil {
-			return err
+		if _, err := call(ctx, c, control.Unmount, control.UnmountRequest{Ref: mounted.Ref, Force: true, OpenFiles: control.Spare}); err != nil {
+			stays = fmt.Errorf("%s was not unmounted: %w", mounted.Label(), err)
 		}
 	}
+	return errors.Join(c.pushAll(ctx, mounted), stays)
+}
+
+// pushAll fails unless the remote then has all that was written.
+func (c *Client) pushAll(ctx context.Context, mounted control.Known) error {
 	if err := c.pushLeftovers(ctx, mounted, 0); err != nil {
 		return err
 	}
@@ -70,34 +80,11 @@ func (c *Client) finish(ctx context.Context, mounted control.Known) error {
 		return err
 	}
 	rows, err := call(ctx, c, control.Statuses, &mounted.Ref)
-	if err == nil && len(rows) > 0 && rows[0].Withheld {
+	switch {
+	case err != nil || len(rows) == 0:
+		return err
+	case rows[0].Withheld:
 		return fmt.Errorf("the remote lacks changes to %s that were held back", rows[0].Label())
 	}
-	return err
-}
-
-func runPassingSignals(cmd *exec.Cmd) error {
-	signals := make(chan os.Signal, 4)
-	signal.Notify(signals, os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
-	defer close(signals)
-	defer signal.Stop(signals)
-	if err := cmd.Start(); err != nil {
-		return err
-	}
-	go func() {
-		for sig := range signals {
-			// A terminal sends its interrupt to the program too.
-			if sig != os.Interrupt || !ui.IsTerminal(os.Stdin) {
-				_ = cmd.Process.Signal(sig)
-			}
-		}
-	}()
-	var exit *exec.ExitError
-	if err := cmd.Wait(); !errors.As(err, &exit) {
-		return err
-	}
-	if status := exit.Sys().(syscall.WaitStatus); status.Signaled() {
-		return &ExitError{128 + int(status.Signal())}
-	}
-	return &ExitError{exit.ExitCode()}
+	return nil
 }

@@ -13,7 +13,9 @@ import (
 
 	"graft/cmd/internal/control"
 	"graft/cmd/internal/datadir"
+	"graft/cmd/internal/ui"
 	"graft/internal/fusefs"
+	"graft/internal/token"
 )
 
 // Mount serves the volume that req.Volume names at req.Path, both as the user
@@ -41,6 +43,10 @@ func (c *Client) Mount(ctx context.Context, req control.MountRequest) (mounted c
 		c.warnOfDefault(ctx, at.endpoint.URL)
 	}
 	req.Volume, req.Endpoint = at.idOrName, at.endpoint
+	if grant, ok := token.Peek(at.endpoint.Credentials.Token); ok && grant.Access == token.Read && !req.ReadOnly && req.At.IsZero() {
+		ui.Warn("mounting read-only, as the token does not allow writing")
+		req.ReadOnly = true
+	}
 	if at.inSameRemote() {
 		req.Known = at.local.Ref.ID
 	}
@@ -52,7 +58,7 @@ func (c *Client) Mount(ctx context.Context, req control.MountRequest) (mounted c
 	}
 	made, err := makeDirs(req.Path)
 	if err == nil {
-		mounted, err = call(ctx, c, control.Mount, req)
+		mounted, err = c.mountHere(ctx, req)
 	}
 	if err != nil {
 		for _, dir := range slices.Backward(made) {
@@ -60,6 +66,20 @@ func (c *Client) Mount(ctx context.Context, req control.MountRequest) (mounted c
 		}
 	}
 	return mounted, err
+}
+
+// mountHere has the daemon mount, and checks that this process sees the result.
+func (c *Client) mountHere(ctx context.Context, req control.MountRequest) (mounted control.Known, err error) {
+	if req.UID != nil || req.GID != nil || req.Mode != nil || req.NoExec {
+		if err := c.connectToCurrent(ctx); err != nil {
+			return mounted, err
+		}
+	}
+	if mounted, err = call(ctx, c, control.Mount, req); err != nil || fusefs.Shows(req.Path) {
+		return mounted, err
+	}
+	_, err = call(context.WithoutCancel(ctx), c, control.Retract, mounted.Ref)
+	return mounted, errors.Join(control.ErrElsewhere(req.Path, c.conn.PID()), err)
 }
 
 // makeDirs is os.MkdirAll for a path that may be a file. It returns the
@@ -87,5 +107,5 @@ func (c *Client) MountedAt(ctx context.Context, volume, path string) bool {
 		return false
 	}
 	local, _ := c.find(ctx, path, true)
-	return local != nil && local.Mountpoint == path && (local.Name == volume || strings.EqualFold(local.Ref.ID.String(), volume))
+	return local != nil && local.Mountpoint == path && fusefs.Shows(path) && (local.Name == volume || strings.EqualFold(local.Ref.ID.String(), volume))
 }

@@ -17,6 +17,10 @@ import (
 // Unmount ends a mount, and then tries to push for as long as it is given.
 // What stays unpushed is a warning, since it is safe on disk.
 func (c *Client) Unmount(ctx context.Context, arg string, force bool, timeout time.Duration) error {
+	return c.unmount(ctx, arg, control.UnmountRequest{Force: force}, timeout)
+}
+
+func (c *Client) unmount(ctx context.Context, arg string, req control.UnmountRequest, timeout time.Duration) error {
 	local, err := c.find(ctx, arg, true)
 	switch {
 	case err != nil:
@@ -32,7 +36,8 @@ func (c *Client) Unmount(ctx context.Context, arg string, force bool, timeout ti
 		err = fmt.Errorf("%s is not mounted", local.Label())
 	}
 	if err == nil {
-		_, err = call(ctx, c, control.Unmount, control.UnmountRequest{Ref: local.Ref, Force: force})
+		req.Ref = local.Ref
+		_, err = call(ctx, c, control.Unmount, req)
 	}
 	if err != nil {
 		return err
@@ -66,6 +71,9 @@ func (c *Client) reportUnpushed(ctx context.Context, ref control.Ref, cause erro
 	for _, warning := range s.Warnings {
 		ui.Warn("%s", warning)
 	}
+	if s.State == "rejected" && cause == nil {
+		ui.Warn("%s is rejected by its remote, so this client may have the only copy: %s", s.Label(), s.LastError)
+	}
 	if s.UnpushedCommits == 0 {
 		return nil
 	}
@@ -83,7 +91,7 @@ func (c *Client) reportUnpushed(ctx context.Context, ref control.Ref, cause erro
 	return nil
 }
 
-// isDead reports whether path is a mount whose daemon has died.
+// isDead reports whether path is a mount that nothing serves any more.
 func isDead(path string) bool {
 	err := syscall.Statfs(path, new(syscall.Statfs_t))
 	return errors.Is(err, syscall.ENOTCONN) || errors.Is(err, syscall.ECONNABORTED)

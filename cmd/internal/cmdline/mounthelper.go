@@ -9,11 +9,11 @@ var (
 	// mountFlags are the options that are flags of graft mount.
 	mountFlags = []string{
 		"remote", "data-dir", "token-file", "cache-size", "create", "name", "read-only", "at", "sync",
-		"durability", "push-interval", "poll", "uid", "gid", "mode", "allow-other", "no-passthrough",
+		"durability", "push-interval", "poll", "uid", "gid", "mode", "allow-other", "noexec", "no-passthrough",
 	}
 	// genericOptions concern mount(8) or systemd, or hold for every Graft mount.
 	genericOptions = []string{
-		"defaults", "rw", "auto", "noauto", "nofail", "_netdev", "user", "users", "nouser", "owner", "comment",
+		"defaults", "rw", "auto", "noauto", "nofail", "_netdev", "user", "users", "nouser", "owner", "group", "comment",
 		"nosuid", "nodev", "exec", "async", "atime", "noatime", "relatime", "nodiratime",
 	}
 )

@@ -52,6 +52,18 @@ func greet(ctx context.Context, dir datadir.Dir, socket *net.UnixConn) (*Conn, e
 // PID returns the daemon's process id.
 func (c *Conn) PID() int { return c.hello.PID }
 
+// CheckRevision fails for a daemon that still runs from before an upgrade.
+func (c *Conn) CheckRevision() error {
+	if c.hello.Revision < revision {
+		return c.otherRelease()
+	}
+	return nil
+}
+
+func (c *Conn) otherRelease() error {
+	return fmt.Errorf("the daemon (pid %d) is of another release: end it with `graft daemon stop`", c.PID())
+}
+
 // Close hangs up. If that ends the daemon, Close waits for it, so that the
 // data directory is at rest when the command returns.
 func (c *Conn) Close() {
@@ -66,7 +78,7 @@ func (c *Conn) Close() {
 // Call waits until it has undone what it must.
 func (m Method[Request, Response]) Call(ctx context.Context, c *Conn, req Request, progress remote.Progress) (res Response, err error) {
 	if c.hello.Protocol != protocol && string(m) != string(Stop) {
-		return res, fmt.Errorf("the daemon (pid %d) is of another release: end it with `graft daemon stop`", c.PID())
+		return res, c.otherRelease()
 	}
 	body, err := json.Marshal(req)
 	if err != nil {

@@ -14,12 +14,18 @@ type Known struct {
 	Endpoint Endpoint
 	// Mountpoint and File are empty while it is not mounted.
 	Mountpoint, File string
-	// Abandoned is where it was mounted when a daemon died.
+	// Abandoned is where it has left a dead mount.
 	Abandoned string
 	// ByPath says that the query matched a path, and no id or name.
 	ByPath bool
 	// Unpushed counts the commits that the remote lacks.
 	Unpushed uint64
+}
+
+// ErrElsewhere explains a mount point that the command and its daemon do not share.
+func ErrElsewhere(path string, daemon int) error {
+	return fmt.Errorf("a mount at %s would not be seen here: the daemon (pid %d) runs in another mount namespace, "+
+		"such as a container's or that of a unit with PrivateTmp=; run `graft daemon stop` and mount again, or choose another --data-dir", path, daemon)
 }
 
 // Label returns what a person calls the volume.

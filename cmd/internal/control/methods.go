@@ -23,6 +23,8 @@ const (
 	Mount        Method[MountRequest, Known]  = "mount"
 	AwaitUnmount Method[Ref, Ref]             = "await-unmount"
 	Unmount      Method[UnmountRequest, None] = "unmount"
+	// Retract undoes a Mount that the command cannot see.
+	Retract Method[Ref, None] = "retract"
 	// Push answers with the remote commit that holds the work.
 	Push    Method[PushRequest, graft.LSN]   = "push"
 	Pull    Method[PullRequest, graft.LSN]   = "pull"
@@ -94,12 +96,15 @@ type MountRequest struct {
 	Path string
 	// Leased ends the mount with the connection that asked for it.
 	Leased bool
+	// Command says that a program runs on the mount for as long as that connection
+	// lasts. A signal stops the daemon only after that.
+	Command bool
 
-	FileName                                              string
-	At                                                    graft.Point
-	Sync                                                  SyncMode
-	PushInterval, Poll                                    time.Duration
-	ReadOnly, RemoteDurability, AllowOther, NoPassthrough bool
+	FileName                                                      string
+	At                                                            graft.Point
+	Sync                                                          SyncMode
+	PushInterval, Poll                                            time.Duration
+	ReadOnly, RemoteDurability, AllowOther, NoPassthrough, NoExec bool
 	// UID, GID and Mode are nil where the file is to keep what it has.
 	UID, GID, Mode *uint32
 }
@@ -108,7 +113,19 @@ type MountRequest struct {
 type UnmountRequest struct {
 	Ref   Ref
 	Force bool
+	// OpenFiles restrains Force.
+	OpenFiles OpenFiles
 }
+
+// OpenFiles says what a forced unmount does while a program has a file open.
+type OpenFiles string
+
+// The ways to treat open files.
+const (
+	Detach    OpenFiles = ""
+	Spare     OpenFiles = "spare"
+	LeaveDead OpenFiles = "leave-dead"
+)
 
 // A PushRequest waits until what is committed is in the remote.
 type PushRequest struct {

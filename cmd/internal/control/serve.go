@@ -84,7 +84,7 @@ type Session struct {
 // Serve answers a command until it hangs up. It leaves the socket open.
 func Serve(ctx context.Context, socket *net.UnixConn, handlers Handlers) {
 	s := &Session{socket: socket}
-	if json.NewEncoder(socket).Encode(greeting{Protocol: protocol, PID: os.Getpid()}) != nil {
+	if json.NewEncoder(socket).Encode(greeting{Protocol: protocol, Revision: revision, PID: os.Getpid()}) != nil {
 		return
 	}
 	var calls sync.WaitGroup

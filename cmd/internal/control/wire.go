@@ -24,8 +24,13 @@ import (
 // other. The greeting and Stop never change.
 const protocol = 1
 
+// revision changes when requests or replies gain fields that an older daemon
+// would pass over in silence.
+const revision = 1
+
 type greeting struct {
 	Protocol int
+	Revision int
 	PID      int
 	// Error is why the daemon could not start.
 	Error *wireError `json:",omitempty"`

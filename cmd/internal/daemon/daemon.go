@@ -49,9 +49,10 @@ type daemon struct {
 	// changed wakes the watch for idleness.
 	changed chan struct{}
 	// stopped is closed once the outcome of stopping is in the two below it.
-	stopped  chan struct{}
-	stopErr  error
-	unpushed []string
+	stopped      chan struct{}
+	stopErr      error
+	stopWarnings []string
+	commands     commands
 
 	// mu guards the fields below, and the ending of ctx. It is never held
 	// while a volume or a mount is called.
@@ -109,6 +110,7 @@ func Run(ctx context.Context, opts Options) error {
 	notifySystemd("READY=1")
 	select {
 	case <-ctx.Done():
+		d.commands.await(d.ctx, d.log)
 		d.stop()
 	case <-d.ctx.Done():
 	}

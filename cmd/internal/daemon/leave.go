@@ -3,6 +3,7 @@ package daemon
 import (
 	"context"
 	"errors"
+	"fmt"
 	"maps"
 	"slices"
 	"sync"
@@ -10,6 +11,7 @@ import (
 	"time"
 
 	"graft/cmd/internal/control"
+	"graft/internal/fusefs"
 )
 
 const (
@@ -79,8 +81,8 @@ func (d *daemon) stopOnRequest(_ context.Context, s *control.Session, _ control.
 	d.mu.Unlock()
 	d.stop()
 	<-d.stopped
-	for _, label := range d.unpushed {
-		s.Warnf("%s has unpushed commits, safe on this disk: `graft push %[1]s` pushes them", label)
+	for _, warning := range d.stopWarnings {
+		s.Warnf("%s", warning)
 	}
 	return control.None{}, d.stopErr
 }
@@ -119,10 +121,17 @@ func (d *daemon) shutDown() error {
 
 	var work sync.WaitGroup
 	failures := make([]error, len(mounts))
+	cutOff := make([]string, len(mounts))
 	for i, m := range mounts {
-		work.Go(func() { failures[i] = m.unmount(true) })
+		work.Go(func() { cutOff[i], failures[i] = m.unmount(fusefs.LeaveDead) })
 	}
 	work.Wait()
+	for _, warning := range cutOff {
+		if warning != "" {
+			d.log.Warn(warning)
+			d.stopWarnings = append(d.stopWarnings, warning)
+		}
+	}
 
 	ctx, cancel := context.WithTimeout(context.Background(), lastPush)
 	defer cancel()
@@ -138,7 +147,7 @@ func (d *daemon) shutDown() error {
 	work.Wait()
 	for _, v := range d.allVolumes() {
 		if v.Status().UnpushedCommits > 0 {
-			d.unpushed = append(d.unpushed, v.label())
+			d.stopWarnings = append(d.stopWarnings, fmt.Sprintf("%s has unpushed commits, safe on this disk: `graft push %[1]s` pushes them", v.label()))
 		}
 	}
 

@@ -4,6 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
+	"os"
+	"sync"
 	"time"
 
 	"graft/cmd/internal/control"
@@ -27,6 +30,12 @@ type mount struct {
 	fs *fusefs.Mount
 	// ended is closed once the path and the volume are free again.
 	ended chan struct{}
+	// endMu is held by an unmount, and guards dead.
+	endMu sync.Mutex
+	// dead says that the mount has ended under open files, and is still in place.
+	dead bool
+	// undo takes back what was made for the mount, once that has ended.
+	undo func(context.Context) error
 }
 
 // awaitEnd reports whether the mount ended in the short time that it is given.
@@ -54,6 +63,8 @@ func (d *daemon) mount(ctx context.Context, s *control.Session, req control.Moun
 		d.free(m)
 		return known, err
 	}
+	had := d.have(control.Ref{ID: t.volume.ID}) != nil
+	m.undo = func(ctx context.Context) error { return d.takeBack(ctx, l, t, had) }
 	v, err := d.serve(ctx, s, m, t, req)
 	if err != nil {
 		d.free(m)
@@ -63,6 +74,9 @@ func (d *daemon) mount(ctx context.Context, s *control.Session, req control.Moun
 	go d.retire(v, m)
 	if req.Leased {
 		s.OnHangUp(func() { d.endLease(m) })
+	}
+	if req.Command {
+		s.OnHangUp(d.commands.begin())
 	}
 	if t.superseded != nil {
 		d.supersede(ctx, t.superseded)
@@ -181,9 +195,13 @@ func (d *daemon) attach(v *volume, m *mount, req control.MountRequest) (err erro
 		RemoteDurability: req.RemoteDurability,
 		AllowOther:       req.AllowOther,
 		NoPassthrough:    req.NoPassthrough,
+		NoExec:           req.NoExec,
 		Ownership:        fusefs.Ownership{UID: req.UID, GID: req.GID, Mode: req.Mode},
 		Logger:           d.log,
 	})
+	if missing, ok := errors.AsType[*fs.PathError](err); ok && missing.Path == m.path && errors.Is(err, fs.ErrNotExist) {
+		return control.ErrElsewhere(m.path, os.Getpid()) // the command has just seen it
+	}
 	if err == nil {
 		v.mu.Lock()
 		v.mount = m

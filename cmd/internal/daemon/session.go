@@ -18,6 +18,7 @@ func (d *daemon) routes() control.Handlers {
 	control.Mount.Handle(h, d.mount)
 	control.AwaitUnmount.Handle(h, d.awaitUnmount)
 	control.Unmount.Handle(h, d.unmount)
+	control.Retract.Handle(h, d.retract)
 	control.Push.Handle(h, d.push)
 	control.Pull.Handle(h, d.pull)
 	control.Resolve.Handle(h, d.resolve)

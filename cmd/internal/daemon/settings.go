@@ -18,7 +18,7 @@ type settings struct {
 	PushInterval time.Duration      `json:"push_interval_ns"`
 	// DefaultRemote lets the remote move with the data directory that holds it.
 	DefaultRemote bool `json:"default_remote,omitempty"`
-	// Mountpoint is cleared when a mount ends, so it outlasts only a crash.
+	// Mountpoint is cleared when a mount ends, unless that stays as a dead one.
 	Mountpoint string `json:"mountpoint,omitempty"`
 	// Superseded is set once the remote has given the name to another volume.
 	Superseded bool `json:"superseded,omitempty"`

@@ -68,8 +68,11 @@ func (d *daemon) status(v *volume) control.Status {
 	switch {
 	case m != nil:
 		row.Mountpoint, row.File, row.ReadOnly = m.path, m.fs.File(), m.readOnly
+		if m.fs.Detached() {
+			row.Warnings = append(row.Warnings, fmt.Sprintf("%s was unmounted or covered, so what is written there does not reach the volume: unmount it, and mount it again", m.path))
+		}
 	case settings.Mountpoint != "":
-		row.Warnings = append(row.Warnings, fmt.Sprintf("its mount ended in a crash: `graft mount %s %s` brings it back", v.label(), settings.Mountpoint))
+		row.Warnings = append(row.Warnings, fmt.Sprintf("its mount ended in a crash or under open files: `graft mount %s %s` brings it back", v.label(), settings.Mountpoint))
 	}
 	if settings.Superseded {
 		row.Warnings = append(row.Warnings, fmt.Sprintf("its name now means another volume: `graft delete %s --yes` removes this one", v.ID()))

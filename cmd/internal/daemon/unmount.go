@@ -5,15 +5,20 @@ import (
 	"fmt"
 
 	"graft/cmd/internal/control"
+	"graft/internal/fusefs"
 )
 
-func (d *daemon) unmount(_ context.Context, _ *control.Session, req control.UnmountRequest) (control.None, error) {
+func (d *daemon) unmount(_ context.Context, s *control.Session, req control.UnmountRequest) (control.None, error) {
 	v := d.have(req.Ref)
 	if v == nil {
 		return control.None{}, nil
 	}
 	if _, m := v.state(); m != nil {
-		return control.None{}, m.unmount(req.Force)
+		warning, err := m.unmount(endingOf(req))
+		if warning != "" {
+			s.Warnf("%s", warning)
+		}
+		return control.None{}, err
 	}
 	// The command has cleared a dead mount.
 	release, err := d.claim(d.ctx, v.ID())
@@ -27,15 +32,58 @@ func (d *daemon) unmount(_ context.Context, _ *control.Session, req control.Unmo
 	return control.None{}, v.update(func(s *settings) { s.Mountpoint = "" })
 }
 
-// unmount returns once the path and the volume are free.
-func (m *mount) unmount(force bool) error {
-	err := m.fs.Unmount(force)
+func endingOf(req control.UnmountRequest) fusefs.Ending {
+	switch {
+	case !req.Force:
+		return fusefs.IfUnused
+	case req.OpenFiles == control.Spare:
+		return fusefs.IfClosed
+	case req.OpenFiles == control.LeaveDead:
+		return fusefs.LeaveDead
+	}
+	return fusefs.Detach
+}
+
+// unmount returns once the path and the volume are free. Its warning names the
+// programs that it cut off.
+func (m *mount) unmount(how fusefs.Ending) (warning string, err error) {
+	m.endMu.Lock()
+	cutOff, err := m.fs.Unmount(how)
+	if cutOff != "" {
+		warning = fmt.Sprintf("%s was in use by %s, which now gets errors", m.path, cutOff)
+		if how == fusefs.LeaveDead {
+			m.dead = true
+			warning += "; it stays as a dead mount until the next `graft mount` or `graft unmount`"
+		}
+	}
+	m.endMu.Unlock()
 	select {
 	case <-m.fs.Done():
 		<-m.ended
 	default:
 	}
-	return err
+	return warning, err
+}
+
+func (m *mount) isDead() bool {
+	m.endMu.Lock()
+	defer m.endMu.Unlock()
+	return m.dead
+}
+
+func (d *daemon) retract(ctx context.Context, _ *control.Session, ref control.Ref) (control.None, error) {
+	v, err := d.get(ref)
+	if err != nil {
+		return control.None{}, err
+	}
+	_, m := v.state()
+	if m == nil {
+		return control.None{}, nil
+	}
+	if _, err := m.unmount(fusefs.IfClosed); err != nil {
+		return control.None{}, err
+	}
+	return control.None{}, m.undo(ctx)
 }
 
 // awaitUnmount answers with the volume that was mounted last, which after a
@@ -62,7 +110,7 @@ func (d *daemon) endLease(m *mount) {
 		return
 	}
 	defer d.calls.Done()
-	if err := m.unmount(false); err != nil {
+	if _, err := m.unmount(fusefs.IfUnused); err != nil {
 		d.log.Warn("a mount outlives its command", "path", m.path, "error", err)
 	}
 }
@@ -71,6 +119,7 @@ func (d *daemon) endLease(m *mount) {
 func (d *daemon) retire(v *volume, m *mount) {
 	<-m.fs.Done()
 	defer d.free(m)
+	dead := m.isDead()
 	release, _ := d.claim(context.Background(), v.ID()) // fails only with its context
 	defer release()
 	var err error
@@ -78,7 +127,9 @@ func (d *daemon) retire(v *volume, m *mount) {
 		err = d.remove(v)
 	} else {
 		v.syncUnmounted()
-		err = v.update(func(s *settings) { s.Mountpoint = "" })
+		if !dead {
+			err = v.update(func(s *settings) { s.Mountpoint = "" })
+		}
 	}
 	v.mu.Lock()
 	v.mount = nil

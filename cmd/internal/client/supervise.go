@@ -1,0 +1,92 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"os/signal"
+	"slices"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+
+	"graft/cmd/internal/ui"
+)
+
+// An ExitError makes graft exit with the code of the program that it ran.
+type ExitError struct{ Code int }
+
+func (e *ExitError) Error() string { return fmt.Sprintf("exit status %d", e.Code) }
+
+var (
+	// ownSignals concern this process or its job control, and are not passed on.
+	ownSignals = []syscall.Signal{
+		syscall.SIGCHLD, syscall.SIGURG, syscall.SIGPIPE, syscall.SIGPROF,
+		syscall.SIGTSTP, syscall.SIGTTIN, syscall.SIGTTOU, syscall.SIGCONT,
+		syscall.SIGILL, syscall.SIGTRAP, syscall.SIGBUS, syscall.SIGFPE, syscall.SIGSEGV, syscall.SIGSYS,
+	}
+	// terminalSignals are those that a terminal sends to all of its foreground job.
+	terminalSignals = []os.Signal{syscall.SIGINT, syscall.SIGQUIT, syscall.SIGWINCH}
+)
+
+// supervise runs a program as an init process would: it passes signals on, and
+// reaps orphans. The signals stay caught afterwards, so that none ends the push.
+func supervise(ctx context.Context, cmd *exec.Cmd) error {
+	const lastSignal = 64
+	signals := make(chan os.Signal, lastSignal)
+	for sig := syscall.Signal(1); sig <= lastSignal; sig++ {
+		// One that is ignored, as under nohup, must be so in the program too.
+		if !slices.Contains(ownSignals, sig) && !signal.Ignored(sig) {
+			signal.Notify(signals, sig)
+		}
+	}
+	if ctx.Err() != nil {
+		return ctx.Err() // the signal came before there was a program to take it
+	}
+	if os.Getpid() == 1 && ui.IsTerminal(os.Stdin) && inForeground() {
+		// The terminal's signals then go to the program alone, and a supervisor's come here.
+		cmd.SysProcAttr = &syscall.SysProcAttr{Foreground: true, Ctty: syscall.Stdin}
+	}
+	if err := cmd.Start(); err != nil {
+		return err
+	}
+	go func() {
+		for sig := range signals {
+			if !slices.Contains(terminalSignals, sig) || !inForeground() {
+				_ = cmd.Process.Signal(sig) // it may have ended
+			}
+		}
+	}()
+	return reapUntil(cmd.Process.Pid)
+}
+
+// inForeground reports whether this process gets the signals of a terminal.
+func inForeground() bool {
+	terminal, err := os.Open("/dev/tty")
+	if err != nil {
+		return false
+	}
+	defer terminal.Close()
+	group, err := unix.IoctlGetInt(int(terminal.Fd()), unix.TIOCGPGRP)
+	return err == nil && group == syscall.Getpgrp()
+}
+
+// reapUntil reaps every child that ends, until that one has.
+func reapUntil(pid int) error {
+	for {
+		var status syscall.WaitStatus
+		switch ended, err := syscall.Wait4(-1, &status, 0, nil); {
+		case err != nil && !errors.Is(err, syscall.EINTR):
+			return os.NewSyscallError("wait4", err)
+		case ended != pid:
+		case status.Signaled():
+			return &ExitError{128 + int(status.Signal())}
+		case status.ExitStatus() != 0:
+			return &ExitError{status.ExitStatus()}
+		default:
+			return nil
+		}
+	}
+}
