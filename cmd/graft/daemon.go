@@ -20,7 +20,7 @@ one stays, and logs to stderr, as systemd likes. SIGTERM commits and unmounts.
 Example:
    graft daemon --metrics-listen 127.0.0.1:9171`,
 		Flags: []cli.Flag{
-			&cli.StringFlag{Name: "metrics-listen", Usage: "serve /metrics and /debug/pprof at `ADDR`, to anyone who can reach it"},
+			&cli.StringFlag{Name: "metrics-listen", Usage: "serve /metrics, /healthz and /debug/pprof at `ADDR`, to anyone who can reach it"},
 			&cli.BoolFlag{Name: control.SpawnedFlag, Hidden: true},
 		},
 		Action: withClient(func(c *cli.Context, cl *client.Client) error {

@@ -19,7 +19,7 @@ func globalFlags() []cli.Flag {
 	cacheSize.EnvVars = []string{"GRAFT_CACHE_SIZE"}
 	return []cli.Flag{
 		&cli.StringFlag{Name: "data-dir", EnvVars: []string{"GRAFT_DATA_DIR"}, Usage: "keep this client's state in `DIR`", DefaultText: "~/.local/share/graft; /var/lib/graft for root"},
-		&cli.StringFlag{Name: "remote", EnvVars: []string{"GRAFT_REMOTE"}, Usage: "the file:, s3: or http(s): `URL` where volumes live", DefaultText: "the volume's own, else DIR/remote"},
+		&cli.StringFlag{Name: "remote", EnvVars: []string{"GRAFT_REMOTE"}, Usage: "the file:, s3: or http(s): `URL` where volumes live", DefaultText: "the volume's own, else what graft remote prints"},
 		&cli.StringFlag{Name: "token-file", Usage: "read a server's token from `FILE`; $GRAFT_TOKEN holds the token itself"},
 		cacheSize,
 	}

@@ -67,7 +67,7 @@ func newApp() *cli.App {
 VOLUME is an id, a name, or the path of a mount point or a mounted file.`,
 		Flags: globalFlags(),
 		Commands: []*cli.Command{
-			createCommand(), mountCommand(), unmountCommand(), statusCommand(), listCommand(), pushCommand(), pullCommand(),
+			createCommand(), mountCommand(), unmountCommand(), statusCommand(), listCommand(), pushCommand(), pullCommand(), remoteCommand(),
 			logCommand(), forkCommand(), restoreCommand(), resolveCommand(), importCommand(), exportCommand(),
 			hydrateCommand(), verifyCommand(), checkpointCommand(), gcCommand(), deleteCommand(),
 			serverCommand(), tokenCommand(), daemonCommand(),

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"slices"
 
@@ -17,14 +18,14 @@ func resolveCommand() *cli.Command {
 		Category:  history,
 		ArgsUsage: "VOLUME",
 		Usage:     "end a conflict, in one of three ways",
-		Description: `A conflict is new commits both here and in the remote. The volume must be
-mounted. No way out loses a byte that this client wrote.
+		Description: `A conflict is new commits both here and in the remote. No way out loses a
+byte that this client wrote.
 
---fork makes the local commits a new volume, as which the mount goes on. It
-also saves a volume that is rejected. The fork's id is printed.
+--fork makes the local commits a new volume, and this client goes on with that
+one. It also saves a volume that is rejected. The fork's id is printed.
 
---reset takes the remote's state. The local commits are kept as a fork with no
-name, whose id is printed.
+--reset takes the remote's state. The local commits are kept as a fork named
+VOLUME-reset-DATE-SUFFIX, whose id is printed.
 
 --merge replays the local commits on the remote's. That gives snapshot
 isolation only: each side wrote without seeing the other's change, so it suits
@@ -44,15 +45,16 @@ Example:
 			if len(slices.DeleteFunc(ways, func(chosen bool) bool { return !chosen })) != 1 {
 				return cmdline.Usagef("give one of --fork NAME, --reset and --merge; see `graft resolve --help`")
 			}
-			fork, err := cl.Resolve(c.Context, c.Args().First(), c.String("fork"), c.Bool("merge"))
+			res, err := cl.Resolve(c.Context, c.Args().First(), c.String("fork"), c.Bool("merge"))
+			fork := res.Fork
 			switch {
 			case err != nil:
 			case c.Bool("merge"):
 				ui.Say("merged and pushed")
 			case !c.Bool("reset"):
-				ui.Say("the mount goes on as %s", c.String("fork"))
+				ui.Say("this client goes on with %s", c.String("fork"))
 			case !fork.IsZero():
-				ui.Say("reset; `graft mount %s PATH` shows the work that was set aside", fork)
+				ui.Say("reset; `graft mount %s PATH` shows the work that was set aside", cmp.Or(res.Name, fork.String()))
 			}
 			if !fork.IsZero() {
 				err = errors.Join(err, ui.Result(fork.String()))

@@ -22,6 +22,9 @@ const mostInvalidations = 1 << 14
 
 // invalidate drops the file's attributes and those pages.
 func (m *Mount) invalidate(pages *roaring.Bitmap) {
+	if m.conn == nil {
+		return
+	}
 	m.mu.Lock()
 	id := m.file.id
 	m.mu.Unlock()
@@ -60,6 +63,9 @@ func (m *Mount) dropRefused(id uint64, offset, length int64) {
 // refreshLength makes the kernel ask for the file's length. Invalidation alone
 // leaves the old one to an append whose open was already under way.
 func (m *Mount) refreshLength() {
+	if m.conn == nil {
+		return
+	}
 	err := m.help(func(h *helper) error {
 		_, err := h.stat(m.File())
 		return err
@@ -69,7 +75,11 @@ func (m *Mount) refreshLength() {
 	}
 }
 
-func (m *Mount) invalidateName(name string) { m.conn.DropName(fuse.FUSE_ROOT_ID, name) }
+func (m *Mount) invalidateName(name string) {
+	if m.conn != nil {
+		m.conn.DropName(fuse.FUSE_ROOT_ID, name)
+	}
+}
 
 // invalidateScratch drops the scratch files that the tracker has changed.
 func (m *Mount) invalidateScratch(effects tracker.Effects) {

@@ -40,7 +40,7 @@ type Mount struct {
 	single bool // Path is the file itself
 	side   *sideDir
 	strays *strays
-	conn   *fusedev.Conn
+	conn   *fusedev.Conn // nil in WhileUnmounted
 
 	noPassthrough atomic.Bool
 	helped        atomic.Int32 // calls of the helper that are under way
@@ -97,8 +97,22 @@ func New(volume *replica.Volume, opts Options) (*Mount, error) {
 	if err != nil {
 		return nil, err
 	}
+	m, err := open(volume, opts, !info.IsDir())
+	if err != nil {
+		return nil, err
+	}
+	if err := m.serve(); err != nil {
+		defer m.side.close()
+		return nil, errors.Join(err, m.tracker.Close())
+	}
+	m.tick()
+	return m, nil
+}
+
+// open takes over from the last mount. The kernel knows nothing of it yet.
+func open(volume *replica.Volume, opts Options, single bool) (_ *Mount, err error) {
 	m := &Mount{
-		opts: opts, volume: volume, single: !info.IsDir(),
+		opts: opts, volume: volume, single: single,
 		log:  cmp.Or(opts.Logger, slog.New(slog.DiscardHandler)).With("path", opts.Path),
 		done: make(chan struct{}), handles: map[uint64]*handle{},
 	}
@@ -124,11 +138,6 @@ func New(volume *replica.Volume, opts Options) (*Mount, error) {
 		m.side.close()
 		return nil, err
 	}
-	if err := m.serve(); err != nil {
-		defer m.side.close()
-		return nil, errors.Join(err, m.tracker.Close())
-	}
-	m.tick()
 	return m, nil
 }
 

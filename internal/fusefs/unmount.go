@@ -118,7 +118,9 @@ func (m *Mount) end() {
 		time.Sleep(attributesGone)
 	}
 	// It stays the volume's host, and so keeps pulls away from the journals it leaves.
-	ownMounts.release(m.opts.Path)
+	if m.conn != nil {
+		ownMounts.release(m.opts.Path)
+	}
 	close(m.done)
 }
 

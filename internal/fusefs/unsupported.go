@@ -4,6 +4,7 @@ package fusefs
 
 import (
 	"fmt"
+	"log/slog"
 
 	"graft"
 	"graft/internal/replica"
@@ -28,6 +29,12 @@ func New(*replica.Volume, Options) (*Mount, error) { return nil, errNotLinux }
 
 // Unmounted returns no host.
 func Unmounted(*replica.Volume) replica.Host { return nil }
+
+// WhileUnmounted runs work. Nothing can have been mounted.
+func WhileUnmounted(_ *replica.Volume, _ *slog.Logger, work func() error) error { return work() }
+
+// MayMerge reports false.
+func MayMerge(*replica.Volume) bool { return false }
 
 // Path is never called.
 func (*Mount) Path() string { return "" }

@@ -2,9 +2,12 @@ package replica
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"strings"
+	"time"
 
 	"github.com/RoaringBitmap/roaring/v2"
 
@@ -110,8 +113,8 @@ func (v *Volume) openNamedFork(ctx context.Context, r remote.Remote, name string
 	return v.openFork(ctx, r, id, name)
 }
 
-// ResolveReset saves the local commits in a fork with no name, and goes back to
-// the remote's newest commit.
+// ResolveReset saves the local commits in a fork, and goes back to the remote's
+// newest commit.
 func (v *Volume) ResolveReset(ctx context.Context, progress remote.Progress) (Saved, error) {
 	var fork *fork
 	err := v.resolve(ctx, func(r remote.Remote) error {
@@ -127,7 +130,8 @@ func (v *Volume) ResolveReset(ctx context.Context, progress remote.Progress) (Sa
 		var savedLSN LSN
 		save := func() error {
 			if fork == nil {
-				if fork, err = v.openFork(ctx, r, graft.NewVolumeID(), ""); err != nil {
+				id := graft.NewVolumeID()
+				if fork, err = v.openFork(ctx, r, id, resetName(v.Name(), id)); err != nil {
 					return err
 				}
 			} else if savedLSN == v.NewestLSN() {
@@ -164,6 +168,14 @@ func (v *Volume) ResolveReset(ctx context.Context, progress remote.Progress) (Sa
 		return Saved{}, err
 	}
 	return fork.saved(), nil
+}
+
+// resetName names the fork of a reset after its volume, the day and its own id.
+func resetName(volume string, fork graft.VolumeID) string {
+	const longest = 100
+	id := fork.String()
+	volume = cmp.Or(volume[:min(len(volume), longest)], "volume")
+	return fmt.Sprintf("%s-reset-%s-%s", volume, time.Now().UTC().Format("20060102"), strings.ToLower(id[len(id)-6:]))
 }
 
 // resetTarget returns the way from the local commits to the remote's newest,

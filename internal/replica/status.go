@@ -38,6 +38,8 @@ type Status struct {
 	// CacheHits and CacheMisses count pages.
 	CacheHits, CacheMisses uint64
 	Hydrated               bool
+	// Mergeable says that the two sides of a conflict are known to have changed different pages.
+	Mergeable bool
 
 	Warnings  []string
 	Withheld  Withheld
@@ -84,6 +86,7 @@ func (v *Volume) Status() Status {
 	}
 	if s.State == Conflict {
 		s.LastError = cmp.Or(s.LastError, errConflict)
+		s.Mergeable = v.checkMergeLocked() == nil
 		if absent := int64(v.present.GetCardinality()) - v.localPagesLocked(); absent > 0 {
 			s.Warnings = append(s.Warnings, fmt.Sprintf(
 				"%d pages were never fetched, and a checkpoint may take them before the conflict is resolved; `graft hydrate %s` fetches them",

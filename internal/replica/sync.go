@@ -120,7 +120,8 @@ func (v *Volume) pollLoop(ctx context.Context, poll time.Duration) {
 	req := remote.PullRequest{Wait: longPoll, Poll: poll}
 	for ctx.Err() == nil {
 		v.mu.Lock()
-		stopped := v.inConflictLocked()
+		// What the other side has changed tells whether a merge can work.
+		stopped := v.inConflictLocked() && v.pending != nil
 		v.mu.Unlock()
 		if stopped {
 			sleep(ctx, 100*time.Millisecond)

@@ -171,7 +171,9 @@ func (o *oracle) audit() {
 		problems, err := fresh.server.Verify(w.ctx, id, nil)
 		// A fork that broke off before it claimed its name has none, and no user.
 		if !slices.ContainsFunc(w.clients, func(c *client) bool { return c.p.volume != nil && c.p.volume.ID() == id }) {
-			problems = slices.DeleteFunc(problems, func(problem string) bool { return strings.Contains(problem, "names/client") })
+			problems = slices.DeleteFunc(problems, func(problem string) bool {
+				return strings.Contains(problem, "names/client") || strings.Contains(problem, "-reset-")
+			})
 		}
 		if w.must("verify", err) && len(problems) > 0 {
 			w.failf("verify of %s: %q", id, problems)

@@ -154,7 +154,9 @@ func (c *Client) endpoint(idOrName string, local *control.Known) (e control.Endp
 	if local != nil {
 		kept = local.Endpoint
 	}
-	e.URL = cmp.Or(c.url, kept.URL, c.dir.RemoteOf(idOrName), c.dir.DefaultRemote())
+	if e.URL, _, err = c.remoteInForce(idOrName, local); err != nil {
+		return e, err
+	}
 	if c.token != "" {
 		e.Credentials, err = dial.Complete(e.URL, remote.Credentials{Token: c.token})
 	} else {

@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -24,6 +25,20 @@ func (c *Client) Status(ctx context.Context, arg string) ([]control.Status, erro
 		return nil, err
 	}
 	return call(ctx, c, control.Statuses, &local.Ref)
+}
+
+// Check returns why the volumes that Status gave for arg are not all replicating.
+func (c *Client) Check(arg string, rows []control.Status, maxLag time.Duration) error {
+	if len(rows) == 0 {
+		return nil
+	}
+	if err := cmp.Or(c.conn.CheckRevision(), control.Check(rows, maxLag)); err != nil {
+		return err
+	}
+	if arg != "" && rows[0].Mountpoint == "" {
+		return fmt.Errorf("%s is not mounted", rows[0].Label())
+	}
+	return nil
 }
 
 // Names returns what a running daemon's volumes are called. It starts none.
@@ -70,32 +85,32 @@ func (c *Client) Pull(ctx context.Context, arg string, minLSN graft.LSN, timeout
 // Resolve ends a conflict by a fork of that name, by a merge, or with neither
 // by a reset. It returns the fork that holds the local work, if one was made,
 // also when the push that follows fails.
-func (c *Client) Resolve(ctx context.Context, arg, fork string, merge bool) (graft.VolumeID, error) {
+func (c *Client) Resolve(ctx context.Context, arg, fork string, merge bool) (control.Resolved, error) {
 	if fork != "" {
 		if err := remote.CheckName(fork); err != nil {
-			return graft.VolumeID{}, err
+			return control.Resolved{}, err
 		}
 	}
 	_, access, err := c.access(ctx, arg)
 	if err != nil {
-		return graft.VolumeID{}, err
+		return control.Resolved{}, err
 	}
 	res, err := callLong(ctx, c, "saving", control.Resolve, control.ResolveRequest{Access: access, Fork: fork, Merge: merge})
 	switch {
 	case err != nil:
-		return res.Fork, err
+		return res, err
 	case fork != "":
 		access.Ref.ID = res.Fork
 	case !merge:
 		if !res.Fork.IsZero() {
-			c.remember(remote.Volume{ID: res.Fork}, access.Endpoint.URL)
+			c.remember(remote.Volume{ID: res.Fork, Name: res.Name}, access.Endpoint.URL)
 		}
-		return res.Fork, nil
+		return res, nil
 	}
 	if _, err = callLong(ctx, c, "pushing", control.Push, control.PushRequest{Access: access}); err != nil {
 		err = fmt.Errorf("resolved here, but not pushed yet: %w", err)
 	}
-	return res.Fork, err
+	return res, err
 }
 
 // Release lets a hydrated volume's pages be evicted again.

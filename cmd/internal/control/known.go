@@ -38,7 +38,7 @@ func (k *Known) Yield(other graft.VolumeID) (warning string, err error) {
 	now := fmt.Sprintf("in the remote, %s now means volume %s", k.Name, other)
 	switch {
 	case k.Unpushed > 0:
-		return "", fmt.Errorf("%s, but this client's %s is %s and has unpushed commits: name one by its id; `graft resolve %[3]s --fork NAME` saves the commits once it is mounted",
+		return "", fmt.Errorf("%s, but this client's %s is %s and has unpushed commits: name one by its id; `graft resolve %[3]s --fork NAME` saves the commits",
 			now, k.Name, k.Ref.ID)
 	case k.Mountpoint != "":
 		return "", fmt.Errorf("%s, but this client has %s mounted under that name at %s: name one by its id", now, k.Ref.ID, k.Mountpoint)
@@ -58,6 +58,7 @@ type Status struct {
 	RemoteLSN        graft.LSN      `json:"remote_lsn"`
 	UnpushedCommits  uint64         `json:"unpushed_commits"`
 	UnpushedBytes    int64          `json:"unpushed_bytes"`
+	UnpushedSeconds  float64        `json:"unpushed_seconds"`
 	UncommittedBytes int64          `json:"uncommitted_bytes"`
 	BehindCommits    uint64         `json:"behind_commits"`
 	SizeBytes        int64          `json:"size_bytes"`
@@ -68,6 +69,8 @@ type Status struct {
 	Fixed            bool           `json:"fixed"`
 	Hydrated         bool           `json:"hydrated"`
 	Withheld         bool           `json:"withheld"`
+	Mergeable        bool           `json:"mergeable"`
+	TokenExpires     string         `json:"token_expires"`
 	DefaultRemote    bool           `json:"default_remote"`
 	Warnings         []string       `json:"warnings"`
 	LastError        string         `json:"last_error"`

@@ -154,6 +154,7 @@ type ResolveRequest struct {
 // Resolved says where the local work went.
 type Resolved struct {
 	Fork graft.VolumeID
+	Name string
 }
 
 // A HydrateRequest fetches all of a volume, which this client need not have.

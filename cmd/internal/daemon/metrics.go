@@ -14,6 +14,7 @@ import (
 
 	"graft"
 	"graft/internal/replica"
+	"graft/internal/token"
 )
 
 type metrics struct {
@@ -64,6 +65,7 @@ func (m *metrics) serve(listener net.Listener) {
 	m.registry.MustRegister(m, m.requests, m.errors, m.latency, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	mux := http.NewServeMux()
 	mux.Handle("GET /metrics", promhttp.HandlerFor(m.registry, promhttp.HandlerOpts{}))
+	mux.HandleFunc("GET /healthz", m.d.serveHealth)
 	mux.HandleFunc("GET /debug/pprof/", pprof.Index)
 	mux.HandleFunc("GET /debug/pprof/profile", pprof.Profile)
 	mux.HandleFunc("GET /debug/pprof/trace", pprof.Trace)
@@ -87,11 +89,13 @@ const gauge, counter = prometheus.GaugeValue, prometheus.CounterValue
 var (
 	mountsDesc = prometheus.NewDesc("graft_mounts", "Mounts that the daemon serves.", nil, nil)
 	stateDesc  = prometheus.NewDesc("graft_volume_state", "1 for the state that a volume is in.", []string{"volume", "name", "state"}, nil)
+	expiryDesc = prometheus.NewDesc("graft_volume_token_expiry_timestamp_seconds", "When the volume's token expires, if it has one.", []string{"volume", "name"}, nil)
 
 	figures = []figure{
 		volumeFigure("lag_commits", "Remote commits that the file does not show yet.", gauge, func(s replica.Status) float64 { return float64(s.BehindCommits) }),
 		volumeFigure("unpushed_commits", "Local commits that the remote lacks.", gauge, func(s replica.Status) float64 { return float64(s.UnpushedCommits) }),
 		volumeFigure("unpushed_bytes", "Bytes that the remote lacks.", gauge, func(s replica.Status) float64 { return float64(s.UnpushedBytes) }),
+		volumeFigure("unpushed_seconds", "The age of the oldest commit that the remote lacks.", gauge, func(s replica.Status) float64 { return unpushedFor(s).Seconds() }),
 		volumeFigure("uncommitted_bytes", "Bytes that no commit holds yet.", gauge, func(s replica.Status) float64 { return float64(s.UncommittedBytes) }),
 		volumeFigure("remote_lsn", "The remote commit that the file is based on.", gauge, func(s replica.Status) float64 { return float64(s.RemoteLSN) }),
 		volumeFigure("size_bytes", "The file's size.", gauge, func(s replica.Status) float64 { return float64(s.Length) }),
@@ -106,6 +110,7 @@ var (
 func (m *metrics) Describe(descs chan<- *prometheus.Desc) {
 	descs <- mountsDesc
 	descs <- stateDesc
+	descs <- expiryDesc
 	for _, f := range figures {
 		descs <- f.desc
 	}
@@ -126,6 +131,10 @@ func (m *metrics) Collect(out chan<- prometheus.Metric) {
 		}
 		status, id, name := v.Status(), v.ID().String(), v.Name()
 		out <- prometheus.MustNewConstMetric(stateDesc, gauge, 1, id, name, string(status.State))
+		settings, _ := v.state()
+		if grant, ok := token.Peek(settings.Credentials.Token); ok {
+			out <- prometheus.MustNewConstMetric(expiryDesc, gauge, float64(grant.Expires.Unix()), id, name)
+		}
 		for _, f := range figures {
 			out <- prometheus.MustNewConstMetric(f.desc, f.kind, f.value(status), id, name)
 		}

@@ -226,7 +226,7 @@ func catchUp(ctx context.Context, s *control.Session, v *volume, probe bool) {
 	}
 	switch status := v.Status(); {
 	case status.State == replica.Conflict:
-		s.Warnf("%v", inConflict(v))
+		s.Warnf("%v", inConflict(ctx, v))
 	case status.State == replica.Rejected:
 		s.Warnf("%s is rejected by its remote, and works from what this client has: %v", v.label(), status.LastError)
 	case err != nil:

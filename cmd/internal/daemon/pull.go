@@ -46,7 +46,7 @@ func (d *daemon) pull(ctx context.Context, _ *control.Session, req control.PullR
 	}
 	switch {
 	case errors.Is(err, graft.ErrConflict):
-		err = inConflict(v)
+		err = inConflict(ctx, v)
 	case err != nil && errors.Is(ctx.Err(), context.DeadlineExceeded):
 		err = fmt.Errorf("gave up after %v: %s", req.Timeout, strings.TrimSuffix(err.Error(), ": "+ctx.Err().Error()))
 	}

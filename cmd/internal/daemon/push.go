@@ -39,7 +39,7 @@ func (d *daemon) push(ctx context.Context, s *control.Session, req control.PushR
 	default:
 		s.Warnf("%s", withheld.Reason)
 	}
-	return status.RemoteLSN, explainPush(v, err)
+	return status.RemoteLSN, explainPush(ctx, v, err)
 }
 
 func (d *daemon) pushAdopting(ctx context.Context, v *volume, e control.Endpoint, progress remote.Progress) error {
@@ -78,15 +78,10 @@ func (d *daemon) pushBorrowing(ctx context.Context, v *volume, e control.Endpoin
 	return err
 }
 
-func inConflict(v *volume) error {
-	return fmt.Errorf("%w: %s has new commits both here and in the remote; keep yours as a new volume with `graft resolve %[2]s --fork NAME`, "+
-		"take the remote's with `graft resolve %[2]s --reset`, or, unless it is SQLite's, combine both with `graft resolve %[2]s --merge`", graft.ErrConflict, v.label())
-}
-
-func explainPush(v *volume, err error) error {
+func explainPush(ctx context.Context, v *volume, err error) error {
 	switch {
 	case errors.Is(err, graft.ErrConflict):
-		return inConflict(v)
+		return inConflict(ctx, v)
 	case errors.Is(err, graft.ErrDenied):
 		return fmt.Errorf("%w; the commits are kept: run `graft push %s` with credentials that may write", err, v.label())
 	case errors.Is(err, graft.ErrDiverged), absent(err):

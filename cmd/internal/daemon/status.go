@@ -6,8 +6,11 @@ import (
 	"fmt"
 	"os"
 	"slices"
+	"time"
 
 	"graft/cmd/internal/control"
+	"graft/internal/replica"
+	"graft/internal/token"
 )
 
 func (d *daemon) statuses(_ context.Context, _ *control.Session, ref *control.Ref) ([]control.Status, error) {
@@ -38,6 +41,13 @@ func (d *daemon) statuses(_ context.Context, _ *control.Session, ref *control.Re
 	return rows, nil
 }
 
+func unpushedFor(s replica.Status) time.Duration {
+	if s.UnpushedSince.IsZero() {
+		return 0
+	}
+	return max(time.Since(s.UnpushedSince).Round(time.Millisecond), time.Millisecond)
+}
+
 func (d *daemon) status(v *volume) control.Status {
 	s := v.Status()
 	settings, m := v.state()
@@ -50,6 +60,7 @@ func (d *daemon) status(v *volume) control.Status {
 		RemoteLSN:        s.RemoteLSN,
 		UnpushedCommits:  s.UnpushedCommits,
 		UnpushedBytes:    s.UnpushedBytes,
+		UnpushedSeconds:  unpushedFor(s).Seconds(),
 		UncommittedBytes: s.UncommittedBytes,
 		BehindCommits:    s.BehindCommits,
 		SizeBytes:        s.Length,
@@ -59,8 +70,15 @@ func (d *daemon) status(v *volume) control.Status {
 		Fixed:            v.past != "",
 		Hydrated:         s.Hydrated,
 		Withheld:         s.Withheld.Reason != "",
+		Mergeable:        v.mergeable(s),
 		DefaultRemote:    settings.DefaultRemote,
 		Warnings:         append([]string{}, s.Warnings...),
+	}
+	if grant, ok := token.Peek(settings.Credentials.Token); ok {
+		row.TokenExpires = grant.Expires.UTC().Format(time.RFC3339)
+		if m != nil && s.State != replica.Rejected && time.Now().After(grant.Expires) {
+			row.Warnings = append(row.Warnings, fmt.Sprintf("its token expired at %s: run `graft push %s` with a new one", row.TokenExpires, v.label()))
+		}
 	}
 	if s.LastError != nil {
 		row.LastError = s.LastError.Error()

@@ -4,6 +4,7 @@
 //	daemon.sock   its control socket
 //	daemon.log    its log, and daemon.log.1 the one before
 //	cache-size    the last --cache-size that was given
+//	remote-url    what `graft remote set` was given
 //	made/         the remote of each volume that was made here
 //	index/, volumes/   the replica
 //	remote/       the default remote

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -50,12 +51,12 @@ func (d Dir) RemoteOf(idOrName string) string { return readNote(d.madeNote(idOrN
 // RemembersAny reports whether this client has made a volume outside the default remote.
 func (d Dir) RemembersAny() bool {
 	notes, _ := os.ReadDir(d.Path("made"))
-	return len(notes) > 0
+	return slices.ContainsFunc(notes, func(note os.DirEntry) bool { return d.RemoteOf(note.Name()) != d.DefaultRemote() })
 }
 
 // Remember notes where a volume was made, so that it is found with no --remote.
 func (d Dir) Remember(v remote.Volume, url string) error {
-	if url == d.DefaultRemote() {
+	if chosen, _ := d.ChosenRemote(); url == d.DefaultRemote() && chosen == "" {
 		d.Forget(v)
 		return nil
 	}

@@ -72,8 +72,10 @@ func notes(s control.Status) (notes []string) {
 	case "conflict":
 		notes = append(notes, "there are new commits both here and in the remote; run one of",
 			"  graft resolve "+s.Label()+" --fork NAME   to keep yours as a new volume",
-			"  graft resolve "+s.Label()+" --reset       to take the remote's",
-			"  graft resolve "+s.Label()+" --merge       to combine both (not for SQLite)")
+			"  graft resolve "+s.Label()+" --reset       to take the remote's")
+		if s.Mergeable {
+			notes = append(notes, "  graft resolve "+s.Label()+" --merge       to combine both, which changed different pages")
+		}
 	case "rejected":
 		if strings.Contains(s.LastError, graft.ErrDenied.Error()) {
 			notes = append(notes, "run `graft push "+s.Label()+"` with new credentials")
