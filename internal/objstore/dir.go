@@ -27,7 +27,8 @@ type dirStore struct {
 	// that, the store is away, as on a disk that was unmounted, and not empty.
 	seen atomic.Bool
 	// sync is (*os.File).Sync, unless a test watches the order of writes.
-	sync func(*os.File) error
+	sync   func(*os.File) error
+	stride stride
 
 	mu      sync.Mutex      // guards the fields below
 	durable map[string]bool // folders whose own entries are known to be on disk

@@ -59,7 +59,7 @@ func (d *dirStore) write(ctx context.Context, key string, data []byte, publish f
 	return d.deadline.run(ctx, len(data), func(ctx context.Context) error {
 		draft := filepath.Join(d.root, draftsFolder, rand.Text())
 		defer os.Remove(draft)
-		if err := d.writeDraft(draft, content); err != nil {
+		if err := d.writeDraft(ctx, draft, content, int64(len(data))); err != nil {
 			return classifyFile(err)
 		}
 		d.seen.Store(true)
@@ -100,7 +100,7 @@ func (d *dirStore) folderMode() (fs.FileMode, bool) {
 	return info.Mode() & (fs.ModePerm | fs.ModeSetgid), true
 }
 
-func (d *dirStore) writeDraft(path string, content io.Reader) error {
+func (d *dirStore) writeDraft(ctx context.Context, path string, content io.Reader, size int64) error {
 	var file *os.File
 	err := d.inFolder(filepath.Dir(path), func() (err error) {
 		file, err = os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o666)
@@ -112,12 +112,7 @@ func (d *dirStore) writeDraft(path string, content io.Reader) error {
 	if mode, ok := d.folderMode(); ok {
 		_ = file.Chmod(mode & 0o666) // some file systems have no modes
 	}
-	buffer := portions.Get().(*portion)
-	defer portions.Put(buffer)
-	// The file's own ReadFrom would write in small pieces.
-	if _, err = io.CopyBuffer(struct{ io.Writer }{file}, content, buffer[:]); err == nil {
-		err = d.sync(file)
-	}
+	err = d.fill(ctx, file, content, size)
 	if closeErr := file.Close(); err == nil {
 		err = closeErr
 	}

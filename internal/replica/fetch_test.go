@@ -202,7 +202,8 @@ func TestReadWaitsOutAShortOutage(t *testing.T) {
 		return nil
 	})
 	r.expect(0, 1, 1)
-	r.expectState(Synced)
+	// The read has its page before the fetch ends.
+	eventually(t, "synced", func() bool { return r.Status().State == Synced })
 }
 
 func TestMountFetchesNothingAndWritesNeedNoRemote(t *testing.T) {

@@ -1,11 +1,13 @@
 package service
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"net/http"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"connectrpc.com/connect"
@@ -69,6 +71,8 @@ func (c *call) expectProgress() { _ = c.control.SetWriteDeadline(time.Now().Add(
 type reply[Res any] struct {
 	call     *call
 	interval time.Duration
+	// news, if set, goes out as the next heartbeat.
+	news atomic.Pointer[Res]
 
 	mu     sync.Mutex                 // guards the fields below
 	stream *connect.ServerStream[Res] // nil once the call has ended
@@ -80,7 +84,7 @@ func answer[Res any](ctx context.Context, s *Service, stream *connect.ServerStre
 	r := &reply[Res]{call: callOf(ctx), interval: s.opts.Heartbeat, stream: stream}
 	r.mu.Lock()
 	// A client that has gone ends the work through ctx.
-	r.timer = time.AfterFunc(r.interval, func() { _ = r.send(new(Res)) })
+	r.timer = time.AfterFunc(r.interval, func() { _ = r.send(cmp.Or(r.news.Swap(nil), new(Res))) })
 	r.mu.Unlock()
 	defer r.end()
 	last, err := work(r)

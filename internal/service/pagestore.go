@@ -28,13 +28,14 @@ func checkPageCount(count, limit uint64) error {
 }
 
 func (s pagestore) WritePages(ctx context.Context, req *connect.Request[wire.WritePagesRequest], out *connect.ServerStream[wire.Segments]) error {
-	return answer(ctx, s.Service, out, func(*reply[wire.Segments]) (*wire.Segments, error) {
+	return answer(ctx, s.Service, out, func(r *reply[wire.Segments]) (*wire.Segments, error) {
 		var d wire.Decoder
 		volume, pages := d.VolumeID(req.Msg.GetVolume()), d.Pages(req.Msg.GetPages())
 		if err := cmp.Or(s.allow(ctx, &d, volume), checkPageCount(uint64(len(pages)), wire.MaxWritePages)); err != nil {
 			return nil, err
 		}
-		segments, err := s.remote.WritePages(ctx, volume, remote.PagesOf(pages))
+		moving := func(int64) { r.news.Store(&wire.Segments{Moving: true}) }
+		segments, err := s.remote.WritePages(remote.WithMeter(ctx, moving), volume, remote.PagesOf(pages))
 		if err == nil {
 			s.metrics.pagesWritten.Add(float64(len(pages)))
 		}

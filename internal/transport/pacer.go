@@ -18,9 +18,9 @@ const (
 	quick = Patience / 3
 	slow  = 2 * quick
 	// Uploads that together would take longer than crowded starve each other.
-	// That is judged once they have had the warmUp, and then at every review.
+	// A review judges that by one that is still sending after the warmUp.
 	crowded     = 3 * Patience
-	warmUp      = 2 * time.Second
+	warmUp      = 1500 * time.Millisecond
 	reviewEvery = time.Second
 
 	// widest is more than the callers' memory lets them send at once.
@@ -43,11 +43,12 @@ type Pacer struct {
 	uploads []*upload // in the order in which they came
 	// moved counts the bytes that have reached the peer.
 	moved int64
-	// Since the last review: whether moved has grown, and whether by an upload
-	// that had not ended.
-	gained, trickled bool
-	reviews          *time.Timer // runs while there are uploads
-	watchers         map[*remote.Meter]struct{}
+	// Since the last review: whether anything has moved, and an upload that has
+	// after its warmUp.
+	gained   bool
+	lagging  *upload
+	reviews  *time.Timer // runs while there are uploads
+	watchers map[*remote.Meter]struct{}
 }
 
 type upload struct {
@@ -171,7 +172,9 @@ func (p *Pacer) admitLocked() {
 func (p *Pacer) trickle(u *upload, bytes int64) int64 {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.trickled = true
+	if bytes > 0 && time.Since(u.began) > warmUp {
+		p.lagging = u
+	}
 	return p.countLocked(u, bytes)
 }
 
@@ -219,27 +222,26 @@ func (p *Pacer) review() {
 			meter.Add(0)
 		}
 	}
-	if p.trickled {
-		p.thinOutLocked()
+	if p.lagging != nil && time.Since(p.lagging.began) > warmUp { // unless it has begun anew
+		p.thinOutLocked(p.lagging)
 	}
-	p.gained, p.trickled = false, false
+	p.gained, p.lagging = false, nil
 }
 
 // thinOutLocked stops the uploads that crowd the link, save those that are
 // mostly done. They start again when there is room.
-func (p *Pacer) thinOutLocked() {
+func (p *Pacer) thinOutLocked(lagging *upload) {
 	var unsent int64
 	for _, u := range p.uploads {
 		if u.running {
 			unsent += u.size - u.sent
 		}
 	}
-	oldest := p.uploads[0]
-	if time.Since(oldest.began) < warmUp || unsent <= p.movesLocked(oldest, crowded) {
+	if unsent <= p.movesLocked(lagging, crowded) {
 		return
 	}
-	p.window = min(p.window, p.movesLocked(oldest, quick))
-	load := oldest.size
+	p.window = min(p.window, p.movesLocked(lagging, quick))
+	load := p.uploads[0].size
 	for _, u := range p.uploads[1:] {
 		if load += u.size; load > p.window && u.stop != nil && u.sent < u.size/2 {
 			u.stop(errCrowded)

@@ -100,7 +100,11 @@ func (c *client) upload(ctx context.Context, volume graft.VolumeID, batch *wire.
 	}
 	var m *wire.Segments
 	err := pacer.Send(ctx, len(batch.GetData()), func(ctx context.Context) (err error) {
-		m, err = ask(ctx, c.pages.WritePages, &wire.WritePagesRequest{Volume: volume[:], Pages: batch})
+		m, err = askAndWatch(ctx, c.pages.WritePages, &wire.WritePagesRequest{Volume: volume[:], Pages: batch}, func(m *wire.Segments) {
+			if m.GetMoving() {
+				remote.MeterOf(ctx).Add(0)
+			}
+		})
 		return err
 	})
 	if err == nil && len(m.GetSizes()) == 0 {

@@ -497,7 +497,9 @@ type Segments struct {
 	// How many bytes of frames belong to each segment.
 	Sizes []uint32 `protobuf:"fixed32,2,rep,packed,name=sizes,proto3" json:"sizes,omitempty"`
 	// Only the metastore reads these.
-	Frames        []byte `protobuf:"bytes,3,opt,name=frames,proto3" json:"frames,omitempty"`
+	Frames []byte `protobuf:"bytes,3,opt,name=frames,proto3" json:"frames,omitempty"`
+	// In a heartbeat of WritePages: bytes have moved to the store since the last.
+	Moving        bool `protobuf:"varint,4,opt,name=moving,proto3" json:"moving,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -551,6 +553,13 @@ func (x *Segments) GetFrames() []byte {
 		return x.Frames
 	}
 	return nil
+}
+
+func (x *Segments) GetMoving() bool {
+	if x != nil {
+		return x.Moving
+	}
+	return false
 }
 
 type Progress struct {
@@ -2099,11 +2108,12 @@ const file_internal_remote_wire_api_proto_rawDesc = "" +
 	"\vKIND_DELETE\x10\x04\"5\n" +
 	"\x05Pages\x12\x18\n" +
 	"\aindexes\x18\x01 \x03(\aR\aindexes\x12\x12\n" +
-	"\x04data\x18\x02 \x01(\fR\x04data\"J\n" +
+	"\x04data\x18\x02 \x01(\fR\x04data\"b\n" +
 	"\bSegments\x12\x10\n" +
 	"\x03ids\x18\x01 \x01(\fR\x03ids\x12\x14\n" +
 	"\x05sizes\x18\x02 \x03(\aR\x05sizes\x12\x16\n" +
-	"\x06frames\x18\x03 \x01(\fR\x06frames\"4\n" +
+	"\x06frames\x18\x03 \x01(\fR\x06frames\x12\x16\n" +
+	"\x06moving\x18\x04 \x01(\bR\x06moving\"4\n" +
 	"\bProgress\x12\x12\n" +
 	"\x04done\x18\x01 \x01(\x03R\x04done\x12\x14\n" +
 	"\x05total\x18\x02 \x01(\x03R\x05total\"3\n" +
