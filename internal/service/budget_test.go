@@ -67,7 +67,8 @@ func TestAHugeCallIsLetInButNotManyOfThem(t *testing.T) {
 	want(t, late.Take(1), transport.ErrBusy)
 	meters[0].Give(950)
 	want(t, late.Take(50), nil)
-	for _, m := range append(meters, late) {
+	late.close()
+	for _, m := range meters {
 		m.close()
 	}
 	if b.total != 0 {

@@ -12,8 +12,8 @@ type meter struct {
 	used, charged int64
 }
 
-// chargeFor stops at a quarter of the limit. Work on a huge volume would else
-// never be let in, and so only a few such calls are at once.
+// chargeFor stops at a quarter of the limit. So work on a huge volume is let in,
+// but only a few such calls at a time.
 func (m *meter) chargeFor(used int64) int64 { return min(used, m.budget.limit/4) }
 
 func (m *meter) Take(bytes int64) error {

@@ -63,7 +63,7 @@ func routeOf(procedure string) route {
 	return r
 }
 
-// allow checks all that can be without the request, which names the volume.
+// allow checks the kind of access. The volume is known only once the request is read.
 func (r route) allow(grant token.Grant) error {
 	switch {
 	case r.ofAll && !isAdminOfAll(grant):
