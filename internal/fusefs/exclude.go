@@ -34,7 +34,7 @@ func (m *Mount) switchUnderLocks(s *replica.Switch) error {
 // exclude takes SQLite's locks, or fails with replica.ErrHeld. The caller holds switchMu.
 func (m *Mount) exclude(h *helper, kind replica.SwitchKind) (Locks, error) {
 	wait := resetPatience
-	if kind != replica.Reset {
+	if kind != replica.Reset && kind != replica.Replace {
 		wait = m.patience.allow(time.Now())
 	}
 	if wait == 0 {

@@ -53,6 +53,9 @@ const (
 	Merge
 	// Reset replaces the local commits, which are saved in a fork.
 	Reset
+	// Replace is a Pull of a commit that Apply itself makes in the remote. A person
+	// waits for it.
+	Replace
 )
 
 // A Switch is a change of content that comes from the remote.

@@ -189,25 +189,35 @@ func (v *Volume) applyPending(ctx context.Context) error {
 // switchTo has the host make the switch to p. The caller has the turn.
 func (v *Volume) switchTo(ctx context.Context, p *pending, s Switch) error {
 	v.mu.Lock()
-	whole, wanted := v.wholeLocked(), p.Data.Clone()
-	if !whole {
-		wanted.And(v.use.once)
-		if limit, err := wanted.Select(stagedInUse); err == nil {
-			wanted.RemoveRange(uint64(limit), pageset.End)
-		}
-	}
+	whole, inUse := v.wholeLocked(), roaring.And(p.Data, v.use.once)
 	v.mu.Unlock()
-	if err := v.stage(ctx, p, wanted); whole {
-		// No crash may leave the pull in the log without its pages.
-		v.saveMu.Lock()
-		err = errors.Join(err, v.persistCache())
-		v.saveMu.Unlock()
-		if err != nil {
-			return err
+	if !whole {
+		if limit, err := inUse.Select(stagedInUse); err == nil {
+			inUse.RemoveRange(uint64(limit), pageset.End)
 		}
+		_ = v.stage(ctx, p, inUse) // it only saves time
+	}
+	if err := v.stageIfWhole(ctx, p); err != nil {
+		return err
 	}
 	s.FirstPage = func() ([]byte, error) { return v.firstPage(ctx, p) }
 	return v.currentHost().Switch(ctx, &s)
+}
+
+// stageIfWhole gets all the pages of a pull onto the disk, if the volume is to
+// have them all. No crash may leave the pull in the log without them.
+func (v *Volume) stageIfWhole(ctx context.Context, p *pending) error {
+	v.mu.Lock()
+	if !v.wholeLocked() {
+		v.mu.Unlock()
+		return nil
+	}
+	pages := p.Data.Clone()
+	v.mu.Unlock()
+	err := v.stage(ctx, p, pages)
+	v.saveMu.Lock()
+	defer v.saveMu.Unlock()
+	return errors.Join(err, v.persistCache())
 }
 
 // adopt makes p the base, if check agrees under the lock that commits take.

@@ -96,6 +96,10 @@ func (v *Volume) push(ctx context.Context, target LSN, progress remote.Progress)
 		return err
 	}
 	defer v.turn.leave()
+	return v.pushInTurn(ctx, target)
+}
+
+func (v *Volume) pushInTurn(ctx context.Context, target LSN) error {
 	r, err := v.remote()
 	for refused := false; err == nil; {
 		var moved, done bool

@@ -10,8 +10,14 @@ import (
 	"graft/cmd/internal/ui"
 )
 
+// Imported is the commit that an import made.
+type Imported struct {
+	Snapshot     graft.Snapshot
+	ChangedPages uint64
+}
+
 // Import commits a file's content, and closes the file.
-func (c *Client) Import(ctx context.Context, arg string, src *transfer.Source, create bool) (res transfer.Imported, err error) {
+func (c *Client) Import(ctx context.Context, arg string, src *transfer.Source, create bool) (res Imported, err error) {
 	defer src.Close()
 	at, err := c.locate(ctx, arg)
 	if err != nil {
@@ -24,20 +30,33 @@ func (c *Client) Import(ctx context.Context, arg string, src *transfer.Source, c
 	if err != nil {
 		return res, err
 	}
-	base, err := v.snapshot(ctx, graft.Point{})
-	if err == nil {
-		bar := ui.NewBar("importing", ui.Bytes)
-		res, err = transfer.Import(ctx, v.remote, base, c.id, src, bar.Report)
-		bar.Close()
+	if res, err = v.importFrom(ctx, src); err != nil {
+		return res, v.uncreate(ctx, err)
 	}
-	if err != nil {
-		err = v.uncreate(ctx, err)
-	} else if v.created {
+	if v.created {
 		c.remember(v.Volume, v.endpoint.URL)
 	}
-	// An open file on the volume's own mount would hold the pull back.
+	return res, nil
+}
+
+func (v *Volume) importFrom(ctx context.Context, src *transfer.Source) (res Imported, err error) {
+	base, err := v.snapshot(ctx, graft.Point{})
+	if err != nil {
+		return res, err
+	}
+	cache := v.beginCaching(ctx)
+	defer cache.close()
+	bar := ui.NewBar("importing", ui.Bytes)
+	change, changed, err := transfer.Import(ctx, v.remote, base, v.client.id, src, cache.keep, bar.Report)
+	bar.Close()
+	// An open file on the volume's own mount would hold the commit back.
 	src.Close()
-	return res, v.afterWrite(ctx, res.Snapshot, err)
+	if err != nil {
+		return res, err
+	}
+	res.ChangedPages = changed
+	res.Snapshot, err = v.commit(ctx, change)
+	return res, err
 }
 
 // Export writes the volume at a point to a target.

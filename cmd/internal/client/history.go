@@ -3,9 +3,7 @@ package client
 import (
 	"context"
 	"errors"
-	"fmt"
 	"slices"
-	"time"
 
 	"graft"
 	"graft/cmd/internal/control"
@@ -13,10 +11,6 @@ import (
 	"graft/cmd/internal/ui"
 	"graft/internal/remote"
 )
-
-// catchUpTimeout is how long a command that wrote waits for this client's
-// mount to show it.
-const catchUpTimeout = 5 * time.Second
 
 // Log returns up to limit commits, or with zero all that are kept, newest first.
 func (v *Volume) Log(ctx context.Context, limit uint64) ([]remote.Commit, error) {
@@ -70,25 +64,20 @@ func (v *Volume) Restore(ctx context.Context, at graft.Point) (old, restored gra
 	if old, err = v.snapshot(ctx, at); err != nil {
 		return old, restored, err
 	}
-	req := remote.RestoreRequest{Base: base, To: old.LSN, ID: graft.NewCommitID(), Client: v.client.id}
-	restored, err = transfer.Insist(ctx, func() (graft.Snapshot, error) { return v.remote.Restore(ctx, req) })
-	return old, restored, v.afterWrite(ctx, restored, err)
+	restored, err = v.commit(ctx, transfer.Restore(base, old, v.client.id))
+	return old, restored, err
 }
 
-// afterWrite brings this client's mount up to a commit that the command made.
-func (v *Volume) afterWrite(ctx context.Context, made graft.Snapshot, err error) error {
+// commit makes a change: through the daemon, if this client has the volume.
+func (v *Volume) commit(ctx context.Context, change transfer.Change) (graft.Snapshot, error) {
+	if v.local != nil {
+		return call(ctx, v.client, control.Replace, control.ReplaceRequest{Access: v.access(), Change: change})
+	}
+	made, err := change.Commit(ctx, v.remote, change.Base)
 	if errors.Is(err, graft.ErrConflict) {
-		// No state of conflict results, so neither does its exit code.
-		return fmt.Errorf("%s got another commit meanwhile, so nothing was changed: stop its writers, and try again", v.Label())
+		err = control.ErrOvertaken(v.Label())
 	}
-	if err != nil || v.local == nil || v.local.Mountpoint == "" {
-		return err
-	}
-	req := control.PullRequest{Access: v.access(), MinLSN: made.LSN, Timeout: catchUpTimeout}
-	if _, err := call(ctx, v.client, control.Pull, req); err != nil {
-		ui.Warn("the mount at %s does not show commit %d yet: %v", v.local.Mountpoint, made.LSN, err)
-	}
-	return nil
+	return made, err
 }
 
 // Checkpoint gives up the commits before a point, and returns the oldest kept.

@@ -22,6 +22,12 @@ type Known struct {
 	Unpushed uint64
 }
 
+// ErrOvertaken explains a restore or an import that another commit came before.
+// No state of conflict results, so it is no graft.ErrConflict.
+func ErrOvertaken(label string) error {
+	return fmt.Errorf("%s got another commit meanwhile, so nothing was changed: stop its writers, and try again", label)
+}
+
 // ErrElsewhere explains a mount point that the command and its daemon do not share.
 func ErrElsewhere(path string, daemon int) error {
 	return fmt.Errorf("a mount at %s would not be seen here: the daemon (pid %d) runs in another mount namespace, "+

@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"graft"
+	"graft/cmd/internal/transfer"
 	"graft/internal/remote"
 )
 
@@ -29,9 +30,15 @@ const (
 	Push    Method[PushRequest, graft.LSN]   = "push"
 	Pull    Method[PullRequest, graft.LSN]   = "pull"
 	Resolve Method[ResolveRequest, Resolved] = "resolve"
-	Hydrate Method[HydrateRequest, Status]   = "hydrate"
-	Release Method[Ref, None]                = "release"
-	Verify  Method[Access, Verified]         = "verify"
+	// Replace makes a restore or an import while this client's writers wait.
+	Replace Method[ReplaceRequest, graft.Snapshot] = "replace"
+	// BeginImport readies this client to keep the pages of a Replace that follows
+	// on the same connection. Stage brings them, and answers whether more fit.
+	BeginImport Method[ImportRequest, None]    = "begin-import"
+	Stage       Method[[]uint32, bool]         = "stage"
+	Hydrate     Method[HydrateRequest, Status] = "hydrate"
+	Release     Method[Ref, None]              = "release"
+	Verify      Method[Access, Verified]       = "verify"
 	// Forget drops the local copy of a deleted volume, once it is unmounted.
 	Forget Method[Ref, None]  = "forget"
 	Stop   Method[None, None] = "stop"
@@ -155,6 +162,21 @@ type ResolveRequest struct {
 type Resolved struct {
 	Fork graft.VolumeID
 	Name string
+}
+
+// A ReplaceRequest commits a change, and has this client show it.
+type ReplaceRequest struct {
+	Access
+	Change transfer.Change
+}
+
+// An ImportRequest is for a volume that this client need not have.
+type ImportRequest struct {
+	Volume   remote.Volume
+	Endpoint Endpoint
+	// Scratch is the name of a file in the data directory. At each Stage it holds
+	// the pages that are listed, one after another.
+	Scratch string
 }
 
 // A HydrateRequest fetches all of a volume, which this client need not have.

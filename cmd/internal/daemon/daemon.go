@@ -66,6 +66,8 @@ type daemon struct {
 	// One that outlasts that is closed by the end of the process, which tells
 	// the command that the daemon is gone.
 	sessions map[*net.UnixConn]bool
+	// imports has the import of each session that has begun one.
+	imports map[*control.Session]*staging
 	// greeted counts all sessions ever.
 	greeted uint64
 	// stoppers are closed as the commands that said stop hang up.
@@ -83,6 +85,7 @@ func Run(ctx context.Context, opts Options) error {
 		changed:  make(chan struct{}, 1),
 		stopped:  make(chan struct{}),
 		sessions: map[*net.UnixConn]bool{},
+		imports:  map[*control.Session]*staging{},
 		volumes:  map[*replica.Volume]*volume{},
 		mounts:   map[string]*mount{},
 		claims:   map[graft.VolumeID]chan struct{}{},

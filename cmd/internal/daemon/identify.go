@@ -89,17 +89,13 @@ func (d *daemon) uncreate(ctx context.Context, r remote.Remote, t target) error 
 	return control.Uncreate(ctx, r, t.volume, d.store.Client())
 }
 
-// takeBack removes the local copy, unless this client had it before, and then a
-// volume that was made for the mount.
+// takeBack removes the local copy and the volume, as far as they were made for the mount.
 func (d *daemon) takeBack(ctx context.Context, r remote.Remote, t target, had bool) error {
-	if v, release, err := d.claimed(ctx, control.Ref{ID: t.volume.ID}); err == nil {
-		defer release()
-		if _, m := v.state(); had || m != nil || v.hasOnlyCopy() {
-			return nil
-		}
-		if err := d.remove(v); err != nil {
-			return err
-		}
+	if had {
+		return nil
+	}
+	if gone, err := d.removeIfUnused(ctx, control.Ref{ID: t.volume.ID}); !gone {
+		return err
 	}
 	return d.uncreate(ctx, r, t)
 }

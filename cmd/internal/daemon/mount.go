@@ -163,7 +163,13 @@ func (d *daemon) serveKnown(ctx context.Context, s *control.Session, m *mount, v
 	if other != nil {
 		return fmt.Errorf("%s is already mounted at %s: unmount it, or mount a fixed point beside it with --at", v.label(), other.path)
 	}
-	if req.Endpoint != old.endpoint() && !t.away {
+	switch {
+	case req.Endpoint == old.endpoint():
+	case old.endpoint() == control.Endpoint{URL: req.Endpoint.URL}: // there are none to lose, as after an import
+		if err := d.switchTo(v, req.Endpoint); err != nil {
+			return err
+		}
+	case !t.away:
 		if err := d.adopt(ctx, v, req.Endpoint); err != nil && req.Endpoint.URL != old.Remote {
 			return err
 		} else if err != nil {

@@ -2,9 +2,9 @@ package transfer
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"sync"
 
 	"github.com/RoaringBitmap/roaring/v2"
@@ -15,71 +15,66 @@ import (
 	"graft/internal/remote"
 )
 
-// Imported is the commit that an import made.
-type Imported struct {
-	Snapshot     graft.Snapshot
-	ChangedPages uint64
-}
-
 type importer struct {
 	remote remote.Remote
 	base   graft.Snapshot
 	// had are the pages that hold data in base.
-	had *roaring.Bitmap
+	had  *roaring.Bitmap
+	keep func(context.Context, []remote.Page)
 
 	// mu guards the fields below.
 	mu sync.Mutex
-	// has are the pages that hold data in the file.
-	has      *roaring.Bitmap
-	segments []remote.Segment
-	written  uint64
+	// has are the pages that hold data in the file, and written those that were uploaded.
+	has, written *roaring.Bitmap
+	segments     []uploadedSegment
+	firstPage    []byte
 }
 
-// Import makes one commit on base with the source's content. Only the pages
-// that differ are uploaded, at the price of downloading those that may not.
-func Import(ctx context.Context, r remote.Remote, base graft.Snapshot, client remote.ClientID, src *Source, progress remote.Progress) (res Imported, err error) {
-	im := &importer{remote: r, base: base, has: roaring.New()}
+// Import returns the change that gives base's volume the source's content, and
+// how many pages it changes. Only the pages that differ are uploaded, at the price
+// of downloading those that may not. All that hold data are lent to keep, in
+// calls that may overlap.
+func Import(ctx context.Context, r remote.Remote, base graft.Snapshot, client remote.ClientID, src *Source,
+	keep func(context.Context, []remote.Page), progress remote.Progress,
+) (c Change, changed uint64, err error) {
+	im := &importer{remote: r, base: base, keep: keep, has: roaring.New(), written: roaring.New(), firstPage: make([]byte, graft.PageSize)}
 	if im.had, err = dataPages(ctx, r, base); err != nil {
-		return res, err
+		return c, 0, err
 	}
 	uploads, uploadCtx := errgroup.WithContext(ctx)
 	uploads.SetLimit(inFlight)
 	length, readErr := src.read(uploadCtx, progress, func(b *batch) {
 		uploads.Go(func() error { return im.upload(uploadCtx, b) })
 	})
-	if err := uploads.Wait(); err != nil {
-		return res, err
-	}
-	if readErr != nil {
-		return res, readErr
+	if err := cmp.Or(uploads.Wait(), readErr); err != nil {
+		return c, 0, err
 	}
 	if err := src.checkStill(); err != nil {
-		return res, err
+		return c, 0, err
 	}
 	gone := roaring.AndNot(im.had, im.has)
-	req := remote.CommitRequest{
-		Base: base, ID: graft.NewCommitID(), Client: client, Kind: remote.KindImport,
-		Length: length, Segments: im.segments, Holes: pageset.Within(gone, 0, pageset.Count(length)),
-	}
-	res.ChangedPages = im.written + gone.GetCardinality()
-	res.Snapshot, err = Insist(ctx, func() (graft.Snapshot, error) { return r.Commit(ctx, req) })
-	if errors.Is(err, graft.ErrUnavailable) {
-		err = fmt.Errorf("%w; `graft log` tells whether the commit landed", err)
-	}
-	return res, err
+	c = Change{Base: base, ID: graft.NewCommitID(), Client: client, Upload: &Upload{
+		Length: length, FirstPage: im.firstPage, Segments: im.segments,
+		Data: pageset.Encode(im.has), Unchanged: pageset.Encode(roaring.AndNot(im.has, im.written)),
+		Holes: pageset.Encode(pageset.Within(gone, 0, pageset.Count(length))),
+	}}
+	return c, im.written.GetCardinality() + gone.GetCardinality(), nil
 }
 
 // upload sends those of the batch's pages that are neither zeros nor unchanged.
 func (im *importer) upload(ctx context.Context, b *batch) error {
 	data, old := roaring.New(), roaring.New()
+	var pages []remote.Page
 	for i, index := range b.indexes {
 		if !pageset.IsZero(b.page(i)) {
 			data.Add(index)
+			pages = append(pages, remote.Page{Index: pageset.Index(index), Data: b.page(i)})
 			if im.had.Contains(index) {
 				old.Add(index)
 			}
 		}
 	}
+	im.keep(ctx, pages)
 	changed := data.Clone()
 	err := b.fetch(ctx, im.remote, im.base, old, func(i int, page []byte) {
 		if bytes.Equal(page, b.page(i)) {
@@ -97,8 +92,13 @@ func (im *importer) upload(ctx context.Context, b *batch) error {
 	im.mu.Lock()
 	defer im.mu.Unlock()
 	im.has.Or(data)
-	im.segments = append(im.segments, segments...)
-	im.written += changed.GetCardinality()
+	im.written.Or(changed)
+	for _, s := range segments {
+		im.segments = append(im.segments, uploadedSegment{s.ID, s.Frames})
+	}
+	if data.Contains(0) {
+		copy(im.firstPage, b.page(0))
+	}
 	return nil
 }
 
