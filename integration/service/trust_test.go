@@ -35,6 +35,10 @@ func TestAProxysBare404IsAnOutage(t *testing.T) {
 		writer, content := h.NewMount(t, remote, "--sync", "off"), h.Random(1, h.Page)
 		h.WriteAt(t, writer.File, 0, content)
 		reader := writer.Fresh()
+		proxy.SetRule(s3test.Times(-1, "", "", s3test.BareNotFound))
+		h.Mentions(t, h.NewClient(t, remote).Fails(1, "list"), "unavailable", "404")
+
+		proxy.Reset()
 		// More than a call's own retries.
 		proxy.SetRule(s3test.Times(7, "", "", s3test.BareNotFound))
 		h.WantFile(t, reader, content)
