@@ -11,13 +11,17 @@ import (
 	"graft/internal/server/format"
 )
 
-// firstLast lists the first key last, so that a short listing looks sorted.
+// firstLast leaves the first key for a later page, so that the page at hand looks sorted.
 type firstLast struct{ *memstore.Store }
 
 func (s firstLast) List(ctx context.Context, prefix string, limit int) iter.Seq2[objstore.Object, error] {
 	return func(yield func(objstore.Object, error) bool) {
 		var all []objstore.Object
-		for object := range s.Store.List(ctx, prefix, 0) {
+		for object, err := range s.Store.List(ctx, prefix, 0) {
+			if err != nil {
+				yield(object, err)
+				return
+			}
 			all = append(all, object)
 		}
 		if limit > 0 && len(all) > limit {

@@ -22,13 +22,13 @@ const (
 // ErrBusy marks a graft.ErrUnavailable whose cause is load, not an outage.
 var ErrBusy = errors.New("busy")
 
-// A retryAfter is an ErrBusy whose peer said how long to wait.
-type retryAfter struct {
+// A retryAfterError is an ErrBusy whose peer said how long to wait.
+type retryAfterError struct {
 	error
 	wait time.Duration
 }
 
-func (r retryAfter) Unwrap() error { return r.error }
+func (r retryAfterError) Unwrap() error { return r.error }
 
 // AskedToWait returns the ErrBusy of a failed request whose answer has a
 // Retry-After header, and nil for any other answer.
@@ -37,7 +37,7 @@ func AskedToWait(peer string, resp *http.Response) error {
 	if !ok || resp.StatusCode < http.StatusInternalServerError && resp.StatusCode != http.StatusTooManyRequests {
 		return nil
 	}
-	return retryAfter{fmt.Errorf("%w: %w: %s answered %d %s, and asks to wait %s",
+	return retryAfterError{fmt.Errorf("%w: %w: %s answered %d %s, and asks to wait %s",
 		graft.ErrUnavailable, ErrBusy, peer, resp.StatusCode, http.StatusText(resp.StatusCode), wait.Round(time.Second)), wait}
 }
 
@@ -81,7 +81,7 @@ func Retry(ctx context.Context, try func() error) error {
 			if busyUntil.IsZero() {
 				busyUntil = time.Now().Add(maxBusy)
 			}
-			asked, _ := errors.AsType[retryAfter](err)
+			asked, _ := errors.AsType[retryAfterError](err)
 			pause = min(pause+min(asked.wait, maxBusy), time.Until(busyUntil))
 		case errors.Is(err, ErrStalled):
 			stalls++
