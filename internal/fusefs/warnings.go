@@ -30,7 +30,7 @@ func (h host) Warnings() (warnings []string) {
 	if names, all := h.localOnly(databases); len(names) > 0 {
 		list := abridge(names)
 		if !all {
-			list += ", and others"
+			list += ", at least"
 		}
 		warnings = append(warnings, fmt.Sprintf("only %s is replicated; these side files stay on this machine: %s", h.opts.Name, list))
 	}

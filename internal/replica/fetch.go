@@ -118,12 +118,12 @@ func (v *Volume) startLocked(f *fetch) {
 		f.endLocked(ErrClosed)
 		return
 	}
-	deadline, repeat := v.link.gaveUp.deadlineFor(f.pages)
+	repeat := v.link.gaveUp.covers(f.pages)
 	v.fetches = append(v.fetches, f)
 	v.tasks.Go(func() {
 		var err error
 		if repeat {
-			err = v.fetchOnce(f, deadline)
+			err = v.fetchOnce(f)
 		} else {
 			err = v.fetchPatiently(f)
 		}
@@ -170,8 +170,8 @@ func (v *Volume) fetchPatiently(f *fetch) error {
 }
 
 // fetchOnce only finds out whether the remote has come back this moment.
-func (v *Volume) fetchOnce(f *fetch, deadline time.Time) error {
-	ctx, cancel := context.WithDeadline(v.ctx, deadline)
+func (v *Volume) fetchOnce(f *fetch) error {
+	ctx, cancel := context.WithTimeout(v.ctx, repeatPatience)
 	defer cancel()
 	err := v.withBudget(ctx, f, func() error {
 		return v.download(ctx, f.at, f.pages.Clone(), func(d delivery) error {

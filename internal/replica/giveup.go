@@ -7,8 +7,12 @@ import (
 	"github.com/RoaringBitmap/roaring/v2"
 )
 
-// repeatPatience is how far past a read's deadline its repeats may go.
-const repeatPatience = time.Second
+const (
+	// repeatPatience is how long the repeat of a failed read waits.
+	repeatPatience = time.Second
+	// repeatsFor has room for the two repeats that a fault on a mapping makes.
+	repeatsFor = 2 * repeatPatience
+)
 
 // giveUps are the fetches that have just stopped waiting for the remote. The kernel
 // repeats a failed read at once, and its program must not wait twice.
@@ -22,15 +26,10 @@ type giveUp struct {
 func (g *giveUps) add(pages *roaring.Bitmap) {
 	now := time.Now()
 	*g = slices.DeleteFunc(*g, func(old giveUp) bool { return !now.Before(old.until) })
-	*g = append(*g, giveUp{pages, now.Add(repeatPatience)})
+	*g = append(*g, giveUp{pages, now.Add(repeatsFor)})
 }
 
-// deadlineFor reports whether a fetch of the pages is a repeat, and when it must end.
-func (g *giveUps) deadlineFor(pages *roaring.Bitmap) (time.Time, bool) {
-	for _, old := range slices.Backward(*g) {
-		if time.Now().Before(old.until) && old.pages.Intersects(pages) {
-			return old.until, true
-		}
-	}
-	return time.Time{}, false
+// covers reports whether a fetch of the pages is a repeat.
+func (g *giveUps) covers(pages *roaring.Bitmap) bool {
+	return slices.ContainsFunc(*g, func(old giveUp) bool { return time.Now().Before(old.until) && old.pages.Intersects(pages) })
 }

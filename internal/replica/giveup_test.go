@@ -40,6 +40,7 @@ func TestARepeatedReadSharesTheDeadline(t *testing.T) {
 		failsAfter(0, outagePatience, outagePatience+time.Second)
 		failsAfter(1, outagePatience, outagePatience+time.Second) // it is no repeat
 		failsAfter(1, 0, repeatPatience)
+		failsAfter(1, 0, repeatPatience)
 		failsAfter(1, outagePatience, outagePatience+time.Second)
 		r.SetRemote(r.tap)
 		r.expect(1, 1, 1)
