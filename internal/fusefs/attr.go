@@ -114,6 +114,9 @@ func (k *kernel) SetAttr(interrupted <-chan struct{}, in *fuse.SetAttrIn, out *f
 	if err != nil {
 		return sideStatus(err)
 	}
+	if k.helped.Load() > 0 && isHelper(in.Pid) { // it only wants the kernel's event
+		return sideStatus(k.getAttr(in.NodeId, out))
+	}
 	if t.role != sideRole && k.opts.ReadOnly {
 		return fuse.EROFS
 	}

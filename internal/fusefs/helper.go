@@ -16,6 +16,8 @@ import (
 	"syscall"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"graft/internal/sqlite"
 )
 
@@ -109,6 +111,8 @@ func (h *helper) stat(path string) (exists bool, err error) {
 
 func (h *helper) flush(path string) error { return h.client.Call("Errands.Flush", path, new(bool)) }
 
+func (h *helper) touch(path string) error { return h.client.Call("Errands.Touch", path, new(bool)) }
+
 func (h *helper) warm(path string) error { return h.client.Call("Errands.Warm", path, new(bool)) }
 
 // lockLevel is the strongest lock that anyone holds on the database's shared range.
@@ -174,6 +178,11 @@ func (*errands) Flush(path string, _ *bool) error {
 		return err
 	}
 	return errors.Join(f.Sync(), f.Close())
+}
+
+// Touch sets the time of modification alone, which the kernel reports as a write.
+func (*errands) Touch(path string, _ *bool) error {
+	return unix.UtimesNanoAt(unix.AT_FDCWD, path, []unix.Timespec{{Nsec: unix.UTIME_OMIT}, {Nsec: unix.UTIME_NOW}}, unix.AT_SYMLINK_NOFOLLOW)
 }
 
 func (*errands) Warm(path string, _ *bool) error {

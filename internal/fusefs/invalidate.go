@@ -75,6 +75,17 @@ func (m *Mount) refreshLength() {
 	}
 }
 
+// tellWatchers causes inotify's IN_MODIFY, as no notice to the kernel does. The
+// kernel takes the file's length from the answer, so the caller holds switchMu.
+func (m *Mount) tellWatchers() {
+	if m.conn == nil {
+		return
+	}
+	if err := m.help(func(h *helper) error { return h.touch(m.File()) }); err != nil {
+		m.log.Debug("cannot tell watchers of a change", "err", err)
+	}
+}
+
 func (m *Mount) invalidateName(name string) {
 	if m.conn != nil {
 		m.conn.DropName(fuse.FUSE_ROOT_ID, name)

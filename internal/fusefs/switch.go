@@ -43,6 +43,9 @@ func (h host) Switch(_ context.Context, s *replica.Switch) error {
 	}
 	h.mu.Unlock()
 	h.unpatchAfter(func() {})
+	if err == nil {
+		h.tellWatchers()
+	}
 	return err
 }
 
