@@ -12,7 +12,7 @@ GENERATORS    := github.com/bufbuild/buf/cmd/buf@v1.75.0 \
                  connectrpc.com/connect/cmd/protoc-gen-connect-go@v1.21.1
 
 TEST_DEBS  := e2fsprogs fio fuse3 g++ gcc git liblmdb-dev libsqlite3-dev lmdb-utils mount \
-              qemu-utils rsync sqlcipher sqlite3 strace util-linux-extra
+              qemu-utils rsync sqlcipher sqlite3 strace systemd util-linux-extra
 BENCH_DEBS := e2fsprogs fuse3 gcc libsqlite3-dev mount rclone s3backer sqlite3
 
 PACKAGES = $(shell go list ./... | grep -v '^graft/integration')

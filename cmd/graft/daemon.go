@@ -29,7 +29,20 @@ Example:
 			}
 			return daemon.Run(c.Context, daemon.Options{Dir: cl.Dir(), Spawned: c.Bool(control.SpawnedFlag), MetricsListen: c.String("metrics-listen")})
 		}),
-		Subcommands: []*cli.Command{daemonStopCommand()},
+		Subcommands: []*cli.Command{daemonStopCommand(), daemonPushCommand()},
+	}
+}
+
+func daemonPushCommand() *cli.Command {
+	return &cli.Command{
+		Name:  "push",
+		Usage: "push every volume of a running daemon",
+		Description: `It is for the moment before a machine loses its network. Volumes whose sync mode
+does not push are left out, and no daemon is started.
+
+Example:
+   graft daemon push`,
+		Action: withClient(func(c *cli.Context, cl *client.Client) error { return cl.PushRunning(c.Context, unmountTimeout) }),
 	}
 }
 

@@ -17,6 +17,8 @@ type Status struct {
 	LocalLSN         int64    `json:"local_lsn"`
 	RemoteLSN        int64    `json:"remote_lsn"`
 	UnpushedCommits  int64    `json:"unpushed_commits"`
+	UnpushedSeconds  float64  `json:"unpushed_seconds"`
+	TokenExpires     string   `json:"token_expires"`
 	UncommittedBytes int64    `json:"uncommitted_bytes"`
 	SizeBytes        int64    `json:"size_bytes"`
 	CachedBytes      int64    `json:"cached_bytes"`
@@ -38,6 +40,7 @@ type Commit struct {
 	SizeBytes    int64  `json:"size_bytes"`
 	ChangedPages int64  `json:"changed_pages"`
 	Client       string `json:"client"`
+	Kind         string `json:"kind"`
 }
 
 // JSON runs a command with --json and decodes the array that it prints.

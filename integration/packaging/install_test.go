@@ -6,6 +6,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	h "graft/integration/harness"
@@ -37,6 +38,14 @@ func TestInstall(t *testing.T) {
 
 	t.Run("make package", func(t *testing.T) {
 		h.Exec(t, "make", "-C", source, "package", "VERSION=1.2.3")
+		bucket, keys := h.S3Remote(t), ""
+		for _, name := range []string{"AWS_ACCESS_KEY_ID=", "AWS_SECRET_ACCESS_KEY="} {
+			for _, variable := range bucket.Env {
+				if value, ok := strings.CutPrefix(variable, name); ok {
+					keys += " " + value
+				}
+			}
+		}
 		dist := source + "/dist/graft_1.2.3_"
 		out := onNewMachine(t, "dpkg --path-include='/usr/share/*' -i "+dist+"*.deb", `
 			graft version
@@ -54,12 +63,36 @@ func TestInstall(t *testing.T) {
 			graft status v
 			graft daemon stop
 
+			# Without _netdev, and with a network that comes up after the local file systems.
+			echo 'v /mnt/x graft x-systemd.requires=graft.service 0 0' >/etc/fstab
+			printf '[Unit]\nBefore=network.target\n[Service]\nExecStart=/bin/true\n' >/etc/systemd/system/net.service
+			printf '[Unit]\nWants=multi-user.target network.target net.service mnt-x.mount\n' >/etc/systemd/system/boot.target
+			for options in '' _netdev,; do
+				sed -i "s/ x-systemd/ ${options}x-systemd/" /etc/fstab
+				systemd-analyze verify --generators --man=no boot.target graft.service graft-push.service >/home/verify 2>&1 || :
+				if grep -i 'cycle\|graft\|mnt-x' /home/verify >&2; then exit 1; fi
+			done
+
+			# The option user implies noexec.
+			install -d -o 54321 /home/you /mnt/y
+			echo 'yours /mnt/y graft user,noauto,create 0 0' >/etc/fstab
+			as_user mount /mnt/y
+			echo by a user: $(findmnt -no OPTIONS /mnt/y | grep -o noexec)
+			as_user env HOME=/home/you graft daemon stop
+
+			# The bucket's keys are in root's home alone.
+			mount -t tmpfs none ~root
+			mkdir ~root/.aws
+			printf '[default]\naws_access_key_id = %s\naws_secret_access_key = %s\n' `+keys+` >~root/.aws/credentials
+			mount -t graft w /mnt/x -o 'create,remote=`+bucket.URL+`'
+			graft daemon stop
+
 			dpkg --purge graft
 			test ! -e /usr/bin/graft
 			tar -xf `+dist+`*.tar.gz -C /usr/local --strip-components 1
 			echo from the tarball: $(/usr/local/bin/graft version)`)
 		h.Mentions(t, out, "graft 1.2.3", ".SS graft mount VOLUME PATH", `"/usr/bin/graft" server`,
-			"through fstab", "/mnt/x/data (read-only)", "from the tarball: graft 1.2.3")
+			"through fstab", "by a user: noexec", "/mnt/x/data (read-only)", "from the tarball: graft 1.2.3")
 	})
 
 	t.Run("make demo", func(t *testing.T) {

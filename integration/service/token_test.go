@@ -3,11 +3,13 @@ package service
 import (
 	"crypto/x509"
 	"encoding/pem"
+	"errors"
 	"fmt"
 	"net/http/httptest"
 	"os"
 	"path/filepath"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -75,7 +77,20 @@ func TestWhatKeepsAClientOutIsNamed(t *testing.T) {
 	oneLine(t, reader.Fails(1, "fork", "v"), "write access")
 	oneLine(t, reader.Fails(1, "create", "w"), "admin")
 
-	h.WriteAt(t, reader.Mount("v"), 0, []byte("refused"))
+	mounted := reader.Run("mount", "v", h.TempDir(t))
+	h.Mentions(t, mounted.Stderr, "read-only", "token")
+	if err := h.TryWriteAt(t, strings.TrimSpace(mounted.Stdout), 0, []byte("refused")); !errors.Is(err, syscall.EROFS) {
+		t.Errorf("a write with a read token: %v", err)
+	}
+	if expires, err := time.Parse(time.RFC3339, reader.Status("v").TokenExpires); err != nil || time.Until(expires).Round(time.Hour) != time.Hour {
+		t.Errorf("a token for an hour expires at %v: %v", expires, err)
+	}
+	reader.OK("unmount", "v")
+
+	// Commits that were made with a write token, and are left with a read token.
+	h.WriteAt(t, reader.Mount("v", "--sync", "off", "--token-file", saveSecret(t, tm.issue("v", "write", "1h"))), 0, []byte("refused"))
+	reader.OK("unmount", "v", "--timeout", "0")
+	reader.Mount("v")
 	oneLine(t, reader.Fails(1, "push", "v"), "write access")
 	h.Mentions(t, reader.OK("status"), "with new credentials")
 	oneLine(t, reader.Fails(1, "resolve", "v", "--merge"), "write access")

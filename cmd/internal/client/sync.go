@@ -73,6 +73,33 @@ func (c *Client) Push(ctx context.Context, arg string, timeout time.Duration) (g
 	return callLong(ctx, c, "pushing", control.Push, control.PushRequest{Access: access, Adopt: true, Timeout: timeout})
 }
 
+// PushRunning gives each volume that a running daemon would push that long to do so.
+func (c *Client) PushRunning(ctx context.Context, timeout time.Duration) error {
+	conn, err := control.Dial(ctx, c.dir)
+	if errors.Is(err, control.ErrNoDaemon) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	if err := c.use(ctx, conn); err != nil {
+		return err
+	}
+	rows, err := call(ctx, c, control.Statuses, nil)
+	for _, row := range rows {
+		if row.UnpushedCommits == 0 || !row.Sync.Pushes() {
+			continue
+		}
+		local, pushErr := c.local(ctx, row.Volume.String(), false)
+		if pushErr == nil {
+			pushErr = c.pushLeftovers(ctx, *local, timeout)
+		}
+		if pushErr != nil {
+			err = errors.Join(err, fmt.Errorf("%s: %w", row.Label(), pushErr))
+		}
+	}
+	return err
+}
+
 // Pull returns the remote commit that the file then shows.
 func (c *Client) Pull(ctx context.Context, arg string, minLSN graft.LSN, timeout time.Duration) (graft.LSN, error) {
 	_, access, err := c.access(ctx, arg)

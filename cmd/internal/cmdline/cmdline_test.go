@@ -87,7 +87,7 @@ func TestFromMountHelper(t *testing.T) {
 		"v /p -f":        "",
 		"v /p -o odd":    `!unknown mount option "odd"`,
 		"v /p -o sync":   `!unknown mount option "sync"`,
-		"v /p -o suid": `!unknown mount option "suid"`,
+		"v /p -o suid":   `!unknown mount option "suid"`,
 		"v":              "!usage",
 	})
 }

@@ -26,9 +26,9 @@ type Conn struct {
 	stopWatch func()
 }
 
-// errNoDaemon is a socket that nobody listens on, or one whose daemon left
+// ErrNoDaemon is a socket that nobody listens on, or one whose daemon left
 // without a greeting.
-var errNoDaemon = errors.New("no daemon is running")
+var ErrNoDaemon = errors.New("no daemon is running")
 
 func greet(ctx context.Context, dir datadir.Dir, socket *net.UnixConn) (*Conn, error) {
 	c := &Conn{dir: dir, socket: socket, in: json.NewDecoder(socket), stopWatch: watchForKill(dir)}
@@ -38,7 +38,7 @@ func greet(ctx context.Context, dir datadir.Dir, socket *net.UnixConn) (*Conn, e
 	case !stop():
 		err = context.Cause(ctx)
 	case err != nil:
-		err = errNoDaemon
+		err = ErrNoDaemon
 	case c.hello.Error != nil:
 		err = c.hello.Error
 	default:

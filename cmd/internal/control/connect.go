@@ -35,7 +35,7 @@ func Dial(ctx context.Context, dir datadir.Dir) (*Conn, error) {
 	case errors.Is(err, fs.ErrPermission):
 		return nil, fmt.Errorf("the data directory %s is not yours: %w", dir, err)
 	case err != nil:
-		return nil, errNoDaemon
+		return nil, ErrNoDaemon
 	}
 	return greet(ctx, dir, socket)
 }
@@ -46,7 +46,7 @@ func DialOrLock(ctx context.Context, dir datadir.Dir) (*Conn, *os.File, error) {
 	ctx, cancel := context.WithTimeoutCause(ctx, patience, fmt.Errorf("the daemon of %s does not answer; its log is %s", dir, dir.Log()))
 	defer cancel()
 	for pause := time.Millisecond; ; pause = min(2*pause, 20*time.Millisecond) {
-		if conn, err := Dial(ctx, dir); !errors.Is(err, errNoDaemon) {
+		if conn, err := Dial(ctx, dir); !errors.Is(err, ErrNoDaemon) {
 			return conn, nil, err
 		}
 		if err := dir.Make(); err != nil {
@@ -74,7 +74,7 @@ func Connect(ctx context.Context, dir datadir.Dir) (*Conn, error) {
 		return nil, fmt.Errorf("start the daemon: %w", err)
 	}
 	conn, err = greet(ctx, dir, socket)
-	if errors.Is(err, errNoDaemon) {
+	if errors.Is(err, ErrNoDaemon) {
 		return nil, fmt.Errorf("the daemon ended as it started; its log is %s", dir.Log())
 	}
 	return conn, err

@@ -1,0 +1,143 @@
+package operations_test
+
+import (
+	"bytes"
+	"fmt"
+	"io"
+	"os"
+	"testing"
+	"time"
+
+	h "graft/integration/harness"
+)
+
+func TestHistoryCommandsTakeEffectUnderAWriter(t *testing.T) {
+	t.Parallel()
+	for _, mode := range []string{"delete", "wal"} {
+		t.Run(mode, func(t *testing.T) {
+			t.Parallel()
+			remote, seed, pragmas := h.S3Remote(t), h.TempDir(t)+"/seed", "pragma journal_mode = "+mode
+			h.CreateBank(t, seed, pragmas)
+			c := h.NewClient(t, remote)
+			c.OK("import", "--create", "v", seed)
+			m := c.Attach(remote, "v", h.TempDir(t))
+			writer := h.BankWriter(t, m.File, pragmas, h.Seed(t))
+			writer.Transfer(1 << 30)
+			for range 2 {
+				for _, command := range [][]string{{"restore", "--at", "1"}, {"import", seed}} {
+					m.Client.Await("v", "written to", func(s h.Status) bool { return s.UnpushedCommits > 0 })
+					m.Do(command[0], command[1:]...)
+				}
+			}
+			if writer.Exited() {
+				t.Fatal(writer.Output())
+			}
+			writer.Kill()
+			h.Equal(t, "step on a new client", h.AuditBank(t, m.Fresh()), h.AuditBank(t, m.File))
+
+			var replaced int
+			for _, commit := range c.Log("v") {
+				if commit.Kind != "write" {
+					replaced++
+					h.Equal(t, commit.Kind, m.Do("export", "-", "--at", fmt.Sprint(commit.LSN)) == string(bytes.TrimSpace(h.ReadFile(t, seed))), true)
+				}
+			}
+			h.Equal(t, "commits of the commands", replaced, 5)
+		})
+	}
+}
+
+func TestHistoryCommandThatCannotHoldWritersOffChangesNothing(t *testing.T) {
+	t.Parallel()
+	m := h.NewMount(t, h.DirRemote(t))
+	h.SQL(t, m.File, "create table t as select 1")
+	m.Push()
+	db := h.OpenSQLite(t, m.File, "begin; insert into t values(2)")
+	h.Mentions(t, m.Fails(1, "restore", "--at", "1"), "nothing was changed", "sqlite3")
+	db.Exec("commit")
+	h.WantSQL(t, m.Fresh(), "select count(*) from t", "2")
+	h.Equal(t, "commits", len(m.Client.Log("v")), 2)
+}
+
+// importSlowly imports content through a pipe, and runs meanwhile once the import has its base.
+func importSlowly(t *testing.T, m *h.Mount, content []byte, meanwhile func()) h.Result {
+	cmd := m.Client.Command("import", "v", "-")
+	out, in := io.Pipe()
+	cmd.Stdin = out
+	done := make(chan h.Result)
+	go func() {
+		defer out.Close()
+		done <- h.Run(t, cmd)
+	}()
+	_, err := in.Write(content)
+	h.Must(t, err)
+	meanwhile()
+	h.Must(t, in.Close())
+	return <-done
+}
+
+func TestImportUndoesWhatThisClientWroteMeanwhile(t *testing.T) {
+	t.Parallel()
+	m, content := h.NewMount(t, h.DirRemote(t)), h.Random(1, 2*h.MiB)
+	clear(content[h.Page : 2*h.Page])
+	h.WriteFile(t, m.File, content)
+	content[5*h.Page]++
+	imported := importSlowly(t, m, content, func() {
+		h.WriteAt(t, m.File, 0, h.Random(2, 8*h.Page))
+		h.WriteAt(t, m.File, 3*h.MiB, []byte("longer"))
+	})
+	h.Equal(t, imported.String(), imported.Code, 0)
+	m.WantEverywhere(content)
+
+	other := m.Other()
+	refused := importSlowly(t, m, content, func() {
+		h.WriteFile(t, other.File, []byte("theirs"))
+		other.Push()
+	})
+	h.Mentions(t, refused.Stderr, "nothing was changed")
+	m.Pull()
+	m.WantEverywhere([]byte("theirs"))
+}
+
+func TestImportKeepsWhatFitsInTheCache(t *testing.T) {
+	t.Parallel()
+	remote, source := h.S3Remote(t), h.TempDir(t)+"/source"
+	c, content := h.NewClient(t, remote), h.Random(1, 10*h.MiB)
+	h.WriteFile(t, source, content)
+	c.OK("import", "--create", "v", source)
+
+	small := h.NewClient(t, remote)
+	small.OK("import", "--create", "w", source, "--cache-size", "4MiB")
+	if kept := small.Status("w").CachedBytes; kept < 3*h.MiB || kept > 4*h.MiB {
+		t.Errorf("a cache of 4 MiB has kept %d bytes", kept)
+	}
+	h.WantFile(t, small.Mount("w"), content)
+
+	remote.Stop()
+	m := c.Attach(remote, "v", h.TempDir(t))
+	h.WantFile(t, m.File, content)
+	h.WriteFile(t, m.File, []byte("with the mount's keys"))
+	remote.Restart()
+	m.AwaitState("synced")
+}
+
+func TestFailedImportLeavesNoCopy(t *testing.T) {
+	t.Parallel()
+	c, source := h.NewClient(t, h.DirRemote(t)), h.TempDir(t)+"/source"
+	c.OK("create", "v")
+	h.Exec(t, "mkfifo", source)
+	command := h.Start(t, c.Command("import", "v", source))
+	pipe, err := os.OpenFile(source, os.O_WRONLY, 0)
+	h.Must(t, err)
+	defer pipe.Close()
+	h.Must(t, pipe.SetDeadline(time.Now().Add(h.Patience)))
+	_, err = pipe.Write(h.Random(1, 10*h.MiB))
+	h.Must(t, err)
+	command.Kill()
+	h.Eventually(t, func() error {
+		if out := c.OK("status", "--json"); out != "[]" {
+			return fmt.Errorf("this client still has %s", out)
+		}
+		return nil
+	})
+}
