@@ -3,13 +3,11 @@ package service
 import (
 	"crypto/x509"
 	"encoding/pem"
-	"errors"
 	"fmt"
 	"net/http/httptest"
 	"os"
 	"path/filepath"
 	"strings"
-	"syscall"
 	"testing"
 	"time"
 
@@ -79,7 +77,7 @@ func TestWhatKeepsAClientOutIsNamed(t *testing.T) {
 
 	mounted := reader.Run("mount", "v", h.TempDir(t))
 	h.Mentions(t, mounted.Stderr, "read-only", "token")
-	if err := h.TryWriteAt(t, strings.TrimSpace(mounted.Stdout), 0, []byte("refused")); !errors.Is(err, syscall.EROFS) {
+	if err := h.TryWriteAt(t, strings.TrimSpace(mounted.Stdout), 0, []byte("refused")); err == nil || !strings.Contains(err.Error(), "Read-only") {
 		t.Errorf("a write with a read token: %v", err)
 	}
 	if expires, err := time.Parse(time.RFC3339, reader.Status("v").TokenExpires); err != nil || time.Until(expires).Round(time.Hour) != time.Hour {
