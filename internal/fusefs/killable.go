@@ -27,7 +27,7 @@ func (m *Mount) awaitTurn(c fusedev.Caller, dismiss func(), edges ...int64) erro
 		}
 	}
 	m.txMu.Lock()
-	m.txMu.Unlock() //nolint:gocritic,staticcheck // only the wait is wanted
+	m.txMu.Unlock() //nolint:staticcheck // only the wait is wanted
 	if stop() {
 		return errKilled
 	}
