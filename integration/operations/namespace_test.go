@@ -4,6 +4,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"testing"
 
 	h "graft/integration/harness"
@@ -11,8 +12,7 @@ import (
 
 // unshared returns cmd to be run in a mount namespace of its own, after a script.
 func unshared(cmd *exec.Cmd, script string, flags ...string) *exec.Cmd {
-	args := append(flags, "--mount", "sh", "-c", script+` && exec "$@"`, "sh")
-	inside := exec.Command("unshare", append(args, cmd.Args...)...)
+	inside := exec.Command("unshare", slices.Concat(flags, []string{"--mount", "sh", "-c", script + ` && exec "$@"`, "sh"}, cmd.Args)...)
 	inside.Env = cmd.Env
 	return inside
 }

@@ -49,11 +49,12 @@ func (m *Mount) Unmount(how Ending) (cutOff string, err error) {
 func (m *Mount) detach(how Ending) (cutOff string, err error) {
 	m.switchMu.Lock()
 	defer m.switchMu.Unlock()
-	if m.closeGateIfIdle() {
+	switch {
+	case m.closeGateIfIdle():
 		defer m.openGate()
-	} else if how == IfUnused || how == IfClosed {
+	case how == IfUnused || how == IfClosed:
 		return "", fusedev.ErrBusy
-	} else {
+	default:
 		cutOff = describe(m.openers())
 	}
 	force := how != IfUnused

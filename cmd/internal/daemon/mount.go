@@ -221,14 +221,18 @@ func (d *daemon) attach(v *volume, m *mount, req control.MountRequest) (err erro
 func catchUp(ctx context.Context, s *control.Session, v *volume, probe bool) {
 	var err error
 	if status := v.Status(); status.UnpushedCommits == 0 || probe {
-		limit := firstPull
-		if len(status.Warnings) > 0 {
-			// A journal holds the pull back, and nobody has the file yet to end it.
-			limit = time.Second
+		pull := func(limit time.Duration) error {
+			ctx, cancel := context.WithTimeout(ctx, limit)
+			defer cancel()
+			return v.Pull(ctx, 0)
 		}
-		ctx, cancel := context.WithTimeout(ctx, limit)
-		defer cancel()
-		err = v.Pull(ctx, 0)
+		// A journal may hold the pull back, and nobody has the file yet to end it.
+		if len(status.Warnings) > 0 {
+			err = pull(time.Second)
+		}
+		if len(status.Warnings) == 0 || errors.Is(err, context.DeadlineExceeded) {
+			err = pull(firstPull)
+		}
 	}
 	switch status := v.Status(); {
 	case status.State == replica.Conflict:
