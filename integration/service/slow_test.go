@@ -144,10 +144,12 @@ func TestPushesThatTimeOutAddUp(t *testing.T) {
 				}
 				return nil
 			}
-			if push() == nil || push() == nil {
-				t.Fatal("three segments were pushed in two")
+			for range 2 {
+				if push() == nil {
+					t.Fatal("three segments were pushed in two")
+				}
 			}
-			// Of the two that landed, at least one is out of date now.
+			// This changes the first segment and the last, so at least one that has landed.
 			for _, offset := range []int{0, 8*h.MiB + 512*h.KiB} {
 				h.WriteAt(t, m.File, int64(offset), []byte("again"))
 				copy(content[offset:], "again")

@@ -18,6 +18,8 @@ const (
 	slowestBytesPerSecond = 64 << 10
 	// maxOverdue bounds the threads that a hung file system holds.
 	maxOverdue = 256
+	// maxCongested is how much longer a call may wait behind slow ones.
+	maxCongested = 2 * time.Minute
 )
 
 // A deadline gives up calls to a file system that hangs, as NFS does while its
@@ -26,6 +28,8 @@ type deadline struct {
 	root     string
 	patience time.Duration
 	overdue  atomic.Int32
+	// congested is when a call last moved its bytes, but slowly.
+	congested atomic.Pointer[time.Time]
 }
 
 // within returns the result of a call that moves size bytes, unless ctx ends or
@@ -44,6 +48,7 @@ func within[T any](ctx context.Context, d *deadline, size int, call func(context
 	defer cancel()
 	timer := time.AfterFunc(limit, func() {
 		d.overdue.Add(1)
+		d.awaitSilence(callCtx)
 		cancel()
 	})
 	var (
@@ -52,7 +57,11 @@ func within[T any](ctx context.Context, d *deadline, size int, call func(context
 	)
 	done := make(chan struct{})
 	go func() {
+		began := time.Now()
 		value, err = call(callCtx)
+		if err == nil && size > 0 && time.Since(began) > d.patience/10 {
+			d.congested.Store(new(time.Now()))
+		}
 		if !timer.Stop() {
 			d.overdue.Add(-1)
 		}
@@ -69,6 +78,19 @@ func within[T any](ctx context.Context, d *deadline, size int, call func(context
 		return none, ctx.Err()
 	}
 	return none, d.errHung(limit)
+}
+
+// awaitSilence waits while slow calls go on ending, as calls share one link.
+func (d *deadline) awaitSilence(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(ctx, maxCongested)
+	defer cancel()
+	for last := d.congested.Load(); last != nil && time.Since(*last) < d.patience; last = d.congested.Load() {
+		select {
+		case <-time.After(d.patience - time.Since(*last)):
+		case <-ctx.Done():
+			return
+		}
+	}
 }
 
 // run is within for a call that has no result.

@@ -2,11 +2,14 @@ package objstore
 
 import (
 	"bytes"
+	"context"
 	"os"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
 
+	"graft"
 	"graft/internal/remote"
 )
 
@@ -40,4 +43,21 @@ func TestDirShowsProgressOnlyWhereItIsSlow(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestADirCallMayWaitBehindSlowOnes(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		d := &deadline{patience: dirPatience}
+		takes := func(size int, took time.Duration) error {
+			return d.run(t.Context(), size, func(context.Context) error { time.Sleep(took); return nil })
+		}
+		var calls sync.WaitGroup
+		calls.Go(func() { want(t, takes(0, time.Minute), nil) })
+		calls.Go(func() { want(t, takes(0, 90*time.Second), graft.ErrUnavailable) })
+		for range 10 {
+			want(t, takes(1, 5*time.Second), nil)
+		}
+		calls.Wait()
+		time.Sleep(time.Minute)
+	})
 }

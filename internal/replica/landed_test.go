@@ -71,6 +71,7 @@ func halfPushed(t *testing.T, during func(*rig)) (*rig, *uplink) {
 	r.fsync(0, 4*segmentPages, 1)
 	wantError(t, r.Push(t.Context(), nil), graft.ErrUnavailable)
 	time.Sleep(time.Minute)
+	synctest.Wait()
 	link.before = func(context.Context, int64) error { return nil }
 	return r, link
 }
