@@ -73,13 +73,14 @@ func (w *watch) expire() {
 	if w.conn != nil {
 		silence = min(silence, time.Since(w.conn.lastHeard()))
 	}
-	if seen := w.link.seen.Load(); seen != nil && silence < congestedPatiences*w.patience {
-		silence = min(silence, time.Since(*seen))
+	left := w.patience - silence
+	if seen := w.link.seen.Load(); seen != nil {
+		left = max(left, min(w.patience-time.Since(*seen), congestedPatiences*w.patience-silence))
 	}
 	switch {
 	case !w.waiting:
-	case silence < w.patience:
-		w.timer.Reset(w.patience - silence)
+	case left > 0:
+		w.timer.Reset(left)
 	default:
 		w.cancel(fmt.Errorf("%w for %s", ErrStalled, w.patience))
 	}
