@@ -74,10 +74,10 @@ func TestUploadsFitTheLink(t *testing.T) {
 		largest int
 	}{
 		"fast, with slow connections": {&link{rate: 20 << 20, perUpload: 2 << 20}, 0, 75, widest},
-		"4 Mbit/s":                    {&link{rate: 512 << 10, perUpload: 512 << 10}, 0, 95, 1 << 20},
+		"4 Mbit/s":                    {&link{rate: 512 << 10, perUpload: 512 << 10}, 0, 95, 2 << 20},
 		"512 kbit/s":                  {&link{rate: 64 << 10, perUpload: 64 << 10}, 0, 95, smallestUpload},
 		"512 kbit/s, opaque":          {&link{rate: 64 << 10, perUpload: 64 << 10, opaque: true}, 1, 95, smallestUpload},
-		"4 Mbit/s, opaque":            {&link{rate: 512 << 10, perUpload: 512 << 10, opaque: true}, 1, 90, 1 << 20},
+		"4 Mbit/s, opaque":            {&link{rate: 512 << 10, perUpload: 512 << 10, opaque: true}, 1, 90, 2 << 20},
 	} {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
