@@ -11,7 +11,7 @@ GENERATORS    := github.com/bufbuild/buf/cmd/buf@v1.75.0 \
                  google.golang.org/protobuf/cmd/protoc-gen-go@v1.36.12 \
                  connectrpc.com/connect/cmd/protoc-gen-connect-go@v1.21.1
 
-TEST_DEBS  := e2fsprogs fio fuse3 g++ gcc git liblmdb-dev libsqlite3-dev lmdb-utils mount \
+TEST_DEBS  := bsdutils e2fsprogs fio fuse3 g++ gcc git liblmdb-dev libsqlite3-dev lmdb-utils mount \
               qemu-utils rsync sqlcipher sqlite3 strace systemd util-linux-extra
 BENCH_DEBS := e2fsprogs fuse3 gcc libsqlite3-dev mount rclone s3backer sqlite3
 

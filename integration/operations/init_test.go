@@ -3,7 +3,9 @@ package operations_test
 import (
 	"fmt"
 	"os"
+	"os/exec"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
@@ -32,6 +34,19 @@ func descendants(pid int) (pids []int) {
 		}
 	}
 	return pids
+}
+
+func TestFirstProcessWithATerminal(t *testing.T) {
+	t.Parallel()
+	first := h.NewClient(t, h.DirRemote(t)).Command("mount", "--create", "v", h.TempDir(t), "--", "bash", "-c", `"$APP"`, "app", "INT")
+	terminal := exec.Command("script", "-qec", "exec unshare --mount --pid --fork --mount-proc --kill-child setsid -c "+strings.Join(first.Args, " "), "/dev/null")
+	terminal.Env = slices.Concat(first.Env, []string{"APP=" + app, "SHELL=/bin/sh"})
+	container := h.Start(t, terminal)
+	container.Expect("ready")
+	container.Send("\x1a") // Ctrl-Z
+	container.Expect("^Z")
+	h.Must(t, syscall.Kill(descendants(container.PID())[1], syscall.SIGINT))
+	container.Close()
 }
 
 func TestFirstProcessOfAContainer(t *testing.T) {

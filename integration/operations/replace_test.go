@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"strings"
 	"testing"
 	"time"
 
@@ -119,6 +120,32 @@ func TestImportKeepsWhatFitsInTheCache(t *testing.T) {
 	h.WriteFile(t, m.File, []byte("with the mount's keys"))
 	remote.Restart()
 	m.AwaitState("synced")
+}
+
+func TestCachedImportChangesNoOtherCommand(t *testing.T) {
+	t.Parallel()
+	staging, production := h.DirRemote(t), h.DirRemote(t)
+	c, other := h.NewClient(t, nil), h.NewClient(t, production)
+	put := func(c *h.Client, text string, flags ...string) {
+		cmd := c.Command(append([]string{"import", "v", "-"}, flags...)...)
+		cmd.Stdin = strings.NewReader(text)
+		h.Output(t, cmd)
+	}
+	c.OK("remote", "set", staging.URL)
+	c.OK("create", "v")
+	other.OK("create", "v")
+	put(c, "production", "--remote", production.URL)
+	put(c, "staging")
+	c.OK("delete", "v", "--yes")
+	h.Equal(t, "export", other.OK("export", "v", "-"), "production")
+
+	production.Stop()
+	c.Fails(1, "push", "v", "--remote", production.URL)
+	production.Restart()
+	put(other, "newer")
+	c.OK("hydrate", "v", "--remote", production.URL)
+	production.Stop()
+	h.WantFile(t, c.Mount("v"), []byte("newer"))
 }
 
 func TestFailedImportLeavesNoCopy(t *testing.T) {

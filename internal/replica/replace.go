@@ -12,8 +12,12 @@ import (
 	"graft/internal/remote"
 )
 
-// replacePatience is how long Replace tries to find programs between two transactions.
-const replacePatience = 5 * time.Second
+const (
+	// replacePatience is how long Replace tries to find programs between two transactions.
+	replacePatience = 5 * time.Second
+	// longestHold is how long they then wait for a remote that fails midway.
+	longestHold = 2 * time.Minute
+)
 
 // A Replacement is a commit that is made in the remote, and not by a program.
 type Replacement struct {
@@ -64,13 +68,17 @@ func (v *Volume) tryReplace(ctx context.Context, rep Replacement) (made graft.Sn
 				return nil, err
 			}
 			// From here on, giving up would leave programs on the old content.
-			ctx, cancel := context.WithCancel(context.WithoutCancel(ctx))
+			held, cancel := context.WithCancel(context.WithoutCancel(ctx))
 			defer cancel()
-			defer context.AfterFunc(v.ctx, cancel)()
-			if made, err = rep.Commit(ctx, r, head); err != nil {
+			defer context.AfterFunc(ctx, func() { time.AfterFunc(replacePatience, cancel) })()
+			err = insist(held, func() (err error) {
+				made, err = rep.Commit(held, r, head)
+				return err
+			})
+			if err != nil {
 				return nil, err
 			}
-			return v.follow(ctx, r, made, rep.Staged)
+			return v.follow(held, r, made, rep.Staged)
 		},
 	})
 	return made, err
@@ -100,7 +108,7 @@ func (v *Volume) prepareReplace(ctx context.Context, r remote.Remote, base graft
 	return head, err
 }
 
-// follow makes a remote commit the base. It waits out an outage as a read does.
+// follow makes a remote commit the base.
 func (v *Volume) follow(ctx context.Context, r remote.Remote, to graft.Snapshot, staged *Staging) (*roaring.Bitmap, error) {
 	var g remote.Graft
 	err := insist(ctx, func() (err error) {
@@ -123,8 +131,9 @@ func (v *Volume) follow(ctx context.Context, r remote.Remote, to graft.Snapshot,
 	return v.adopt(p, false, v.judgeLocked)
 }
 
+// insist repeats a call through an outage.
 func insist(ctx context.Context, call func() error) error {
-	giveUp, retry := time.Now().Add(outagePatience), newBackoff(time.Second)
+	giveUp, retry := time.Now().Add(longestHold), newBackoff(time.Second)
 	for {
 		if err := call(); !errors.Is(err, graft.ErrUnavailable) || time.Now().After(giveUp) || !sleep(ctx, retry()) {
 			return err

@@ -29,12 +29,6 @@ func (v *Volume) beginCaching(ctx context.Context) *importCache {
 	if c.connectToCurrent(ctx) != nil {
 		return cache
 	}
-	if v.local == nil && v.Name != "" {
-		// A second volume of that name would make the name mean neither.
-		if other, err := c.find(ctx, v.Name, false); err != nil || other != nil && !other.ByPath {
-			return cache
-		}
-	}
 	scratch, err := os.CreateTemp(string(c.dir), "import-")
 	if err != nil {
 		return cache

@@ -64,7 +64,9 @@ func (c *Client) finish(ctx context.Context, mounted control.Known) error {
 	var stays error
 	if now != nil {
 		mounted = *now
-		if _, err := call(ctx, c, control.Unmount, control.UnmountRequest{Ref: mounted.Ref, Force: true, OpenFiles: control.Spare}); err != nil {
+		// An older daemon would force its way past open files.
+		req := control.UnmountRequest{Ref: mounted.Ref, Force: c.conn.CheckRevision() == nil, OpenFiles: control.Spare}
+		if _, err := call(ctx, c, control.Unmount, req); err != nil {
 			stays = fmt.Errorf("%s was not unmounted: %w", mounted.Label(), err)
 		}
 	}

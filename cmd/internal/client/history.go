@@ -103,6 +103,9 @@ func (c *Client) Delete(ctx context.Context, arg string) error {
 		return err
 	}
 	v, err := c.open(ctx, at, false)
+	if err != nil && at.local == nil {
+		at.local, _ = c.findAny(ctx, at.idOrName, at.endpoint.URL) // the first error says more
+	}
 	if err == nil {
 		err = v.pushFirst(ctx)
 	}

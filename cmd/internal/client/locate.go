@@ -17,6 +17,15 @@ func isWord(arg string) bool { return remote.CheckName(arg) == nil || remote.Sha
 
 // find asks the daemon for the local volume that arg means, or nil.
 func (c *Client) find(ctx context.Context, arg string, mounted bool) (*control.Known, error) {
+	return c.query(ctx, arg, control.Query{URL: c.url, Mounted: mounted})
+}
+
+// findAny is find that falls back on a copy that only caches an import.
+func (c *Client) findAny(ctx context.Context, arg, url string) (*control.Known, error) {
+	return c.query(ctx, arg, control.Query{URL: url, Imported: true})
+}
+
+func (c *Client) query(ctx context.Context, arg string, q control.Query) (*control.Known, error) {
 	if c.conn == nil && !c.dir.HasState() {
 		return nil, nil
 	}
@@ -24,7 +33,7 @@ func (c *Client) find(ctx context.Context, arg string, mounted bool) (*control.K
 	if err != nil && !isWord(arg) {
 		return nil, err
 	}
-	q := control.Query{Path: path, URL: c.url, Mounted: mounted}
+	q.Path = path
 	if isWord(arg) {
 		q.Word = arg
 	}
@@ -137,7 +146,7 @@ func (c *Client) open(ctx context.Context, at location, create bool) (v *Volume,
 	if v.Volume, v.created, err = control.LookUp(ctx, v.remote, at.idOrName, create); err != nil {
 		return nil, control.Explain(err, at.idOrName, at.endpoint.URL)
 	}
-	if at.local == nil || at.local.Ref == (control.Ref{ID: v.ID}) {
+	if at.local != nil && at.local.Ref == (control.Ref{ID: v.ID}) {
 		return v, nil
 	}
 	if at.inSameRemote() && at.local.Ref.ID != v.ID {
@@ -147,7 +156,7 @@ func (c *Client) open(ctx context.Context, at location, create bool) (v *Volume,
 		}
 		ui.Warn("%s", warning)
 	}
-	if v.local, err = c.find(ctx, v.ID.String(), false); v.local != nil && v.local.Ref != (control.Ref{ID: v.ID}) {
+	if v.local, err = c.findAny(ctx, v.ID.String(), at.endpoint.URL); v.local != nil && v.local.Ref != (control.Ref{ID: v.ID}) {
 		v.local = nil
 	}
 	return v, err

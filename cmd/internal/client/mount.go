@@ -47,6 +47,9 @@ func (c *Client) Mount(ctx context.Context, req control.MountRequest) (mounted c
 		ui.Warn("mounting read-only, as the token does not allow writing")
 		req.ReadOnly = true
 	}
+	if at.local == nil {
+		at.local, _ = c.findAny(ctx, at.idOrName, at.endpoint.URL) // it only helps in an outage
+	}
 	if at.inSameRemote() {
 		req.Known = at.local.Ref.ID
 	}

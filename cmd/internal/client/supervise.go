@@ -24,7 +24,7 @@ var (
 	// ownSignals concern this process or its job control, and are not passed on.
 	ownSignals = []syscall.Signal{
 		syscall.SIGCHLD, syscall.SIGURG, syscall.SIGPIPE, syscall.SIGPROF,
-		syscall.SIGTSTP, syscall.SIGTTIN, syscall.SIGTTOU, syscall.SIGCONT,
+		syscall.SIGTSTP, syscall.SIGTTIN, syscall.SIGTTOU,
 		syscall.SIGILL, syscall.SIGTRAP, syscall.SIGBUS, syscall.SIGFPE, syscall.SIGSEGV, syscall.SIGSYS,
 	}
 	// terminalSignals are those that a terminal sends to all of its foreground job.
@@ -45,8 +45,10 @@ func supervise(ctx context.Context, cmd *exec.Cmd) error {
 	if ctx.Err() != nil {
 		return ctx.Err() // the signal came before there was a program to take it
 	}
-	if os.Getpid() == 1 && ui.IsTerminal(os.Stdin) && inForeground() {
-		// The terminal's signals then go to the program alone, and a supervisor's come here.
+	// In a container with a terminal, the program gets that for itself. The
+	// terminal's signals then go to it alone, and a supervisor's come here.
+	ownTerminal := (os.Getpid() == 1 || os.Getppid() == 1) && ui.IsTerminal(os.Stdin) && ui.IsTerminal(os.Stdout) && inForeground()
+	if ownTerminal {
 		cmd.SysProcAttr = &syscall.SysProcAttr{Foreground: true, Ctty: syscall.Stdin}
 	}
 	if err := cmd.Start(); err != nil {
@@ -59,7 +61,7 @@ func supervise(ctx context.Context, cmd *exec.Cmd) error {
 			}
 		}
 	}()
-	return reapUntil(cmd.Process.Pid)
+	return reapUntil(cmd.Process.Pid, ownTerminal)
 }
 
 // inForeground reports whether this process gets the signals of a terminal.
@@ -73,14 +75,19 @@ func inForeground() bool {
 	return err == nil && group == syscall.Getpgrp()
 }
 
-// reapUntil reaps every child that ends, until that one has.
-func reapUntil(pid int) error {
+// reapUntil reaps every child that ends, until that one has. With ownTerminal it
+// undoes Ctrl-Z, as no shell would ever resume the program.
+func reapUntil(pid int, ownTerminal bool) error {
 	for {
 		var status syscall.WaitStatus
-		switch ended, err := syscall.Wait4(-1, &status, 0, nil); {
+		switch ended, err := syscall.Wait4(-1, &status, syscall.WUNTRACED, nil); {
 		case err != nil && !errors.Is(err, syscall.EINTR):
 			return os.NewSyscallError("wait4", err)
 		case ended != pid:
+		case status.Stopped():
+			if ownTerminal && status.StopSignal() == syscall.SIGTSTP {
+				_ = syscall.Kill(-pid, syscall.SIGCONT) // it may have been killed since
+			}
 		case status.Signaled():
 			return &ExitError{128 + int(status.Signal())}
 		case status.ExitStatus() != 0:

@@ -20,9 +20,12 @@ func (c *Client) Status(ctx context.Context, arg string) ([]control.Status, erro
 		}
 		return call(ctx, c, control.Statuses, nil)
 	}
-	local, err := c.local(ctx, arg, false)
+	local, err := c.findAny(ctx, arg, c.url)
 	if err != nil {
 		return nil, err
+	}
+	if local == nil {
+		return nil, c.unknown(arg)
 	}
 	return call(ctx, c, control.Statuses, &local.Ref)
 }

@@ -60,6 +60,8 @@ type Query struct {
 	URL string
 	// Mounted prefers a mount of the past to a volume that is not mounted.
 	Mounted bool
+	// Imported also finds a copy that only caches an import, if nothing else fits.
+	Imported bool
 }
 
 // A Ref names one of the daemon's volumes.

@@ -12,12 +12,12 @@ import (
 // A candidate is a volume that a VOLUME argument may mean.
 type candidate struct {
 	control.Known
-	superseded bool
+	superseded, imported bool
 }
 
 func (v *volume) candidate() candidate {
 	s, m := v.state()
-	c := candidate{control.Known{Ref: v.ref(), Name: v.Name(), Endpoint: s.endpoint()}, s.Superseded}
+	c := candidate{control.Known{Ref: v.ref(), Name: v.Name(), Endpoint: s.endpoint()}, s.Superseded, s.Imported}
 	if m != nil {
 		c.Mountpoint, c.File = m.path, m.fs.File()
 	} else {
@@ -35,7 +35,9 @@ func (v *volume) known() control.Known {
 func (d *daemon) find(_ context.Context, _ *control.Session, q control.Query) (*control.Known, error) {
 	var all []candidate
 	for _, v := range d.allVolumes() {
-		all = append(all, v.candidate())
+		if c := v.candidate(); q.Imported || !c.imported {
+			all = append(all, c)
+		}
 	}
 	k, err := choose(all, q)
 	if k == nil {
@@ -63,6 +65,7 @@ func choose(all []candidate, q control.Query) (*control.Known, error) {
 		q.Mounted = true
 	}
 	mounted := func(c candidate) bool { return c.Mountpoint != "" }
+	fits = prefer(fits, func(c candidate) bool { return !c.imported })
 	fits = prefer(fits, func(c candidate) bool { return c.Endpoint.URL == q.URL })
 	if q.Mounted {
 		fits = prefer(fits, mounted)

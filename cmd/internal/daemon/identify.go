@@ -39,9 +39,13 @@ func (d *daemon) identify(ctx context.Context, s *control.Session, r remote.Remo
 	}
 	t.volume, err = r.Lookup(lookCtx, req.Volume)
 	known := local.known()
+	settings, _ := local.state()
+	away := err != nil && (lookCtx.Err() != nil || errors.Is(err, graft.ErrUnavailable))
 	switch {
 	case err == nil && t.volume.ID == known.Ref.ID:
 		return t, nil
+	case settings.Imported && !away:
+		return d.lookUp(ctx, r, req)
 	case err == nil:
 	case ctx.Err() != nil || !live:
 		return t, control.Explain(err, req.Volume, req.Endpoint.URL)
@@ -51,7 +55,7 @@ func (d *daemon) identify(ctx context.Context, s *control.Session, r remote.Remo
 		}
 	default:
 		t.volume = remote.Volume{ID: known.Ref.ID, Name: known.Name}
-		if t.away = lookCtx.Err() != nil || errors.Is(err, graft.ErrUnavailable); t.away {
+		if t.away = away; away {
 			s.Warnf("the remote is away, so %s starts from what this client has: %v", known.Label(), err)
 		}
 		t.refused = !t.away

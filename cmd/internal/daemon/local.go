@@ -13,7 +13,7 @@ import (
 // These calls concern a volume's local copy, and need no mount.
 
 func (d *daemon) hydrate(ctx context.Context, s *control.Session, req control.HydrateRequest) (control.Status, error) {
-	v, _, err := d.haveOrAdd(ctx, req.Volume, req.Endpoint)
+	v, err := d.takeUp(ctx, req.Volume, req.Endpoint)
 	if err != nil {
 		return control.Status{}, err
 	}
@@ -21,19 +21,30 @@ func (d *daemon) hydrate(ctx context.Context, s *control.Session, req control.Hy
 	return d.status(v), err
 }
 
-func (d *daemon) haveOrAdd(ctx context.Context, wanted remote.Volume, e control.Endpoint) (v *volume, added bool, err error) {
+// takeUp returns the client's copy of a volume. One that is new, or that only
+// cached an import, is at the newest commit.
+func (d *daemon) takeUp(ctx context.Context, wanted remote.Volume, e control.Endpoint) (*volume, error) {
 	release, err := d.claim(ctx, wanted.ID)
 	if err != nil {
-		return nil, false, err
+		return nil, err
 	}
 	defer release()
-	if v = d.have(control.Ref{ID: wanted.ID}); v != nil {
-		return v, false, nil
+	v := d.have(control.Ref{ID: wanted.ID})
+	if v == nil {
+		kept := settings{Sync: control.SyncOff}
+		kept.setEndpoint(e, d.Dir)
+		return d.add(ctx, replica.Spec{Volume: wanted}, kept, "")
 	}
-	kept := settings{Sync: control.SyncOff}
-	kept.setEndpoint(e, d.Dir)
-	v, err = d.add(ctx, replica.Spec{Volume: wanted}, kept, "")
-	return v, err == nil, err
+	if s, _ := v.state(); !s.Imported {
+		return v, nil
+	}
+	if err := d.adopt(ctx, v, e); err != nil {
+		return nil, err
+	}
+	if err := d.hosted(v, func() error { return v.Pull(ctx, 0) }); err != nil {
+		return nil, err
+	}
+	return v, v.update(func(s *settings) { s.Imported = false })
 }
 
 // removeIfUnused removes a local copy that was made for a command which failed,
@@ -46,7 +57,7 @@ func (d *daemon) removeIfUnused(ctx context.Context, ref control.Ref) (gone bool
 		return false, err
 	}
 	defer release()
-	if _, m := v.state(); m != nil || v.hasOnlyCopy() || v.Status().Hydrated || v.NewestLSN() > 0 {
+	if _, m := v.state(); m != nil || v.hasOnlyCopy() || v.Status().Hydrated || v.NewestLSN() > 0 || d.importsInto(v) {
 		return false, nil
 	}
 	err = d.remove(v)

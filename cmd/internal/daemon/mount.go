@@ -165,7 +165,7 @@ func (d *daemon) serveKnown(ctx context.Context, s *control.Session, m *mount, v
 	}
 	switch {
 	case req.Endpoint == old.endpoint():
-	case old.endpoint() == control.Endpoint{URL: req.Endpoint.URL}: // there are none to lose, as after an import
+	case old.Imported && old.Remote == req.Endpoint.URL: // it has no credentials to lose
 		if err := d.switchTo(v, req.Endpoint); err != nil {
 			return err
 		}
@@ -178,12 +178,18 @@ func (d *daemon) serveKnown(ctx context.Context, s *control.Session, m *mount, v
 	}
 	// The new mode must hold before the mount's first commit.
 	v.Sync(replica.SyncOptions{})
-	err := v.update(func(s *settings) { s.Sync, s.PushInterval, s.Mountpoint = req.Sync, req.PushInterval, m.path })
+	err := v.update(func(s *settings) {
+		s.Sync, s.PushInterval, s.Mountpoint = req.Sync, req.PushInterval, m.path
+		s.Imported = false
+	})
 	if err == nil {
 		err = d.attach(v, m, req)
 	}
 	if err != nil {
-		err = errors.Join(err, v.update(func(s *settings) { s.Sync, s.PushInterval, s.Mountpoint = old.Sync, old.PushInterval, old.Mountpoint }))
+		err = errors.Join(err, v.update(func(s *settings) {
+			s.Sync, s.PushInterval, s.Mountpoint = old.Sync, old.PushInterval, old.Mountpoint
+			s.Imported = old.Imported
+		}))
 		v.syncUnmounted()
 		return err
 	}

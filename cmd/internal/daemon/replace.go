@@ -65,7 +65,11 @@ func (d *daemon) replace(ctx context.Context, s *control.Session, req control.Re
 	if made.LSN == 0 {
 		return made, explainReplace(ctx, v, err)
 	}
-	if err != nil {
+	if _, m := v.state(); err != nil && m != nil && !m.readOnly {
+		// The error loses its kind, as the volume is not in conflict yet.
+		return made, fmt.Errorf("commit %d is in the remote, but the mount of %s could not follow: %s; if a program writes before `graft pull %[2]s` succeeds, "+
+			"the volume is in conflict, and `graft resolve %[2]s --reset` completes the change", made.LSN, v.label(), err.Error())
+	} else if err != nil {
 		s.Warnf("this client does not show commit %d yet: %v", made.LSN, err)
 	}
 	if im != nil {

@@ -22,6 +22,9 @@ type settings struct {
 	Mountpoint string `json:"mountpoint,omitempty"`
 	// Superseded is set once the remote has given the name to another volume.
 	Superseded bool `json:"superseded,omitempty"`
+	// Imported is set while the copy is only there to cache an import. It then says
+	// nothing about what its name means, or where commands should look.
+	Imported bool `json:"imported,omitempty"`
 	// Deleted is set when this client deletes a volume that it has mounted.
 	Deleted bool `json:"deleted,omitempty"`
 }

@@ -66,8 +66,9 @@ func (c Change) Commit(ctx context.Context, r remote.Remote, head graft.Snapshot
 		commit = func() (graft.Snapshot, error) { return r.Commit(ctx, req) }
 	}
 	made, err := Insist(ctx, commit)
-	if errors.Is(err, graft.ErrUnavailable) {
-		err = fmt.Errorf("%w; `graft log` tells whether the commit landed", err)
+	if errors.Is(err, graft.ErrUnavailable) || err != nil && ctx.Err() != nil {
+		// An interruption loses its kind, so that all of this is shown.
+		err = fmt.Errorf("%w: the commit may or may not have landed (%s); `graft log` tells", graft.ErrUnavailable, err.Error())
 	}
 	return made, err
 }
