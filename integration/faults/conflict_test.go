@@ -38,7 +38,7 @@ func newConflict(t *testing.T, loser *h.Mount, theirPage, ourPage int) conflict 
 	c.ours = change(t, loser, base, ourPage, 'o')
 	c.theirs = change(t, c.winner, base, theirPage, 't')
 	c.winner.Push()
-	h.Mentions(t, loser.Fails(3, "push"), "--fork", "--reset", "--merge")
+	h.Mentions(t, loser.Fails(3, "push"), "--fork", "--reset")
 	return c
 }
 

@@ -5,11 +5,14 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"os/exec"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
 	h "graft/integration/harness"
+	"graft/internal/objstore/s3test"
 )
 
 func TestHistoryCommandsTakeEffectUnderAWriter(t *testing.T) {
@@ -146,6 +149,73 @@ func TestCachedImportChangesNoOtherCommand(t *testing.T) {
 	c.OK("hydrate", "v", "--remote", production.URL)
 	production.Stop()
 	h.WantFile(t, c.Mount("v"), []byte("newer"))
+}
+
+func TestCommitInACopyOfTheStoreLeavesThisClientAlone(t *testing.T) {
+	t.Parallel()
+	m, backup := h.NewMount(t, h.DirRemote(t)), h.TempDir(t)+"/backup"
+	for _, text := range []string{"first", "second"} {
+		h.WriteFile(t, m.File, []byte(text))
+		m.Push()
+	}
+	restoreInCopy := func() {
+		h.Sh(t, `rm -rf "$2" && cp -a "$1" "$2"`, m.Remote.Objects, backup+"/"+t.Name())
+		h.Mentions(t, m.Client.Run("restore", "v", "--at", "1", "--remote", backup+"/"+t.Name()).Stderr, "restored", "another remote")
+		h.Equal(t, "commit", m.Status().RemoteLSN, 2)
+	}
+	h.Must(t, os.Mkdir(backup, 0o700))
+	restoreInCopy()
+	m.Do("unmount")
+	restoreInCopy()
+	m.MountAgain()
+	m.WantEverywhere([]byte("second"))
+
+	// A server on the same store is no copy.
+	m.Do("restore", "--at", "1", "--remote", h.StartServer(t, m.Remote).Remote().URL)
+	h.WantFile(t, m.File, []byte("first"))
+}
+
+func TestCachedImportYieldsToAnotherHistory(t *testing.T) {
+	t.Parallel()
+	remote, source, backup := h.DirRemote(t), h.TempDir(t)+"/source", h.TempDir(t)+"/backup"
+	c := h.NewClient(t, remote)
+	h.WriteFile(t, source, []byte("first"))
+	c.OK("import", "--create", "v", source)
+	h.Exec(t, "cp", "-a", remote.Objects, backup)
+	h.WriteFile(t, source, []byte("second"))
+	c.OK("import", "v", source)
+	c.OK("verify", "v", "--remote", backup)
+	h.WantFile(t, c.Mount("v", "--remote", backup), []byte("first"))
+}
+
+func TestRestoreThatLosesItsRemoteSaysSo(t *testing.T) {
+	t.Parallel()
+	remote, proxy := h.ProxiedS3Remote(t)
+	m := h.NewMount(t, remote)
+	h.WriteFile(t, m.File, []byte("first"))
+	m.Push()
+	sent := make(chan struct{})
+	noteSent := sync.OnceFunc(func() { close(sent) })
+	proxy.SetRule(func(r s3test.Request) s3test.Fault {
+		if r.Op != "PUT" || !strings.Contains(r.Key, "/log/") {
+			return s3test.None
+		}
+		noteSent()
+		return s3test.BareNotFound
+	})
+	restore := h.Start(t, m.Client.Command("restore", "v", "--at", "1"))
+	<-sent
+
+	reader := h.Start(t, exec.Command("sh", "-c", `echo opening; exec <"$0"`, m.File))
+	reader.Expect("opening")
+	time.Sleep(300 * time.Millisecond)
+	h.Equal(t, "the file was opened", reader.Exited(), false)
+	reader.Kill()
+	h.Equal(t, "the restore has ended", restore.Exited(), false)
+
+	restore.Signal(os.Interrupt)
+	h.Equal(t, "exit code", restore.Wait(), 1)
+	h.Mentions(t, restore.Output(), "may or may not have landed", "--reset")
 }
 
 func TestFailedImportLeavesNoCopy(t *testing.T) {

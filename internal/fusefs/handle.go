@@ -65,6 +65,11 @@ func (k *kernel) Open(interrupted <-chan struct{}, in *fuse.OpenIn, out *fuse.Op
 	h := newHandle(in.Pid, in.Flags)
 	h.helper = k.helped.Load() > 0 && isHelper(in.Pid)
 	open := func() error { return k.open(in.NodeId, h, out) }
+	if !h.helper {
+		if err := k.awaitGate(k.conn.Caller(interrupted, &in.InHeader), in.NodeId); err != nil {
+			return sideStatus(err)
+		}
+	}
 	t, err := k.target(in.NodeId)
 	switch {
 	case err != nil:

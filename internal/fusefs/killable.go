@@ -34,6 +34,34 @@ func (m *Mount) awaitTurn(c fusedev.Caller, dismiss func(), edges ...int64) erro
 	return nil
 }
 
+// awaitGate waits while the node is the volume's file and cannot be opened. That
+// lasts as long as a switch, which may wait for the remote.
+func (m *Mount) awaitGate(c fusedev.Caller, id uint64) error {
+	closedLocked := func() bool { return m.gates > 0 && m.file.id == id && !m.ended }
+	m.mu.Lock()
+	closed := closedLocked()
+	m.mu.Unlock()
+	if !closed {
+		return nil
+	}
+	var killed bool // guarded by mu
+	defer c.OnKill(func() {
+		m.mu.Lock()
+		defer m.mu.Unlock()
+		killed = true
+		m.changed.Broadcast()
+	})()
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for closedLocked() && !killed {
+		m.changed.Wait()
+	}
+	if killed {
+		return errKilled
+	}
+	return nil
+}
+
 // cuts returns the offsets that lie within the file.
 func (m *Mount) cuts(offsets ...int64) []int64 {
 	length := m.tracker.Length()

@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -21,6 +22,9 @@ const (
 
 // A Replacement is a commit that is made in the remote, and not by a program.
 type Replacement struct {
+	// Remote, if not nil, takes the commit in place of the volume's own. It may be
+	// another way to the same store, or a copy of it.
+	Remote remote.Remote
 	// Base is the remote commit that it was prepared on.
 	Base graft.Snapshot
 	// FirstPage returns page 0 of the new content.
@@ -33,6 +37,9 @@ type Replacement struct {
 
 // ErrOvertaken is the error of a Replacement whose base another client has followed.
 var ErrOvertaken = errors.New("another client has committed meanwhile")
+
+// ErrElsewhere says that a Replacement's commit is not in the volume's own remote.
+var ErrElsewhere = errors.New("the commit went to another store")
 
 // Replace holds programs off, pushes what they have committed, makes the
 // replacement's commit, and shows it. So no local commit can be left on an older
@@ -51,10 +58,11 @@ func (v *Volume) Replace(ctx context.Context, rep Replacement) (made graft.Snaps
 }
 
 func (v *Volume) tryReplace(ctx context.Context, rep Replacement) (made graft.Snapshot, err error) {
-	r, err := v.remote()
+	own, err := v.remote()
 	if err != nil {
 		return made, err
 	}
+	r := cmp.Or(rep.Remote, own)
 	if err := v.turn.enter(ctx); err != nil {
 		return made, err
 	}
@@ -78,7 +86,12 @@ func (v *Volume) tryReplace(ctx context.Context, rep Replacement) (made graft.Sn
 			if err != nil {
 				return nil, err
 			}
-			return v.follow(held, r, made, rep.Staged)
+			if rep.Remote != nil {
+				if err := insist(held, func() error { return checkHas(held, own, made) }); err != nil {
+					return nil, err
+				}
+			}
+			return v.follow(held, own, made, rep.Staged)
 		},
 	})
 	return made, err
@@ -106,6 +119,14 @@ func (v *Volume) prepareReplace(ctx context.Context, r remote.Remote, base graft
 		}
 	}
 	return head, err
+}
+
+func checkHas(ctx context.Context, r remote.Remote, commit graft.Snapshot) error {
+	found, err := r.Snapshot(ctx, commit.Volume, graft.Point{LSN: commit.LSN})
+	if err == nil && found != commit || isAny(err, disowned...) {
+		return ErrElsewhere
+	}
+	return err
 }
 
 // follow makes a remote commit the base.

@@ -156,7 +156,8 @@ func (c *Client) open(ctx context.Context, at location, create bool) (v *Volume,
 		}
 		ui.Warn("%s", warning)
 	}
-	if v.local, err = c.findAny(ctx, v.ID.String(), at.endpoint.URL); v.local != nil && v.local.Ref != (control.Ref{ID: v.ID}) {
+	v.local, err = c.findAny(ctx, v.ID.String(), at.endpoint.URL)
+	if v.local != nil && (v.local.Ref != (control.Ref{ID: v.ID}) || v.local.Imported && v.local.Endpoint.URL != at.endpoint.URL) {
 		v.local = nil
 	}
 	return v, err

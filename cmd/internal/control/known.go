@@ -18,6 +18,8 @@ type Known struct {
 	Abandoned string
 	// ByPath says that the query matched a path, and no id or name.
 	ByPath bool
+	// Imported says that the copy only caches an import.
+	Imported bool
 	// Unpushed counts the commits that the remote lacks.
 	Unpushed uint64
 }

@@ -12,12 +12,12 @@ import (
 // A candidate is a volume that a VOLUME argument may mean.
 type candidate struct {
 	control.Known
-	superseded, imported bool
+	superseded bool
 }
 
 func (v *volume) candidate() candidate {
 	s, m := v.state()
-	c := candidate{control.Known{Ref: v.ref(), Name: v.Name(), Endpoint: s.endpoint()}, s.Superseded, s.Imported}
+	c := candidate{control.Known{Ref: v.ref(), Name: v.Name(), Endpoint: s.endpoint(), Imported: s.Imported}, s.Superseded}
 	if m != nil {
 		c.Mountpoint, c.File = m.path, m.fs.File()
 	} else {
@@ -35,7 +35,7 @@ func (v *volume) known() control.Known {
 func (d *daemon) find(_ context.Context, _ *control.Session, q control.Query) (*control.Known, error) {
 	var all []candidate
 	for _, v := range d.allVolumes() {
-		if c := v.candidate(); q.Imported || !c.imported {
+		if c := v.candidate(); q.Imported || !c.Imported {
 			all = append(all, c)
 		}
 	}
@@ -65,7 +65,7 @@ func choose(all []candidate, q control.Query) (*control.Known, error) {
 		q.Mounted = true
 	}
 	mounted := func(c candidate) bool { return c.Mountpoint != "" }
-	fits = prefer(fits, func(c candidate) bool { return !c.imported })
+	fits = prefer(fits, func(c candidate) bool { return !c.Imported })
 	fits = prefer(fits, func(c candidate) bool { return c.Endpoint.URL == q.URL })
 	if q.Mounted {
 		fits = prefer(fits, mounted)

@@ -24,6 +24,9 @@ func (d *daemon) hydrate(ctx context.Context, s *control.Session, req control.Hy
 // takeUp returns the client's copy of a volume. One that is new, or that only
 // cached an import, is at the newest commit.
 func (d *daemon) takeUp(ctx context.Context, wanted remote.Volume, e control.Endpoint) (*volume, error) {
+	if err := d.dropImportUnlessIn(ctx, wanted.ID, e); err != nil {
+		return nil, err
+	}
 	release, err := d.claim(ctx, wanted.ID)
 	if err != nil {
 		return nil, err

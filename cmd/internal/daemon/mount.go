@@ -30,6 +30,9 @@ type mount struct {
 	fs *fusefs.Mount
 	// ended is closed once the path and the volume are free again.
 	ended chan struct{}
+	// forced ends when an unmount begins that waits for nothing.
+	forced context.Context
+	force  context.CancelFunc
 	// endMu is held by an unmount, and guards dead.
 	endMu sync.Mutex
 	// dead says that the mount has ended under open files, and is still in place.
@@ -50,6 +53,7 @@ func (m *mount) awaitEnd() bool {
 
 func (d *daemon) mount(ctx context.Context, s *control.Session, req control.MountRequest) (known control.Known, err error) {
 	m := &mount{path: req.Path, readOnly: req.ReadOnly || !req.At.IsZero(), ended: make(chan struct{})}
+	m.forced, m.force = context.WithCancel(context.Background())
 	l, err := d.link(req.Endpoint)
 	if err != nil {
 		return known, err
@@ -62,6 +66,9 @@ func (d *daemon) mount(ctx context.Context, s *control.Session, req control.Moun
 	if err != nil {
 		d.free(m)
 		return known, err
+	}
+	if !t.away {
+		d.dropImportUnless(ctx, t.volume.ID, func(v *volume) bool { return v.continuesIn(ctx, l) })
 	}
 	had := d.have(control.Ref{ID: t.volume.ID}) != nil
 	m.undo = func(ctx context.Context) error { return d.takeBack(ctx, l, t, had) }

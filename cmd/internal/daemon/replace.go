@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,83 +10,116 @@ import (
 
 	"graft"
 	"graft/cmd/internal/control"
+	"graft/cmd/internal/transfer"
 	"graft/internal/remote"
 	"graft/internal/replica"
 )
 
 // replace commits a restore or an import. A commit that went past this client
 // would put it in conflict with itself as soon as a program wrote.
-func (d *daemon) replace(ctx context.Context, s *control.Session, req control.ReplaceRequest) (made graft.Snapshot, err error) {
+func (d *daemon) replace(ctx context.Context, s *control.Session, req control.ReplaceRequest) (graft.Snapshot, error) {
 	v, release, err := d.claimed(ctx, req.Ref)
 	if err != nil {
-		return made, err
+		return graft.Snapshot{}, err
 	}
 	defer release()
 	l, err := d.link(req.Endpoint)
 	if err != nil {
-		return made, err
+		return graft.Snapshot{}, err
 	}
 	defer l.release()
-
-	commit := func(ctx context.Context, r remote.Remote, head graft.Snapshot) (graft.Snapshot, error) {
-		made, err := req.Change.Commit(ctx, r, head)
-		if errors.Is(err, graft.ErrConflict) {
-			err = replica.ErrOvertaken
-		}
-		return made, err
+	settings, m := v.state()
+	r := &replacement{volume: v, link: l, change: req.Change, writable: m != nil && !m.readOnly}
+	if m != nil {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		defer context.AfterFunc(m.forced, cancel)()
 	}
-	switch err := v.Accepts(ctx, l); {
-	case errors.Is(err, graft.ErrDiverged):
-		s.Warnf("this client's copy of %s has another history, and stays as it is", v.label())
-		made, err = commit(ctx, l, req.Change.Base)
-		return made, explainReplace(ctx, v, err)
-	case err != nil:
-		return made, err
-	}
-
-	firstPage := sync.OnceValues(func() ([]byte, error) { return req.Change.FirstPage(ctx, l) })
-	rep := replica.Replacement{Base: req.Change.Base, FirstPage: firstPage, Commit: commit}
 	im := d.importOf(s)
 	if im != nil && im.volume == v {
-		rep.Staged = im.Staging
+		r.staged = im.Staging
 	}
-	err = d.hosted(v, func() error {
-		return d.borrow(ctx, v, req.Endpoint, func(ctx context.Context) (err error) {
-			made, err = v.Replace(ctx, rep)
-			return err
+
+	var made graft.Snapshot
+	ownRemote := settings.Remote == req.Endpoint.URL
+	switch err = v.Accepts(ctx, l); {
+	case errors.Is(err, graft.ErrDiverged), err == nil && !ownRemote && !r.writable:
+		made, err = r.commitPast(ctx, replica.ErrElsewhere)
+	case err == nil && !ownRemote:
+		made, err = r.commitUnder(ctx, l)
+	case err == nil:
+		err = d.hosted(v, func() (err error) {
+			return d.borrow(ctx, v, req.Endpoint, func(ctx context.Context) error {
+				made, err = r.commitUnder(ctx, nil)
+				return err
+			})
 		})
-	})
-	if _, m := v.state(); made.LSN == 0 && errors.Is(err, replica.ErrHeld) && m != nil && m.readOnly {
-		// Nobody can write here, so the mount may follow later.
-		held := err
-		if made, err = commit(ctx, l, req.Change.Base); err == nil {
-			err = held
+		if made.LSN == 0 && errors.Is(err, replica.ErrHeld) && m != nil && m.readOnly {
+			made, err = r.commitPast(ctx, err) // nobody can write here, so the mount may follow later
 		}
 	}
-	if made.LSN == 0 {
-		return made, explainReplace(ctx, v, err)
-	}
-	if _, m := v.state(); err != nil && m != nil && !m.readOnly {
-		// The error loses its kind, as the volume is not in conflict yet.
-		return made, fmt.Errorf("commit %d is in the remote, but the mount of %s could not follow: %s; if a program writes before `graft pull %[2]s` succeeds, "+
-			"the volume is in conflict, and `graft resolve %[2]s --reset` completes the change", made.LSN, v.label(), err.Error())
-	} else if err != nil {
-		s.Warnf("this client does not show commit %d yet: %v", made.LSN, err)
-	}
-	if im != nil {
+	if im != nil && made.LSN != 0 {
 		im.forNothing = false
 	}
-	return made, nil
+	return made, r.explain(ctx, s, made, err)
 }
 
-func explainReplace(ctx context.Context, v *volume, err error) error {
-	switch {
-	case errors.Is(err, replica.ErrHeld):
-		return fmt.Errorf("nothing was changed, as the file of %s is%s", v.label(), strings.TrimPrefix(err.Error(), "the pull is"))
-	case errors.Is(err, replica.ErrOvertaken):
-		return control.ErrOvertaken(v.label())
-	case errors.Is(err, graft.ErrConflict):
-		return inConflict(ctx, v)
+// A replacement is one call of replace.
+type replacement struct {
+	volume *volume
+	link   *link
+	change transfer.Change
+	staged *replica.Staging
+	// writable says that programs can write to the volume, and sent that the
+	// remote may have got the commit.
+	writable, sent bool
+}
+
+func (r *replacement) commit(ctx context.Context, to remote.Remote, head graft.Snapshot) (graft.Snapshot, error) {
+	r.sent = true
+	made, err := r.change.Commit(ctx, to, head)
+	if errors.Is(err, graft.ErrConflict) {
+		err = replica.ErrOvertaken
 	}
-	return err
+	return made, err
+}
+
+// commitPast leaves this client's copy as it is. With a commit it returns why.
+func (r *replacement) commitPast(ctx context.Context, why error) (graft.Snapshot, error) {
+	made, err := r.commit(ctx, r.link, r.change.Base)
+	return made, cmp.Or(err, why)
+}
+
+// commitUnder holds programs off. With no other remote it commits to the volume's own.
+func (r *replacement) commitUnder(ctx context.Context, other remote.Remote) (graft.Snapshot, error) {
+	firstPage := sync.OnceValues(func() ([]byte, error) { return r.change.FirstPage(ctx, r.link) })
+	return r.volume.Replace(ctx, replica.Replacement{Remote: other, Base: r.change.Base, FirstPage: firstPage, Staged: r.staged, Commit: r.commit})
+}
+
+// explain turns the outcome into the command's warning or error.
+func (r *replacement) explain(ctx context.Context, s *control.Session, made graft.Snapshot, err error) error {
+	label := r.volume.label()
+	danger := fmt.Sprintf("if a program writes before `graft pull %s` has succeeded, the volume is in conflict, and `graft resolve %[1]s --reset` completes the change", label)
+	switch landed := made.LSN != 0; {
+	case err == nil:
+	case landed && errors.Is(err, replica.ErrElsewhere):
+		s.Warnf("this client's copy of %s does not show commit %d: it has another remote, or another history", label, made.LSN)
+	case landed && r.writable:
+		// The error loses its kind, as the volume is not in conflict yet.
+		return fmt.Errorf("commit %d is in the remote, but the mount could not follow: %s; %s", made.LSN, err.Error(), danger)
+	case landed:
+		s.Warnf("this client does not show commit %d yet: %v", made.LSN, err)
+	case r.sent && r.writable && errors.Is(err, graft.ErrUnavailable):
+		return fmt.Errorf("%w; if it has, and %s", err, danger)
+	case errors.Is(err, replica.ErrHeld):
+		return fmt.Errorf("nothing was changed, as the file of %s is%s", label, strings.TrimPrefix(err.Error(), "the pull is"))
+	case errors.Is(err, replica.ErrOvertaken):
+		return control.ErrOvertaken(label)
+	case errors.Is(err, graft.ErrConflict):
+		return inConflict(ctx, r.volume)
+	default:
+		return err
+	}
+	return nil
 }

@@ -26,6 +26,9 @@ type staging struct {
 }
 
 func (d *daemon) beginImport(ctx context.Context, s *control.Session, req control.ImportRequest) (control.None, error) {
+	if err := d.dropImportUnlessIn(ctx, req.Volume.ID, req.Endpoint); err != nil {
+		return control.None{}, err
+	}
 	release, err := d.claim(ctx, req.Volume.ID)
 	if err != nil {
 		return control.None{}, err
@@ -48,41 +51,6 @@ func (d *daemon) beginImport(ctx context.Context, s *control.Session, req contro
 	d.imports[s] = &staging{Staging: v.NewStaging(), volume: v, scratch: scratch, forNothing: added}
 	s.OnHangUp(func() { d.endImport(s) })
 	return control.None{}, nil
-}
-
-// addForImport keeps no credentials: the command's are for this import alone.
-func (d *daemon) addForImport(ctx context.Context, req control.ImportRequest) (*volume, error) {
-	l, err := d.link(req.Endpoint)
-	if err != nil {
-		return nil, err
-	}
-	defer l.release()
-	kept := settings{Sync: control.SyncOff, Imported: true}
-	kept.setEndpoint(control.Endpoint{URL: req.Endpoint.URL}, d.Dir)
-	return d.add(context.WithValue(ctx, borrowed{}, l), replica.Spec{Volume: req.Volume}, kept, "")
-}
-
-func (d *daemon) importsInto(v *volume) bool {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	for _, im := range d.imports {
-		if im.volume == v {
-			return true
-		}
-	}
-	return false
-}
-
-// dropEarlierImports removes the copies of volumes that have lost their name to v.
-func (d *daemon) dropEarlierImports(ctx context.Context, v *volume) {
-	own, _ := v.state()
-	for _, other := range d.allVolumes() {
-		if s, _ := other.state(); s.Imported && other != v && s.Remote == own.Remote && v.Name() != "" && other.Name() == v.Name() {
-			if _, err := d.removeIfUnused(ctx, other.ref()); err != nil {
-				d.log.Warn("tidy up after an import", "error", err)
-			}
-		}
-	}
 }
 
 // importOf returns nil for a session that has begun none.

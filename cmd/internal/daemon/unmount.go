@@ -47,6 +47,9 @@ func endingOf(req control.UnmountRequest) fusefs.Ending {
 // unmount returns once the path and the volume are free. Its warning names the
 // programs that it cut off.
 func (m *mount) unmount(how fusefs.Ending) (warning string, err error) {
+	if how == fusefs.LeaveDead || how == fusefs.Detach {
+		m.force()
+	}
 	m.endMu.Lock()
 	cutOff, err := m.fs.Unmount(how)
 	if cutOff != "" {
