@@ -118,19 +118,18 @@ func (v *Volume) noted(ctx context.Context, a activity, err error) error {
 	return err
 }
 
-// Reconsider asks a remote that has rejected the volume whether it still does.
-func (v *Volume) Reconsider(ctx context.Context) error {
-	v.mu.Lock()
-	rejected := v.link.verdict.rejects()
-	v.mu.Unlock()
-	if !rejected {
-		return nil
-	}
+// Confirm asks the remote whether it has the volume's base. The answer can begin
+// or end a rejection. No answer leaves the volume's state as it is.
+func (v *Volume) Confirm(ctx context.Context) error {
 	r, err := v.remote()
 	if err != nil {
 		return err
 	}
-	if err = v.Accepts(ctx, r); err == nil {
+	err = v.Accepts(ctx, r)
+	if err != nil && !isAny(err, disowned...) {
+		return err
+	}
+	if err == nil {
 		v.mu.Lock()
 		v.link.verdict.refusals[fetching] = refusal{}
 		v.mu.Unlock()

@@ -44,9 +44,12 @@ func (d *verdict) note(a activity, err error) {
 	if err != nil {
 		return
 	}
-	d.refusals[a] = refusal{}
-	if a != fetching { // pages can come from a cache, and so prove nothing
+	// Pages can come from a cache or another store, and so say nothing about the base.
+	if a != fetching {
 		d.withdraw(disowned...)
+	}
+	if !isAny(d.refusals[a].kind, disowned...) {
+		d.refusals[a] = refusal{}
 	}
 }
 

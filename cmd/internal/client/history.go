@@ -119,7 +119,7 @@ func (c *Client) Delete(ctx context.Context, arg string) error {
 		}
 		ui.Say("deleted %s; `graft gc` frees its space", v.Label())
 		at.local = v.local
-	case at.inSameRemote() && (errors.Is(err, graft.ErrDeleted) || errors.Is(err, graft.ErrNotFound)):
+	case at.inSameRemote() && (errors.Is(err, graft.ErrDeleted) || errors.Is(err, graft.ErrNotFound) && !at.local.Imported):
 		ui.Say("%s is not in %s any more; dropping this client's copy", at.local.Label(), at.endpoint.URL)
 	default:
 		return err

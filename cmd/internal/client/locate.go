@@ -156,11 +156,28 @@ func (c *Client) open(ctx context.Context, at location, create bool) (v *Volume,
 		}
 		ui.Warn("%s", warning)
 	}
+	if err := v.dropEarlierImport(ctx); err != nil {
+		return nil, v.uncreate(ctx, err)
+	}
 	v.local, err = c.findAny(ctx, v.ID.String(), at.endpoint.URL)
 	if v.local != nil && (v.local.Ref != (control.Ref{ID: v.ID}) || v.local.Imported && v.local.Endpoint.URL != at.endpoint.URL) {
 		v.local = nil
 	}
 	return v, err
+}
+
+// dropEarlierImport removes the cached import of a volume that has lost its name
+// to v. In an outage, a mount by that name would serve it.
+func (v *Volume) dropEarlierImport(ctx context.Context) error {
+	if v.Name == "" {
+		return nil
+	}
+	old, err := v.client.findAny(ctx, v.Name, v.endpoint.URL)
+	if err != nil || old == nil || !old.Imported || old.Ref.ID == v.ID || old.Endpoint.URL != v.endpoint.URL {
+		return nil //nolint:nilerr // a name that fits several copies is not mounted by mistake
+	}
+	_, err = call(ctx, v.client, control.Forget, old.Ref)
+	return err
 }
 
 // uncreate takes back a volume that was made for a command that failed.

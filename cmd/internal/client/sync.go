@@ -145,9 +145,13 @@ func (c *Client) Resolve(ctx context.Context, arg, fork string, merge bool) (con
 
 // Release lets a hydrated volume's pages be evicted again.
 func (c *Client) Release(ctx context.Context, arg string) error {
-	local, err := c.local(ctx, arg, false)
-	if err == nil {
-		_, err = call(ctx, c, control.Release, local.Ref)
+	local, err := c.findAny(ctx, arg, c.url)
+	if err != nil {
+		return err
 	}
+	if local == nil {
+		return c.unknown(arg)
+	}
+	_, err = call(ctx, c, control.Release, local.Ref)
 	return err
 }

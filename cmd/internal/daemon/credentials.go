@@ -8,6 +8,7 @@ import (
 	"graft"
 	"graft/cmd/internal/control"
 	"graft/cmd/internal/datadir"
+	"graft/internal/replica"
 )
 
 // link returns the link to a command's endpoint, which the caller must release.
@@ -34,6 +35,29 @@ func (v *volume) accepts(ctx context.Context, l *link) error {
 		// The error loses its kind: nothing is wrong with the volume.
 		return fmt.Errorf("%s lives in %s, and cannot use %s: %s", v.label(), s.Remote, l.endpoint.URL, err.Error())
 	}
+	return nil
+}
+
+// errOtherURL refuses work through e that needs the volume's own remote. The
+// cause loses its kind, so that nobody waits for that remote.
+func (v *volume) errOtherURL(cause error, e control.Endpoint) error {
+	s, _ := v.state()
+	return fmt.Errorf("%s lives in %s: %s; if it has moved, run `graft push %[1]s --remote %[4]s`", v.label(), s.Remote, cause.Error(), e.URL)
+}
+
+// confirm asks the volume's own remote whether it has the volume's base, and
+// fails if the volume is then rejected. Any other failure is a warning.
+func (v *volume) confirm(ctx context.Context, s *control.Session) error {
+	if v.Status().State == replica.Rejected {
+		return v.Confirm(ctx)
+	}
+	brief, cancel := context.WithTimeout(ctx, glance)
+	defer cancel()
+	err := v.Confirm(brief)
+	if err == nil || v.Status().State == replica.Rejected {
+		return err
+	}
+	s.Warnf("could not check that the remote of %s still has its commits: %v", v.label(), err)
 	return nil
 }
 

@@ -9,6 +9,7 @@ import (
 
 	"graft"
 	"graft/cmd/internal/control"
+	"graft/internal/replica"
 )
 
 // live returns why v has no mount that can change.
@@ -22,7 +23,7 @@ func (v *volume) live() error {
 	return nil
 }
 
-func (d *daemon) pull(ctx context.Context, _ *control.Session, req control.PullRequest) (graft.LSN, error) {
+func (d *daemon) pull(ctx context.Context, s *control.Session, req control.PullRequest) (graft.LSN, error) {
 	v, err := d.get(req.Ref)
 	if err == nil {
 		err = v.live()
@@ -30,10 +31,29 @@ func (d *daemon) pull(ctx context.Context, _ *control.Session, req control.PullR
 	if err != nil {
 		return 0, err
 	}
+	if own, _ := v.state(); own.Remote == req.Endpoint.URL {
+		return d.pullThrough(ctx, v, req)
+	}
+	// Another URL may be a copy of the store. Its answers must neither end a
+	// rejection, nor pass for those of the volume's own remote.
+	if status := v.Status(); status.State == replica.Rejected {
+		return 0, v.errOtherURL(status.LastError, req.Endpoint)
+	}
+	lsn, err := d.pullThrough(ctx, v, req)
+	if err != nil {
+		return lsn, err
+	}
+	if err := v.confirm(ctx, s); err != nil {
+		s.Warnf("%v", v.errOtherURL(err, req.Endpoint))
+	}
+	return lsn, nil
+}
+
+func (d *daemon) pullThrough(ctx context.Context, v *volume, req control.PullRequest) (graft.LSN, error) {
 	ctx, cancel := context.WithTimeout(ctx, req.Timeout)
 	defer cancel()
 	pull := func(ctx context.Context) error { return v.Pull(ctx, req.MinLSN) }
-	err = d.borrow(ctx, v, req.Endpoint, pull)
+	err := d.borrow(ctx, v, req.Endpoint, pull)
 	for errors.Is(err, graft.ErrUnavailable) && ctx.Err() == nil {
 		select {
 		case <-ctx.Done():

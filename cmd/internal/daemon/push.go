@@ -23,10 +23,12 @@ func (d *daemon) push(ctx context.Context, s *control.Session, req control.PushR
 	if v.past == "" {
 		err = persist(ctx, req.Timeout, s.Progress, func(ctx context.Context, progress remote.Progress) error {
 			if req.Adopt {
-				if err := d.pushAdopting(ctx, v, req.Endpoint, progress); err != nil {
+				before := v.Status().RemoteLSN
+				err := d.pushAdopting(ctx, v, req.Endpoint, progress)
+				if err != nil || v.Status().RemoteLSN != before && v.Status().State != replica.Rejected {
 					return err
 				}
-				return v.Reconsider(ctx) // with nothing to push, the remote was not asked
+				return v.confirm(ctx, s) // with nothing to push, the remote was not asked
 			}
 			return d.pushBorrowing(ctx, v, req.Endpoint, progress)
 		})
@@ -67,12 +69,17 @@ func (d *daemon) pushAdopting(ctx context.Context, v *volume, e control.Endpoint
 }
 
 // pushBorrowing tries the volume's own credentials first, since those of a
-// command that only reads may not be good for writing.
+// command that only reads may not be good for writing. It pushes to no other
+// URL: that may be a backup, and the volume's remote would never get the commits.
 func (d *daemon) pushBorrowing(ctx context.Context, v *volume, e control.Endpoint, progress remote.Progress) error {
 	push := func(ctx context.Context) error { return v.Push(ctx, progress) }
 	err := push(ctx)
 	s, _ := v.state()
-	if errors.Is(err, graft.ErrDenied) && s.endpoint() != e || errors.Is(err, graft.ErrUnavailable) && s.Remote != e.URL {
+	denied := errors.Is(err, graft.ErrDenied)
+	if s.Remote != e.URL && (denied || errors.Is(err, graft.ErrUnavailable)) {
+		return v.errOtherURL(err, e)
+	}
+	if denied && s.endpoint() != e {
 		return d.borrow(ctx, v, e, push)
 	}
 	return err

@@ -45,8 +45,15 @@ func (d *daemon) replace(ctx context.Context, s *control.Session, req control.Re
 	ownRemote := settings.Remote == req.Endpoint.URL
 	switch err = v.Accepts(ctx, l); {
 	case errors.Is(err, graft.ErrDiverged), err == nil && !ownRemote && !r.writable:
+		if ownRemote && !settings.Imported {
+			_ = v.Confirm(context.WithValue(ctx, borrowed{}, l)) // stores the rejection
+		}
 		made, err = r.commitPast(ctx, replica.ErrElsewhere)
 	case err == nil && !ownRemote:
+		// Programs would be held off until the volume's own remote answers.
+		if err := v.Confirm(ctx); err != nil {
+			return made, fmt.Errorf("nothing was changed, as %w", v.errOtherURL(err, req.Endpoint))
+		}
 		made, err = r.commitUnder(ctx, l)
 	case err == nil:
 		err = d.hosted(v, func() (err error) {
