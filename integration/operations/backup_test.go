@@ -18,6 +18,10 @@ func backedUp(t *testing.T) (m *h.Mount, backup string) {
 	return m, backup
 }
 
+func rollBack(t *testing.T, remote *h.Remote, backup string) {
+	h.Sh(t, `rm -r "$1" && mv "$2" "$1"`, remote.Objects, backup)
+}
+
 func TestOutageSendsNoCommitToABackup(t *testing.T) {
 	t.Parallel()
 	m, backup := backedUp(t)
@@ -38,29 +42,59 @@ func TestBackupEndsNoRejection(t *testing.T) {
 	m, backup := backedUp(t)
 	h.NewClient(t, m.Remote).OK("delete", "v", "--yes")
 
-	m.Do("pull", "--remote", backup)
-	h.Equal(t, "state after the first pull", m.Status().State, "rejected")
-	h.Mentions(t, m.Fails(1, "pull", "--remote", backup), "graft push v --remote")
-	h.Equal(t, "state after the second pull", m.Status().State, "rejected")
+	for range 2 {
+		h.Mentions(t, m.Fails(1, "pull", "--remote", backup), "graft push v --remote")
+		h.Equal(t, "state after a pull", m.Status().State, "rejected")
+	}
 
 	m.Do("push", "--remote", backup)
 	h.Equal(t, "state in the new remote", m.Status().State, "synced")
+}
+
+func TestPullTakesNoCommitFromABackup(t *testing.T) {
+	t.Parallel()
+	m, backup := backedUp(t)
+	copied := &h.Remote{URL: backup}
+	drill := h.NewClient(t, copied).Attach(copied, "v", h.TempDir(t))
+	h.WriteFile(t, drill.File, []byte("drill"))
+	drill.Push()
+
+	h.Mentions(t, m.Fails(1, "pull", "--remote", backup), "lacks commit 2")
+	h.Equal(t, "state", m.Status().State, "synced")
+
+	store := m.Remote.Objects
+	h.Must(t, os.Rename(store, store+".away"))
+	m.Fails(1, "pull", "--remote", backup, "--timeout", "2s")
+	h.Must(t, os.Rename(store+".away", store))
+	m.WantEverywhere([]byte("one"))
+}
+
+func TestDeleteAtAnotherURLDropsTheCopyOnlyInTheSameStore(t *testing.T) {
+	t.Parallel()
+	m, backup := backedUp(t)
+	m.Do("unmount")
+	m.Do("delete", "--yes", "--remote", backup)
+	h.Equal(t, "state", m.Status().State, "synced")
+
+	m.Do("delete", "--yes", "--remote", h.StartServer(t, m.Remote).Remote().URL)
+	h.Mentions(t, m.Fails(1, "status"), "not a volume of this client")
 }
 
 func TestCommandsNoticeAStoreThatWasRolledBack(t *testing.T) {
 	t.Parallel()
 	for name, command := range map[string]func(*h.Mount){
 		"push":    func(m *h.Mount) { m.Fails(1, "push") },
-		"restore": func(m *h.Mount) { m.Do("restore", "--at", "1") },
+		"restore": func(m *h.Mount) { m.Fails(1, "restore", "--at", "1") },
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			m, backup := backedUp(t)
 			h.WriteFile(t, m.File, []byte("two"))
 			m.Push()
-			h.Sh(t, `rm -r "$1" && mv "$2" "$1"`, m.Remote.Objects, backup)
+			rollBack(t, m.Remote, backup)
 			command(m)
 			h.Equal(t, "state", m.Status().State, "rejected")
+			h.Equal(t, "commits in the remote", len(h.NewClient(t, m.Remote).Log("v")), 1)
 		})
 	}
 }

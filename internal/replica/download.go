@@ -52,6 +52,9 @@ func (v *Volume) download(ctx context.Context, at graft.Snapshot, pages *roaring
 	if err != nil {
 		return err
 	}
+	if err := v.checkSameHistory(ctx, r, at); err != nil {
+		return err
+	}
 	var buf []byte
 	if n := pages.GetCardinality(); n <= deliveryPages/8 {
 		buf = make([]byte, n*graft.PageSize)

@@ -118,25 +118,6 @@ func (v *Volume) noted(ctx context.Context, a activity, err error) error {
 	return err
 }
 
-// Confirm asks the remote whether it has the volume's base. The answer can begin
-// or end a rejection. No answer leaves the volume's state as it is.
-func (v *Volume) Confirm(ctx context.Context) error {
-	r, err := v.remote()
-	if err != nil {
-		return err
-	}
-	err = v.Accepts(ctx, r)
-	if err != nil && !isAny(err, disowned...) {
-		return err
-	}
-	if err == nil {
-		v.mu.Lock()
-		v.link.verdict.refusals[fetching] = refusal{}
-		v.mu.Unlock()
-	}
-	return v.noted(ctx, pulling, err)
-}
-
 // newBackoff returns a source of growing waits. Their jitter comes from the
 // clock, so that a simulated one replays it.
 func newBackoff(longest time.Duration) func() time.Duration {

@@ -94,6 +94,9 @@ func (v *Volume) poll(ctx context.Context, req remote.PullRequest) error {
 		req.From, req.WithPages = v.tipLocked(), v.use.follows
 		v.mu.Unlock()
 		g, err := r.PullGraft(ctx, req)
+		if err == nil {
+			err = v.proveIfDisowned(ctx, r)
+		}
 		if v.tip() != req.From && ctx.Err() == nil {
 			req.Wait = 0
 			continue // a push or a resolve has overtaken the answer

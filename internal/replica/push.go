@@ -101,6 +101,9 @@ func (v *Volume) push(ctx context.Context, target LSN, progress remote.Progress)
 
 func (v *Volume) pushInTurn(ctx context.Context, target LSN) error {
 	r, err := v.remote()
+	if err == nil {
+		err = v.proveIfDisowned(ctx, r)
+	}
 	for refused := false; err == nil; {
 		var moved, done bool
 		if moved, err = v.settle(ctx, r); err != nil {

@@ -38,7 +38,7 @@ type Replacement struct {
 // ErrOvertaken is the error of a Replacement whose base another client has followed.
 var ErrOvertaken = errors.New("another client has committed meanwhile")
 
-// ErrElsewhere says that a Replacement's commit is not in the volume's own remote.
+// ErrElsewhere says that a commit is not in the volume's own remote.
 var ErrElsewhere = errors.New("the commit went to another store")
 
 // Replace holds programs off, pushes what they have committed, makes the
@@ -119,6 +119,19 @@ func (v *Volume) prepareReplace(ctx context.Context, r remote.Remote, base graft
 		}
 	}
 	return head, err
+}
+
+// RemoteHas returns ErrElsewhere if the volume's remote lacks the commit. One
+// below the floor passes.
+func (v *Volume) RemoteHas(ctx context.Context, commit graft.Snapshot) error {
+	r, err := v.remote()
+	if err != nil || commit.LSN == 0 {
+		return err
+	}
+	if err := checkHas(ctx, r, commit); !errors.Is(err, graft.ErrGone) {
+		return err
+	}
+	return nil
 }
 
 func checkHas(ctx context.Context, r remote.Remote, commit graft.Snapshot) error {

@@ -183,13 +183,14 @@ func resetName(volume string, fork graft.VolumeID) string {
 func (v *Volume) resetTarget(ctx context.Context, r remote.Remote) (*pending, *roaring.Bitmap, error) {
 	v.mu.Lock()
 	base, changed, present := v.base, v.dirty.Clone(), v.present.Clone()
+	foreign := v.link.verdict.disowns()
 	v.mu.Unlock()
 	whole, err := r.PullGraft(ctx, remote.PullRequest{From: graft.Snapshot{Volume: base.Volume}})
 	if err != nil {
 		return nil, nil, err
 	}
 	switch since, err := r.PullGraft(ctx, remote.PullRequest{From: base, To: whole.To.LSN}); {
-	case err == nil && since.To == whole.To:
+	case err == nil && since.To == whole.To && !foreign:
 		changed.Or(since.Changed)
 	case err == nil || isAny(err, graft.ErrDiverged, graft.ErrNotFound, graft.ErrInvalid):
 		changed = roaring.FastOr(changed, present, whole.Data) // another history: no page can be trusted

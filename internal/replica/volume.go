@@ -3,14 +3,12 @@ package replica
 import (
 	"context"
 	"errors"
-	"fmt"
 	"sync"
 
 	"github.com/RoaringBitmap/roaring/v2"
 	"github.com/cockroachdb/pebble/v2"
 
 	"graft"
-	"graft/internal/remote"
 	"graft/internal/replica/record"
 )
 
@@ -151,27 +149,6 @@ func (v *Volume) SetSettings(settings []byte) error {
 	defer v.mu.Unlock()
 	v.settings = settings
 	return nil
-}
-
-// Accepts reports why r could not serve as the volume's remote.
-func (v *Volume) Accepts(ctx context.Context, r remote.Remote) error {
-	v.mu.Lock()
-	base := v.base
-	v.mu.Unlock()
-	at, err := r.Snapshot(ctx, base.Volume, graft.Point{LSN: base.LSN})
-	switch {
-	case base.LSN == 0:
-		return err
-	case errors.Is(err, graft.ErrGone):
-		return nil
-	case errors.Is(err, graft.ErrNotFound):
-		if _, err := r.Snapshot(ctx, base.Volume, graft.Point{}); err != nil {
-			return err
-		}
-	case err != nil || at == base:
-		return err
-	}
-	return fmt.Errorf("%w: it lacks this client's commit %d", graft.ErrDiverged, base.LSN)
 }
 
 // shut stops all work on the volume, after an optional last checkpoint.

@@ -94,39 +94,3 @@ func (v *Volume) Checkpoint(ctx context.Context, at graft.Point) (graft.LSN, err
 	}
 	return floor, err
 }
-
-// Delete ends a volume, and drops this client's copy. For a volume that only
-// this client still has, it does just the latter.
-func (c *Client) Delete(ctx context.Context, arg string) error {
-	at, err := c.locate(ctx, arg)
-	if err != nil {
-		return err
-	}
-	v, err := c.open(ctx, at, false)
-	if err != nil && at.local == nil {
-		at.local, _ = c.findAny(ctx, at.idOrName, at.endpoint.URL) // the first error says more
-	}
-	if err == nil {
-		err = v.pushFirst(ctx)
-	}
-	if err == nil {
-		err = v.remote.Delete(ctx, v.ID, c.id)
-	}
-	switch {
-	case err == nil:
-		if c.dir.RemoteOf(v.ID.String()) == v.endpoint.URL {
-			c.dir.Forget(v.Volume)
-		}
-		ui.Say("deleted %s; `graft gc` frees its space", v.Label())
-		at.local = v.local
-	case at.inSameRemote() && (errors.Is(err, graft.ErrDeleted) || errors.Is(err, graft.ErrNotFound) && !at.local.Imported):
-		ui.Say("%s is not in %s any more; dropping this client's copy", at.local.Label(), at.endpoint.URL)
-	default:
-		return err
-	}
-	if at.local == nil {
-		return nil
-	}
-	_, err = call(ctx, c, control.Forget, at.local.Ref)
-	return err
-}

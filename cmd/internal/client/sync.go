@@ -67,6 +67,11 @@ func (c *Client) Push(ctx context.Context, arg string, timeout time.Duration) (g
 		if err != nil {
 			return 0, err
 		}
+		if v.local != nil && v.local.Imported {
+			if _, err := call(ctx, c, control.Push, control.PushRequest{Access: v.access(), CheckImport: true, Timeout: timeout}); err != nil {
+				return 0, err
+			}
+		}
 		head, err := v.snapshot(ctx, graft.Point{})
 		return head.LSN, err
 	}

@@ -142,6 +142,8 @@ type PushRequest struct {
 	// Adopt keeps the endpoint once the remote has accepted it. Otherwise it
 	// is used for this call alone, and only if the kept one is refused.
 	Adopt bool
+	// CheckImport asks whether the remote still has what the copy has cached of an import.
+	CheckImport bool
 	// Timeout bounds the whole call. With zero, only a standstill ends it.
 	Timeout time.Duration
 }

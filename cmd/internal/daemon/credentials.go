@@ -57,6 +57,9 @@ func (v *volume) confirm(ctx context.Context, s *control.Session) error {
 	if err == nil || v.Status().State == replica.Rejected {
 		return err
 	}
+	if brief.Err() != nil {
+		err = fmt.Errorf("no answer for %v", glance)
+	}
 	s.Warnf("could not check that the remote of %s still has its commits: %v", v.label(), err)
 	return nil
 }

@@ -3,6 +3,7 @@ package daemon
 import (
 	"context"
 	"errors"
+	"fmt"
 
 	"graft"
 	"graft/cmd/internal/control"
@@ -39,6 +40,16 @@ func (d *daemon) importsInto(v *volume) bool {
 func (v *volume) continuesIn(ctx context.Context, l *link) bool {
 	err := v.Accepts(ctx, l)
 	return !absent(err) && !errors.Is(err, graft.ErrDiverged)
+}
+
+// checkImport fails, and leaves the copy rejected, if the remote has lost the import.
+func (d *daemon) checkImport(ctx context.Context, v *volume, e control.Endpoint) error {
+	err := d.borrow(ctx, v, e, v.Confirm)
+	if errors.Is(err, graft.ErrDiverged) {
+		// The error loses its kind, as there is nothing to resolve.
+		return fmt.Errorf("%s; import the file again", err.Error())
+	}
+	return err
 }
 
 func (d *daemon) dropImportUnless(ctx context.Context, id graft.VolumeID, useful func(*volume) bool) {

@@ -34,17 +34,43 @@ func (d *daemon) pull(ctx context.Context, s *control.Session, req control.PullR
 	if own, _ := v.state(); own.Remote == req.Endpoint.URL {
 		return d.pullThrough(ctx, v, req)
 	}
-	// Another URL may be a copy of the store. Its answers must neither end a
-	// rejection, nor pass for those of the volume's own remote.
-	if status := v.Status(); status.State == replica.Rejected {
-		return 0, v.errOtherURL(status.LastError, req.Endpoint)
-	}
-	lsn, err := d.pullThrough(ctx, v, req)
+	return d.pullForOtherURL(ctx, v, req)
+}
+
+// pullForOtherURL pulls from the volume's own remote, and succeeds if that has
+// all that the other URL has. The other may be a backup, whose commits and
+// answers must not pass for the remote's.
+func (d *daemon) pullForOtherURL(ctx context.Context, v *volume, req control.PullRequest) (graft.LSN, error) {
+	ctx, cancel := context.WithTimeout(ctx, req.Timeout)
+	defer cancel()
+	given := req.Endpoint
+	other, err := d.link(given)
 	if err != nil {
+		return 0, err
+	}
+	defer other.release()
+	if err := v.accepts(ctx, other); err != nil {
+		return 0, err
+	}
+	wanted, err := other.Snapshot(ctx, v.ID(), graft.Point{})
+	if err != nil {
+		return 0, err
+	}
+
+	own, _ := v.state()
+	req.Endpoint = own.endpoint()
+	lsn, err := d.pullThrough(ctx, v, req)
+	if state := v.Status().State; err != nil && state != replica.Rejected && state != replica.Offline {
 		return lsn, err
 	}
-	if err := v.confirm(ctx, s); err != nil {
-		s.Warnf("%v", v.errOtherURL(err, req.Endpoint))
+	if err == nil {
+		err = v.RemoteHas(ctx, wanted)
+	}
+	if errors.Is(err, replica.ErrElsewhere) {
+		err = fmt.Errorf("it lacks commit %d of %s", wanted.LSN, given.URL)
+	}
+	if err != nil {
+		return lsn, v.errOtherURL(err, given)
 	}
 	return lsn, nil
 }

@@ -30,10 +30,16 @@ func (d *daemon) push(ctx context.Context, s *control.Session, req control.PushR
 				}
 				return v.confirm(ctx, s) // with nothing to push, the remote was not asked
 			}
+			if req.CheckImport {
+				return d.checkImport(ctx, v, req.Endpoint)
+			}
 			return d.pushBorrowing(ctx, v, req.Endpoint, progress)
 		})
 	}
 	status := v.Status()
+	if err == nil && errors.Is(status.LastError, graft.ErrDiverged) {
+		s.Warnf("the remote of %s has lost commits that this client still has; `graft status %[1]s` says more", v.label())
+	}
 	switch withheld := status.Withheld; {
 	case err != nil || withheld.Reason == "":
 	case withheld.Writes && req.Adopt: // commands that push on their way to something else want the last commit

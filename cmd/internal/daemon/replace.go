@@ -44,6 +44,9 @@ func (d *daemon) replace(ctx context.Context, s *control.Session, req control.Re
 	var made graft.Snapshot
 	ownRemote := settings.Remote == req.Endpoint.URL
 	switch err = v.Accepts(ctx, l); {
+	case errors.Is(err, graft.ErrDiverged) && ownRemote && r.writable:
+		_ = v.Confirm(context.WithValue(ctx, borrowed{}, l)) // stores the rejection
+		return made, fmt.Errorf("nothing was changed, as the mount could not follow: %w", explainPush(ctx, v, err))
 	case errors.Is(err, graft.ErrDiverged), err == nil && !ownRemote && !r.writable:
 		if ownRemote && !settings.Imported {
 			_ = v.Confirm(context.WithValue(ctx, borrowed{}, l)) // stores the rejection

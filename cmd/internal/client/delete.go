@@ -1,0 +1,79 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"graft"
+	"graft/cmd/internal/control"
+	"graft/cmd/internal/ui"
+)
+
+// ownRemotePatience bounds a question to a remote that the command did not name.
+const ownRemotePatience = 10 * time.Second
+
+// Delete ends a volume, and drops this client's copy. For a volume that only
+// this client still has, it does just the latter.
+func (c *Client) Delete(ctx context.Context, arg string) error {
+	at, err := c.locate(ctx, arg)
+	if err != nil {
+		return err
+	}
+	v, err := c.open(ctx, at, false)
+	if err != nil && at.local == nil {
+		at.local, _ = c.findAny(ctx, at.idOrName, at.endpoint.URL) // the first error says more
+	}
+	if err == nil {
+		err = v.pushFirst(ctx)
+	}
+	var ended *control.Known
+	if err == nil {
+		ended, err = v.deleteInRemote(ctx)
+	}
+	switch {
+	case err == nil:
+	case at.inSameRemote() && (errors.Is(err, graft.ErrDeleted) || errors.Is(err, graft.ErrNotFound) && !at.local.Imported):
+		ui.Say("%s is not in %s any more; dropping this client's copy", at.local.Label(), at.endpoint.URL)
+		ended = at.local
+	default:
+		return err
+	}
+	if ended == nil {
+		return nil
+	}
+	_, err = call(ctx, c, control.Forget, ended.Ref)
+	return err
+}
+
+// deleteInRemote returns this client's copy, if that has ended with the volume.
+// A URL other than the copy's may be the same store or a backup. It is the same
+// store if the deletion shows at the copy's own URL.
+func (v *Volume) deleteInRemote(ctx context.Context) (ended *control.Known, err error) {
+	c := v.client
+	otherURL := v.local != nil && v.local.Endpoint.URL != v.endpoint.URL
+	wasAlive := otherURL && v.lookUpAtOwnURL(ctx) == nil
+	if err := v.remote.Delete(ctx, v.ID, c.id); err != nil {
+		return nil, err
+	}
+	if c.dir.RemoteOf(v.ID.String()) == v.endpoint.URL {
+		c.dir.Forget(v.Volume)
+	}
+	ui.Say("deleted %s; `graft gc` frees its space", v.Label())
+	if !otherURL || wasAlive && errors.Is(v.lookUpAtOwnURL(ctx), graft.ErrDeleted) {
+		return v.local, nil
+	}
+	ui.Say("this client keeps its copy, whose remote is %s", v.local.Endpoint.URL)
+	return nil, nil
+}
+
+// lookUpAtOwnURL asks for the volume where this client's copy replicates.
+func (v *Volume) lookUpAtOwnURL(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, ownRemotePatience)
+	defer cancel()
+	own, err := v.client.dial(v.local.Endpoint)
+	if err == nil {
+		_, err = own.Snapshot(ctx, v.ID, graft.Point{})
+	}
+	return err
+}

@@ -1,0 +1,97 @@
+package operations_test
+
+import (
+	"bytes"
+	"os/exec"
+	"path/filepath"
+	"testing"
+
+	h "graft/integration/harness"
+)
+
+const page = 4096
+
+func pageOf(letter byte) []byte { return bytes.Repeat([]byte{letter}, page) }
+
+// rejectedBelowTheFloor returns a client that has the only copy of its commit 2,
+// and a second one that never fetched it. The store was rolled back, has gone on
+// with another history, and can no longer tell the two apart.
+func rejectedBelowTheFloor(t *testing.T) (writer, follower *h.Mount, theirs []byte) {
+	writer, backup := backedUp(t)
+	h.WriteFile(t, writer.File, append(pageOf('m'), pageOf('m')...))
+	writer.Push()
+	follower = writer.Other("--sync", "off")
+
+	rollBack(t, writer.Remote, backup)
+	writer.Fails(1, "push")
+	follower.Fails(1, "push")
+
+	other := writer.Other("--sync", "push")
+	h.WriteFile(t, other.File, append(pageOf('a'), pageOf('a')...))
+	other.Push()
+	for _, letter := range []byte("bcd") {
+		h.WriteAt(t, other.File, 0, pageOf(letter))
+		other.Push()
+	}
+	other.Do("checkpoint")
+	return writer, follower, h.ReadFile(t, other.File)
+}
+
+func TestCheckpointEndsNoRejection(t *testing.T) {
+	t.Parallel()
+	m, _, _ := rejectedBelowTheFloor(t)
+	mine := h.ReadFile(t, m.File)
+
+	m.Fails(1, "push")
+	m.Fails(1, "pull")
+	m.Remount()
+	h.Equal(t, "state", m.Status().State, "rejected")
+	h.WantFile(t, m.File, mine)
+
+	h.WriteAt(t, m.File, 0, pageOf('n'))
+	m.Fails(1, "push")
+	h.Equal(t, "state with an unpushed commit", m.Status().State, "rejected")
+	m.Do("resolve", "--fork", "mine")
+	h.WantFile(t, m.Remote.Mount(t, "mine"), append(pageOf('n'), pageOf('m')...))
+}
+
+func TestResetKeepsNoPageOfTheLostHistory(t *testing.T) {
+	t.Parallel()
+	m, _, theirs := rejectedBelowTheFloor(t)
+	m.Do("resolve", "--reset")
+	h.WantFile(t, m.File, theirs)
+}
+
+func TestRejectedClientReadsNoPageOfAnotherHistory(t *testing.T) {
+	t.Parallel()
+	_, follower, _ := rejectedBelowTheFloor(t)
+	read := h.Run(t, exec.Command("dd", "if="+follower.File, "iflag=direct", "bs=4096", "skip=1", "count=1"))
+	h.Equal(t, "bytes read", len(read.Stdout), 0)
+	h.Mentions(t, read.Stderr, "Input/output error")
+}
+
+func TestExportWarnsOfCommitsThatTheRemoteHasLost(t *testing.T) {
+	t.Parallel()
+	m, _, _ := rejectedBelowTheFloor(t)
+	h.Mentions(t, m.Fails(0, "export", filepath.Join(h.TempDir(t), "out")), "has lost commits")
+}
+
+func TestPushNoticesAnImportThatTheRemoteHasLost(t *testing.T) {
+	t.Parallel()
+	remote := h.DirRemote(t)
+	c, source := h.NewClient(t, remote), h.EmptyFile(t)
+	h.WriteFile(t, source, []byte("one"))
+	c.OK("import", "--create", "v", source)
+	backup := filepath.Join(h.TempDir(t), "backup")
+	h.Exec(t, "cp", "-a", remote.Objects, backup)
+	h.WriteFile(t, source, []byte("two"))
+	c.OK("import", "v", source)
+	c.OK("push", "v")
+
+	rollBack(t, remote, backup)
+	h.Mentions(t, c.Fails(1, "push", "v"), "import the file again")
+	c.Fails(1, "status", "--check")
+	c.OK("import", "v", source)
+	c.OK("status", "--check")
+	h.WantFile(t, remote.Mount(t, "v"), []byte("two"))
+}
