@@ -55,6 +55,8 @@ Example:
 				ui.Say("this client goes on with %s", c.String("fork"))
 			case !fork.IsZero():
 				ui.Say("reset; `graft mount %s PATH` shows the work that was set aside", cmp.Or(res.Name, fork.String()))
+			default:
+				ui.Say("reset; the old content was not saved, as the token cannot make a fork")
 			}
 			if !fork.IsZero() {
 				err = errors.Join(err, ui.Result(fork.String()))

@@ -80,6 +80,19 @@ func TestDeleteAtAnotherURLDropsTheCopyOnlyInTheSameStore(t *testing.T) {
 	h.Mentions(t, m.Fails(1, "status"), "not a volume of this client")
 }
 
+func TestDeleteInAStoreThatHasMoved(t *testing.T) {
+	t.Parallel()
+	m, backup := backedUp(t)
+	h.WriteFile(t, m.File, []byte("two"))
+	m.Do("unmount")
+	moved := m.Remote.Objects + ".moved"
+	h.Must(t, os.Rename(m.Remote.Objects, moved))
+
+	h.Mentions(t, m.Fails(0, "delete", "--yes", "--remote", backup), "keeps its copy")
+	m.Do("delete", "--yes", "--remote", moved)
+	h.Mentions(t, m.Fails(1, "status"), "not a volume of this client")
+}
+
 func TestCommandsNoticeAStoreThatWasRolledBack(t *testing.T) {
 	t.Parallel()
 	for name, command := range map[string]func(*h.Mount){

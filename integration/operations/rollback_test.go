@@ -70,6 +70,71 @@ func TestRejectedClientReadsNoPageOfAnotherHistory(t *testing.T) {
 	h.Mentions(t, read.Stderr, "Input/output error")
 }
 
+func TestMissingStoreThatComesBackPastTheBase(t *testing.T) {
+	t.Parallel()
+	writer, _ := backedUp(t)
+	follower := writer.Other("--sync", "off")
+	h.Sh(t, `mv "$1" "$1.away" && mkdir "$1"`, writer.Remote.Objects)
+	follower.Fails(1, "push")
+	h.Sh(t, `rm -r "$1" && mv "$1.away" "$1"`, writer.Remote.Objects)
+	for _, letter := range []byte("abc") {
+		h.WriteAt(t, writer.File, page, pageOf(letter))
+		writer.Push()
+	}
+	writer.Do("checkpoint")
+
+	h.Mentions(t, follower.Fails(1, "pull"), "a checkpoint has since passed")
+	h.Mentions(t, follower.Status().LastError, "graft resolve")
+	if _, err := h.TryRead(t, follower.File); err == nil {
+		t.Fatal("read a page that may be of another history")
+	}
+	follower.Do("resolve", "--reset")
+	h.WantFile(t, follower.File, h.ReadFile(t, writer.File))
+}
+
+func TestHydrateRescuesARejectedVolumeFromABackup(t *testing.T) {
+	t.Parallel()
+	m, old := backedUp(t)
+	h.WriteFile(t, m.File, []byte("two"))
+	m.Push()
+	follower := m.Other("--sync", "off")
+	good := filepath.Join(h.TempDir(t), "good")
+	h.Exec(t, "cp", "-a", m.Remote.Objects, good)
+	rollBack(t, m.Remote, old)
+	follower.Fails(1, "push")
+	other := m.Other("--sync", "push")
+	for _, letter := range []byte("abc") {
+		h.WriteFile(t, other.File, pageOf(letter))
+		other.Push()
+	}
+	other.Do("checkpoint")
+
+	follower.Do("hydrate", "--remote", good)
+	h.WantFile(t, follower.File, []byte("two"))
+}
+
+func TestImportGoesPastAnUnmountedRejectedCopy(t *testing.T) {
+	t.Parallel()
+	m, _, _ := rejectedBelowTheFloor(t)
+	m.Do("unmount")
+	source := h.EmptyFile(t)
+	h.WriteFile(t, source, []byte("imported"))
+	h.Mentions(t, m.Fails(0, "import", source), "does not show commit")
+	h.Equal(t, "state", m.Status().State, "rejected")
+}
+
+func TestPushNoticesThatAnImportedVolumeIsMissing(t *testing.T) {
+	t.Parallel()
+	m, backup := backedUp(t)
+	source := h.EmptyFile(t)
+	h.WriteFile(t, source, []byte("imported"))
+	m.Client.OK("import", "--create", "w", source)
+	m.Client.OK("status", "--check")
+	rollBack(t, m.Remote, backup)
+	m.Client.Fails(1, "push", "w")
+	m.Client.Fails(1, "status", "--check")
+}
+
 func TestExportWarnsOfCommitsThatTheRemoteHasLost(t *testing.T) {
 	t.Parallel()
 	m, _, _ := rejectedBelowTheFloor(t)

@@ -197,3 +197,37 @@ func TestNoSecretShows(t *testing.T) {
 		}
 	}
 }
+
+func TestReadTokenResetsOnlyAClientThatNeverWrote(t *testing.T) {
+	t.Parallel()
+	store, admin := h.DirRemote(t), h.NewClient(t, nil)
+	key := filepath.Join(h.TempDir(t), "key")
+	admin.OK("token", "keygen", key)
+	server := h.StartServer(t, store, "--key-file", key+".pub").Remote()
+	token := func(access string) string {
+		return saveSecret(t, admin.OK("token", "issue", "--key-file", key, "--volume", "*", "--access", access, "--ttl", "1h"))
+	}
+	writer := h.NewMount(t, server, "--token-file", token("admin"))
+	h.WriteFile(t, writer.File, []byte("one"))
+	writer.Push()
+	backup := filepath.Join(h.TempDir(t), "backup")
+	h.Exec(t, "cp", "-a", store.Objects, backup)
+	h.WriteFile(t, writer.File, []byte("two"))
+	writer.Push()
+	follower := writer.Other("--token-file", token("read"))
+	h.WantFile(t, follower.File, []byte("two"))
+
+	h.Sh(t, `rm -r "$1" && mv "$2" "$1"`, store.Objects, backup)
+	other := h.NewClient(t, store).Attach(store, "v", h.TempDir(t))
+	for _, text := range []string{"three", "four"} {
+		h.WriteFile(t, other.File, []byte(text))
+		other.Push()
+	}
+	follower.AwaitState("rejected")
+	h.Mentions(t, follower.Fails(0, "resolve", "--reset"), "not saved")
+	h.WantFile(t, follower.File, []byte("four"))
+
+	writer.AwaitState("rejected")
+	h.Mentions(t, writer.Fails(1, "resolve", "--reset", "--token-file", token("read")), "write access")
+	h.WantFile(t, writer.File, []byte("two"))
+}

@@ -13,6 +13,9 @@ import (
 // history, and answers as if they were its own. That is good enough for a client
 // that has slept. Once the remote has disowned a volume, only proof will do.
 
+// errUnproven is the answer of such a remote.
+var errUnproven = fmt.Errorf("%w, or may have: it lacked this client's newest commit, and a checkpoint has since passed that commit; only `graft resolve` ends this", graft.ErrDiverged)
+
 // Accepts reports why r could not serve as the volume's remote.
 func (v *Volume) Accepts(ctx context.Context, r remote.Remote) error {
 	v.mu.Lock()
@@ -22,6 +25,14 @@ func (v *Volume) Accepts(ctx context.Context, r remote.Remote) error {
 		return err
 	}
 	return nil
+}
+
+// Continues is Accepts that wants proof, if the volume is disowned.
+func (v *Volume) Continues(ctx context.Context, r remote.Remote) error {
+	if err := v.Accepts(ctx, r); err != nil {
+		return err
+	}
+	return v.proveIfDisowned(ctx, r)
 }
 
 // findCommit returns nil if r has the commit, and graft.ErrGone if r cannot tell.
@@ -47,9 +58,7 @@ func (v *Volume) Confirm(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if err = v.Accepts(ctx, r); err == nil {
-		err = v.proveIfDisowned(ctx, r)
-	}
+	err = v.Continues(ctx, r)
 	if err != nil && !isAny(err, disowned...) {
 		return err
 	}
@@ -64,33 +73,32 @@ func (v *Volume) Confirm(ctx context.Context) error {
 // proveIfDisowned fails if the remote has disowned the volume, and does not show
 // that it has this client's history again.
 func (v *Volume) proveIfDisowned(ctx context.Context, r remote.Remote) error {
-	v.mu.Lock()
-	refused := v.link.verdict.first(disowned...)
-	tip := v.tipLocked()
-	v.mu.Unlock()
-	if refused == nil {
+	if !v.isDisowned() {
 		return nil
 	}
-	if err := findCommit(ctx, r, tip); !errors.Is(err, graft.ErrGone) {
+	if err := findCommit(ctx, r, v.tip()); !errors.Is(err, graft.ErrGone) {
 		return err
 	}
-	return refused
+	return errUnproven
+}
+
+func (v *Volume) isDisowned() bool {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	return v.link.verdict.disowns()
 }
 
 // checkSameHistory fails if the remote might answer a read at that commit with
 // the pages of another history.
 func (v *Volume) checkSameHistory(ctx context.Context, r remote.Remote, at graft.Snapshot) error {
-	v.mu.Lock()
-	refused := v.link.verdict.first(graft.ErrDiverged, graft.ErrDeleted)
-	v.mu.Unlock()
-	if refused == nil {
+	if !v.isDisowned() {
 		return nil
 	}
 	switch err := findCommit(ctx, r, at); {
 	case errors.Is(err, graft.ErrGone):
-		return refused
+		return errUnproven
 	case isAny(err, disowned...):
-		return nil // the read fails likewise, unless a command has sent it to a backup
+		return nil // the remote can tell, so it serves no page of another history
 	default:
 		return err
 	}

@@ -45,12 +45,20 @@ func (d delivery) find(page uint32) ([]byte, bool) {
 	return d[i].Data, true
 }
 
+// A pageLender is a remote that may have a volume's pages read from another.
+type pageLender interface {
+	PageSource(graft.VolumeID) remote.Remote
+}
+
 // download asks the remote once for the pages, none of which may be a hole. It
 // hands them to take as they come, and takes them out of the set.
 func (v *Volume) download(ctx context.Context, at graft.Snapshot, pages *roaring.Bitmap, take func(delivery) error) error {
 	r, err := v.remote()
 	if err != nil {
 		return err
+	}
+	if lender, ok := r.(pageLender); ok {
+		r = lender.PageSource(at.Volume)
 	}
 	if err := v.checkSameHistory(ctx, r, at); err != nil {
 		return err

@@ -131,7 +131,10 @@ func (v *Volume) ResolveReset(ctx context.Context, progress remote.Progress) (Sa
 		save := func() error {
 			if fork == nil {
 				id := graft.NewVolumeID()
-				if fork, err = v.openFork(ctx, r, id, resetName(v.Name(), id)); err != nil {
+				fork, err = v.openFork(ctx, r, id, resetName(v.Name(), id))
+				if errors.Is(err, graft.ErrDenied) && v.NewestLSN() == 0 {
+					return nil // a follower with a read token has no commit of its own to save
+				} else if err != nil {
 					return err
 				}
 			} else if savedLSN == v.NewestLSN() {
@@ -149,6 +152,9 @@ func (v *Volume) ResolveReset(ctx context.Context, progress remote.Progress) (Sa
 				return nil, err
 			}
 			err := v.currentHost().MoveJournals(func() (*Volume, error) {
+				if fork == nil {
+					return nil, fmt.Errorf("%w: it takes no fork, in which to keep the journal", graft.ErrDenied)
+				}
 				return v.store.Add(ctx, Spec{Volume: fork.volume, Remote: r, Settings: v.Settings()})
 			})
 			if err != nil {
@@ -164,7 +170,7 @@ func (v *Volume) ResolveReset(ctx context.Context, progress remote.Progress) (Sa
 			})
 		}})
 	})
-	if err != nil {
+	if err != nil || fork == nil {
 		return Saved{}, err
 	}
 	return fork.saved(), nil

@@ -34,8 +34,15 @@ type verdict struct {
 
 // note takes in the outcome of a call.
 func (d *verdict) note(a activity, err error) {
+	if errors.Is(err, errUnproven) {
+		// The earlier reasons, such as a missing volume, may no longer be true.
+		d.withdraw(disowned...)
+		d.refusals[a] = refusal{graft.ErrDiverged, err.Error()}
+		return
+	}
 	if i := slices.IndexFunc(refusalKinds, func(kind error) bool { return errors.Is(err, kind) }); i >= 0 {
-		if outranks(refusalKinds[i], d.refusals[a].kind) {
+		// A remote that refuses a token says nothing about the base.
+		if old := d.refusals[a].kind; old == nil || isAny(err, disowned...) && !errors.Is(err, old) {
 			d.refusals[a] = refusal{refusalKinds[i], err.Error()}
 		}
 		return
@@ -50,19 +57,6 @@ func (d *verdict) note(a activity, err error) {
 	if !isAny(d.refusals[a].kind, disowned...) {
 		d.refusals[a] = refusal{}
 	}
-}
-
-// outranks reports whether a new kind of refusal takes the place of an old one.
-// A refused token says nothing about the base, and a missing volume says less
-// about it than a deleted one or another history.
-func outranks(kind, old error) bool {
-	switch {
-	case old == nil:
-		return true
-	case errors.Is(kind, graft.ErrNotFound):
-		return !isAny(old, disowned...)
-	}
-	return isAny(kind, disowned...) && !errors.Is(kind, old)
 }
 
 // withdraw ends the refusals of those kinds.

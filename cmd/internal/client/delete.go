@@ -3,6 +3,7 @@ package client
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"graft"
@@ -47,12 +48,16 @@ func (c *Client) Delete(ctx context.Context, arg string) error {
 }
 
 // deleteInRemote returns this client's copy, if that has ended with the volume.
-// A URL other than the copy's may be the same store or a backup. It is the same
-// store if the deletion shows at the copy's own URL.
+// A URL other than the copy's may be the same store, its new place, or a backup.
 func (v *Volume) deleteInRemote(ctx context.Context) (ended *control.Known, err error) {
 	c := v.client
+	var keep bool
 	otherURL := v.local != nil && v.local.Endpoint.URL != v.endpoint.URL
-	wasAlive := otherURL && v.lookUpAtOwnURL(ctx) == nil
+	if otherURL {
+		if keep, err = v.copyMayHaveMore(ctx); err != nil {
+			return nil, err
+		}
+	}
 	if err := v.remote.Delete(ctx, v.ID, c.id); err != nil {
 		return nil, err
 	}
@@ -60,11 +65,23 @@ func (v *Volume) deleteInRemote(ctx context.Context) (ended *control.Known, err 
 		c.dir.Forget(v.Volume)
 	}
 	ui.Say("deleted %s; `graft gc` frees its space", v.Label())
-	if !otherURL || wasAlive && errors.Is(v.lookUpAtOwnURL(ctx), graft.ErrDeleted) {
-		return v.local, nil
+	if keep || otherURL && v.lookUpAtOwnURL(ctx) == nil {
+		ui.Warn("this client keeps its copy of %s, whose remote is %s", v.Label(), v.local.Endpoint.URL)
+		return nil, nil
 	}
-	ui.Say("this client keeps its copy, whose remote is %s", v.local.Endpoint.URL)
-	return nil, nil
+	return v.local, nil
+}
+
+// copyMayHaveMore reports whether this client may have commits that v's remote lacks.
+func (v *Volume) copyMayHaveMore(ctx context.Context) (bool, error) {
+	head, err := v.remote.Snapshot(ctx, v.ID, graft.Point{})
+	if err != nil {
+		return false, err
+	}
+	rows, err := call(ctx, v.client, control.Statuses, &v.local.Ref)
+	return slices.ContainsFunc(rows, func(row control.Status) bool {
+		return row.RemoteLSN > head.LSN || row.State == "rejected"
+	}), err
 }
 
 // lookUpAtOwnURL asks for the volume where this client's copy replicates.

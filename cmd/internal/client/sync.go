@@ -62,23 +62,43 @@ func (c *Client) Names(ctx context.Context) (names []string) {
 func (c *Client) Push(ctx context.Context, arg string, timeout time.Duration) (graft.LSN, error) {
 	_, access, err := c.access(ctx, arg)
 	if errors.Is(err, errUnknown) {
-		// There is nothing to push, but a slip of the pen must not pass for done.
-		v, err := c.Open(ctx, arg)
-		if err != nil {
-			return 0, err
-		}
-		if v.local != nil && v.local.Imported {
-			if _, err := call(ctx, c, control.Push, control.PushRequest{Access: v.access(), CheckImport: true, Timeout: timeout}); err != nil {
-				return 0, err
-			}
-		}
-		head, err := v.snapshot(ctx, graft.Point{})
-		return head.LSN, err
+		return c.pushNothing(ctx, arg, timeout)
 	}
 	if err != nil {
 		return 0, err
 	}
 	return callLong(ctx, c, "pushing", control.Push, control.PushRequest{Access: access, Adopt: true, Timeout: timeout})
+}
+
+// pushNothing is Push for a volume that this client has not mounted. A mistyped
+// name must not pass for done, nor must an import that the remote has lost.
+func (c *Client) pushNothing(ctx context.Context, arg string, timeout time.Duration) (graft.LSN, error) {
+	at, err := c.locate(ctx, arg)
+	if err != nil {
+		return 0, err
+	}
+	checkImport := func(local *control.Known) error {
+		if local == nil || !local.Imported || local.Endpoint.URL != at.endpoint.URL {
+			return nil
+		}
+		access := control.Access{Ref: local.Ref, Endpoint: at.endpoint}
+		_, err := call(ctx, c, control.Push, control.PushRequest{Access: access, CheckImport: true, Timeout: timeout})
+		return err
+	}
+	v, err := c.open(ctx, at, false)
+	if errors.Is(err, graft.ErrNotFound) || errors.Is(err, graft.ErrDeleted) {
+		// The check stores the rejection. The first error says more than these.
+		local, _ := c.findAny(ctx, arg, at.endpoint.URL)
+		_ = checkImport(local)
+	}
+	if err != nil {
+		return 0, err
+	}
+	if err := checkImport(v.local); err != nil {
+		return 0, err
+	}
+	head, err := v.snapshot(ctx, graft.Point{})
+	return head.LSN, err
 }
 
 // PushRunning gives each volume that a running daemon would push that long to do so.

@@ -38,7 +38,7 @@ func (d *daemon) importsInto(v *volume) bool {
 
 // continuesIn reports false if the remote is known to have another history.
 func (v *volume) continuesIn(ctx context.Context, l *link) bool {
-	err := v.Accepts(ctx, l)
+	err := v.Continues(ctx, l)
 	return !absent(err) && !errors.Is(err, graft.ErrDiverged)
 }
 

@@ -58,7 +58,7 @@ func (l *link) WritePages(ctx context.Context, volume graft.VolumeID, pages iter
 }
 
 func (l *link) ReadPages(ctx context.Context, at graft.Snapshot, pages *roaring.Bitmap, each func(remote.Page) error) (int64, error) {
-	return through(ctx, l.reader(at.Volume), "ReadPages", func(r remote.Remote) (int64, error) { return r.ReadPages(ctx, at, pages, each) })
+	return through(ctx, l, "ReadPages", func(r remote.Remote) (int64, error) { return r.ReadPages(ctx, at, pages, each) })
 }
 
 func (l *link) Checkpoint(ctx context.Context, volume graft.VolumeID, at graft.Point) (graft.LSN, error) {

@@ -105,8 +105,8 @@ func (ls *links) lend(id graft.VolumeID, l *link) (undo func()) {
 	}
 }
 
-// reader returns the link through which to read a volume's pages.
-func (l *link) reader(id graft.VolumeID) *link {
+// PageSource returns the link through which the replica reads a volume's pages.
+func (l *link) PageSource(id graft.VolumeID) remote.Remote {
 	l.links.mu.Lock()
 	defer l.links.mu.Unlock()
 	return cmp.Or(l.links.lent[id], l)

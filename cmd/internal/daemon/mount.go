@@ -68,7 +68,13 @@ func (d *daemon) mount(ctx context.Context, s *control.Session, req control.Moun
 		return known, err
 	}
 	if !t.away {
-		d.dropImportUnless(ctx, t.volume.ID, func(v *volume) bool { return v.continuesIn(ctx, l) })
+		d.dropImportUnless(ctx, t.volume.ID, func(v *volume) bool {
+			if v.continuesIn(ctx, l) {
+				return true
+			}
+			s.Warnf("%s lacks what this client imported into %s; the mount shows the remote's content", req.Endpoint.URL, v.label())
+			return false
+		})
 	}
 	had := d.have(control.Ref{ID: t.volume.ID}) != nil
 	m.undo = func(ctx context.Context) error { return d.takeBack(ctx, l, t, had) }

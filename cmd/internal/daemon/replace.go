@@ -43,7 +43,7 @@ func (d *daemon) replace(ctx context.Context, s *control.Session, req control.Re
 
 	var made graft.Snapshot
 	ownRemote := settings.Remote == req.Endpoint.URL
-	switch err = v.Accepts(ctx, l); {
+	switch err = v.Continues(ctx, l); {
 	case errors.Is(err, graft.ErrDiverged) && ownRemote && r.writable:
 		_ = v.Confirm(context.WithValue(ctx, borrowed{}, l)) // stores the rejection
 		return made, fmt.Errorf("nothing was changed, as the mount could not follow: %w", explainPush(ctx, v, err))
