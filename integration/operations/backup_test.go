@@ -22,6 +22,15 @@ func rollBack(t *testing.T, remote *h.Remote, backup string) {
 	h.Sh(t, `rm -r "$1" && mv "$2" "$1"`, remote.Objects, backup)
 }
 
+// checkpointPast makes three commits that leave page 0 alone, and gives up all before the last.
+func checkpointPast(t *testing.T, m *h.Mount) {
+	for _, letter := range []byte("abc") {
+		h.WriteAt(t, m.File, page, pageOf(letter))
+		m.Push()
+	}
+	m.Do("checkpoint")
+}
+
 func TestOutageSendsNoCommitToABackup(t *testing.T) {
 	t.Parallel()
 	m, backup := backedUp(t)
@@ -61,12 +70,60 @@ func TestPullTakesNoCommitFromABackup(t *testing.T) {
 
 	h.Mentions(t, m.Fails(1, "pull", "--remote", backup), "lacks commit 2")
 	h.Equal(t, "state", m.Status().State, "synced")
+	h.WantFile(t, m.File, []byte("one"))
 
 	store := m.Remote.Objects
 	h.Must(t, os.Rename(store, store+".away"))
-	m.Fails(1, "pull", "--remote", backup, "--timeout", "2s")
+	m.Do("pull", "--remote", backup)
 	h.Must(t, os.Rename(store+".away", store))
-	m.WantEverywhere([]byte("one"))
+	h.Equal(t, "state after a pull in an outage", m.Status().State, "offline")
+	m.Fails(1, "push")
+	h.Equal(t, "state after a push", m.Status().State, "rejected")
+}
+
+func TestPullGoesAroundAnOutage(t *testing.T) {
+	t.Parallel()
+	writer, _ := backedUp(t)
+	link := filepath.Join(h.TempDir(t), "link")
+	h.Must(t, os.Symlink(writer.Remote.Objects, link))
+	linked := &h.Remote{URL: link}
+	follower := h.NewClient(t, linked).Attach(linked, "v", h.TempDir(t), "--sync", "off")
+	follower.Do("hydrate")
+	h.WriteFile(t, writer.File, []byte("two"))
+	writer.Push()
+
+	h.Must(t, os.Remove(link))
+	follower.Do("pull", "--remote", writer.Remote.URL)
+	h.WantFile(t, follower.File, []byte("two"))
+	h.Equal(t, "state in the outage", follower.Status().State, "offline")
+
+	h.Must(t, os.Symlink(writer.Remote.Objects, link))
+	follower.Pull()
+	h.Equal(t, "state after it", follower.Status().State, "synced")
+}
+
+func TestHydrateTakesNoPageFromABackupThatWentItsOwnWay(t *testing.T) {
+	t.Parallel()
+	m, backup := backedUp(t)
+	h.WriteFile(t, m.File, []byte("two"))
+	m.Push()
+	follower := m.Other("--sync", "off")
+	copied := &h.Remote{URL: backup}
+	checkpointPast(t, h.NewClient(t, copied).Attach(copied, "v", h.TempDir(t)))
+
+	follower.Do("hydrate", "--remote", backup)
+	h.WantFile(t, follower.File, []byte("two"))
+}
+
+func TestDeleteInABackupDuringAnOutageKeepsAMountedCopy(t *testing.T) {
+	t.Parallel()
+	m, backup := backedUp(t)
+	store := m.Remote.Objects
+	h.Must(t, os.Rename(store, store+".away"))
+	m.Do("delete", "--yes", "--remote", backup)
+	h.Must(t, os.Rename(store+".away", store))
+	m.Do("unmount")
+	h.Equal(t, "commit of the copy", m.Status().RemoteLSN, 1)
 }
 
 func TestDeleteAtAnotherURLDropsTheCopyOnlyInTheSameStore(t *testing.T) {

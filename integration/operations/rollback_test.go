@@ -77,11 +77,7 @@ func TestMissingStoreThatComesBackPastTheBase(t *testing.T) {
 	h.Sh(t, `mv "$1" "$1.away" && mkdir "$1"`, writer.Remote.Objects)
 	follower.Fails(1, "push")
 	h.Sh(t, `rm -r "$1" && mv "$1.away" "$1"`, writer.Remote.Objects)
-	for _, letter := range []byte("abc") {
-		h.WriteAt(t, writer.File, page, pageOf(letter))
-		writer.Push()
-	}
-	writer.Do("checkpoint")
+	checkpointPast(t, writer)
 
 	h.Mentions(t, follower.Fails(1, "pull"), "a checkpoint has since passed")
 	h.Mentions(t, follower.Status().LastError, "graft resolve")
@@ -102,12 +98,7 @@ func TestHydrateRescuesARejectedVolumeFromABackup(t *testing.T) {
 	h.Exec(t, "cp", "-a", m.Remote.Objects, good)
 	rollBack(t, m.Remote, old)
 	follower.Fails(1, "push")
-	other := m.Other("--sync", "push")
-	for _, letter := range []byte("abc") {
-		h.WriteFile(t, other.File, pageOf(letter))
-		other.Push()
-	}
-	other.Do("checkpoint")
+	checkpointPast(t, m.Other())
 
 	follower.Do("hydrate", "--remote", good)
 	h.WantFile(t, follower.File, []byte("two"))
@@ -129,10 +120,31 @@ func TestPushNoticesThatAnImportedVolumeIsMissing(t *testing.T) {
 	source := h.EmptyFile(t)
 	h.WriteFile(t, source, []byte("imported"))
 	m.Client.OK("import", "--create", "w", source)
+	m.Client.OK("import", "--create", "x", source)
 	m.Client.OK("status", "--check")
 	rollBack(t, m.Remote, backup)
 	m.Client.Fails(1, "push", "w")
+	m.Client.Fails(1, "push", "x")
 	m.Client.Fails(1, "status", "--check")
+
+	m.Client.OK("resolve", "w", "--fork", "saved")
+	h.WantFile(t, m.Remote.Mount(t, "saved"), []byte("imported"))
+	m.Client.OK("delete", "x", "--yes")
+	m.Client.OK("status", "--check")
+}
+
+func TestMountOfThePastReadsNoPageOfAnotherHistory(t *testing.T) {
+	t.Parallel()
+	m, backup := backedUp(t)
+	h.WriteFile(t, m.File, []byte("two"))
+	m.Push()
+	past := m.Client.MountAt("v", h.TempDir(t), "--at", "2")
+	rollBack(t, m.Remote, backup)
+	m.Fails(1, "push")
+	checkpointPast(t, m.Other())
+	if got, err := h.TryRead(t, past); err == nil {
+		t.Fatalf("read %q, although the remote has lost that commit", got)
+	}
 }
 
 func TestExportWarnsOfCommitsThatTheRemoteHasLost(t *testing.T) {

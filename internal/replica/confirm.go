@@ -18,13 +18,18 @@ var errUnproven = fmt.Errorf("%w, or may have: it lacked this client's newest co
 
 // Accepts reports why r could not serve as the volume's remote.
 func (v *Volume) Accepts(ctx context.Context, r remote.Remote) error {
-	v.mu.Lock()
-	base := v.base
-	v.mu.Unlock()
-	if err := findCommit(ctx, r, base); !errors.Is(err, graft.ErrGone) {
+	if err := v.ShowsBase(ctx, r); !errors.Is(err, graft.ErrGone) {
 		return err
 	}
 	return nil
+}
+
+// ShowsBase returns nil if r has the volume's base, and graft.ErrGone if r cannot tell.
+func (v *Volume) ShowsBase(ctx context.Context, r remote.Remote) error {
+	v.mu.Lock()
+	base := v.base
+	v.mu.Unlock()
+	return findCommit(ctx, r, base)
 }
 
 // Continues is Accepts that wants proof, if the volume is disowned.
@@ -73,7 +78,7 @@ func (v *Volume) Confirm(ctx context.Context) error {
 // proveIfDisowned fails if the remote has disowned the volume, and does not show
 // that it has this client's history again.
 func (v *Volume) proveIfDisowned(ctx context.Context, r remote.Remote) error {
-	if !v.isDisowned() {
+	if !v.Disowned() {
 		return nil
 	}
 	if err := findCommit(ctx, r, v.tip()); !errors.Is(err, graft.ErrGone) {
@@ -82,16 +87,31 @@ func (v *Volume) proveIfDisowned(ctx context.Context, r remote.Remote) error {
 	return errUnproven
 }
 
-func (v *Volume) isDisowned() bool {
+// Disowned reports whether the remote has said that it lacks the volume or its base.
+func (v *Volume) Disowned() bool {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	return v.link.verdict.disowns()
 }
 
+// shareDoubt tells the volume's fixed copies that the remote has disowned it. They
+// never poll, and so would not learn that. The caller holds no lock.
+func (v *Volume) shareDoubt() {
+	if !v.Disowned() {
+		return
+	}
+	id := v.ID()
+	for _, other := range v.store.all() {
+		if other.fixed && other.ID() == id {
+			other.doubted.Store(true)
+		}
+	}
+}
+
 // checkSameHistory fails if the remote might answer a read at that commit with
 // the pages of another history.
 func (v *Volume) checkSameHistory(ctx context.Context, r remote.Remote, at graft.Snapshot) error {
-	if !v.isDisowned() {
+	if !v.Disowned() && !v.doubted.Load() {
 		return nil
 	}
 	switch err := findCommit(ctx, r, at); {

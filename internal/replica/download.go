@@ -60,7 +60,11 @@ func (v *Volume) download(ctx context.Context, at graft.Snapshot, pages *roaring
 	if lender, ok := r.(pageLender); ok {
 		r = lender.PageSource(at.Volume)
 	}
+	defer v.shareDoubt()
 	if err := v.checkSameHistory(ctx, r, at); err != nil {
+		v.mu.Lock()
+		defer v.mu.Unlock()
+		v.link.note(ctx, fetching, err)
 		return err
 	}
 	var buf []byte

@@ -115,6 +115,7 @@ func (v *Volume) noted(ctx context.Context, a activity, err error) error {
 	}
 	v.mu.Unlock()
 	v.saveVerdict()
+	v.shareDoubt()
 	return err
 }
 

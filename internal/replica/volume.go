@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"sync/atomic"
 
 	"github.com/RoaringBitmap/roaring/v2"
 	"github.com/cockroachdb/pebble/v2"
@@ -26,6 +27,9 @@ type Volume struct {
 	ctx    context.Context // ends when the volume closes
 	cancel context.CancelFunc
 	tasks  sync.WaitGroup // fetches
+
+	// doubted is set on a fixed volume once the remote has disowned another copy of it.
+	doubted atomic.Bool
 
 	// loopsMu guards the background loops.
 	loopsMu     sync.Mutex

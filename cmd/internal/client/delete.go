@@ -34,7 +34,7 @@ func (c *Client) Delete(ctx context.Context, arg string) error {
 	}
 	switch {
 	case err == nil:
-	case at.inSameRemote() && (errors.Is(err, graft.ErrDeleted) || errors.Is(err, graft.ErrNotFound) && !at.local.Imported):
+	case at.inSameRemote() && (errors.Is(err, graft.ErrDeleted) || errors.Is(err, graft.ErrNotFound) && (!at.local.Imported || c.isRejected(ctx, at.local))):
 		ui.Say("%s is not in %s any more; dropping this client's copy", at.local.Label(), at.endpoint.URL)
 		ended = at.local
 	default:
@@ -45,6 +45,11 @@ func (c *Client) Delete(ctx context.Context, arg string) error {
 	}
 	_, err = call(ctx, c, control.Forget, ended.Ref)
 	return err
+}
+
+func (c *Client) isRejected(ctx context.Context, local *control.Known) bool {
+	rows, _ := call(ctx, c, control.Statuses, &local.Ref) // with no answer, nothing is dropped
+	return len(rows) == 1 && rows[0].State == "rejected"
 }
 
 // deleteInRemote returns this client's copy, if that has ended with the volume.
@@ -65,7 +70,7 @@ func (v *Volume) deleteInRemote(ctx context.Context) (ended *control.Known, err 
 		c.dir.Forget(v.Volume)
 	}
 	ui.Say("deleted %s; `graft gc` frees its space", v.Label())
-	if keep || otherURL && v.lookUpAtOwnURL(ctx) == nil {
+	if keep || otherURL && v.copyLivesOn(ctx) {
 		ui.Warn("this client keeps its copy of %s, whose remote is %s", v.Label(), v.local.Endpoint.URL)
 		return nil, nil
 	}
@@ -82,6 +87,20 @@ func (v *Volume) copyMayHaveMore(ctx context.Context) (bool, error) {
 	return slices.ContainsFunc(rows, func(row control.Status) bool {
 		return row.RemoteLSN > head.LSN || row.State == "rejected"
 	}), err
+}
+
+// copyLivesOn reports whether the copy's own remote still has the volume. One
+// that cannot find it may be down, or may have moved to v's URL. The copy is
+// then kept unless it is only a cache: neither mounted nor hydrated.
+func (v *Volume) copyLivesOn(ctx context.Context) bool {
+	switch err := v.lookUpAtOwnURL(ctx); {
+	case err == nil:
+		return true
+	case errors.Is(err, graft.ErrDeleted):
+		return false
+	}
+	rows, err := call(ctx, v.client, control.Statuses, &v.local.Ref)
+	return err != nil || slices.ContainsFunc(rows, func(row control.Status) bool { return row.Mountpoint != "" || row.Hydrated })
 }
 
 // lookUpAtOwnURL asks for the volume where this client's copy replicates.

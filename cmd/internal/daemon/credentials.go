@@ -109,6 +109,14 @@ func (d *daemon) borrow(ctx context.Context, v *volume, e control.Endpoint, work
 	if err := v.accepts(ctx, l); err != nil {
 		return err
 	}
+	if s, _ := v.state(); s.Remote != e.URL {
+		// A backup that cannot show the base may have gone on with another history.
+		if err := v.ShowsBase(ctx, l); errors.Is(err, graft.ErrGone) {
+			return work(ctx)
+		} else if err != nil {
+			return err
+		}
+	}
 	defer d.links.lend(v.ID(), l)()
 	return work(context.WithValue(ctx, borrowed{}, l))
 }

@@ -13,9 +13,14 @@ import (
 // These calls concern a volume's local copy, and need no mount.
 
 func (d *daemon) hydrate(ctx context.Context, s *control.Session, req control.HydrateRequest) (control.Status, error) {
+	earlier := d.have(control.Ref{ID: req.Volume.ID})
+	wasDisowned := earlier != nil && earlier.Disowned()
 	v, err := d.takeUp(ctx, req.Volume, req.Endpoint)
 	if err != nil {
 		return control.Status{}, err
+	}
+	if wasDisowned && v != earlier {
+		s.Warnf("%s lacks what this client imported into %s; this client now has the remote's content", req.Endpoint.URL, v.label())
 	}
 	err = d.borrow(ctx, v, req.Endpoint, func(ctx context.Context) error { return v.Hydrate(ctx, s.Progress) })
 	return d.status(v), err

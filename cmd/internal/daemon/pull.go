@@ -9,7 +9,6 @@ import (
 
 	"graft"
 	"graft/cmd/internal/control"
-	"graft/internal/replica"
 )
 
 // live returns why v has no mount that can change.
@@ -32,47 +31,17 @@ func (d *daemon) pull(ctx context.Context, s *control.Session, req control.PullR
 		return 0, err
 	}
 	if own, _ := v.state(); own.Remote == req.Endpoint.URL {
-		return d.pullThrough(ctx, v, req)
+		return d.pullFromOwnURL(ctx, v, req)
 	}
-	return d.pullForOtherURL(ctx, v, req)
+	return d.pullForOtherURL(ctx, s, v, req)
 }
 
-// pullForOtherURL pulls from the volume's own remote, and succeeds if that has
-// all that the other URL has. The other may be a backup, whose commits and
-// answers must not pass for the remote's.
-func (d *daemon) pullForOtherURL(ctx context.Context, v *volume, req control.PullRequest) (graft.LSN, error) {
-	ctx, cancel := context.WithTimeout(ctx, req.Timeout)
-	defer cancel()
-	given := req.Endpoint
-	other, err := d.link(given)
-	if err != nil {
-		return 0, err
-	}
-	defer other.release()
-	if err := v.accepts(ctx, other); err != nil {
-		return 0, err
-	}
-	wanted, err := other.Snapshot(ctx, v.ID(), graft.Point{})
-	if err != nil {
-		return 0, err
-	}
-
-	own, _ := v.state()
-	req.Endpoint = own.endpoint()
+func (d *daemon) pullFromOwnURL(ctx context.Context, v *volume, req control.PullRequest) (graft.LSN, error) {
 	lsn, err := d.pullThrough(ctx, v, req)
-	if state := v.Status().State; err != nil && state != replica.Rejected && state != replica.Offline {
+	if s, _ := v.state(); err != nil || !s.Unconfirmed {
 		return lsn, err
 	}
-	if err == nil {
-		err = v.RemoteHas(ctx, wanted)
-	}
-	if errors.Is(err, replica.ErrElsewhere) {
-		err = fmt.Errorf("it lacks commit %d of %s", wanted.LSN, given.URL)
-	}
-	if err != nil {
-		return lsn, v.errOtherURL(err, given)
-	}
-	return lsn, nil
+	return lsn, d.borrow(ctx, v, req.Endpoint, func(ctx context.Context) error { return d.confirmPull(ctx, v) })
 }
 
 func (d *daemon) pullThrough(ctx context.Context, v *volume, req control.PullRequest) (graft.LSN, error) {

@@ -25,6 +25,9 @@ func (d *daemon) push(ctx context.Context, s *control.Session, req control.PushR
 			if req.Adopt {
 				before := v.Status().RemoteLSN
 				err := d.pushAdopting(ctx, v, req.Endpoint, progress)
+				if err == nil {
+					err = d.confirmPull(ctx, v)
+				}
 				if err != nil || v.Status().RemoteLSN != before && v.Status().State != replica.Rejected {
 					return err
 				}

@@ -40,6 +40,7 @@ func (d *daemon) resolve(ctx context.Context, s *control.Session, req control.Re
 		s.Warnf("not saved, as neither this client nor the remote has them: bytes %d to %d", r.Offset, r.Offset+r.Length-1)
 	}
 	if err == nil {
+		err = v.update(func(s *settings) { s.Unconfirmed, s.Imported = false, false })
 		d.log.Info("resolved", "volume", req.Ref.ID, "fork", saved.Fork.ID)
 	}
 	return control.Resolved{Fork: saved.Fork.ID, Name: saved.Fork.Name}, err

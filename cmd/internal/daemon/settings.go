@@ -25,6 +25,9 @@ type settings struct {
 	// Imported is set while the copy is only there to cache an import. It then says
 	// nothing about what its name means, or where commands should look.
 	Imported bool `json:"imported,omitempty"`
+	// Unconfirmed is set once commits are pulled from another URL, until the
+	// volume's own remote has shown that it has them.
+	Unconfirmed bool `json:"unconfirmed,omitempty"`
 	// Deleted is set when this client deletes a volume that it has mounted.
 	Deleted bool `json:"deleted,omitempty"`
 }

@@ -92,6 +92,12 @@ func (d *daemon) status(v *volume) control.Status {
 	case settings.Mountpoint != "":
 		row.Warnings = append(row.Warnings, fmt.Sprintf("its mount ended in a crash or under open files: `graft mount %s %s` brings it back", v.label(), settings.Mountpoint))
 	}
+	if settings.Unconfirmed {
+		row.Warnings = append(row.Warnings, v.unconfirmedWarning())
+		if s.State == replica.Synced || s.State == replica.Behind {
+			row.State = string(replica.Offline)
+		}
+	}
 	if settings.Superseded {
 		row.Warnings = append(row.Warnings, fmt.Sprintf("its name now means another volume: `graft delete %s --yes` removes this one", v.ID()))
 	}
