@@ -1,6 +1,7 @@
 package faults
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"os"
@@ -54,6 +55,39 @@ func TestKillEndsAWaitForAPageAndChangesNothing(t *testing.T) {
 	}
 	m.Remote.Restart()
 	m.WantEverywhere(content)
+}
+
+func TestWriteThatTheKernelWithdrewIsNotReadBack(t *testing.T) {
+	t.Parallel()
+	m := h.NewMount(t, h.DirRemote(t))
+	content := bytes.Repeat([]byte("a"), h.Page)
+	h.WriteFile(t, m.File, content)
+	p := startWaiter(t, m.File, "mapped-write")
+	p.Expect("mapped\n")
+
+	daemon := m.Client.DaemonPID()
+	h.Must(t, syscall.Kill(daemon, syscall.SIGSTOP))
+	defer syscall.Kill(daemon, syscall.SIGCONT) //nolint:errcheck // for a test that fails early
+	awaitInProc(t, daemon, "stat", ") T ")
+	p.Send("")
+	awaitInProc(t, p.PID(), "syscall", fmt.Sprintf("%d 0x", syscall.SYS_PWRITE64))
+	p.Signal(syscall.SIGKILL)
+	awaitInProc(t, p.PID(), "stat", ") D ") // it waits to close the file
+	h.Must(t, syscall.Kill(daemon, syscall.SIGCONT))
+	p.Wait()
+
+	h.WantFile(t, m.File, h.ReadFile(t, m.Fresh()))
+}
+
+func awaitInProc(t *testing.T, pid int, file, text string) {
+	t.Helper()
+	h.Eventually(t, func() error {
+		got, err := os.ReadFile(fmt.Sprintf("/proc/%d/%s", pid, file))
+		if err == nil && !strings.Contains(string(got), text) {
+			err = fmt.Errorf("%s of process %d lacks %q: %s", file, pid, text, got)
+		}
+		return err
+	})
 }
 
 func TestKilledReaderLetsGoOfTheFile(t *testing.T) {

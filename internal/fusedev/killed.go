@@ -3,6 +3,7 @@
 package fusedev
 
 import (
+	"bytes"
 	"errors"
 	"os"
 	"path/filepath"
@@ -47,6 +48,22 @@ func isKilled(thread string) bool {
 	mask, _, _ := strings.Cut(rest, "\n")
 	pending, _ := strconv.ParseUint(mask, 16, 64)
 	return pending&(1<<(unix.SIGKILL-1)) != 0
+}
+
+// DiesOfSignal reports whether a signal is ending the thread. For a thread that
+// this process cannot see, the id is zero and the answer is false.
+func DiesOfSignal(thread uint32) bool {
+	const (
+		flagsField = 6     // of /proc/PID/stat, counted from 0 after the name
+		signaled   = 0x400 // the kernel's PF_SIGNALED
+	)
+	stat, _ := os.ReadFile("/proc/" + strconv.FormatUint(uint64(thread), 10) + "/stat")
+	fields := strings.Fields(string(stat[bytes.LastIndexByte(stat, ')')+1:]))
+	if len(fields) <= flagsField {
+		return false
+	}
+	flags, _ := strconv.ParseUint(fields[flagsField], 10, 64)
+	return flags&signaled != 0
 }
 
 func abortAll(thread string) error {

@@ -60,6 +60,16 @@ func (m *Mount) dropRefused(id uint64, offset, length int64) {
 	}
 }
 
+// outdateWithdrawnWriteLocked has the whole file dropped once txMu is released.
+// The kernel withdraws a killed program's WRITE if the daemon has not read it yet,
+// but leaves its bytes in pages that are mapped. Which those are is unknown.
+// Nothing may have the file open: a page that is dropped under a write can be
+// read again before that write is done, and would then stay old.
+func (m *Mount) outdateWithdrawnWriteLocked() {
+	m.stale = roaring.New()
+	m.stale.AddRange(0, pageset.End)
+}
+
 // refreshLength makes the kernel ask for the file's length. Invalidation alone
 // leaves the old one to an append whose open was already under way.
 func (m *Mount) refreshLength() {

@@ -45,6 +45,7 @@ type Mount struct {
 	noPassthrough atomic.Bool
 	helped        atomic.Int32 // calls of the helper that are under way
 	unpublished   atomic.Bool  // what the tracker said after the last event
+	writerKilled  atomic.Bool  // the kernel's cache may have a write that never arrived
 	syncs         syncCount
 	cleared       clearedThreads
 	done          chan struct{}

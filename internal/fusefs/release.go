@@ -7,6 +7,7 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
+	"graft/internal/fusedev"
 	"graft/internal/sqlite"
 	"graft/internal/tracker"
 )
@@ -28,8 +29,12 @@ func (k *kernel) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
 	h.closing = true
 	lacksWAL := k.lacksWALLocked(h)
 	mayBeTorn := h.wrote && h.node == k.file && h.access == tracker.ReadWrite
+	writesVolume := h.node == k.file && h.writes()
 	_, copiesJournal := k.scratchOfLocked(h.node)
 	k.mu.Unlock()
+	if writesVolume && fusedev.DiesOfSignal(in.Pid) {
+		k.writerKilled.Store(true)
+	}
 	if tracked := h.tracked.Load(); tracked != nil {
 		tracked.Flush(tracker.Closer(in.LockOwner))
 		copiesJournal = copiesJournal && !tracked.Connection()
@@ -86,15 +91,22 @@ func (k *kernel) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 	}
 }
 
-// unpatchAfter shows the header as it is stored, if after the step nothing has
-// the file open. It cannot be opened until the kernel has dropped its copy.
+// unpatchAfter shows the file as it is stored, if after the step nothing has it
+// open. It cannot be opened until the kernel has dropped the pages that differ.
 func (m *Mount) unpatchAfter(step func()) {
 	gated := false
 	_ = m.withTracker(func() error { // it fails only once the mount has ended
 		step()
 		m.mu.Lock()
 		defer m.mu.Unlock()
-		gated = !m.anyHandleLocked(func(h *handle) bool { return h.node == m.file }) && m.tracker.Unpatch()
+		if m.anyHandleLocked(func(h *handle) bool { return h.node == m.file }) {
+			return nil
+		}
+		gated = m.tracker.Unpatch()
+		if m.writerKilled.Swap(false) {
+			m.outdateWithdrawnWriteLocked()
+			gated = true
+		}
 		if gated {
 			m.gates++
 		}
@@ -104,6 +116,9 @@ func (m *Mount) unpatchAfter(step func()) {
 		m.openGate()
 	}
 }
+
+// mayDifferFromStored reports whether unpatchAfter has work once the file is closed.
+func (m *Mount) mayDifferFromStored() bool { return m.tracker.Patched() || m.writerKilled.Load() }
 
 func (m *Mount) dropHandle(fh uint64) {
 	m.mu.Lock()
@@ -121,12 +136,12 @@ func (m *Mount) dropHandle(fh uint64) {
 }
 
 // awaitReleases gives handles that seem closed the time to go, where that would
-// commit something or show the header as it is stored.
+// commit something or show the file as it is stored.
 func (m *Mount) awaitReleases() {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	waitsFor := func(h *handle) bool {
-		return h.closing && h.node == m.file && (m.tracker.Patched() || h.writes() && m.volume.Uncommitted())
+		return h.closing && h.node == m.file && (m.mayDifferFromStored() || h.writes() && m.volume.Uncommitted())
 	}
 	if !m.anyHandleLocked(waitsFor) {
 		return

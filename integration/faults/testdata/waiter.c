@@ -30,6 +30,8 @@ static long call(int fd, const char *name) {
 		return pread(fd, buf, PAGE, 100 * PAGE);
 
 	volatile char *map = mmap(NULL, 512 * PAGE, PROT_READ, MAP_SHARED, fd, 0);
+	if (!strcmp(name, "mapped-write")) // when its input has a line
+		return map[0] == 'w' || write(1, "mapped\n", 7) < 0 || read(0, buf, 1) < 0 ? -1 : pwrite(fd, memset(buf, 'w', PAGE), PAGE, 0);
 	if (!strcmp(name, "fault"))
 		return map[300 * PAGE] & 0;
 	madvise((void *)map, 512 * PAGE, MADV_RANDOM); // the kernel then reads with no read-ahead
