@@ -66,8 +66,12 @@ func (m *Mount) dropRefused(id uint64, offset, length int64) {
 // Nothing may have the file open: a page that is dropped under a write can be
 // read again before that write is done, and would then stay old.
 func (m *Mount) outdateWithdrawnWriteLocked() {
-	m.stale = roaring.New()
-	m.stale.AddRange(0, pageset.End)
+	all := roaring.New()
+	all.AddRange(0, pageset.Count(m.tracker.Length()))
+	if m.stale != nil {
+		all.Or(m.stale)
+	}
+	m.stale = all
 }
 
 // refreshLength makes the kernel ask for the file's length. Invalidation alone
