@@ -63,19 +63,13 @@ func TestBackupEndsNoRejection(t *testing.T) {
 func TestPullTakesNoCommitFromABackup(t *testing.T) {
 	t.Parallel()
 	m, backup := backedUp(t)
-	copied := &h.Remote{URL: backup}
-	drill := h.NewClient(t, copied).Attach(copied, "v", h.TempDir(t))
-	h.WriteFile(t, drill.File, []byte("drill"))
-	drill.Push()
+	drill(t, backup)
 
 	h.Mentions(t, m.Fails(1, "pull", "--remote", backup), "lacks commit 2")
 	h.Equal(t, "state", m.Status().State, "synced")
 	h.WantFile(t, m.File, []byte("one"))
 
-	store := m.Remote.Objects
-	h.Must(t, os.Rename(store, store+".away"))
-	m.Do("pull", "--remote", backup)
-	h.Must(t, os.Rename(store+".away", store))
+	duringAnOutage(t, m.Remote, func() { m.Do("pull", "--remote", backup) })
 	h.Equal(t, "state after a pull in an outage", m.Status().State, "offline")
 	m.Fails(1, "push")
 	h.Equal(t, "state after a push", m.Status().State, "rejected")
@@ -102,6 +96,59 @@ func TestPullGoesAroundAnOutage(t *testing.T) {
 	h.Equal(t, "state after it", follower.Status().State, "synced")
 }
 
+// drill gives a backup a commit of its own, as trying out a restore would.
+func drill(t *testing.T, backup string) {
+	copied := &h.Remote{URL: backup}
+	m := h.NewClient(t, copied).Attach(copied, "v", h.TempDir(t))
+	h.WriteFile(t, m.File, []byte("drill"))
+	m.Push()
+}
+
+func duringAnOutage(t *testing.T, remote *h.Remote, work func()) {
+	h.Must(t, os.Rename(remote.Objects, remote.Objects+".away"))
+	work()
+	h.Must(t, os.Rename(remote.Objects+".away", remote.Objects))
+}
+
+func TestBackupPutsNoUnpushedCommitInConflict(t *testing.T) {
+	t.Parallel()
+	m, backup := backedUp(t)
+	drill(t, backup)
+	duringAnOutage(t, m.Remote, func() {
+		h.WriteFile(t, m.File, []byte("two"))
+		h.Mentions(t, m.Fails(1, "pull", "--remote", backup), "unpushed commits")
+		m.Fails(1, "pull", "--remote", backup+".typo")
+	})
+	m.AwaitState("synced")
+	m.WantEverywhere([]byte("two"))
+}
+
+func TestCheckpointConfirmsNoPullFromABackup(t *testing.T) {
+	t.Parallel()
+	m, backup := backedUp(t)
+	drill(t, backup)
+	duringAnOutage(t, m.Remote, func() { m.Do("pull", "--remote", backup) })
+	checkpointPast(t, m.Other())
+	m.Remount()
+	m.Fails(1, "push")
+	h.Equal(t, "state", m.Status().State, "rejected")
+}
+
+func TestPullInAnOutageFromAStoreThatWasCheckpointed(t *testing.T) {
+	t.Parallel()
+	m, _ := backedUp(t)
+	m.Do("hydrate")
+	writer := m.Other()
+	checkpointPast(t, writer)
+	want := h.ReadFile(t, writer.File)
+	duringAnOutage(t, m.Remote, func() {
+		m.Do("pull", "--remote", m.Remote.Objects+".away")
+		h.WantFile(t, m.File, want)
+	})
+	m.Push()
+	h.Equal(t, "state", m.Status().State, "synced")
+}
+
 func TestHydrateTakesNoPageFromABackupThatWentItsOwnWay(t *testing.T) {
 	t.Parallel()
 	m, backup := backedUp(t)
@@ -118,10 +165,7 @@ func TestHydrateTakesNoPageFromABackupThatWentItsOwnWay(t *testing.T) {
 func TestDeleteInABackupDuringAnOutageKeepsAMountedCopy(t *testing.T) {
 	t.Parallel()
 	m, backup := backedUp(t)
-	store := m.Remote.Objects
-	h.Must(t, os.Rename(store, store+".away"))
-	m.Do("delete", "--yes", "--remote", backup)
-	h.Must(t, os.Rename(store+".away", store))
+	duringAnOutage(t, m.Remote, func() { m.Do("delete", "--yes", "--remote", backup) })
 	m.Do("unmount")
 	h.Equal(t, "commit of the copy", m.Status().RemoteLSN, 1)
 }

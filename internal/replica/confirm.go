@@ -14,7 +14,7 @@ import (
 // that has slept. Once the remote has disowned a volume, only proof will do.
 
 // errUnproven is the answer of such a remote.
-var errUnproven = fmt.Errorf("%w, or may have: it lacked this client's newest commit, and a checkpoint has since passed that commit; only `graft resolve` ends this", graft.ErrDiverged)
+var errUnproven = fmt.Errorf("%w, or may have: it was not known to have this client's newest commit, and a checkpoint has since passed that commit; only `graft resolve` ends this", graft.ErrDiverged)
 
 // Accepts reports why r could not serve as the volume's remote.
 func (v *Volume) Accepts(ctx context.Context, r remote.Remote) error {
@@ -75,10 +75,26 @@ func (v *Volume) Confirm(ctx context.Context) error {
 	return v.noted(ctx, pulling, err)
 }
 
-// proveIfDisowned fails if the remote has disowned the volume, and does not show
-// that it has this client's history again.
+// SetDoubted says whether the volume may have commits that its remote never had.
+// While it may, the remote must prove that it has them, as after a rejection.
+func (v *Volume) SetDoubted(doubted bool) { v.doubted.Store(doubted) }
+
+type provisional struct{}
+
+// Provisional marks a pull that goes to a stand-in for the remote. Doubt asks no
+// proof of that, as the remote itself must give it later.
+func Provisional(ctx context.Context) context.Context {
+	return context.WithValue(ctx, provisional{}, true)
+}
+
+// IsProvisional reports whether ctx came from Provisional.
+func IsProvisional(ctx context.Context) bool { return ctx.Value(provisional{}) != nil }
+
+// proveIfDisowned fails if the volume is disowned or doubted, and the remote does
+// not show that it has this client's history.
 func (v *Volume) proveIfDisowned(ctx context.Context, r remote.Remote) error {
-	if !v.Disowned() {
+	doubted := v.doubted.Load() && !IsProvisional(ctx)
+	if !doubted && !v.Disowned() {
 		return nil
 	}
 	if err := findCommit(ctx, r, v.tip()); !errors.Is(err, graft.ErrGone) {
@@ -103,7 +119,7 @@ func (v *Volume) shareDoubt() {
 	id := v.ID()
 	for _, other := range v.store.all() {
 		if other.fixed && other.ID() == id {
-			other.doubted.Store(true)
+			other.SetDoubted(true)
 		}
 	}
 }

@@ -28,7 +28,7 @@ type Volume struct {
 	cancel context.CancelFunc
 	tasks  sync.WaitGroup // fetches
 
-	// doubted is set on a fixed volume once the remote has disowned another copy of it.
+	// doubted says that the remote may lack the base, although it has not said so.
 	doubted atomic.Bool
 
 	// loopsMu guards the background loops.

@@ -149,7 +149,7 @@ func (c *Client) Resolve(ctx context.Context, arg, fork string, merge bool) (con
 	_, access, err := c.access(ctx, arg)
 	if errors.Is(err, errUnknown) {
 		// The copy of an import can be all that is left of it.
-		if imported, _ := c.findAny(ctx, arg, c.url); imported != nil {
+		if imported, _ := c.findAny(ctx, arg, c.url); imported != nil && c.isRejected(ctx, imported) {
 			access.Ref = imported.Ref
 			access.Endpoint, err = c.endpoint(arg, imported)
 		}

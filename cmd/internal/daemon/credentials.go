@@ -109,7 +109,7 @@ func (d *daemon) borrow(ctx context.Context, v *volume, e control.Endpoint, work
 	if err := v.accepts(ctx, l); err != nil {
 		return err
 	}
-	if s, _ := v.state(); s.Remote != e.URL {
+	if s, _ := v.state(); s.Remote != e.URL && !replica.IsProvisional(ctx) {
 		// A backup that cannot show the base may have gone on with another history.
 		if err := v.ShowsBase(ctx, l); errors.Is(err, graft.ErrGone) {
 			return work(ctx)

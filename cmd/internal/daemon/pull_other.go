@@ -18,31 +18,40 @@ func (d *daemon) pullForOtherURL(ctx context.Context, s *control.Session, v *vol
 	defer cancel()
 	brief, cancel := context.WithTimeout(ctx, min(glance, req.Timeout/2))
 	defer cancel()
-	switch err := v.Confirm(brief); {
-	case v.Disowned():
+	ownErr := v.Confirm(brief)
+	if v.Disowned() {
 		return 0, v.errOtherURL(v.Status().LastError, req.Endpoint)
-	case err != nil:
-		return d.pullUnconfirmed(ctx, s, v, req)
 	}
-	return d.pullAsFarAs(ctx, v, req)
-}
-
-// pullAsFarAs pulls from the volume's own remote, and fails if that lacks the
-// newest commit of the request's URL.
-func (d *daemon) pullAsFarAs(ctx context.Context, v *volume, req control.PullRequest) (graft.LSN, error) {
-	given := req.Endpoint
-	other, err := d.link(given)
+	wanted, err := d.newestAt(ctx, v, req.Endpoint)
 	if err != nil {
 		return 0, err
+	}
+	if ownErr == nil {
+		return d.pullAsFarAs(ctx, v, req, wanted)
+	}
+	// A backup's commits would put unpushed ones in a conflict that the remote does not have.
+	if status := v.Status(); status.UnpushedCommits > 0 && max(wanted.LSN, req.MinLSN) > status.RemoteLSN {
+		return 0, v.errOtherURL(fmt.Errorf("it has unpushed commits, and %w", ownErr), req.Endpoint)
+	}
+	return d.pullUnconfirmed(ctx, s, v, req)
+}
+
+// newestAt returns the volume's newest commit at another URL.
+func (d *daemon) newestAt(ctx context.Context, v *volume, e control.Endpoint) (graft.Snapshot, error) {
+	other, err := d.link(e)
+	if err != nil {
+		return graft.Snapshot{}, err
 	}
 	defer other.release()
 	if err := v.accepts(ctx, other); err != nil {
-		return 0, err
+		return graft.Snapshot{}, err
 	}
-	wanted, err := other.Snapshot(ctx, v.ID(), graft.Point{})
-	if err != nil {
-		return 0, err
-	}
+	return other.Snapshot(ctx, v.ID(), graft.Point{})
+}
+
+// pullAsFarAs pulls from the volume's own remote, and fails if that lacks the wanted commit.
+func (d *daemon) pullAsFarAs(ctx context.Context, v *volume, req control.PullRequest, wanted graft.Snapshot) (graft.LSN, error) {
+	given := req.Endpoint
 	own, _ := v.state()
 	req.Endpoint = own.endpoint()
 	lsn, err := d.pullFromOwnURL(ctx, v, req)
@@ -62,15 +71,30 @@ func (d *daemon) pullUnconfirmed(ctx context.Context, s *control.Session, v *vol
 	if err != nil {
 		return 0, err
 	}
-	defer release()
-	if err := v.update(func(s *settings) { s.Unconfirmed = true }); err != nil {
+	v.countProvisionalPull(1)
+	defer v.countProvisionalPull(-1)
+	err = v.update(func(s *settings) { s.Unconfirmed = true })
+	release() // an unmount must not wait for the pull
+	if err != nil {
 		return 0, err
 	}
-	lsn, err := d.pullThrough(ctx, v, req)
+	lsn, err := d.pullThrough(replica.Provisional(ctx), v, req)
 	if err == nil {
 		s.Warnf("%s: %s", v.label(), v.unconfirmedWarning())
 	}
 	return lsn, err
+}
+
+func (v *volume) countProvisionalPull(change int) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.provisionalPulls += change
+}
+
+func (v *volume) pullsProvisionally() bool {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	return v.provisionalPulls > 0
 }
 
 // confirmPull ends the doubt that pullUnconfirmed left, if the volume's own
@@ -84,7 +108,10 @@ func (d *daemon) confirmPull(ctx context.Context, v *volume) error {
 		return err
 	}
 	defer release()
-	if err := v.Confirm(ctx); err != nil || v.Status().BehindCommits > 0 {
+	if v.pullsProvisionally() {
+		return nil
+	}
+	if err := v.Confirm(ctx); err != nil {
 		return err
 	}
 	return v.update(func(s *settings) { s.Unconfirmed = false })

@@ -25,6 +25,8 @@ type volume struct {
 	settings settings
 	link     *link
 	mount    *mount
+	// provisionalPulls counts the calls of pullUnconfirmed that are under way.
+	provisionalPulls int
 }
 
 func (v *volume) ref() control.Ref { return control.Ref{ID: v.ID(), Past: v.past} }
@@ -47,6 +49,7 @@ func (v *volume) update(change func(*settings)) error {
 	if err := v.SetSettings(s.encode()); err != nil {
 		return err
 	}
+	v.SetDoubted(s.Unconfirmed)
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	v.settings = s
@@ -98,6 +101,7 @@ func (d *daemon) trackStore() (added []*volume) {
 			v.settings.Remote = d.Dir.DefaultRemote()
 		}
 		v.link = d.links.get(v.settings.endpoint())
+		v.SetDoubted(v.settings.Unconfirmed)
 		v.SetRemote(v.link)
 		v.SetHost(fusefs.Unmounted(rv))
 		v.syncUnmounted()
