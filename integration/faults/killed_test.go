@@ -76,7 +76,7 @@ func TestWriteThatTheKernelWithdrewIsNotReadBack(t *testing.T) {
 	h.Must(t, syscall.Kill(daemon, syscall.SIGCONT))
 	p.Wait()
 
-	h.WantFile(t, m.File, h.ReadFile(t, m.Fresh()))
+	h.AwaitFile(t, m.File, h.ReadFile(t, m.Fresh())) // the kernel reports the close later
 }
 
 func awaitInProc(t *testing.T, pid int, file, text string) {

@@ -1,6 +1,7 @@
 package operations_test
 
 import (
+	"errors"
 	"os"
 	"path/filepath"
 	"testing"
@@ -147,6 +148,51 @@ func TestPullInAnOutageFromAStoreThatWasCheckpointed(t *testing.T) {
 	})
 	m.Push()
 	h.Equal(t, "state", m.Status().State, "synced")
+}
+
+func TestPullInAnOutageReadsOldPagesFromACheckpointedStore(t *testing.T) {
+	t.Parallel()
+	writer, _ := backedUp(t)
+	m := writer.Other("--sync", "off")
+	checkpointPast(t, writer)
+	duringAnOutage(t, m.Remote, func() {
+		holder := h.Hold(t, m.File) // the pull then reads the old page 0, to see whether this is SQLite
+		h.Mentions(t, m.Fails(1, "pull", "--remote", m.Remote.Objects+".away", "--timeout", "4s"), "held back")
+		holder.Close()
+		m.Do("pull", "--remote", m.Remote.Objects+".away")
+	})
+	m.Push()
+	h.Equal(t, "state", m.Status().State, "synced")
+}
+
+func TestResolveIsRefusedDuringAPullFromAnotherURL(t *testing.T) {
+	t.Parallel()
+	m, backup := backedUp(t)
+	duringAnOutage(t, m.Remote, func() {
+		h.Start(t, m.Client.Command("pull", "v", "--remote", backup, "--min-lsn", "9", "--timeout", "5m"))
+		h.Eventually(t, func() error {
+			if len(m.Status().Warnings) == 0 {
+				return errors.New("the pull has not begun")
+			}
+			return nil
+		})
+	})
+	h.Mentions(t, m.Fails(1, "resolve", "--reset"), "still running")
+	m.Do("unmount")
+}
+
+func TestForkEndsTheWarningOfAHeldPull(t *testing.T) {
+	t.Parallel()
+	m, _ := backedUp(t)
+	other := m.Other()
+	h.WriteFile(t, other.File, []byte("theirs"))
+	other.Push()
+	holder := h.Hold(t, m.File)
+	m.Fails(1, "pull", "--timeout", "1s")
+	h.WriteFile(t, m.File, []byte("mine"))
+	holder.Close()
+	m.Do("resolve", "--fork", "mine")
+	m.Client.OK("status", "--check")
 }
 
 func TestHydrateTakesNoPageFromABackupThatWentItsOwnWay(t *testing.T) {

@@ -77,7 +77,7 @@ func (k *kernel) Open(interrupted <-chan struct{}, in *fuse.OpenIn, out *fuse.Op
 	case h.helper:
 	case t.role != sideRole && h.writes() && k.opts.ReadOnly:
 		return fuse.EROFS
-	case t.role == volumeRole && (h.writes() || k.mayDifferFromStored()):
+	case t.role == volumeRole && (h.writes() || k.tracker.Patched()):
 		k.awaitReleases()
 	case t.isScratch && h.writes():
 		return k.scratchStatus(k.openScratch(k.conn.Caller(interrupted, &in.InHeader), t.scratch, h, out, open))

@@ -117,9 +117,6 @@ func (m *Mount) unpatchAfter(step func()) {
 	}
 }
 
-// mayDifferFromStored reports whether unpatchAfter has work once the file is closed.
-func (m *Mount) mayDifferFromStored() bool { return m.tracker.Patched() || m.writerKilled.Load() }
-
 func (m *Mount) dropHandle(fh uint64) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -136,12 +133,12 @@ func (m *Mount) dropHandle(fh uint64) {
 }
 
 // awaitReleases gives handles that seem closed the time to go, where that would
-// commit something or show the file as it is stored.
+// commit something or show the header as it is stored.
 func (m *Mount) awaitReleases() {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	waitsFor := func(h *handle) bool {
-		return h.closing && h.node == m.file && (m.mayDifferFromStored() || h.writes() && m.volume.Uncommitted())
+		return h.closing && h.node == m.file && (m.tracker.Patched() || h.writes() && m.volume.Uncommitted())
 	}
 	if !m.anyHandleLocked(waitsFor) {
 		return

@@ -16,8 +16,9 @@ import (
 )
 
 func (h host) Warnings() (warnings []string) {
+	behind := h.volume.Behind() // a fork gives up the pull that was held back
 	h.mu.Lock()
-	if h.holder != "" {
+	if behind && h.holder != "" {
 		warnings = append(warnings, h.holder)
 	}
 	h.mu.Unlock()

@@ -126,8 +126,8 @@ func (v *Volume) shareDoubt() {
 
 // checkSameHistory fails if the remote might answer a read at that commit with
 // the pages of another history.
-func (v *Volume) checkSameHistory(ctx context.Context, r remote.Remote, at graft.Snapshot) error {
-	if !v.Disowned() && !v.doubted.Load() {
+func (v *Volume) checkSameHistory(ctx context.Context, r remote.Remote, at graft.Snapshot, doubted bool) error {
+	if !doubted && !v.Disowned() {
 		return nil
 	}
 	switch err := findCommit(ctx, r, at); {

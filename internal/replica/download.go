@@ -57,11 +57,15 @@ func (v *Volume) download(ctx context.Context, at graft.Snapshot, pages *roaring
 	if err != nil {
 		return err
 	}
+	doubted := v.doubted.Load()
 	if lender, ok := r.(pageLender); ok {
-		r = lender.PageSource(at.Volume)
+		if lent := lender.PageSource(at.Volume); lent != r {
+			r = lent
+			doubted = false // only the volume's own remote can settle a doubt
+		}
 	}
 	defer v.shareDoubt()
-	if err := v.checkSameHistory(ctx, r, at); err != nil {
+	if err := v.checkSameHistory(ctx, r, at, doubted); err != nil {
 		v.mu.Lock()
 		defer v.mu.Unlock()
 		v.link.note(ctx, fetching, err)

@@ -69,6 +69,13 @@ func (v *Volume) Pull(ctx context.Context, minLSN graft.LSN) error {
 	}
 }
 
+// Behind reports whether a pull waits to be applied.
+func (v *Volume) Behind() bool {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	return v.pending != nil
+}
+
 // tip returns the newest remote commit that this client knows.
 func (v *Volume) tip() graft.Snapshot {
 	v.mu.Lock()

@@ -1,6 +1,7 @@
 package control
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"strings"
@@ -33,7 +34,7 @@ func (s *Status) check(maxLag time.Duration) error {
 	case s.State == "offline" && !mounted && !unpushed && len(s.Warnings) == 0:
 		return nil // it has no use for its remote, and so never learns that it is back
 	case s.State == "rejected", s.State == "offline":
-		return fmt.Errorf("%s: %s", s.State, s.LastError)
+		return fmt.Errorf("%s: %s", s.State, cmp.Or(s.LastError, strings.Join(s.Warnings, "; ")))
 	case s.LastError != "":
 		return errors.New(s.LastError)
 	case len(s.Warnings) > 0:

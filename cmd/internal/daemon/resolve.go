@@ -22,13 +22,18 @@ func (d *daemon) resolve(ctx context.Context, s *control.Session, req control.Re
 	if v.past != "" {
 		return res, v.live()
 	}
+	if v.pullsProvisionally() {
+		return res, fmt.Errorf("a `graft pull %s` from another URL is still running, and could undo this: end it first", v.label())
+	}
 	if err := d.adopt(ctx, v, req.Endpoint); err != nil {
 		return res, err
 	}
 	// A reset can leave its fork in the store, even if it then fails.
 	defer func() {
 		for _, fork := range d.trackStore() {
-			err = errors.Join(err, fork.update(func(s *settings) { s.Mountpoint, s.Superseded, s.Deleted = "", false, false }))
+			err = errors.Join(err, fork.update(func(s *settings) {
+				s.Mountpoint, s.Superseded, s.Deleted, s.Unconfirmed = "", false, false, false
+			}))
 		}
 	}()
 	var saved replica.Saved

@@ -93,7 +93,6 @@ func (d *daemon) status(v *volume) control.Status {
 		row.Warnings = append(row.Warnings, fmt.Sprintf("its mount ended in a crash or under open files: `graft mount %s %s` brings it back", v.label(), settings.Mountpoint))
 	}
 	if settings.Unconfirmed {
-		row.LastError = cmp.Or(row.LastError, v.unconfirmedWarning())
 		row.Warnings = append(row.Warnings, v.unconfirmedWarning())
 		if s.State == replica.Synced || s.State == replica.Behind {
 			row.State = string(replica.Offline)
