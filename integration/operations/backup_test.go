@@ -150,19 +150,36 @@ func TestPullInAnOutageFromAStoreThatWasCheckpointed(t *testing.T) {
 	h.Equal(t, "state", m.Status().State, "synced")
 }
 
-func TestPullInAnOutageReadsOldPagesFromACheckpointedStore(t *testing.T) {
+func TestPullInAnOutageCachesNoPageOfAnotherHistory(t *testing.T) {
 	t.Parallel()
-	writer, _ := backedUp(t)
+	writer, backup := backedUp(t)
+	h.WriteFile(t, writer.File, []byte("two"))
+	writer.Push()
 	m := writer.Other("--sync", "off")
-	checkpointPast(t, writer)
+	copied := &h.Remote{URL: backup}
+	checkpointPast(t, h.NewClient(t, copied).Attach(copied, "v", h.TempDir(t)))
 	duringAnOutage(t, m.Remote, func() {
 		holder := h.Hold(t, m.File) // the pull then reads the old page 0, to see whether this is SQLite
-		h.Mentions(t, m.Fails(1, "pull", "--remote", m.Remote.Objects+".away", "--timeout", "4s"), "held back")
+		m.Fails(1, "pull", "--remote", backup, "--timeout", "4s")
 		holder.Close()
-		m.Do("pull", "--remote", m.Remote.Objects+".away")
 	})
-	m.Push()
-	h.Equal(t, "state", m.Status().State, "synced")
+	h.Equal(t, "state", m.Status().State, "offline")
+	h.AwaitFile(t, m.File, []byte("two"))
+}
+
+func TestOtherCredentialsEndNoDoubt(t *testing.T) {
+	t.Parallel()
+	writer, backup := backedUp(t)
+	server := h.StartServer(t, writer.Remote).Remote()
+	m := h.NewClient(t, server).Attach(server, "v", h.TempDir(t), "--sync", "off")
+	drill(t, backup)
+	server.Stop()
+	m.Do("pull", "--remote", backup)
+	checkpointPast(t, writer)
+	server.Restart()
+	token := h.EmptyFile(t)
+	h.WriteFile(t, token, []byte("another"))
+	h.Mentions(t, m.Fails(1, "hydrate", "--token-file", token), "another history")
 }
 
 func TestResolveIsRefusedDuringAPullFromAnotherURL(t *testing.T) {

@@ -93,8 +93,10 @@ func IsProvisional(ctx context.Context) bool { return ctx.Value(provisional{}) !
 // proveIfDisowned fails if the volume is disowned or doubted, and the remote does
 // not show that it has this client's history.
 func (v *Volume) proveIfDisowned(ctx context.Context, r remote.Remote) error {
-	doubted := v.doubted.Load() && !IsProvisional(ctx)
-	if !doubted && !v.Disowned() {
+	if IsProvisional(ctx) {
+		return v.disownedBy() // a stand-in cannot end a rejection
+	}
+	if !v.Disowned() && !v.doubted.Load() {
 		return nil
 	}
 	if err := findCommit(ctx, r, v.tip()); !errors.Is(err, graft.ErrGone) {
@@ -104,10 +106,13 @@ func (v *Volume) proveIfDisowned(ctx context.Context, r remote.Remote) error {
 }
 
 // Disowned reports whether the remote has said that it lacks the volume or its base.
-func (v *Volume) Disowned() bool {
+func (v *Volume) Disowned() bool { return v.disownedBy() != nil }
+
+// disownedBy returns the error with which it said so, or nil.
+func (v *Volume) disownedBy() error {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	return v.link.verdict.disowns()
+	return v.link.verdict.first(disowned...)
 }
 
 // shareDoubt tells the volume's fixed copies that the remote has disowned it. They
@@ -126,8 +131,8 @@ func (v *Volume) shareDoubt() {
 
 // checkSameHistory fails if the remote might answer a read at that commit with
 // the pages of another history.
-func (v *Volume) checkSameHistory(ctx context.Context, r remote.Remote, at graft.Snapshot, doubted bool) error {
-	if !doubted && !v.Disowned() {
+func (v *Volume) checkSameHistory(ctx context.Context, r remote.Remote, at graft.Snapshot) error {
+	if !v.Disowned() && !v.doubted.Load() {
 		return nil
 	}
 	switch err := findCommit(ctx, r, at); {

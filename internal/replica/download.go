@@ -50,6 +50,20 @@ type pageLender interface {
 	PageSource(graft.VolumeID) remote.Remote
 }
 
+// pageSource returns the remote from which to read the pages of a commit. One that
+// is lent to a doubted volume may be a backup, and so must show that it has the commit.
+func (v *Volume) pageSource(ctx context.Context, own remote.Remote, at graft.Snapshot) remote.Remote {
+	lender, ok := own.(pageLender)
+	if !ok {
+		return own
+	}
+	lent := lender.PageSource(at.Volume)
+	if lent != own && v.doubted.Load() && findCommit(ctx, lent, at) != nil {
+		return own
+	}
+	return lent
+}
+
 // download asks the remote once for the pages, none of which may be a hole. It
 // hands them to take as they come, and takes them out of the set.
 func (v *Volume) download(ctx context.Context, at graft.Snapshot, pages *roaring.Bitmap, take func(delivery) error) error {
@@ -57,15 +71,9 @@ func (v *Volume) download(ctx context.Context, at graft.Snapshot, pages *roaring
 	if err != nil {
 		return err
 	}
-	doubted := v.doubted.Load()
-	if lender, ok := r.(pageLender); ok {
-		if lent := lender.PageSource(at.Volume); lent != r {
-			r = lent
-			doubted = false // only the volume's own remote can settle a doubt
-		}
-	}
+	r = v.pageSource(ctx, r, at)
 	defer v.shareDoubt()
-	if err := v.checkSameHistory(ctx, r, at, doubted); err != nil {
+	if err := v.checkSameHistory(ctx, r, at); err != nil {
 		v.mu.Lock()
 		defer v.mu.Unlock()
 		v.link.note(ctx, fetching, err)
