@@ -17,6 +17,7 @@ type Status struct {
 	LocalLSN         int64    `json:"local_lsn"`
 	RemoteLSN        int64    `json:"remote_lsn"`
 	UnpushedCommits  int64    `json:"unpushed_commits"`
+	BehindCommits    int64    `json:"behind_commits"`
 	UnpushedSeconds  float64  `json:"unpushed_seconds"`
 	TokenExpires     string   `json:"token_expires"`
 	UncommittedBytes int64    `json:"uncommitted_bytes"`

@@ -167,6 +167,26 @@ func TestPullInAnOutageCachesNoPageOfAnotherHistory(t *testing.T) {
 	h.AwaitFile(t, m.File, []byte("two"))
 }
 
+func TestMountOfThePastReadsNoPageFromALentBackup(t *testing.T) {
+	t.Parallel()
+	m, backup := backedUp(t)
+	h.WriteFile(t, m.File, []byte("two"))
+	m.Push()
+	past := m.Client.MountAt("v", h.TempDir(t), "--at", "2")
+	copied := &h.Remote{URL: backup}
+	checkpointPast(t, h.NewClient(t, copied).Attach(copied, "v", h.TempDir(t)))
+	duringAnOutage(t, m.Remote, func() {
+		h.Start(t, m.Client.Command("pull", "v", "--remote", backup, "--min-lsn", "9", "--timeout", "5m"))
+		h.Eventually(t, func() error {
+			if m.Status().BehindCommits == 0 {
+				return errors.New("the pull has not reached the backup")
+			}
+			return nil
+		})
+	})
+	h.WantFile(t, past, []byte("two"))
+}
+
 func TestOtherCredentialsEndNoDoubt(t *testing.T) {
 	t.Parallel()
 	writer, backup := backedUp(t)

@@ -50,15 +50,16 @@ type pageLender interface {
 	PageSource(graft.VolumeID) remote.Remote
 }
 
-// pageSource returns the remote from which to read the pages of a commit. One that
-// is lent to a doubted volume may be a backup, and so must show that it has the commit.
+// pageSource returns the remote from which to read the pages of a commit. A lent one
+// may be a backup. Its lender has checked it only against the base of a live volume
+// that is not doubted. For any other, it must show that it has the commit.
 func (v *Volume) pageSource(ctx context.Context, own remote.Remote, at graft.Snapshot) remote.Remote {
 	lender, ok := own.(pageLender)
 	if !ok {
 		return own
 	}
 	lent := lender.PageSource(at.Volume)
-	if lent != own && v.doubted.Load() && findCommit(ctx, lent, at) != nil {
+	if lent != own && (v.doubted.Load() || v.fixed) && findCommit(ctx, lent, at) != nil {
 		return own
 	}
 	return lent
