@@ -96,7 +96,7 @@ func (v *Volume) proveIfDisowned(ctx context.Context, r remote.Remote) error {
 	if IsProvisional(ctx) {
 		return v.disownedBy() // a stand-in cannot end a rejection
 	}
-	if !v.Disowned() && !v.doubted.Load() {
+	if !v.needsProof() {
 		return nil
 	}
 	if err := findCommit(ctx, r, v.tip()); !errors.Is(err, graft.ErrGone) {
@@ -104,6 +104,8 @@ func (v *Volume) proveIfDisowned(ctx context.Context, r remote.Remote) error {
 	}
 	return errUnproven
 }
+
+func (v *Volume) needsProof() bool { return v.Disowned() || v.doubted.Load() }
 
 // Disowned reports whether the remote has said that it lacks the volume or its base.
 func (v *Volume) Disowned() bool { return v.disownedBy() != nil }
@@ -132,7 +134,7 @@ func (v *Volume) shareDoubt() {
 // checkSameHistory fails if the remote might answer a read at that commit with
 // the pages of another history.
 func (v *Volume) checkSameHistory(ctx context.Context, r remote.Remote, at graft.Snapshot) error {
-	if !v.Disowned() && !v.doubted.Load() {
+	if !v.needsProof() {
 		return nil
 	}
 	switch err := findCommit(ctx, r, at); {

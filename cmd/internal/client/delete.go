@@ -3,7 +3,6 @@ package client
 import (
 	"context"
 	"errors"
-	"slices"
 	"time"
 
 	"graft"
@@ -48,8 +47,8 @@ func (c *Client) Delete(ctx context.Context, arg string) error {
 }
 
 func (c *Client) isRejected(ctx context.Context, local *control.Known) bool {
-	rows, _ := call(ctx, c, control.Statuses, &local.Ref) // with no answer, nothing is dropped
-	return len(rows) == 1 && rows[0].State == "rejected"
+	status, _ := c.statusOf(ctx, local) // with no answer, nothing is dropped
+	return status.State == "rejected"
 }
 
 // deleteInRemote returns this client's copy, if that has ended with the volume.
@@ -83,10 +82,8 @@ func (v *Volume) copyMayHaveMore(ctx context.Context) (bool, error) {
 	if err != nil {
 		return false, err
 	}
-	rows, err := call(ctx, v.client, control.Statuses, &v.local.Ref)
-	return slices.ContainsFunc(rows, func(row control.Status) bool {
-		return row.RemoteLSN > head.LSN || row.State == "rejected"
-	}), err
+	status, err := v.client.statusOf(ctx, v.local)
+	return status.RemoteLSN > head.LSN || status.State == "rejected", err
 }
 
 // copyLivesOn reports whether the copy's own remote still has the volume. One
@@ -99,8 +96,8 @@ func (v *Volume) copyLivesOn(ctx context.Context) bool {
 	case errors.Is(err, graft.ErrDeleted):
 		return false
 	}
-	rows, err := call(ctx, v.client, control.Statuses, &v.local.Ref)
-	return err != nil || slices.ContainsFunc(rows, func(row control.Status) bool { return row.Mountpoint != "" || row.Hydrated })
+	status, err := v.client.statusOf(ctx, v.local)
+	return err != nil || status.Mountpoint != "" || status.Hydrated
 }
 
 // lookUpAtOwnURL asks for the volume where this client's copy replicates.

@@ -49,6 +49,15 @@ func (c *Client) local(ctx context.Context, arg string, mounted bool) (*control.
 	return local, err
 }
 
+// localAny is findAny for a command that needs this client to have the volume.
+func (c *Client) localAny(ctx context.Context, arg string) (*control.Known, error) {
+	local, err := c.findAny(ctx, arg, c.url)
+	if local == nil && err == nil {
+		err = c.unknown(arg)
+	}
+	return local, err
+}
+
 // errUnknown is an id or a name that means nothing to this client.
 var errUnknown = errors.New("is not a volume of this client")
 

@@ -20,14 +20,20 @@ func (c *Client) Status(ctx context.Context, arg string) ([]control.Status, erro
 		}
 		return call(ctx, c, control.Statuses, nil)
 	}
-	local, err := c.findAny(ctx, arg, c.url)
+	local, err := c.localAny(ctx, arg)
 	if err != nil {
 		return nil, err
 	}
-	if local == nil {
-		return nil, c.unknown(arg)
-	}
 	return call(ctx, c, control.Statuses, &local.Ref)
+}
+
+// statusOf returns the status of a local volume, or the zero one if that is gone.
+func (c *Client) statusOf(ctx context.Context, local *control.Known) (control.Status, error) {
+	rows, err := call(ctx, c, control.Statuses, &local.Ref)
+	if len(rows) == 0 {
+		return control.Status{}, err
+	}
+	return rows[0], err
 }
 
 // Check returns why the volumes that Status gave for arg are not all replicating.
@@ -177,13 +183,9 @@ func (c *Client) Resolve(ctx context.Context, arg, fork string, merge bool) (con
 
 // Release lets a hydrated volume's pages be evicted again.
 func (c *Client) Release(ctx context.Context, arg string) error {
-	local, err := c.findAny(ctx, arg, c.url)
-	if err != nil {
-		return err
+	local, err := c.localAny(ctx, arg)
+	if err == nil {
+		_, err = call(ctx, c, control.Release, local.Ref)
 	}
-	if local == nil {
-		return c.unknown(arg)
-	}
-	_, err = call(ctx, c, control.Release, local.Ref)
 	return err
 }

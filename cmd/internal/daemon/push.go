@@ -23,15 +23,7 @@ func (d *daemon) push(ctx context.Context, s *control.Session, req control.PushR
 	if v.past == "" {
 		err = persist(ctx, req.Timeout, s.Progress, func(ctx context.Context, progress remote.Progress) error {
 			if req.Adopt {
-				before := v.Status().RemoteLSN
-				err := d.pushAdopting(ctx, v, req.Endpoint, progress)
-				if err == nil {
-					err = d.confirmPull(ctx, v)
-				}
-				if err != nil || v.Status().RemoteLSN != before && v.Status().State != replica.Rejected {
-					return err
-				}
-				return v.confirm(ctx, s) // with nothing to push, the remote was not asked
+				return d.pushAndConfirm(ctx, s, v, req.Endpoint, progress)
 			}
 			if req.CheckImport {
 				return d.checkImport(ctx, v, req.Endpoint)
@@ -51,6 +43,21 @@ func (d *daemon) push(ctx context.Context, s *control.Session, req control.PushR
 		s.Warnf("%s", withheld.Reason)
 	}
 	return status.RemoteLSN, explainPush(ctx, v, err)
+}
+
+// pushAndConfirm is one try of `graft push`.
+func (d *daemon) pushAndConfirm(ctx context.Context, s *control.Session, v *volume, e control.Endpoint, progress remote.Progress) error {
+	before := v.Status().RemoteLSN
+	if err := d.pushAdopting(ctx, v, e, progress); err != nil {
+		return err
+	}
+	if err := d.confirmPull(ctx, v); err != nil {
+		return err
+	}
+	if after := v.Status(); after.RemoteLSN != before && after.State != replica.Rejected {
+		return nil
+	}
+	return v.confirm(ctx, s) // with nothing to push, the remote was not asked
 }
 
 func (d *daemon) pushAdopting(ctx context.Context, v *volume, e control.Endpoint, progress remote.Progress) error {

@@ -43,14 +43,15 @@ func (d *daemon) replace(ctx context.Context, s *control.Session, req control.Re
 
 	var made graft.Snapshot
 	ownRemote := settings.Remote == req.Endpoint.URL
-	switch err = v.Continues(ctx, l); {
-	case errors.Is(err, graft.ErrDiverged) && ownRemote && r.writable:
+	err = v.Continues(ctx, l)
+	diverged := errors.Is(err, graft.ErrDiverged)
+	if diverged && ownRemote && !settings.Imported {
 		_ = v.Confirm(context.WithValue(ctx, borrowed{}, l)) // stores the rejection
+	}
+	switch {
+	case diverged && ownRemote && r.writable:
 		return made, fmt.Errorf("nothing was changed, as the mount could not follow: %w", explainPush(ctx, v, err))
-	case errors.Is(err, graft.ErrDiverged), err == nil && !ownRemote && !r.writable:
-		if ownRemote && !settings.Imported {
-			_ = v.Confirm(context.WithValue(ctx, borrowed{}, l)) // stores the rejection
-		}
+	case diverged, err == nil && !ownRemote && !r.writable:
 		made, err = r.commitPast(ctx, replica.ErrElsewhere)
 	case err == nil && !ownRemote:
 		// Programs would be held off until the volume's own remote answers.
