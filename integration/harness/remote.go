@@ -40,6 +40,20 @@ func DirRemote(t T) *Remote {
 	}
 }
 
+// BackUp copies the store of a DirRemote, and returns the copy's directory.
+func (r *Remote) BackUp(t T) string {
+	t.Helper()
+	backup := filepath.Join(TempDir(t), "backup")
+	Exec(t, "cp", "-a", r.Objects, backup)
+	return backup
+}
+
+// RollBack moves a backup into the store's place.
+func (r *Remote) RollBack(t T, backup string) {
+	t.Helper()
+	Sh(t, `rm -r "$1" && mv "$2" "$1"`, r.Objects, backup)
+}
+
 // S3Remote returns a new s3: remote on a real S3 server.
 func S3Remote(t T) *Remote {
 	t.Helper()

@@ -14,19 +14,27 @@ func backedUp(t *testing.T) (m *h.Mount, backup string) {
 	m = h.NewMount(t, h.DirRemote(t), "--sync", "push")
 	h.WriteFile(t, m.File, []byte("one"))
 	m.Push()
-	backup = filepath.Join(h.TempDir(t), "backup")
-	h.Exec(t, "cp", "-a", m.Remote.Objects, backup)
+	return m, m.Remote.BackUp(t)
+}
+
+// aheadOfItsBackup is backedUp with a second commit, "two", which the backup lacks.
+func aheadOfItsBackup(t *testing.T) (m *h.Mount, backup string) {
+	m, backup = backedUp(t)
+	h.WriteFile(t, m.File, []byte("two"))
+	m.Push()
 	return m, backup
 }
 
-func rollBack(t *testing.T, remote *h.Remote, backup string) {
-	h.Sh(t, `rm -r "$1" && mv "$2" "$1"`, remote.Objects, backup)
+// mountBackup mounts the backup's volume on a new client.
+func mountBackup(t *testing.T, backup string) *h.Mount {
+	copied := &h.Remote{URL: backup}
+	return h.NewClient(t, copied).Attach(copied, "v", h.TempDir(t))
 }
 
 // checkpointPast makes three commits that leave page 0 alone, and gives up all before the last.
 func checkpointPast(t *testing.T, m *h.Mount) {
 	for _, letter := range []byte("abc") {
-		h.WriteAt(t, m.File, page, pageOf(letter))
+		h.WriteAt(t, m.File, h.Page, pageOf(letter))
 		m.Push()
 	}
 	m.Do("checkpoint")
@@ -35,15 +43,13 @@ func checkpointPast(t *testing.T, m *h.Mount) {
 func TestOutageSendsNoCommitToABackup(t *testing.T) {
 	t.Parallel()
 	m, backup := backedUp(t)
-	store := m.Remote.Objects
-	h.Must(t, os.Rename(store, store+".away"))
-	h.Mentions(t, m.Fails(1, "restore", "--at", "1", "--remote", backup), "nothing was changed", "graft push v --remote")
+	duringAnOutage(t, m.Remote, func() {
+		h.Mentions(t, m.Fails(1, "restore", "--at", "1", "--remote", backup), "nothing was changed", "graft push v --remote")
 
-	h.WriteFile(t, m.File, []byte("two"))
-	h.Mentions(t, m.Fails(1, "log", "--remote", backup), "graft push v --remote")
-	h.Equal(t, "commits in the backup", len(h.NewClient(t, &h.Remote{URL: backup}).Log("v")), 1)
-
-	h.Must(t, os.Rename(store+".away", store))
+		h.WriteFile(t, m.File, []byte("two"))
+		h.Mentions(t, m.Fails(1, "log", "--remote", backup), "graft push v --remote")
+		h.Equal(t, "commits in the backup", len(h.NewClient(t, &h.Remote{URL: backup}).Log("v")), 1)
+	})
 	m.WantEverywhere([]byte("two"))
 }
 
@@ -99,8 +105,7 @@ func TestPullGoesAroundAnOutage(t *testing.T) {
 
 // drill gives a backup a commit of its own, as trying out a restore would.
 func drill(t *testing.T, backup string) {
-	copied := &h.Remote{URL: backup}
-	m := h.NewClient(t, copied).Attach(copied, "v", h.TempDir(t))
+	m := mountBackup(t, backup)
 	h.WriteFile(t, m.File, []byte("drill"))
 	m.Push()
 }
@@ -152,12 +157,9 @@ func TestPullInAnOutageFromAStoreThatWasCheckpointed(t *testing.T) {
 
 func TestPullInAnOutageCachesNoPageOfAnotherHistory(t *testing.T) {
 	t.Parallel()
-	writer, backup := backedUp(t)
-	h.WriteFile(t, writer.File, []byte("two"))
-	writer.Push()
+	writer, backup := aheadOfItsBackup(t)
 	m := writer.Other("--sync", "off")
-	copied := &h.Remote{URL: backup}
-	checkpointPast(t, h.NewClient(t, copied).Attach(copied, "v", h.TempDir(t)))
+	checkpointPast(t, mountBackup(t, backup))
 	duringAnOutage(t, m.Remote, func() {
 		holder := h.Hold(t, m.File) // the pull then reads the old page 0, to see whether this is SQLite
 		m.Fails(1, "pull", "--remote", backup, "--timeout", "4s")
@@ -169,12 +171,9 @@ func TestPullInAnOutageCachesNoPageOfAnotherHistory(t *testing.T) {
 
 func TestMountOfThePastReadsNoPageFromALentBackup(t *testing.T) {
 	t.Parallel()
-	m, backup := backedUp(t)
-	h.WriteFile(t, m.File, []byte("two"))
-	m.Push()
+	m, backup := aheadOfItsBackup(t)
 	past := m.Client.MountAt("v", h.TempDir(t), "--at", "2")
-	copied := &h.Remote{URL: backup}
-	checkpointPast(t, h.NewClient(t, copied).Attach(copied, "v", h.TempDir(t)))
+	checkpointPast(t, mountBackup(t, backup))
 	duringAnOutage(t, m.Remote, func() {
 		h.Start(t, m.Client.Command("pull", "v", "--remote", backup, "--min-lsn", "9", "--timeout", "5m"))
 		h.Eventually(t, func() error {
@@ -234,12 +233,9 @@ func TestForkEndsTheWarningOfAHeldPull(t *testing.T) {
 
 func TestHydrateTakesNoPageFromABackupThatWentItsOwnWay(t *testing.T) {
 	t.Parallel()
-	m, backup := backedUp(t)
-	h.WriteFile(t, m.File, []byte("two"))
-	m.Push()
+	m, backup := aheadOfItsBackup(t)
 	follower := m.Other("--sync", "off")
-	copied := &h.Remote{URL: backup}
-	checkpointPast(t, h.NewClient(t, copied).Attach(copied, "v", h.TempDir(t)))
+	checkpointPast(t, mountBackup(t, backup))
 
 	follower.Do("hydrate", "--remote", backup)
 	h.WantFile(t, follower.File, []byte("two"))
@@ -285,10 +281,8 @@ func TestCommandsNoticeAStoreThatWasRolledBack(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			m, backup := backedUp(t)
-			h.WriteFile(t, m.File, []byte("two"))
-			m.Push()
-			rollBack(t, m.Remote, backup)
+			m, backup := aheadOfItsBackup(t)
+			m.Remote.RollBack(t, backup)
 			command(m)
 			h.Equal(t, "state", m.Status().State, "rejected")
 			h.Equal(t, "commits in the remote", len(h.NewClient(t, m.Remote).Log("v")), 1)

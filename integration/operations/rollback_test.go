@@ -9,9 +9,7 @@ import (
 	h "graft/integration/harness"
 )
 
-const page = 4096
-
-func pageOf(letter byte) []byte { return bytes.Repeat([]byte{letter}, page) }
+func pageOf(letter byte) []byte { return bytes.Repeat([]byte{letter}, h.Page) }
 
 // rejectedBelowTheFloor returns a client that has the only copy of its commit 2,
 // and a second one that never fetched it. The store was rolled back, has gone on
@@ -22,7 +20,7 @@ func rejectedBelowTheFloor(t *testing.T) (writer, follower *h.Mount, theirs []by
 	writer.Push()
 	follower = writer.Other("--sync", "off")
 
-	rollBack(t, writer.Remote, backup)
+	writer.Remote.RollBack(t, backup)
 	writer.Fails(1, "push")
 	follower.Fails(1, "push")
 
@@ -90,13 +88,10 @@ func TestMissingStoreThatComesBackPastTheBase(t *testing.T) {
 
 func TestHydrateRescuesARejectedVolumeFromABackup(t *testing.T) {
 	t.Parallel()
-	m, old := backedUp(t)
-	h.WriteFile(t, m.File, []byte("two"))
-	m.Push()
+	m, old := aheadOfItsBackup(t)
 	follower := m.Other("--sync", "off")
-	good := filepath.Join(h.TempDir(t), "good")
-	h.Exec(t, "cp", "-a", m.Remote.Objects, good)
-	rollBack(t, m.Remote, old)
+	good := m.Remote.BackUp(t)
+	m.Remote.RollBack(t, old)
 	follower.Fails(1, "push")
 	checkpointPast(t, m.Other())
 
@@ -122,7 +117,7 @@ func TestPushNoticesThatAnImportedVolumeIsMissing(t *testing.T) {
 	m.Client.OK("import", "--create", "w", source)
 	m.Client.OK("import", "--create", "x", source)
 	m.Client.OK("status", "--check")
-	rollBack(t, m.Remote, backup)
+	m.Remote.RollBack(t, backup)
 	m.Client.Fails(1, "push", "w")
 	m.Client.Fails(1, "push", "x")
 	m.Client.Fails(1, "status", "--check")
@@ -135,11 +130,9 @@ func TestPushNoticesThatAnImportedVolumeIsMissing(t *testing.T) {
 
 func TestMountOfThePastReadsNoPageOfAnotherHistory(t *testing.T) {
 	t.Parallel()
-	m, backup := backedUp(t)
-	h.WriteFile(t, m.File, []byte("two"))
-	m.Push()
+	m, backup := aheadOfItsBackup(t)
 	past := m.Client.MountAt("v", h.TempDir(t), "--at", "2")
-	rollBack(t, m.Remote, backup)
+	m.Remote.RollBack(t, backup)
 	m.Fails(1, "push")
 	checkpointPast(t, m.Other())
 	if got, err := h.TryRead(t, past); err == nil {
@@ -159,13 +152,12 @@ func TestPushNoticesAnImportThatTheRemoteHasLost(t *testing.T) {
 	c, source := h.NewClient(t, remote), h.EmptyFile(t)
 	h.WriteFile(t, source, []byte("one"))
 	c.OK("import", "--create", "v", source)
-	backup := filepath.Join(h.TempDir(t), "backup")
-	h.Exec(t, "cp", "-a", remote.Objects, backup)
+	backup := remote.BackUp(t)
 	h.WriteFile(t, source, []byte("two"))
 	c.OK("import", "v", source)
 	c.OK("push", "v")
 
-	rollBack(t, remote, backup)
+	remote.RollBack(t, backup)
 	h.Mentions(t, c.Fails(1, "push", "v"), "import the file again")
 	c.Fails(1, "status", "--check")
 	c.OK("import", "v", source)

@@ -210,14 +210,13 @@ func TestReadTokenResetsOnlyAClientThatNeverWrote(t *testing.T) {
 	writer := h.NewMount(t, server, "--token-file", token("admin"))
 	h.WriteFile(t, writer.File, []byte("one"))
 	writer.Push()
-	backup := filepath.Join(h.TempDir(t), "backup")
-	h.Exec(t, "cp", "-a", store.Objects, backup)
+	backup := store.BackUp(t)
 	h.WriteFile(t, writer.File, []byte("two"))
 	writer.Push()
 	follower := writer.Other("--token-file", token("read"))
 	h.WantFile(t, follower.File, []byte("two"))
 
-	h.Sh(t, `rm -r "$1" && mv "$2" "$1"`, store.Objects, backup)
+	store.RollBack(t, backup)
 	other := h.NewClient(t, store).Attach(store, "v", h.TempDir(t))
 	for _, text := range []string{"three", "four"} {
 		h.WriteFile(t, other.File, []byte(text))
