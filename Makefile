@@ -60,7 +60,7 @@ long: test-debs test-tools package-tools
 
 # The two simulations and the twin test, on new seeds, for SOAK_TIME each.
 soak: test-debs
-	GRAFT_SOAK=$(SOAK_TIME) go test -count=1 -p 1 -timeout 0 -v -run 'Simulation|Twin' ./internal/... ./integration/twin
+	GRAFT_SOAK=$(SOAK_TIME) go test -count=1 -p 1 -timeout 0 -v -run 'Simulation|Twin' ./replica/... ./fusefs/... ./integration/twin
 
 # Each fuzz target in turn, for FUZZ_TIME. By default Go stops for up to a minute
 # to shorten each input that reaches new code.

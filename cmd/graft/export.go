@@ -8,8 +8,8 @@ import (
 	"graft/cmd/internal/client"
 	"graft/cmd/internal/cmdline"
 	"graft/cmd/internal/human"
-	"graft/cmd/internal/transfer"
 	"graft/cmd/internal/ui"
+	"graft/remote/transfer"
 )
 
 func exportCommand() *cli.Command {

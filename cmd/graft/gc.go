@@ -9,7 +9,7 @@ import (
 	"graft/cmd/internal/client"
 	"graft/cmd/internal/ui"
 	"graft/cmd/internal/view"
-	"graft/internal/remote"
+	"graft/remote"
 )
 
 func gcCommand() *cli.Command {

@@ -5,8 +5,8 @@ import (
 
 	"graft/cmd/internal/client"
 	"graft/cmd/internal/human"
-	"graft/cmd/internal/transfer"
 	"graft/cmd/internal/ui"
+	"graft/remote/transfer"
 )
 
 func importCommand() *cli.Command {

@@ -12,7 +12,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"graft/cmd/internal/cmdline"
-	"graft/internal/fusefs"
+	"graft/fusefs"
 )
 
 // The groups of commands in the help.

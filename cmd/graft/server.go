@@ -11,11 +11,11 @@ import (
 	"graft/cmd/internal/cmdline"
 	"graft/cmd/internal/datadir"
 	"graft/cmd/internal/ui"
-	"graft/internal/dial"
 	"graft/internal/objstore"
-	"graft/internal/remote"
-	"graft/internal/service"
 	"graft/internal/token"
+	"graft/remote"
+	"graft/remote/dial"
+	"graft/server/httpapi"
 )
 
 func serverCommand() *cli.Command {
@@ -34,7 +34,7 @@ Example:
 		Flags: []cli.Flag{
 			&cli.StringFlag{Name: "store", Usage: "the file: or s3: `URL` where the volumes lie"},
 			&cli.StringFlag{Name: "listen", Value: "127.0.0.1:7171", Usage: "listen on `ADDR`; beyond loopback, only with --key-file or --no-auth"},
-			parsedFlag("role", "all", "serve the `ROLE` all, metastore or pagestore", service.ParseRole),
+			parsedFlag("role", "all", "serve the `ROLE` all, metastore or pagestore", httpapi.ParseRole),
 			&cli.StringFlag{Name: "key-file", Usage: "demand tokens signed with the key whose public half is in `FILE`"},
 			&cli.BoolFlag{Name: "no-auth", DisableDefaultText: true, Usage: "let anyone who reaches the address read and delete all volumes"},
 			&cli.StringFlag{Name: "tls-cert", Usage: "serve https with the certificate chain in `FILE`"},
@@ -45,7 +45,7 @@ Example:
 			cacheSize,
 			&cli.StringFlag{Name: "cache-dir", Usage: "keep the cache in `DIR`", DefaultText: "server-cache in the data directory"},
 			durationFlag("poll", "", "while a follower waits, look for other servers' commits every `DURATION` (default: 100ms for file:, 1s for s3:)"),
-			&cli.UintFlag{Name: "max-calls", Value: service.DefaultCalls, Usage: "work on up to `N` calls of one token at once, beside 16 times as many waiting followers"},
+			&cli.UintFlag{Name: "max-calls", Value: httpapi.DefaultCalls, Usage: "work on up to `N` calls of one token at once, beside 16 times as many waiting followers"},
 			parsedFlag("log-level", "info", "log from `LEVEL` up: debug (every call), info, warn or error", parseLogLevel),
 		},
 		Action: func(c *cli.Context) error {
@@ -53,7 +53,7 @@ Example:
 			if err != nil {
 				return err
 			}
-			if err = service.Run(c.Context, config); errors.Is(err, service.ErrBeyondLoopback) {
+			if err = httpapi.Run(c.Context, config); errors.Is(err, httpapi.ErrBeyondLoopback) {
 				return cmdline.Usagef("%v, so it needs --key-file (see `graft token keygen`), or else --no-auth", err)
 			}
 			return err
@@ -85,16 +85,16 @@ func checkServerFlags(c *cli.Context) error {
 	return err
 }
 
-func serverConfig(c *cli.Context) (config service.Config, err error) {
+func serverConfig(c *cli.Context) (config httpapi.Config, err error) {
 	if err := checkServerFlags(c); err != nil {
 		return config, err
 	}
-	config = service.Config{
-		Options: service.Options{
-			Role: flagValue[service.Role](c, "role"), Limits: service.Limits{Calls: int64(c.Uint("max-calls"))},
+	config = httpapi.Config{
+		Options: httpapi.Options{
+			Role: flagValue[httpapi.Role](c, "role"), Limits: httpapi.Limits{Calls: int64(c.Uint("max-calls"))},
 			Logger: serverLogger(flagValue[slog.Level](c, "log-level")),
 		},
-		Door: service.Door{
+		Door: httpapi.Door{
 			Address: c.String("listen"), Public: c.IsSet("key-file") || c.Bool("no-auth"),
 			CertFile: c.String("tls-cert"), KeyFile: c.String("tls-key"),
 		},

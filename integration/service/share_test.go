@@ -18,8 +18,8 @@ import (
 	"graft"
 	h "graft/integration/harness"
 	"graft/internal/pageset"
-	"graft/internal/remote/wire"
-	"graft/internal/remote/wire/wireconnect"
+	"graft/remote/wire"
+	"graft/remote/wire/wireconnect"
 )
 
 // A sharedServer has one volume of 64 MiB, and gives out tokens for it.

@@ -7,7 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"graft/internal/remote"
+	"graft/remote"
 )
 
 const (

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"graft"
-	"graft/internal/remote"
+	"graft/remote"
 )
 
 func TestDirShowsProgressOnlyWhereItIsSlow(t *testing.T) {

@@ -10,8 +10,8 @@ import (
 	"github.com/minio/minio-go/v7/pkg/s3utils"
 
 	"graft"
-	"graft/internal/remote"
 	"graft/internal/transport"
+	"graft/remote"
 )
 
 // A Location is the checked URL of a store: a directory, or else a bucket.

@@ -20,8 +20,8 @@ import (
 	"github.com/minio/minio-go/v7/pkg/s3utils"
 
 	"graft"
-	"graft/internal/remote"
 	"graft/internal/transport"
+	"graft/remote"
 )
 
 // An s3Store uses minio's Core, where a call is exactly one request. The

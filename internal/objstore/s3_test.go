@@ -15,7 +15,7 @@ import (
 
 	"graft"
 	"graft/internal/objstore/s3test"
-	"graft/internal/remote"
+	"graft/remote"
 )
 
 func behindProxy(t *testing.T, patience time.Duration) (*s3test.Server, *s3test.Proxy, Store) {

@@ -13,7 +13,7 @@ import (
 
 	"graft"
 	"graft/internal/objstore/s3test"
-	"graft/internal/remote"
+	"graft/remote"
 )
 
 func storeAt(t *testing.T, answer http.HandlerFunc) Store {

@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"graft/internal/remote"
+	"graft/remote"
 )
 
 // narrowListener's connections acknowledge little more than has been read.

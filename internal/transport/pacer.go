@@ -7,7 +7,7 @@ import (
 	"sync"
 	"time"
 
-	"graft/internal/remote"
+	"graft/remote"
 )
 
 const (

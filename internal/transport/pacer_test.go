@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"graft/internal/remote"
+	"graft/remote"
 )
 
 // A link shares its bytes a second among the uploads on it.

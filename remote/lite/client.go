@@ -14,8 +14,8 @@ import (
 	"sync"
 
 	"graft"
-	"graft/internal/dial"
-	"graft/internal/remote"
+	"graft/remote"
+	"graft/remote/dial"
 )
 
 // A Client is a connection to a remote. It is safe for concurrent use.

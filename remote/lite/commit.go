@@ -12,8 +12,8 @@ import (
 
 	"graft"
 	"graft/internal/pageset"
-	"graft/internal/remote"
 	"graft/internal/transport"
+	"graft/remote"
 )
 
 // outage is how long Commit goes on trying to learn its outcome.

@@ -9,7 +9,7 @@ import (
 
 	"graft"
 	"graft/internal/pageset"
-	"graft/internal/remote"
+	"graft/remote"
 )
 
 // Small reads tend to return to their pages, and large ones do not.

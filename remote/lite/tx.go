@@ -6,7 +6,7 @@ import (
 
 	"graft"
 	"graft/internal/pageset"
-	"graft/internal/remote"
+	"graft/remote"
 )
 
 // A Tx is a set of changes to one commit, held in memory until [Tx.Commit]. Its

@@ -10,8 +10,8 @@ import (
 
 	"graft"
 	"graft/internal/objstore/memstore"
-	"graft/internal/remote"
-	"graft/internal/server"
+	"graft/remote"
+	"graft/server"
 )
 
 func must[T any](value T, err error) T {

@@ -9,7 +9,7 @@ import (
 	"sync"
 
 	"graft/cmd/internal/control"
-	"graft/internal/remote"
+	"graft/remote"
 )
 
 // An importCache hands the pages of an import to the daemon, so that this client

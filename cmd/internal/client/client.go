@@ -12,8 +12,8 @@ import (
 	"graft/cmd/internal/control"
 	"graft/cmd/internal/datadir"
 	"graft/cmd/internal/ui"
-	"graft/internal/dial"
-	"graft/internal/remote"
+	"graft/remote"
+	"graft/remote/dial"
 )
 
 // Options are the global flags.

@@ -6,8 +6,8 @@ import (
 
 	"graft"
 	"graft/cmd/internal/control"
-	"graft/cmd/internal/transfer"
 	"graft/cmd/internal/ui"
+	"graft/remote/transfer"
 )
 
 // Imported is the commit that an import made.

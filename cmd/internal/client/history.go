@@ -7,9 +7,9 @@ import (
 
 	"graft"
 	"graft/cmd/internal/control"
-	"graft/cmd/internal/transfer"
 	"graft/cmd/internal/ui"
-	"graft/internal/remote"
+	"graft/remote"
+	"graft/remote/transfer"
 )
 
 // Log returns up to limit commits, or with zero all that are kept, newest first.

@@ -10,7 +10,7 @@ import (
 	"graft/cmd/internal/control"
 	"graft/cmd/internal/datadir"
 	"graft/cmd/internal/ui"
-	"graft/internal/remote"
+	"graft/remote"
 )
 
 func isWord(arg string) bool { return remote.CheckName(arg) == nil || remote.ShapedLikeID(arg) }

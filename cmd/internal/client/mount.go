@@ -14,7 +14,7 @@ import (
 	"graft/cmd/internal/control"
 	"graft/cmd/internal/datadir"
 	"graft/cmd/internal/ui"
-	"graft/internal/fusefs"
+	"graft/fusefs"
 	"graft/internal/token"
 )
 

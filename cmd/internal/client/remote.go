@@ -9,7 +9,7 @@ import (
 	"graft/cmd/internal/control"
 	"graft/cmd/internal/datadir"
 	"graft/cmd/internal/ui"
-	"graft/internal/dial"
+	"graft/remote/dial"
 )
 
 // An Origin is where the remote in force comes from.

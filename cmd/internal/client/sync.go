@@ -9,7 +9,7 @@ import (
 
 	"graft"
 	"graft/cmd/internal/control"
-	"graft/internal/remote"
+	"graft/remote"
 )
 
 // Status returns the status of one volume, or with an empty arg of all.

@@ -11,7 +11,7 @@ import (
 	"graft/cmd/internal/datadir"
 	"graft/cmd/internal/human"
 	"graft/cmd/internal/ui"
-	"graft/internal/fusefs"
+	"graft/fusefs"
 )
 
 // Unmount ends a mount, and then tries to push for as long as it is given.

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"graft/cmd/internal/datadir"
-	"graft/internal/remote"
+	"graft/remote"
 )
 
 // A Conn is a command's connection. The daemon stays while it is open.

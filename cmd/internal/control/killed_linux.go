@@ -7,7 +7,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"graft/cmd/internal/datadir"
-	"graft/internal/fusedev"
+	"graft/fusefs"
 )
 
 // SignLock lets commands find the daemon that has the lock, also when it cannot
@@ -25,7 +25,7 @@ func FreeKilled(dir datadir.Dir) error {
 	if pid <= 0 {
 		return nil
 	}
-	if err := fusedev.AbortIfKilled(fmt.Sprint("/proc/", pid)); err != nil {
+	if err := fusefs.AbortIfKilled(fmt.Sprint("/proc/", pid)); err != nil {
 		return fmt.Errorf("the daemon (pid %d) was killed but does not end, and %w: as root, run `umount -f` on its mounts", pid, err)
 	}
 	return nil

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"graft"
-	"graft/internal/remote"
+	"graft/remote"
 )
 
 // LookUp finds a volume, and with create makes one whose name is new.

@@ -4,8 +4,8 @@ import (
 	"time"
 
 	"graft"
-	"graft/cmd/internal/transfer"
-	"graft/internal/remote"
+	"graft/remote"
+	"graft/remote/transfer"
 )
 
 // A Method is a call that the daemon serves.

@@ -8,7 +8,7 @@ import (
 	"graft"
 	"graft/cmd/internal/control"
 	"graft/cmd/internal/datadir"
-	"graft/internal/replica"
+	"graft/replica"
 )
 
 // link returns the link to a command's endpoint, which the caller must release.

@@ -19,7 +19,7 @@ import (
 	"graft"
 	"graft/cmd/internal/control"
 	"graft/cmd/internal/datadir"
-	"graft/internal/replica"
+	"graft/replica"
 )
 
 // DefaultCacheSize holds until a command gives another.

@@ -8,7 +8,7 @@ import (
 
 	"graft"
 	"graft/cmd/internal/control"
-	"graft/internal/remote"
+	"graft/remote"
 )
 
 // glance is how long a mount waits for a remote that it can do without.

@@ -7,7 +7,7 @@ import (
 
 	"graft"
 	"graft/cmd/internal/control"
-	"graft/internal/replica"
+	"graft/replica"
 )
 
 // A copy that only caches an import must change nothing else. So it is dropped

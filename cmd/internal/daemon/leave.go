@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"graft/cmd/internal/control"
-	"graft/internal/fusefs"
+	"graft/fusefs"
 )
 
 const (

@@ -7,7 +7,7 @@ import (
 	"github.com/RoaringBitmap/roaring/v2"
 
 	"graft"
-	"graft/internal/remote"
+	"graft/remote"
 )
 
 // The methods that make a link a remote.Remote.

@@ -9,9 +9,9 @@ import (
 
 	"graft"
 	"graft/cmd/internal/control"
-	"graft/internal/dial"
 	"graft/internal/objstore/storemetrics"
-	"graft/internal/remote"
+	"graft/remote"
+	"graft/remote/dial"
 )
 
 // unusedLink is how long a link that nobody uses keeps its connections.

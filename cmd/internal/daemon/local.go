@@ -6,8 +6,8 @@ import (
 
 	"graft"
 	"graft/cmd/internal/control"
-	"graft/internal/remote"
-	"graft/internal/replica"
+	"graft/remote"
+	"graft/replica"
 )
 
 // These calls concern a volume's local copy, and need no mount.

@@ -13,8 +13,8 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"graft"
-	"graft/internal/replica"
 	"graft/internal/token"
+	"graft/replica"
 )
 
 type metrics struct {

@@ -11,8 +11,8 @@ import (
 
 	"graft/cmd/internal/control"
 	"graft/cmd/internal/datadir"
-	"graft/internal/fusefs"
-	"graft/internal/replica"
+	"graft/fusefs"
+	"graft/replica"
 )
 
 const (

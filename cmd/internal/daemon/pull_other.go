@@ -7,7 +7,7 @@ import (
 
 	"graft"
 	"graft/cmd/internal/control"
-	"graft/internal/replica"
+	"graft/replica"
 )
 
 // A pull may be given a URL other than the volume's own. That may be a backup,

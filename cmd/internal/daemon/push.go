@@ -8,8 +8,8 @@ import (
 
 	"graft"
 	"graft/cmd/internal/control"
-	"graft/internal/remote"
-	"graft/internal/replica"
+	"graft/remote"
+	"graft/replica"
 )
 
 // standstill is how long a push with no timeout goes on while no byte moves.

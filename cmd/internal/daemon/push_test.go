@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"graft"
-	"graft/internal/remote"
+	"graft/remote"
 )
 
 func TestPersist(t *testing.T) {

@@ -10,9 +10,9 @@ import (
 
 	"graft"
 	"graft/cmd/internal/control"
-	"graft/cmd/internal/transfer"
-	"graft/internal/remote"
-	"graft/internal/replica"
+	"graft/remote"
+	"graft/remote/transfer"
+	"graft/replica"
 )
 
 // replace commits a restore or an import. A commit that went past this client

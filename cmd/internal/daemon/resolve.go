@@ -7,9 +7,9 @@ import (
 
 	"graft"
 	"graft/cmd/internal/control"
-	"graft/internal/fusefs"
-	"graft/internal/remote"
-	"graft/internal/replica"
+	"graft/fusefs"
+	"graft/remote"
+	"graft/replica"
 )
 
 // resolve ends a conflict. After a fork or a merge the command pushes.

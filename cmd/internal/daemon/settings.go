@@ -6,7 +6,7 @@ import (
 
 	"graft/cmd/internal/control"
 	"graft/cmd/internal/datadir"
-	"graft/internal/remote"
+	"graft/remote"
 )
 
 // settings is what the replica keeps for the daemon with each volume. It is a

@@ -10,8 +10,8 @@ import (
 	"graft"
 	"graft/cmd/internal/control"
 	"graft/internal/pageset"
-	"graft/internal/remote"
-	"graft/internal/replica"
+	"graft/remote"
+	"graft/replica"
 )
 
 // A staging takes in the pages of one command's import. Only that command's

@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"graft/cmd/internal/control"
-	"graft/internal/replica"
 	"graft/internal/token"
+	"graft/replica"
 )
 
 func (d *daemon) statuses(_ context.Context, _ *control.Session, ref *control.Ref) ([]control.Status, error) {

@@ -5,7 +5,7 @@ import (
 	"fmt"
 
 	"graft/cmd/internal/control"
-	"graft/internal/fusefs"
+	"graft/fusefs"
 )
 
 func (d *daemon) unmount(_ context.Context, s *control.Session, req control.UnmountRequest) (control.None, error) {

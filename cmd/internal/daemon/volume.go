@@ -11,8 +11,8 @@ import (
 
 	"graft"
 	"graft/cmd/internal/control"
-	"graft/internal/fusefs"
-	"graft/internal/replica"
+	"graft/fusefs"
+	"graft/replica"
 )
 
 type volume struct {

@@ -8,7 +8,7 @@ import (
 	"strconv"
 	"strings"
 
-	"graft/internal/remote"
+	"graft/remote"
 )
 
 // Notes are one-line files that spare the user a flag. Losing one loses no

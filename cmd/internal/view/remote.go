@@ -8,7 +8,7 @@ import (
 	"graft"
 	"graft/cmd/internal/human"
 	"graft/cmd/internal/ui"
-	"graft/internal/remote"
+	"graft/remote"
 )
 
 // A listRow is an element of `graft list --json`. Its fields are a contract.

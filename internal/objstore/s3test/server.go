@@ -17,7 +17,7 @@ import (
 	"github.com/minio/minio-go/v7"
 	"github.com/minio/minio-go/v7/pkg/credentials"
 
-	"graft/internal/remote"
+	"graft/remote"
 )
 
 // Bucket exists in every Server from its start.

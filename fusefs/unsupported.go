@@ -1,0 +1,52 @@
+//go:build !linux
+
+package fusefs
+
+import (
+	"fmt"
+	"log/slog"
+
+	"graft"
+	"graft/replica"
+)
+
+var errNotLinux = fmt.Errorf("%w: mounting needs Linux", graft.ErrUnsupported)
+
+// A Mount cannot be made on this system.
+type Mount struct{}
+
+// HelperMain does nothing.
+func HelperMain() {}
+
+// Prepare fails.
+func Prepare(string) error { return errNotLinux }
+
+// Shows reports false.
+func Shows(string) bool { return false }
+
+// New fails.
+func New(*replica.Volume, Options) (*Mount, error) { return nil, errNotLinux }
+
+// Unmounted returns no host.
+func Unmounted(*replica.Volume) replica.Host { return nil }
+
+// WhileUnmounted runs work. Nothing can have been mounted.
+func WhileUnmounted(_ *replica.Volume, _ *slog.Logger, work func() error) error { return work() }
+
+// MayMerge reports false.
+func MayMerge(*replica.Volume) bool { return false }
+
+// Path is never called.
+func (*Mount) Path() string { return "" }
+
+// File is never called.
+func (*Mount) File() string { return "" }
+
+// Detached is never called.
+func (*Mount) Detached() bool { return false }
+
+// Done is never called.
+func (*Mount) Done() <-chan struct{} { return nil }
+
+// Unmount is never called.
+func (*Mount) Unmount(Ending) (string, error) { return "", errNotLinux }

@@ -1,0 +1,126 @@
+package dial
+
+import (
+	"cmp"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"regexp"
+
+	"github.com/minio/minio-go/v7/pkg/credentials"
+	"gopkg.in/ini.v1"
+
+	"graft"
+	"graft/internal/objstore"
+	"graft/internal/secretfile"
+	"graft/remote"
+)
+
+// Credentials gathers what the remote at a URL needs, and nothing else, from
+// this process's environment. A tokenFile goes before GRAFT_TOKEN.
+func Credentials(url, tokenFile string) (remote.Credentials, error) {
+	return gather(url, tokenFile, remote.Credentials{})
+}
+
+// Complete is Credentials for a caller that has a token or keys of its own.
+func Complete(url string, given remote.Credentials) (remote.Credentials, error) {
+	return gather(url, "", given)
+}
+
+func gather(url, tokenFile string, given remote.Credentials) (creds remote.Credentials, err error) {
+	at, err := parse(url)
+	if err != nil {
+		return creds, err
+	}
+	switch {
+	case at.server != nil:
+		creds.Token, err = readToken(given.Token, tokenFile)
+	case at.store.Bucket != "":
+		creds, err = bucketKeys(at.store, given)
+	}
+	if err == nil && at.usesTLS() {
+		creds.RootCAs, err = readRootCAs()
+	}
+	return creds, err
+}
+
+var tokenPattern = regexp.MustCompile(`^[\w.~+/=-]*$`)
+
+func readToken(given, file string) (token string, err error) {
+	source, token := "GRAFT_TOKEN", os.Getenv("GRAFT_TOKEN")
+	switch {
+	case given != "":
+		source, token = "the option", given
+	case file != "":
+		source = file
+		if token, err = secretfile.Read(file); err != nil {
+			return "", fmt.Errorf("token file: %w", err)
+		}
+	}
+	if token = secretfile.Trim(token); !tokenPattern.MatchString(token) {
+		return "", fmt.Errorf("%w: %s holds no token: it should be the one line that `graft token issue` prints",
+			graft.ErrInvalid, source)
+	}
+	return token, nil
+}
+
+func readRootCAs() (string, error) {
+	file := os.Getenv("SSL_CERT_FILE")
+	if file == "" {
+		return "", nil
+	}
+	certs, err := secretfile.Read(file)
+	if err != nil {
+		return "", fmt.Errorf("SSL_CERT_FILE: %w", err)
+	}
+	if !x509.NewCertPool().AppendCertsFromPEM([]byte(certs)) {
+		return "", fmt.Errorf("%w: SSL_CERT_FILE: %s holds no PEM certificate", graft.ErrInvalid, file)
+	}
+	return certs, nil
+}
+
+func bucketKeys(at objstore.Location, given remote.Credentials) (remote.Credentials, error) {
+	env := func(name string) string { return secretfile.Trim(os.Getenv(name)) }
+	profile := env("AWS_PROFILE")
+	creds := remote.Credentials{Region: cmp.Or(env("AWS_REGION"), env("AWS_DEFAULT_REGION"), profileRegion(profile))}
+	if at.IAM {
+		return creds, nil
+	}
+	if given.AccessKey != "" {
+		return remote.Credentials{AccessKey: given.AccessKey, SecretKey: given.SecretKey, SessionToken: given.SessionToken, Region: creds.Region}, nil
+	}
+	creds.AccessKey, creds.SecretKey, creds.SessionToken = env("AWS_ACCESS_KEY_ID"), env("AWS_SECRET_ACCESS_KEY"), env("AWS_SESSION_TOKEN")
+	if (creds.AccessKey == "") != (creds.SecretKey == "") {
+		return remote.Credentials{}, fmt.Errorf("%w: set both AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or neither", graft.ErrInvalid)
+	}
+	if creds.AccessKey != "" {
+		return creds, nil
+	}
+	keys, err := credentials.NewFileAWSCredentials("", profile).GetWithContext(nil)
+	switch {
+	case ini.IsErrDelimiterNotFound(err), ini.IsErrEmptyKeyName(err):
+		// These errors quote the line, which may hold a key.
+		return remote.Credentials{}, fmt.Errorf("%w: the AWS shared files have a line that is not NAME = VALUE", graft.ErrInvalid)
+	case errors.Is(err, fs.ErrPermission), err != nil && profile != "":
+		return remote.Credentials{}, fmt.Errorf("%w: AWS profile %q: %w", graft.ErrInvalid, cmp.Or(profile, "default"), err)
+	}
+	// With no keys at all, a public bucket can still be read.
+	creds.AccessKey, creds.SecretKey, creds.SessionToken = keys.AccessKeyID, keys.SecretAccessKey, keys.SessionToken
+	return creds, nil
+}
+
+func profileRegion(profile string) string {
+	home, _ := os.UserHomeDir()
+	config, err := ini.Load(cmp.Or(os.Getenv("AWS_CONFIG_FILE"), filepath.Join(home, ".aws", "config")))
+	if err != nil {
+		return ""
+	}
+	section := "default"
+	if profile != "" && profile != section {
+		section = "profile " + profile
+	}
+	return config.Section(section).Key("region").String()
+}

@@ -1,0 +1,81 @@
+package simulation
+
+import (
+	"bytes"
+	"context"
+
+	"graft"
+	"graft/replica"
+)
+
+// A host stands in for a mount. It moves the model at each change that comes
+// from the remote, and checks that the change loses nothing.
+type host struct {
+	c *client
+	p *process
+}
+
+func (host) Look() error { return nil }
+
+func (host) Warnings() []string { return nil }
+
+func (host) Withheld() replica.Withheld { return replica.Withheld{} }
+
+func (host) MoveJournals(func() (*replica.Volume, error)) error { return nil }
+
+func (h host) Switch(_ context.Context, s *replica.Switch) error {
+	c, oracle := h.c, h.c.w.oracle
+	if !c.baton.try() {
+		return replica.ErrHeld
+	}
+	defer c.baton.give()
+	v, old := h.p.volume, c.state()
+	base := oracle.at(old.volume, v.Status().RemoteLSN)
+	firstPage, firstErr := s.FirstPage()
+	changed, err := s.Apply()
+	if err != nil {
+		return err
+	}
+	next := state{volume: old.volume, lsn: old.lsn, pulled: v.Status().RemoteLSN}
+	next.content = oracle.at(old.volume, next.pulled)
+
+	switch s.Kind {
+	case replica.Pull:
+		c.w.count("pulls")
+		if !old.content.equal(base) {
+			c.failf("a pull has replaced unpushed commits")
+		}
+	case replica.Merge:
+		c.w.count("resolves by merge")
+		theirs := next.content
+		next.content = theirs.with(old.content.length)
+		for _, page := range old.content.differences(base) {
+			if !bytes.Equal(theirs.pages[page], base.pages[page]) {
+				c.failf("a merge has overwritten the other side's page %d", page)
+			}
+			next.content.set(page, old.content.pages[page])
+		}
+	case replica.Reset:
+		c.w.count("resolves by reset")
+		if saved := h.p.wire.committed.Load(); saved == nil || saved.Volume == old.volume || !oracle.at(saved.Volume, saved.LSN).equal(old.content) {
+			c.failf("a reset has not saved the local commits")
+		}
+	}
+	if !c.open.equal(old.content) {
+		c.failf("the file has changed under an open transaction")
+	}
+	for _, page := range next.content.differences(old.content) {
+		if !changed.Contains(uint32(page)) {
+			c.failf("page %d has changed, and the host was not told", page)
+		}
+	}
+	if want := next.content.with(graft.PageSize).read(zone{0, graft.PageSize}); firstErr == nil && !bytes.Equal(firstPage, want) {
+		c.failf("the host was shown another first page than it got")
+	}
+	c.logf("switch of kind %d to %d", s.Kind, next.pulled)
+	c.serial++
+	c.enter(next)
+	c.open = next.content
+	oracle.offer(h.p.store.Client(), next.content)
+	return nil
+}

@@ -1,0 +1,172 @@
+package httpapi
+
+import (
+	"context"
+	"io"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"connectrpc.com/connect"
+	"github.com/RoaringBitmap/roaring/v2"
+
+	"graft"
+	"graft/internal/pageset"
+	"graft/internal/transport"
+	"graft/remote"
+	"graft/remote/wire"
+	"graft/remote/wire/wireconnect"
+)
+
+// once makes a call that the real client would split, mend or repeat.
+func once[Req, Res any](t *testing.T, method func(context.Context, *connect.Request[Req]) (*connect.ServerStreamForClient[Res], error), req *Req) error {
+	stream := must(method(t.Context(), connect.NewRequest(req)))
+	defer stream.Close()
+	for stream.Receive() {
+		_ = stream.Msg()
+	}
+	return wire.ToError(stream.Err())
+}
+
+func TestRequestsPastALimitAreRefused(t *testing.T) {
+	backend := newBackend(t)
+	at, snapshot := listen(t, New(backend, Options{})), newVolume(t, backend, "", 1)
+	meta, pages := wireconnect.NewMetastoreClient(http.DefaultClient, at.String()), wireconnect.NewPagestoreClient(http.DefaultClient, at.String())
+	write := func(count int) error {
+		batch := new(wire.Pages)
+		for _, page := range somePages(count) {
+			batch.Add(page)
+		}
+		return once(t, pages.WritePages, &wire.WritePagesRequest{Volume: snapshot.Volume[:], Pages: batch})
+	}
+	read := func(set []byte) error {
+		return once(t, pages.ReadPages, &wire.ReadPagesRequest{At: wire.FromSnapshot(snapshot), Pages: set})
+	}
+	want(t, write(wire.MaxWritePages), nil)
+	want(t, write(wire.MaxWritePages+1), graft.ErrTooLarge)
+	want(t, write(2*wire.MaxWritePages), graft.ErrTooLarge)
+	want(t, read(pageset.Encode(pageset.Range(0, 2*wire.MaxReadPages))), nil)
+	want(t, read(pageset.Encode(scattered())), graft.ErrTooLarge)
+	want(t, once(t, meta.Lookup, &wire.LookupRequest{IdOrName: strings.Repeat("n", maxPlainBytes)}), graft.ErrTooLarge)
+
+	want(t, read([]byte("no set of pages")), graft.ErrInvalid)
+	want(t, once(t, pages.WritePages, &wire.WritePagesRequest{Volume: snapshot.Volume[:], Pages: &wire.Pages{Indexes: []uint32{1}}}), graft.ErrInvalid)
+	want(t, once(t, meta.Commit, &wire.CommitRequest{Base: wire.FromSnapshot(snapshot), Segments: &wire.Segments{Sizes: []uint32{1 << 31}}}), graft.ErrInvalid)
+	for _, name := range []string{"../x", "a/b", "\x1b[2J", "\xff", strings.Repeat("n", remote.MaxNameLength+1)} {
+		err := errorOf(clientOf(t, at, "").Create(t.Context(), graft.NewVolumeID(), name))
+		if want(t, err, graft.ErrInvalid); strings.Contains(err.Error(), "\x1b") {
+			t.Errorf("%q", err)
+		}
+	}
+
+	// A request that does not state its length is cut off at the same limit.
+	endless := io.MultiReader(strings.NewReader("\x00\x00\x10\x00\x00"), strings.NewReader(strings.Repeat("n", 2*maxPlainBytes)))
+	resp, err := http.Post(at.String()+wireconnect.MetastoreLookupProcedure, "application/connect+proto", endless)
+	want(t, err, nil)
+	defer resp.Body.Close()
+	if body := string(must(io.ReadAll(resp.Body))); !strings.Contains(body, "at most 16 KiB") {
+		t.Errorf("%q", body)
+	}
+}
+
+// A tallyRemote counts the reads, and the pages that they ask for.
+type tallyRemote struct {
+	remote.Remote
+	reads, pages atomic.Uint64
+}
+
+func (r *tallyRemote) ReadPages(_ context.Context, _ graft.Snapshot, pages *roaring.Bitmap, _ func(remote.Page) error) (int64, error) {
+	r.reads.Add(1)
+	r.pages.Add(pages.GetCardinality())
+	return 0, nil
+}
+
+func TestTheClientSplitsOnlyReadsPastTheLimit(t *testing.T) {
+	for reads, set := range map[uint64]*roaring.Bitmap{1: pageset.Range(0, 8*wire.MaxReadPages), 2: scattered()} {
+		backend := new(tallyRemote)
+		must(clientOf(t, listen(t, New(backend, Options{})), "").ReadPages(t.Context(), graft.Snapshot{Length: 1 << 40}, set, nil))
+		if backend.reads.Load() != reads || backend.pages.Load() != set.GetCardinality() {
+			t.Errorf("%d pages became %d in %d reads", set.GetCardinality(), backend.pages.Load(), backend.reads.Load())
+		}
+	}
+}
+
+// scattered returns a few more pages than a read takes, no two of them neighbours.
+func scattered() *roaring.Bitmap {
+	return roaring.FromDense(slices.Repeat([]uint64{0x5555555555555555}, wire.MaxReadPages/32+1), true)
+}
+
+// A slowRemote holds each List until it is let go.
+type slowRemote struct {
+	remote.Remote
+	entered, letGo chan struct{}
+}
+
+func newSlowRemote(t *testing.T) slowRemote {
+	return slowRemote{newBackend(t), make(chan struct{}, 100), make(chan struct{})}
+}
+
+func (r slowRemote) List(context.Context) ([]remote.Listing, error) {
+	r.entered <- struct{}{}
+	<-r.letGo
+	return nil, nil
+}
+
+func awaitMetric(t *testing.T, at *url.URL, line string) {
+	t.Helper()
+	var text []byte
+	for deadline := time.Now().Add(time.Minute); !strings.Contains(string(text), line); time.Sleep(5 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			t.Fatalf("no %s in\n%s", line, text)
+		}
+		resp, err := http.Get(at.String() + "/metrics")
+		want(t, err, nil)
+		text = must(io.ReadAll(resp.Body))
+		_ = resp.Body.Close()
+	}
+}
+
+func TestLoadIsRefusedAndWaitedOut(t *testing.T) {
+	t.Parallel()
+	// The request of a List is five bytes.
+	for _, limits := range []Limits{{Calls: 1}, {Bytes: 9}} {
+		backend := newSlowRemote(t)
+		at := listen(t, New(backend, Options{Limits: limits}))
+		var calls sync.WaitGroup
+		list := func() {
+			if _, err := clientOf(t, at, "").List(t.Context()); err != nil {
+				t.Error(err)
+			}
+		}
+		calls.Go(list)
+		<-backend.entered
+		want(t, once(t, wireconnect.NewMetastoreClient(http.DefaultClient, at.String()).List, &wire.ListRequest{}), transport.ErrBusy)
+		calls.Go(list)
+		// That is more tries than a client gives any other failure.
+		awaitMetric(t, at, `graft_server_calls_total{call="List",outcome="busy"} 8`)
+		close(backend.letGo)
+		calls.Wait()
+	}
+}
+
+func TestFollowersThatWaitDoNotKeepWritersOut(t *testing.T) {
+	backend := newBackend(t)
+	at, base := listen(t, New(backend, Options{Limits: Limits{Calls: 1}})), newVolume(t, backend, "", 1)
+	var followers sync.WaitGroup
+	for range 3 {
+		followers.Go(func() {
+			news, err := clientOf(t, at, "").PullGraft(t.Context(), remote.PullRequest{From: base, Wait: time.Minute})
+			if err != nil || news.To.LSN != 2 {
+				t.Errorf("%+v, %v", news, err)
+			}
+		})
+	}
+	awaitMetric(t, at, `graft_server_calls_in_flight{call="PullGraft"} 3`)
+	must(commitOn(t.Context(), clientOf(t, at, ""), base, 1))
+	followers.Wait()
+}

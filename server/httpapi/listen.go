@@ -1,0 +1,62 @@
+package httpapi
+
+import (
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net"
+
+	"graft"
+	"graft/internal/secretfile"
+)
+
+// ErrBeyondLoopback is an address that Listen was not allowed to take.
+var ErrBeyondLoopback = errors.New("beyond loopback")
+
+// A Door is where and how a server listens.
+type Door struct {
+	Address string
+	// Public allows an address that other machines can reach.
+	Public bool
+	// CertFile and KeyFile are PEM files that turn TLS on.
+	CertFile, KeyFile string
+}
+
+// Listen opens the door.
+func (d Door) Listen() (net.Listener, error) {
+	address, err := net.ResolveTCPAddr("tcp", d.Address)
+	if err != nil {
+		return nil, fmt.Errorf("%w: the address to listen on is HOST:PORT: %w", graft.ErrInvalid, err)
+	}
+	if !d.Public && !address.IP.IsLoopback() {
+		return nil, fmt.Errorf("%s is %w", d.Address, ErrBeyondLoopback)
+	}
+	config, err := d.tlsConfig()
+	if err != nil {
+		return nil, err
+	}
+	listener, err := net.Listen("tcp", address.String())
+	if err != nil || config == nil {
+		return listener, err
+	}
+	return tls.NewListener(listener, config), nil
+}
+
+func (d Door) tlsConfig() (*tls.Config, error) {
+	if d.CertFile == "" {
+		return nil, nil
+	}
+	chain, err := secretfile.Read(d.CertFile)
+	if err != nil {
+		return nil, fmt.Errorf("TLS certificate: %w", err)
+	}
+	key, err := secretfile.Read(d.KeyFile)
+	if err != nil {
+		return nil, fmt.Errorf("TLS key: %w", err)
+	}
+	pair, err := tls.X509KeyPair([]byte(chain), []byte(key))
+	if err != nil {
+		return nil, fmt.Errorf("%w: %s and %s: %w", graft.ErrInvalid, d.CertFile, d.KeyFile, err)
+	}
+	return &tls.Config{Certificates: []tls.Certificate{pair}, MinVersion: tls.VersionTLS12}, nil
+}

@@ -1,0 +1,78 @@
+package httpapi
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+
+	"connectrpc.com/connect"
+
+	"graft"
+	"graft/remote"
+	"graft/remote/wire"
+)
+
+// pagestore has the calls of that role.
+type pagestore struct{ *Service }
+
+const pagesPerMessage = 32
+
+// messageCost is the memory of a message with so many pages, and of its encoding.
+func messageCost(pages uint64) int64 { return 2 * int64(pages) * graft.PageSize }
+
+func checkPageCount(count, limit uint64) error {
+	if count > limit {
+		return fmt.Errorf("%w: this call takes at most %d pages, not %d", graft.ErrTooLarge, limit, count)
+	}
+	return nil
+}
+
+func (s pagestore) WritePages(ctx context.Context, req *connect.Request[wire.WritePagesRequest], out *connect.ServerStream[wire.Segments]) error {
+	return answer(ctx, s.Service, out, func(r *reply[wire.Segments]) (*wire.Segments, error) {
+		var d wire.Decoder
+		volume, pages := d.VolumeID(req.Msg.GetVolume()), d.Pages(req.Msg.GetPages())
+		if err := cmp.Or(s.allow(ctx, &d, volume), checkPageCount(uint64(len(pages)), wire.MaxWritePages)); err != nil {
+			return nil, err
+		}
+		moving := func(int64) { r.news.Store(&wire.Segments{Moving: true}) }
+		segments, err := s.remote.WritePages(remote.WithMeter(ctx, moving), volume, remote.PagesOf(pages))
+		if err == nil {
+			s.metrics.pagesWritten.Add(float64(len(pages)))
+		}
+		return wire.FromSegments(segments), err
+	})
+}
+
+func (s pagestore) ReadPages(ctx context.Context, req *connect.Request[wire.ReadPagesRequest], out *connect.ServerStream[wire.Pages]) error {
+	return answer(ctx, s.Service, out, func(r *reply[wire.Pages]) (*wire.Pages, error) {
+		var d wire.Decoder
+		at, pages := d.Snapshot(req.Msg.GetAt()), d.PageSet(req.Msg.GetPages())
+		err := s.allow(ctx, &d, at.Volume)
+		if err == nil && len(req.Msg.GetPages()) > wire.CompactSet {
+			err = checkPageCount(pages.GetCardinality(), wire.MaxReadPages)
+		}
+		if err != nil {
+			return nil, err
+		}
+		count := min(pages.GetCardinality(), pagesPerMessage)
+		if err := callOf(ctx).meter.Take(messageCost(count)); err != nil {
+			return nil, err
+		}
+		m := &wire.Pages{Data: make([]byte, 0, count*graft.PageSize)}
+		_, err = s.remote.ReadPages(ctx, at, pages, func(page remote.Page) error {
+			s.metrics.pagesRead.Inc()
+			if m.Add(page); len(m.Indexes) < pagesPerMessage {
+				return nil
+			}
+			err := r.send(m)
+			m.Indexes, m.Data = m.Indexes[:0], m.Data[:0]
+			return err
+		})
+		if err != nil {
+			// What could be read is delivered before the error. The client takes
+			// graft.ErrGone to mean that it was, so a failure here comes first.
+			err = cmp.Or(r.send(m), err)
+		}
+		return m, err
+	})
+}

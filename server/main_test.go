@@ -1,0 +1,150 @@
+package server
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"graft"
+	"graft/internal/objstore"
+	"graft/internal/objstore/memstore"
+	. "graft/remote/remotetest"
+)
+
+func TestMain(m *testing.M) {
+	// The codecs make channels at their first use, which must not tie them to one
+	// test's fake clock.
+	s, _ := New(memstore.New(), Options{})
+	id := graft.NewVolumeID()
+	_, _ = s.Create(context.Background(), id, "")
+	written, err := s.upload(context.Background(), id, s.newLease(), Content{0: 2}.Pages())
+	if err == nil {
+		_, err = s.readExtents(context.Background(), written[0], discard)
+	}
+	if err != nil {
+		panic(err)
+	}
+	os.Exit(m.Run())
+}
+
+// scaled returns the size of a run: small in CI, and large with GRAFT_LONG=1.
+func scaled(short, long int) int {
+	if os.Getenv("GRAFT_LONG") != "" {
+		return long
+	}
+	return short
+}
+
+// tiny makes a few pages and commits fill many segments, parts and indexes.
+var tiny = Options{IndexCommits: 3, PartExtents: 3, SegmentSize: 64 << 10}
+
+func open(t testing.TB, store objstore.Store, opts Options) *Server {
+	t.Helper()
+	s, err := New(store, opts)
+	Must(t, err)
+	t.Cleanup(func() { Must(t, s.Close()) })
+	return s
+}
+
+var errInjected = fmt.Errorf("%w: injected", graft.ErrUnavailable)
+
+func objects(t testing.TB, store objstore.Store, prefix string) (found []objstore.Object) {
+	t.Helper()
+	for object, err := range store.List(t.Context(), prefix, 0) {
+		Must(t, err)
+		found = append(found, object)
+	}
+	return found
+}
+
+func storedBytes(t testing.TB, store objstore.Store, prefix string) (n int64) {
+	for _, object := range objects(t, store, prefix) {
+		n += object.Size
+	}
+	return n
+}
+
+// before returns a way into store on which event happens once, just before the
+// first request of that kind whose key contains part.
+func before(store *memstore.Store, op memstore.Op, part string, event func()) *memstore.Store {
+	var once sync.Once
+	return store.WithHook(func(_ context.Context, req *memstore.Request, act func() error) error {
+		if req.Op == op && strings.Contains(req.Key, part) {
+			once.Do(event)
+		}
+		return act()
+	})
+}
+
+// roundTrip is what a request takes behind a meter. On a fake clock, time that
+// has passed is thus a count of requests in a row.
+const roundTrip = 20 * time.Millisecond
+
+// A meter records the requests that pass through it.
+type meter struct {
+	mu       sync.Mutex // guards the fields below
+	requests []memstore.Request
+	since    time.Time
+}
+
+func metered(store *memstore.Store) (*memstore.Store, *meter) {
+	m := &meter{since: time.Now()}
+	return store.WithHook(func(_ context.Context, req *memstore.Request, act func() error) error {
+		time.Sleep(roundTrip)
+		err := act()
+		m.mu.Lock()
+		defer m.mu.Unlock()
+		m.requests = append(m.requests, *req)
+		return err
+	}), m
+}
+
+// A reading is what a meter saw since the last.
+type reading struct {
+	requests   []memstore.Request
+	roundTrips int
+	bytes      int
+}
+
+func (m *meter) read() reading {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	r := reading{requests: m.requests, roundTrips: int((time.Since(m.since) + roundTrip - 1) / roundTrip)}
+	for _, req := range m.requests {
+		r.bytes += req.Bytes
+	}
+	m.requests, m.since = nil, time.Now()
+	return r
+}
+
+// count counts the requests under a prefix that are of those kinds, or of any.
+func (r reading) count(prefix string, ops ...memstore.Op) (n int) {
+	for _, req := range r.requests {
+		if strings.HasPrefix(req.Key, prefix) && (len(ops) == 0 || slices.Contains(ops, req.Op)) {
+			n++
+		}
+	}
+	return n
+}
+
+func (r reading) puts() int { return r.count("", memstore.Create, memstore.Put) }
+
+func atMost[T int | int64](t testing.TB, what string, got, limit T) {
+	t.Helper()
+	t.Logf("%s: %d", what, got)
+	if got > limit {
+		t.Errorf("%s: %d, want at most %d", what, got, limit)
+	}
+}
+
+func names(t testing.TB, err error, what string) {
+	t.Helper()
+	if err == nil || !strings.Contains(err.Error(), what) {
+		t.Fatalf("the error %v does not name %s", err, what)
+	}
+}

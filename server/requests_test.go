@@ -1,0 +1,306 @@
+package server
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/RoaringBitmap/roaring/v2"
+
+	"graft"
+	"graft/internal/objstore/memstore"
+	"graft/internal/pageset"
+	"graft/remote"
+	. "graft/remote/remotetest"
+	"graft/server/internal/format"
+)
+
+func discard(remote.Page) error { return nil }
+
+// forge appends a commit to the log whose segments do not exist. That gives an
+// index of any size, for none of the cost of its pages.
+func forge(t *testing.T, store *memstore.Store, v *Volume, length int64, extents []format.Extent) {
+	c := &format.Commit{Extents: extents}
+	c.Parent, c.Time = v.Head.Commit, time.Now()
+	c.Snapshot = graft.Snapshot{Volume: v.ID(), LSN: v.Head.LSN + 1, Commit: graft.NewCommitID(), Length: length}
+	for i := range extents {
+		extents[i].LSN, extents[i].Content = c.Snapshot.LSN, format.Data
+	}
+	Must(t, store.Create(t.Context(), c.Key(), c.Encode()))
+	v.Head = c.Snapshot
+}
+
+// inSequence returns the extents of pages that were written in order, and
+// compress to about a half, unevenly.
+func inSequence(random *rand.Rand, pages uint64) (extents []format.Extent) {
+	frame := format.FrameRef{Offset: 4 << 20}
+	for page := uint64(0); page < pages; page += framePages {
+		if frame.Offset = frame.End(); frame.Offset >= 4<<20 {
+			frame = format.FrameRef{Segment: format.SegmentRef{ID: remote.NewSegmentID(), Pages: 2048}, Offset: 8}
+		}
+		frame.Length = 15000 + random.Uint32N(2000)
+		extents = append(extents, format.Extent{Span: format.Span{First: page, End: page + framePages}, Frame: frame})
+	}
+	return extents
+}
+
+func TestColdMount(t *testing.T) {
+	cases := []struct {
+		gibibytes             uint64
+		commits               int
+		roundTrips, kibibytes int
+	}{{1, 0, 10, 512}, {1, 10_000, 10, 2048}, {10, 0, 10, 2048}, {10, 10_000, 12, 2048}}
+	for _, c := range cases[:scaled(2, len(cases))] {
+		t.Run(fmt.Sprintf("%d GiB after %d commits", c.gibibytes, c.commits), func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				store, random, pages := memstore.New(), rand.New(rand.NewPCG(1, 2)), c.gibibytes<<18
+				writer := open(t, store, Options{})
+				v := NewVolume(t, writer, "orders")
+				forge(t, store, v, int64(pages)*graft.PageSize, inSequence(random, pages))
+				for range c.commits {
+					frame := format.FrameRef{Segment: format.SegmentRef{ID: remote.NewSegmentID(), Pages: 2}, Offset: 8, Length: 3000 + random.Uint32N(2000)}
+					page := 1 + random.Uint64N(pages-1)
+					forge(t, store, v, v.Head.Length, []format.Extent{{Span: format.Span{End: 1}, Frame: frame}, {Span: format.Span{First: page, End: page + 1}, Frame: frame}})
+					time.Sleep(time.Second)
+				}
+				path := Content{}
+				for i := range uint64(5) {
+					for page := range pageset.Index(framePages) {
+						path[pageset.Index(i*(pages/4-framePages))+page] = 1
+					}
+				}
+				v.Write(path)
+				Must(t, writer.Close())
+				// The longest tail that there can be.
+				v = v.Via(open(t, store, Options{}))
+				for range min(c.commits, 63) {
+					v.Write(Content{100 + pageset.Index(random.Uint32N(1000)): 2})
+				}
+
+				slow, meter := metered(store)
+				cold := v.Via(open(t, slow, Options{}))
+				found, err := cold.Remote.Lookup(t.Context(), "orders")
+				Must(t, err)
+				g, err := cold.Remote.PullGraft(t.Context(), remote.PullRequest{From: graft.Snapshot{Volume: found.ID}})
+				Must(t, err)
+				SamePages(t, g.Data, pageset.Range(0, pages))
+				mount := meter.read()
+				Equal(t, mount.count(format.PartsPrefix), 0)
+				for i := range uint64(5) {
+					got, err := cold.Read(roaring.BitmapOf(uint32(i * (pages/4 - framePages))))
+					Must(t, err)
+					Equal(t, got.GetCardinality(), 1)
+				}
+				query := meter.read()
+				Equal(t, mount.puts()+query.puts(), 0)
+				atMost(t, "round trips", mount.roundTrips+query.roundTrips, c.roundTrips)
+				atMost(t, "KiB", (mount.bytes+query.bytes)>>10, c.kibibytes)
+			})
+		})
+	}
+}
+
+func TestReadsOfASeenSnapshot(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		store, meter := metered(memstore.New())
+		v := NewVolume(t, open(t, store, Options{IndexCommits: 4}), "")
+		v.Write(Fill(0, 512, 1))
+		seen := v.Via(v.Remote)
+		for range 9 { // two indexes later
+			v.Write(Content{600: 2})
+			time.Sleep(time.Second)
+		}
+		for _, reader := range []*Volume{seen, v} {
+			meter.read()
+			_, err := reader.Read(roaring.BitmapOf(77))
+			Must(t, err)
+			r := meter.read()
+			Equal(t, len(r.requests), 1)
+			Equal(t, r.count(format.SegmentsPrefix, memstore.GetRange), 1)
+			atMost(t, "bytes for a page", r.bytes, 64<<10)
+		}
+		_, err := v.Read(pageset.Range(0, 512))
+		Must(t, err)
+		r := meter.read()
+		atMost(t, "requests for 2 MiB", len(r.requests), 3)
+		Equal(t, r.roundTrips, 1)
+	})
+}
+
+func TestPushesShareSegments(t *testing.T) {
+	for _, spread := range []time.Duration{0, 100 * time.Millisecond, 500 * time.Millisecond} {
+		synctest.Test(t, func(t *testing.T) {
+			store, meter := metered(memstore.New())
+			s := open(t, store, Options{})
+			volumes := make([]*Volume, 100)
+			for i := range volumes {
+				volumes[i] = NewVolume(t, s, "")
+			}
+			volumes[0].Write(Content{0: 2})
+			meter.read()
+			volumes[0].Write(Content{0: 4, 9: 4})
+			r := meter.read()
+			Equal(t, r.puts(), 2)
+			atMost(t, "round trips of a small push", r.roundTrips, 4)
+
+			var pushes sync.WaitGroup
+			for i, v := range volumes {
+				pushes.Go(func() {
+					time.Sleep(spread * time.Duration(i) / 100)
+					v.Write(Content{1: uint64(2 * i)})
+				})
+			}
+			pushes.Wait()
+			atMost(t, fmt.Sprint("PUTs of 100 pushes within ", spread), meter.read().puts(), 110)
+			for _, v := range volumes {
+				v.Check()
+			}
+		})
+	}
+}
+
+func TestLargePushOverlapsItsPuts(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		store, meter := metered(memstore.New())
+		v := NewVolume(t, open(t, store, tiny), "")
+		meter.read()
+		v.Prepare(Fill(0, 20*chunkPages, 1))
+		r := meter.read()
+		Equal(t, r.puts(), 20)
+		// More than one, as only so many segments may be in memory.
+		Equal(t, r.roundTrips, 20/segmentsAtOnce+1)
+		atMost(t, "bytes for random pages", r.bytes, 20*chunkPages*graft.PageSize*101/100)
+		v.Prepare(Fill(0, chunkPages, 2))
+		atMost(t, "bytes for pages that compress", meter.read().bytes, chunkPages*graft.PageSize/20)
+	})
+}
+
+func TestIdleFollowersOnlyGet(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		plain := memstore.New()
+		// An index is overdue for the follower, which must not make it list.
+		v := NewVolume(t, open(t, plain, Options{}), "")
+		for range 9 {
+			v.Write(Content{0: 2})
+		}
+		store, meter := metered(plain)
+		follower := v.Via(open(t, store, tiny))
+		follower.Check()
+		meter.read()
+		var waiters sync.WaitGroup
+		for range 5 {
+			waiters.Go(func() {
+				g, err := follower.Remote.PullGraft(t.Context(), remote.PullRequest{From: v.Head, Wait: 10 * time.Minute})
+				if err != nil || g.To != v.Head {
+					t.Error(g.To, err)
+				}
+			})
+		}
+		waiters.Wait()
+		r := meter.read()
+		Equal(t, r.puts()+r.count("", memstore.List, memstore.Delete), 0)
+		atMost(t, "requests in ten minutes", len(r.requests), 600+3*12)
+		if floors := r.count(format.FloorPrefix(v.ID())); floors < 9 || floors > 12 {
+			t.Errorf("the floor was checked %d times in ten minutes", floors)
+		}
+	})
+}
+
+func TestCommitWakesAFollower(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		store, meter := metered(memstore.New())
+		v := NewVolume(t, open(t, store, Options{Poll: time.Hour}), "")
+		follower := v.Via(v.Remote)
+		pulled := make(chan error)
+		go func() {
+			g, err := v.Remote.PullGraft(t.Context(), remote.PullRequest{From: follower.Head, Wait: time.Hour})
+			if err == nil {
+				follower.Head, follower.Content = g.To, Content{3: 1}
+				_, err = follower.Read(g.Data)
+			}
+			pulled <- err
+		}()
+		time.Sleep(10 * time.Minute)
+		meter.read()
+		v.Write(Content{3: 1})
+		Must(t, <-pulled)
+		Equal(t, follower.Head, v.Head)
+		atMost(t, "round trips", meter.read().roundTrips, 5)
+	})
+}
+
+func TestForkAndRestoreMoveNoPage(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		store, meter := metered(memstore.New())
+		v := NewVolume(t, open(t, store, tiny), "")
+		v.Write(Fill(0, 800, 2))
+		first := v.Via(v.Remote)
+		for range 3 {
+			time.Sleep(time.Second)
+			v.Write(Content{5: 4})
+		}
+		time.Sleep(time.Second)
+		meter.read()
+		fork := v.Fork("")
+		v.Restore(first)
+		r := meter.read()
+		Equal(t, r.count(format.SegmentsPrefix), 0)
+		Equal(t, r.count(format.PartsPrefix, memstore.Create), 1)
+		fork.Check()
+		v.Check()
+	})
+}
+
+func TestHolesCostNothing(t *testing.T) {
+	store := memstore.New()
+	v := NewVolume(t, open(t, store, Options{IndexCommits: 1}), "")
+	v.Write(Content{0: 2, 1<<28 - 1: 2})
+	v.Resize(1<<40, pageset.Range(1, 1<<28))
+	v.Resize(0, nil)
+	atMost(t, "bytes stored for 1 TiB", storedBytes(t, store, ""), 4096)
+}
+
+func TestTailsStayShort(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		store := memstore.New()
+		opts := Options{IndexCommits: 8}
+		servers := []*Server{open(t, store, opts), open(t, store, opts), open(t, store, opts)}
+		follower := open(t, store, opts)
+		v := NewVolume(t, servers[0], "")
+		for i := range 80 {
+			previous := v.Via(follower)
+			v.Remote = servers[i%3]
+			v.Write(Content{pageset.Index(i): 2})
+			synctest.Wait()
+			v.Via(follower).CheckGraft(previous)
+		}
+		// Servers that take turns do not each write their own indexes.
+		Equal(t, len(objects(t, store, format.IndexPrefix(v.ID()))), 10)
+		cached := follower.acquire(v.ID())
+		defer cached.release()
+		atMost(t, "commits in a follower's tail", len(cached.current().tail), 16)
+	})
+}
+
+func TestPastStaysCheapAfterACheckpoint(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		plain := memstore.New()
+		v := NewVolume(t, open(t, plain, tiny), "")
+		v.Write(Fill(0, 16, 2))
+		var past *Volume
+		for i := range pageset.Index(40) {
+			if v.Write(Fill(0, 8+i%3, uint64(2*i))); i == 30 {
+				past = v.Via(nil)
+			}
+			synctest.Wait()
+		}
+		v.Checkpoint(2)
+		CollectNow(t, v.Remote)
+		store, meter := metered(plain)
+		past.Via(open(t, store, tiny)).Check()
+		atMost(t, "commits read", meter.read().count(format.LogPrefix(v.ID()), memstore.Get), 6)
+	})
+}
