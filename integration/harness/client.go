@@ -1,6 +1,7 @@
 package harness
 
 import (
+	"cmp"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -12,6 +13,7 @@ import (
 type Client struct {
 	DataDir string
 	Env     []string // KEY=VALUE for each command; nothing but PATH is inherited
+	Binary  string   // the graft binary that it runs; if empty, [Binary]
 
 	t T
 }
@@ -37,7 +39,7 @@ func NewClient(t T, remote *Remote) *Client {
 
 // Command returns a graft command of this client, not yet started.
 func (c *Client) Command(args ...string) *exec.Cmd {
-	cmd := exec.Command(Binary(c.t), args...)
+	cmd := exec.Command(cmp.Or(c.Binary, Binary(c.t)), args...)
 	cmd.Env = append([]string{"GRAFT_DATA_DIR=" + c.DataDir}, c.Env...)
 	return cmd
 }

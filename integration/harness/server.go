@@ -17,6 +17,7 @@ type Server struct {
 	Home string // its home and data directory
 
 	t       T
+	binary  string
 	args    []string
 	env     []string
 	process *Process
@@ -25,7 +26,13 @@ type Server struct {
 // StartServer starts a server on a file: or s3: store, with further flags.
 func StartServer(t T, store *Remote, flags ...string) *Server {
 	t.Helper()
-	s := &Server{Addr: FreeAddr(t), Home: TempDir(t), t: t}
+	return StartServerBinary(t, Binary(t), store, flags...)
+}
+
+// StartServerBinary is StartServer with another graft binary, such as a release's.
+func StartServerBinary(t T, binary string, store *Remote, flags ...string) *Server {
+	t.Helper()
+	s := &Server{Addr: FreeAddr(t), Home: TempDir(t), t: t, binary: binary}
 	s.args = append([]string{"server", "--store", store.URL, "--listen", s.Addr}, flags...)
 	s.env = slices.Concat([]string{"PATH=" + os.Getenv("PATH"), "HOME=" + s.Home, "GRAFT_DATA_DIR=" + s.Home}, store.Env)
 	t.Cleanup(func() {
@@ -56,7 +63,7 @@ func FreeAddr(t T) string {
 // Restart starts a server that was stopped or killed, and waits until it listens.
 func (s *Server) Restart() {
 	s.t.Helper()
-	cmd := exec.Command(Binary(s.t), s.args...)
+	cmd := exec.Command(s.binary, s.args...)
 	cmd.Env = s.env
 	s.process = Start(s.t, cmd)
 	Eventually(s.t, func() error {
