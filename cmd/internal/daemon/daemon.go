@@ -19,6 +19,9 @@ import (
 	"graft"
 	"graft/cmd/internal/control"
 	"graft/cmd/internal/datadir"
+	"graft/internal/objstore/storemetrics"
+	"graft/remote/dial"
+	"graft/remote/pool"
 	"graft/replica"
 )
 
@@ -39,7 +42,7 @@ type daemon struct {
 	log      *slog.Logger
 	lock     *os.File
 	store    *replica.Store
-	links    *links
+	links    *pool.Pool
 	handlers control.Handlers
 	// ctx ends, with control.ErrStopping, when the daemon begins to stop.
 	ctx    context.Context
@@ -146,7 +149,9 @@ func (d *daemon) start() (listener *net.UnixListener, err error) {
 	}
 	d.log = newLogger(d.Dir, d.Spawned)
 	metrics := newMetrics(d)
-	d.links = newLinks(metrics, d.log)
+	dialer := dial.Dialer{WrapStore: storemetrics.New(metrics.registry).Wrap}
+	dialer.Server.Logger = d.log
+	d.links = pool.New(dialer.Open, metrics.registry)
 	var metricsListener net.Listener
 	if d.MetricsListen != "" {
 		if metricsListener, err = net.Listen("tcp", d.MetricsListen); err != nil {

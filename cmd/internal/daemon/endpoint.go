@@ -8,11 +8,12 @@ import (
 	"graft"
 	"graft/cmd/internal/control"
 	"graft/cmd/internal/datadir"
+	"graft/remote/pool"
 	"graft/replica"
 )
 
 // link returns the link to a command's endpoint, which the caller must release.
-func (d *daemon) link(e control.Endpoint) (*link, error) {
+func (d *daemon) link(e control.Endpoint) (*pool.Remote, error) {
 	dir := datadir.RemoteDir(e.URL)
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -21,19 +22,19 @@ func (d *daemon) link(e control.Endpoint) (*link, error) {
 			return nil, fmt.Errorf("%w: the remote %s lies inside this client's own mount at %s", graft.ErrInvalid, e.URL, path)
 		}
 	}
-	return d.links.get(e), nil
+	return d.links.Get(pool.Endpoint(e)), nil
 }
 
 // accepts reports why the volume cannot be used through l. The volume's own
 // remote has taken the credentials even if it then says that the volume is lost.
-func (v *volume) accepts(ctx context.Context, l *link) error {
+func (v *volume) accepts(ctx context.Context, l *pool.Remote) error {
 	err := v.Accepts(ctx, l)
 	if !absent(err) && !errors.Is(err, graft.ErrDiverged) {
 		return err
 	}
-	if s, _ := v.state(); l.endpoint.URL != s.Remote {
+	if s, _ := v.state(); l.URL() != s.Remote {
 		// The error loses its kind: nothing is wrong with the volume.
-		return fmt.Errorf("%s lives in %s, and cannot use %s: %s", v.label(), s.Remote, l.endpoint.URL, err.Error())
+		return fmt.Errorf("%s lives in %s, and cannot use %s: %s", v.label(), s.Remote, l.URL(), err.Error())
 	}
 	return nil
 }
@@ -74,7 +75,7 @@ func (d *daemon) adopt(ctx context.Context, v *volume, e control.Endpoint) error
 	if err != nil {
 		return err
 	}
-	defer l.release()
+	defer l.Release()
 	if err := v.accepts(ctx, l); err != nil {
 		return err
 	}
@@ -85,13 +86,13 @@ func (d *daemon) switchTo(v *volume, e control.Endpoint) error {
 	if err := v.update(func(s *settings) { s.setEndpoint(e, d.Dir) }); err != nil {
 		return err
 	}
-	l := d.links.get(e)
+	l := d.links.Get(pool.Endpoint(e))
 	v.mu.Lock()
 	old := v.link
 	v.link = l
 	v.mu.Unlock()
 	v.SetRemote(l)
-	old.release()
+	old.Release()
 	return nil
 }
 
@@ -105,7 +106,7 @@ func (d *daemon) borrow(ctx context.Context, v *volume, e control.Endpoint, work
 	if err != nil {
 		return err
 	}
-	defer l.release()
+	defer l.Release()
 	if err := v.accepts(ctx, l); err != nil {
 		return err
 	}
@@ -117,6 +118,6 @@ func (d *daemon) borrow(ctx context.Context, v *volume, e control.Endpoint, work
 			return err
 		}
 	}
-	defer d.links.lend(v.ID(), l)()
-	return work(context.WithValue(ctx, borrowed{}, l))
+	defer d.links.Lend(v.ID(), l)()
+	return work(pool.Redirect(ctx, l))
 }

@@ -7,6 +7,7 @@ import (
 
 	"graft"
 	"graft/cmd/internal/control"
+	"graft/remote/pool"
 	"graft/replica"
 )
 
@@ -19,10 +20,10 @@ func (d *daemon) addForImport(ctx context.Context, req control.ImportRequest) (*
 	if err != nil {
 		return nil, err
 	}
-	defer l.release()
+	defer l.Release()
 	kept := settings{Sync: control.SyncOff, Imported: true}
 	kept.setEndpoint(control.Endpoint{URL: req.Endpoint.URL}, d.Dir)
-	return d.add(context.WithValue(ctx, borrowed{}, l), replica.Spec{Volume: req.Volume}, kept, "")
+	return d.add(pool.Redirect(ctx, l), replica.Spec{Volume: req.Volume}, kept, "")
 }
 
 func (d *daemon) importsInto(v *volume) bool {
@@ -37,7 +38,7 @@ func (d *daemon) importsInto(v *volume) bool {
 }
 
 // continuesIn reports false if the remote is known to have another history.
-func (v *volume) continuesIn(ctx context.Context, l *link) bool {
+func (v *volume) continuesIn(ctx context.Context, l *pool.Remote) bool {
 	err := v.Continues(ctx, l)
 	return !absent(err) && !errors.Is(err, graft.ErrDiverged)
 }
@@ -70,7 +71,7 @@ func (d *daemon) dropImportUnlessIn(ctx context.Context, id graft.VolumeID, e co
 	if err != nil {
 		return err
 	}
-	defer l.release()
+	defer l.Release()
 	d.dropImportUnless(ctx, id, func(v *volume) bool {
 		s, _ := v.state()
 		return s.Remote == e.URL && v.continuesIn(ctx, l)

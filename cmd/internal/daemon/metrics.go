@@ -1,8 +1,6 @@
 package daemon
 
 import (
-	"context"
-	"errors"
 	"net"
 	"net/http"
 	"net/http/pprof"
@@ -12,7 +10,6 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
-	"graft"
 	"graft/internal/token"
 	"graft/replica"
 )
@@ -20,49 +17,17 @@ import (
 type metrics struct {
 	d        *daemon
 	registry *prometheus.Registry
-	requests *prometheus.CounterVec
-	errors   *prometheus.CounterVec
-	latency  *prometheus.HistogramVec
 }
 
 func newMetrics(d *daemon) *metrics {
 	return &metrics{
 		d:        d,
 		registry: prometheus.NewRegistry(),
-		requests: prometheus.NewCounterVec(prometheus.CounterOpts{Name: "graft_remote_requests_total", Help: "Calls of a remote."}, []string{"call"}),
-		errors:   prometheus.NewCounterVec(prometheus.CounterOpts{Name: "graft_remote_errors_total", Help: "Calls of a remote that failed."}, []string{"call", "kind"}),
-		latency: prometheus.NewHistogramVec(prometheus.HistogramOpts{
-			Name: "graft_remote_request_seconds", Help: "How long calls of a remote took.", Buckets: prometheus.ExponentialBuckets(0.001, 2, 16),
-		}, []string{"call"}),
 	}
-}
-
-func (m *metrics) observe(call string, took time.Duration, err error) {
-	m.requests.WithLabelValues(call).Inc()
-	m.latency.WithLabelValues(call).Observe(took.Seconds())
-	if err != nil && !errors.Is(err, context.Canceled) {
-		m.errors.WithLabelValues(call, errorKind(err)).Inc()
-	}
-}
-
-func errorKind(err error) string {
-	switch {
-	case errors.Is(err, graft.ErrUnavailable), errors.Is(err, context.DeadlineExceeded):
-		return "unavailable"
-	case errors.Is(err, graft.ErrDenied):
-		return "denied"
-	case errors.Is(err, graft.ErrConflict):
-		return "conflict"
-	case errors.Is(err, graft.ErrDamaged):
-		return "damaged"
-	case absent(err):
-		return "not_found"
-	}
-	return "other"
 }
 
 func (m *metrics) serve(listener net.Listener) {
-	m.registry.MustRegister(m, m.requests, m.errors, m.latency, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	m.registry.MustRegister(m, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	mux := http.NewServeMux()
 	mux.Handle("GET /metrics", promhttp.HandlerFor(m.registry, promhttp.HandlerOpts{}))
 	mux.HandleFunc("GET /healthz", m.d.serveHealth)

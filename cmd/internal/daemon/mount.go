@@ -58,7 +58,7 @@ func (d *daemon) mount(ctx context.Context, s *control.Session, req control.Moun
 	if err != nil {
 		return known, err
 	}
-	defer l.release()
+	defer l.Release()
 	if err := d.reserve(m); err != nil {
 		return known, err
 	}

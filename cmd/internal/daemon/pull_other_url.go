@@ -42,7 +42,7 @@ func (d *daemon) newestAt(ctx context.Context, v *volume, e control.Endpoint) (g
 	if err != nil {
 		return graft.Snapshot{}, err
 	}
-	defer other.release()
+	defer other.Release()
 	if err := v.accepts(ctx, other); err != nil {
 		return graft.Snapshot{}, err
 	}

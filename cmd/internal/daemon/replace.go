@@ -11,6 +11,7 @@ import (
 	"graft"
 	"graft/cmd/internal/control"
 	"graft/remote"
+	"graft/remote/pool"
 	"graft/remote/transfer"
 	"graft/replica"
 )
@@ -27,7 +28,7 @@ func (d *daemon) replace(ctx context.Context, s *control.Session, req control.Re
 	if err != nil {
 		return graft.Snapshot{}, err
 	}
-	defer l.release()
+	defer l.Release()
 	settings, m := v.state()
 	r := &replacement{volume: v, link: l, change: req.Change, writable: m != nil && !m.readOnly}
 	if m != nil {
@@ -46,7 +47,7 @@ func (d *daemon) replace(ctx context.Context, s *control.Session, req control.Re
 	err = v.Continues(ctx, l)
 	diverged := errors.Is(err, graft.ErrDiverged)
 	if diverged && ownRemote && !settings.Imported {
-		_ = v.Confirm(context.WithValue(ctx, borrowed{}, l)) // stores the rejection
+		_ = v.Confirm(pool.Redirect(ctx, l)) // stores the rejection
 	}
 	switch {
 	case diverged && ownRemote && r.writable:
@@ -79,7 +80,7 @@ func (d *daemon) replace(ctx context.Context, s *control.Session, req control.Re
 // A replacement is one call of replace.
 type replacement struct {
 	volume *volume
-	link   *link
+	link   *pool.Remote
 	change transfer.Change
 	staged *replica.Staging
 	// writable says that programs can write to the volume, and sent that the

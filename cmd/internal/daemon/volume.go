@@ -12,6 +12,7 @@ import (
 	"graft"
 	"graft/cmd/internal/control"
 	"graft/fusefs"
+	"graft/remote/pool"
 	"graft/replica"
 )
 
@@ -23,7 +24,7 @@ type volume struct {
 	// mu guards the fields below, and is taken after the daemon's.
 	mu       sync.Mutex
 	settings settings
-	link     *link
+	link     *pool.Remote
 	mount    *mount
 	// provisionalPulls counts the calls of pullUnconfirmed that are under way.
 	provisionalPulls int
@@ -100,7 +101,7 @@ func (d *daemon) trackStore() (added []*volume) {
 		if v.settings.DefaultRemote {
 			v.settings.Remote = d.Dir.DefaultRemote()
 		}
-		v.link = d.links.get(v.settings.endpoint())
+		v.link = d.links.Get(pool.Endpoint(v.settings.endpoint()))
 		v.SetDoubted(v.settings.Unconfirmed)
 		v.SetRemote(v.link)
 		v.SetHost(fusefs.Unmounted(rv))
@@ -123,7 +124,7 @@ func (d *daemon) add(ctx context.Context, spec replica.Spec, s settings, past st
 	spec.Remote, spec.Settings = l, s.encode()
 	rv, err := d.store.Add(ctx, spec)
 	if err != nil {
-		l.release()
+		l.Release()
 		return nil, err
 	}
 	v := &volume{Volume: rv, past: past, settings: s, link: l}
@@ -138,7 +139,7 @@ func (d *daemon) remove(v *volume) error {
 	d.mu.Lock()
 	delete(d.volumes, v.Volume)
 	d.mu.Unlock()
-	defer v.link.release()
+	defer v.link.Release()
 	return d.store.Remove(v.Volume)
 }
 

@@ -1,17 +1,15 @@
-package daemon
+package pool
 
 import (
 	"cmp"
 	"context"
-	"log/slog"
 	"sync"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
+
 	"graft"
-	"graft/cmd/internal/control"
-	"graft/internal/objstore/storemetrics"
 	"graft/remote"
-	"graft/remote/dial"
 )
 
 // unusedLink is how long a link that nobody uses keeps its connections.
@@ -19,49 +17,51 @@ const unusedLink = time.Minute
 
 // links shares one remote among the volumes of an endpoint, so that they share
 // connections, caches and segments.
-type links struct {
-	metrics *metrics
-	dialer  dial.Dialer
+type Pool struct {
+	metrics *callMetrics
+	dial    func(string, remote.Credentials) (remote.Remote, error)
 
 	// mu guards the fields below, and each link's users and idle.
 	mu  sync.Mutex
-	all map[control.Endpoint]*link
+	all map[Endpoint]*Remote
 	// lent has the links through which a volume's pages are read for now.
-	lent map[graft.VolumeID]*link
+	lent map[graft.VolumeID]*Remote
 }
 
 // A link is a shared remote.Remote that measures its calls.
-type link struct {
-	links    *links
-	endpoint control.Endpoint
+type Remote struct {
+	links    *Pool
+	endpoint Endpoint
 	open     func() (remote.Remote, error)
 
 	users int
 	idle  *time.Timer
 }
 
-func newLinks(m *metrics, log *slog.Logger) *links {
-	dialer := dial.Dialer{WrapStore: storemetrics.New(m.registry).Wrap}
-	dialer.Server.Logger = log
-
-	return &links{metrics: m, dialer: dialer, all: map[control.Endpoint]*link{}, lent: map[graft.VolumeID]*link{}}
+type Endpoint struct {
+	URL         string
+	Credentials remote.Credentials
 }
 
-// get returns the link to e, which the caller must release.
-func (ls *links) get(e control.Endpoint) *link {
+func New(dial func(string, remote.Credentials) (remote.Remote, error), registry prometheus.Registerer) *Pool {
+	return &Pool{metrics: newCallMetrics(registry), dial: dial, all: map[Endpoint]*Remote{}, lent: map[graft.VolumeID]*Remote{}}
+}
+
+// Get returns the link to e, which the caller must release.
+func (ls *Pool) Get(e Endpoint) *Remote {
 	ls.mu.Lock()
 	defer ls.mu.Unlock()
 	l := ls.all[e]
 	if l == nil {
-		l = &link{links: ls, endpoint: e}
-		l.open = sync.OnceValues(func() (remote.Remote, error) { return ls.dialer.Open(e.URL, e.Credentials) })
+		l = &Remote{links: ls, endpoint: e}
+		l.open = sync.OnceValues(func() (remote.Remote, error) { return ls.dial(e.URL, e.Credentials) })
 		ls.all[e] = l
 	}
 	l.users++
 	return l
 }
 
-func (l *link) release() {
+func (l *Remote) Release() {
 	l.links.mu.Lock()
 	defer l.links.mu.Unlock()
 	if l.users--; l.users > 0 {
@@ -73,7 +73,7 @@ func (l *link) release() {
 	l.idle = time.AfterFunc(unusedLink, l.closeIfUnused)
 }
 
-func (l *link) closeIfUnused() {
+func (l *Remote) closeIfUnused() {
 	l.links.mu.Lock()
 	unused := l.users == 0 && l.links.all[l.endpoint] == l
 	if unused {
@@ -90,9 +90,15 @@ func (l *link) closeIfUnused() {
 // borrowed is the context key of a link that stands in for a volume's own.
 type borrowed struct{}
 
-// lend has a volume's pages read through l until undo is called. A context
+func Redirect(ctx context.Context, l *Remote) context.Context {
+	return context.WithValue(ctx, borrowed{}, l)
+}
+
+func (l *Remote) URL() string { return l.endpoint.URL }
+
+// Lend has a volume's pages read through l until undo is called. A context
 // cannot say so, since the replica's fetches are shared and carry no caller's.
-func (ls *links) lend(id graft.VolumeID, l *link) (undo func()) {
+func (ls *Pool) Lend(id graft.VolumeID, l *Remote) (undo func()) {
 	ls.mu.Lock()
 	defer ls.mu.Unlock()
 	ls.lent[id] = l
@@ -106,20 +112,20 @@ func (ls *links) lend(id graft.VolumeID, l *link) (undo func()) {
 }
 
 // PageSource returns the link through which the replica reads a volume's pages.
-func (l *link) PageSource(id graft.VolumeID) remote.Remote {
+func (l *Remote) PageSource(id graft.VolumeID) remote.Remote {
 	l.links.mu.Lock()
 	defer l.links.mu.Unlock()
 	return cmp.Or(l.links.lent[id], l)
 }
 
 // through makes one call of the remote.
-func through[T any](ctx context.Context, l *link, name string, call func(remote.Remote) (T, error)) (res T, err error) {
-	if other, ok := ctx.Value(borrowed{}).(*link); ok {
+func through[T any](ctx context.Context, l *Remote, name string, call func(remote.Remote) (T, error)) (res T, err error) {
+	if other, ok := ctx.Value(borrowed{}).(*Remote); ok {
 		l = other
 	}
 	// The link stays open for a call that outlasts its volume's use of it.
-	l = l.links.get(l.endpoint)
-	defer l.release()
+	l = l.links.Get(l.endpoint)
+	defer l.Release()
 	r, err := l.open()
 	if err != nil {
 		return res, err
