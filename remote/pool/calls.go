@@ -3,6 +3,7 @@ package pool
 import (
 	"context"
 	"iter"
+	"time"
 
 	"github.com/RoaringBitmap/roaring/v2"
 
@@ -10,81 +11,100 @@ import (
 	"graft/remote"
 )
 
-// The methods that make a link a remote.Remote.
+var _ remote.Remote = (*Remote)(nil)
 
-func (l *Remote) Create(ctx context.Context, id graft.VolumeID, name string) (remote.Volume, error) {
-	return through(ctx, l, "Create", func(r remote.Remote) (remote.Volume, error) { return r.Create(ctx, id, name) })
+// forward makes one call of the underlying remote, and records it in the metrics
+// under the given name.
+func forward[T any](ctx context.Context, r *Remote, name string, call func(remote.Remote) (T, error)) (result T, err error) {
+	if target, ok := ctx.Value(redirectKey{}).(*Remote); ok {
+		r = target
+	}
+	// A call counts as a user, since it may outlast its volume's use of the remote.
+	r = r.pool.Get(r.endpoint)
+	defer r.Release()
+	opened, err := r.open()
+	if err != nil {
+		return result, err
+	}
+	start := time.Now()
+	result, err = call(opened)
+	r.pool.metrics.observe(name, time.Since(start), err)
+	return result, err
 }
 
-func (l *Remote) Lookup(ctx context.Context, idOrName string) (remote.Volume, error) {
-	return through(ctx, l, "Lookup", func(r remote.Remote) (remote.Volume, error) { return r.Lookup(ctx, idOrName) })
+func (r *Remote) Create(ctx context.Context, id graft.VolumeID, name string) (remote.Volume, error) {
+	return forward(ctx, r, "Create", func(to remote.Remote) (remote.Volume, error) { return to.Create(ctx, id, name) })
 }
 
-func (l *Remote) List(ctx context.Context) ([]remote.Listing, error) {
-	return through(ctx, l, "List", func(r remote.Remote) ([]remote.Listing, error) { return r.List(ctx) })
+func (r *Remote) Lookup(ctx context.Context, idOrName string) (remote.Volume, error) {
+	return forward(ctx, r, "Lookup", func(to remote.Remote) (remote.Volume, error) { return to.Lookup(ctx, idOrName) })
 }
 
-func (l *Remote) Snapshot(ctx context.Context, volume graft.VolumeID, at graft.Point) (graft.Snapshot, error) {
-	return through(ctx, l, "Snapshot", func(r remote.Remote) (graft.Snapshot, error) { return r.Snapshot(ctx, volume, at) })
+func (r *Remote) List(ctx context.Context) ([]remote.Listing, error) {
+	return forward(ctx, r, "List", func(to remote.Remote) ([]remote.Listing, error) { return to.List(ctx) })
 }
 
-func (l *Remote) PullGraft(ctx context.Context, req remote.PullRequest) (remote.Graft, error) {
+func (r *Remote) Snapshot(ctx context.Context, volume graft.VolumeID, at graft.Point) (graft.Snapshot, error) {
+	return forward(ctx, r, "Snapshot", func(to remote.Remote) (graft.Snapshot, error) { return to.Snapshot(ctx, volume, at) })
+}
+
+func (r *Remote) PullGraft(ctx context.Context, req remote.PullRequest) (remote.Graft, error) {
 	name := "PullGraft"
 	if req.Wait > 0 {
-		// Waiting for news is no latency.
+		// The wait for a new commit must not count as the latency of a pull.
 		name = "AwaitGraft"
 	}
-	return through(ctx, l, name, func(r remote.Remote) (remote.Graft, error) { return r.PullGraft(ctx, req) })
+	return forward(ctx, r, name, func(to remote.Remote) (remote.Graft, error) { return to.PullGraft(ctx, req) })
 }
 
-func (l *Remote) PullCommits(ctx context.Context, volume graft.VolumeID, first, last graft.LSN) ([]remote.Commit, error) {
-	return through(ctx, l, "PullCommits", func(r remote.Remote) ([]remote.Commit, error) { return r.PullCommits(ctx, volume, first, last) })
+func (r *Remote) PullCommits(ctx context.Context, volume graft.VolumeID, first, last graft.LSN) ([]remote.Commit, error) {
+	return forward(ctx, r, "PullCommits", func(to remote.Remote) ([]remote.Commit, error) { return to.PullCommits(ctx, volume, first, last) })
 }
 
-func (l *Remote) Commit(ctx context.Context, req remote.CommitRequest) (graft.Snapshot, error) {
-	return through(ctx, l, "Commit", func(r remote.Remote) (graft.Snapshot, error) { return r.Commit(ctx, req) })
+func (r *Remote) Commit(ctx context.Context, req remote.CommitRequest) (graft.Snapshot, error) {
+	return forward(ctx, r, "Commit", func(to remote.Remote) (graft.Snapshot, error) { return to.Commit(ctx, req) })
 }
 
-func (l *Remote) Successor(ctx context.Context, base graft.Snapshot, client remote.ClientID) (graft.Snapshot, error) {
-	return through(ctx, l, "Successor", func(r remote.Remote) (graft.Snapshot, error) { return r.Successor(ctx, base, client) })
+func (r *Remote) Successor(ctx context.Context, base graft.Snapshot, client remote.ClientID) (graft.Snapshot, error) {
+	return forward(ctx, r, "Successor", func(to remote.Remote) (graft.Snapshot, error) { return to.Successor(ctx, base, client) })
 }
 
-func (l *Remote) Restore(ctx context.Context, req remote.RestoreRequest) (graft.Snapshot, error) {
-	return through(ctx, l, "Restore", func(r remote.Remote) (graft.Snapshot, error) { return r.Restore(ctx, req) })
+func (r *Remote) Restore(ctx context.Context, req remote.RestoreRequest) (graft.Snapshot, error) {
+	return forward(ctx, r, "Restore", func(to remote.Remote) (graft.Snapshot, error) { return to.Restore(ctx, req) })
 }
 
-func (l *Remote) WritePages(ctx context.Context, volume graft.VolumeID, pages iter.Seq2[remote.Page, error]) ([]remote.Segment, error) {
-	return through(ctx, l, "WritePages", func(r remote.Remote) ([]remote.Segment, error) { return r.WritePages(ctx, volume, pages) })
+func (r *Remote) WritePages(ctx context.Context, volume graft.VolumeID, pages iter.Seq2[remote.Page, error]) ([]remote.Segment, error) {
+	return forward(ctx, r, "WritePages", func(to remote.Remote) ([]remote.Segment, error) { return to.WritePages(ctx, volume, pages) })
 }
 
-func (l *Remote) ReadPages(ctx context.Context, at graft.Snapshot, pages *roaring.Bitmap, each func(remote.Page) error) (int64, error) {
-	return through(ctx, l, "ReadPages", func(r remote.Remote) (int64, error) { return r.ReadPages(ctx, at, pages, each) })
+func (r *Remote) ReadPages(ctx context.Context, at graft.Snapshot, pages *roaring.Bitmap, each func(remote.Page) error) (int64, error) {
+	return forward(ctx, r, "ReadPages", func(to remote.Remote) (int64, error) { return to.ReadPages(ctx, at, pages, each) })
 }
 
-func (l *Remote) Checkpoint(ctx context.Context, volume graft.VolumeID, at graft.Point) (graft.LSN, error) {
-	return through(ctx, l, "Checkpoint", func(r remote.Remote) (graft.LSN, error) { return r.Checkpoint(ctx, volume, at) })
+func (r *Remote) Checkpoint(ctx context.Context, volume graft.VolumeID, at graft.Point) (graft.LSN, error) {
+	return forward(ctx, r, "Checkpoint", func(to remote.Remote) (graft.LSN, error) { return to.Checkpoint(ctx, volume, at) })
 }
 
-func (l *Remote) Collect(ctx context.Context, req remote.CollectRequest, progress remote.Progress) (remote.Collected, error) {
-	return through(ctx, l, "Collect", func(r remote.Remote) (remote.Collected, error) { return r.Collect(ctx, req, progress) })
+func (r *Remote) Collect(ctx context.Context, req remote.CollectRequest, progress remote.Progress) (remote.Collected, error) {
+	return forward(ctx, r, "Collect", func(to remote.Remote) (remote.Collected, error) { return to.Collect(ctx, req, progress) })
 }
 
-func (l *Remote) Verify(ctx context.Context, volume graft.VolumeID, progress remote.Progress) ([]string, error) {
-	return through(ctx, l, "Verify", func(r remote.Remote) ([]string, error) { return r.Verify(ctx, volume, progress) })
+func (r *Remote) Verify(ctx context.Context, volume graft.VolumeID, progress remote.Progress) ([]string, error) {
+	return forward(ctx, r, "Verify", func(to remote.Remote) ([]string, error) { return to.Verify(ctx, volume, progress) })
 }
 
-func (l *Remote) Fork(ctx context.Context, req remote.ForkRequest) (fork remote.Volume, first graft.Snapshot, err error) {
-	fork, err = through(ctx, l, "Fork", func(r remote.Remote) (fork remote.Volume, err error) {
-		fork, first, err = r.Fork(ctx, req)
+func (r *Remote) Fork(ctx context.Context, req remote.ForkRequest) (fork remote.Volume, first graft.Snapshot, err error) {
+	fork, err = forward(ctx, r, "Fork", func(to remote.Remote) (fork remote.Volume, err error) {
+		fork, first, err = to.Fork(ctx, req)
 		return fork, err
 	})
 	return fork, first, err
 }
 
-func (l *Remote) Delete(ctx context.Context, volume graft.VolumeID, client remote.ClientID) error {
-	_, err := through(ctx, l, "Delete", func(r remote.Remote) (struct{}, error) { return struct{}{}, r.Delete(ctx, volume, client) })
+func (r *Remote) Delete(ctx context.Context, volume graft.VolumeID, client remote.ClientID) error {
+	_, err := forward(ctx, r, "Delete", func(to remote.Remote) (struct{}, error) { return struct{}{}, to.Delete(ctx, volume, client) })
 	return err
 }
 
-// Close does nothing: a link closes once nobody uses it.
-func (l *Remote) Close() error { return nil }
+// Close does nothing: the pool closes a remote once nobody uses it.
+func (r *Remote) Close() error { return nil }

@@ -1,8 +1,13 @@
+// Package pool shares one open remote among all the users of an endpoint, so
+// that their volumes share connections, caches and segments. It also counts and
+// times every call.
+//
+// A command may bring other credentials or another URL than its volume was
+// opened with. [Redirect] and [Remote.ServePages] send that command's calls
+// there, without changing the remote that the volume's background work uses.
 package pool
 
 import (
-	"cmp"
-	"context"
 	"sync"
 	"time"
 
@@ -12,126 +17,96 @@ import (
 	"graft/remote"
 )
 
-// unusedLink is how long a link that nobody uses keeps its connections.
-const unusedLink = time.Minute
+// idleTimeout is how long a remote stays open after its last user has released it.
+const idleTimeout = time.Minute
 
-// links shares one remote among the volumes of an endpoint, so that they share
-// connections, caches and segments.
-type Pool struct {
-	metrics *callMetrics
-	dial    func(string, remote.Credentials) (remote.Remote, error)
-
-	// mu guards the fields below, and each link's users and idle.
-	mu  sync.Mutex
-	all map[Endpoint]*Remote
-	// lent has the links through which a volume's pages are read for now.
-	lent map[graft.VolumeID]*Remote
-}
-
-// A link is a shared remote.Remote that measures its calls.
-type Remote struct {
-	links    *Pool
-	endpoint Endpoint
-	open     func() (remote.Remote, error)
-
-	users int
-	idle  *time.Timer
-}
-
+// An Endpoint is the URL of a remote, with the credentials for it.
 type Endpoint struct {
 	URL         string
 	Credentials remote.Credentials
 }
 
-func New(dial func(string, remote.Credentials) (remote.Remote, error), registry prometheus.Registerer) *Pool {
-	return &Pool{metrics: newCallMetrics(registry), dial: dial, all: map[Endpoint]*Remote{}, lent: map[graft.VolumeID]*Remote{}}
+// A DialFunc opens the remote at a URL.
+type DialFunc func(url string, credentials remote.Credentials) (remote.Remote, error)
+
+// A Pool holds at most one open remote for each endpoint.
+type Pool struct {
+	dial    DialFunc
+	metrics *callMetrics
+
+	// mu guards the maps below, and the users and idleTimer of each Remote. It is
+	// never held while a remote is dialed, called or closed.
+	mu      sync.Mutex
+	remotes map[Endpoint]*Remote
+	// pageSources has the remotes that ServePages has chosen for volumes.
+	pageSources map[graft.VolumeID]*Remote
 }
 
-// Get returns the link to e, which the caller must release.
-func (ls *Pool) Get(e Endpoint) *Remote {
-	ls.mu.Lock()
-	defer ls.mu.Unlock()
-	l := ls.all[e]
-	if l == nil {
-		l = &Remote{links: ls, endpoint: e}
-		l.open = sync.OnceValues(func() (remote.Remote, error) { return ls.dial(e.URL, e.Credentials) })
-		ls.all[e] = l
+// A Remote is a remote.Remote that is shared through a Pool. Its first call
+// dials the endpoint. If that fails, every call fails with the same error until
+// the pool has dropped the Remote.
+type Remote struct {
+	pool     *Pool
+	endpoint Endpoint
+	open     func() (remote.Remote, error)
+
+	// users counts the calls of Get that are not yet released.
+	users     int
+	idleTimer *time.Timer
+}
+
+// New returns an empty pool, and registers its metrics.
+func New(dial DialFunc, registry prometheus.Registerer) *Pool {
+	return &Pool{
+		dial:        dial,
+		metrics:     newCallMetrics(registry),
+		remotes:     map[Endpoint]*Remote{},
+		pageSources: map[graft.VolumeID]*Remote{},
 	}
-	l.users++
-	return l
 }
 
-func (l *Remote) Release() {
-	l.links.mu.Lock()
-	defer l.links.mu.Unlock()
-	if l.users--; l.users > 0 {
+// Get returns the endpoint's remote, which the caller must release.
+func (p *Pool) Get(endpoint Endpoint) *Remote {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	r := p.remotes[endpoint]
+	if r == nil {
+		r = &Remote{pool: p, endpoint: endpoint}
+		r.open = sync.OnceValues(func() (remote.Remote, error) { return p.dial(endpoint.URL, endpoint.Credentials) })
+		p.remotes[endpoint] = r
+	}
+	r.users++
+	return r
+}
+
+// URL returns the URL of the remote's endpoint.
+func (r *Remote) URL() string { return r.endpoint.URL }
+
+// Release undoes one Get. A call that is made after it still works, but may have
+// to dial again.
+func (r *Remote) Release() {
+	r.pool.mu.Lock()
+	defer r.pool.mu.Unlock()
+	r.users--
+	if r.users > 0 {
 		return
 	}
-	if l.idle != nil {
-		l.idle.Stop()
+	if r.idleTimer != nil {
+		r.idleTimer.Stop()
 	}
-	l.idle = time.AfterFunc(unusedLink, l.closeIfUnused)
+	r.idleTimer = time.AfterFunc(idleTimeout, r.closeIfUnused)
 }
 
-func (l *Remote) closeIfUnused() {
-	l.links.mu.Lock()
-	unused := l.users == 0 && l.links.all[l.endpoint] == l
+func (r *Remote) closeIfUnused() {
+	r.pool.mu.Lock()
+	unused := r.users == 0 && r.pool.remotes[r.endpoint] == r
 	if unused {
-		delete(l.links.all, l.endpoint)
+		delete(r.pool.remotes, r.endpoint)
 	}
-	l.links.mu.Unlock()
+	r.pool.mu.Unlock()
 	if unused {
-		if r, err := l.open(); err == nil {
-			_ = r.Close()
+		if opened, err := r.open(); err == nil {
+			_ = opened.Close()
 		}
 	}
-}
-
-// borrowed is the context key of a link that stands in for a volume's own.
-type borrowed struct{}
-
-func Redirect(ctx context.Context, l *Remote) context.Context {
-	return context.WithValue(ctx, borrowed{}, l)
-}
-
-func (l *Remote) URL() string { return l.endpoint.URL }
-
-// Lend has a volume's pages read through l until undo is called. A context
-// cannot say so, since the replica's fetches are shared and carry no caller's.
-func (ls *Pool) Lend(id graft.VolumeID, l *Remote) (undo func()) {
-	ls.mu.Lock()
-	defer ls.mu.Unlock()
-	ls.lent[id] = l
-	return func() {
-		ls.mu.Lock()
-		defer ls.mu.Unlock()
-		if ls.lent[id] == l {
-			delete(ls.lent, id)
-		}
-	}
-}
-
-// PageSource returns the link through which the replica reads a volume's pages.
-func (l *Remote) PageSource(id graft.VolumeID) remote.Remote {
-	l.links.mu.Lock()
-	defer l.links.mu.Unlock()
-	return cmp.Or(l.links.lent[id], l)
-}
-
-// through makes one call of the remote.
-func through[T any](ctx context.Context, l *Remote, name string, call func(remote.Remote) (T, error)) (res T, err error) {
-	if other, ok := ctx.Value(borrowed{}).(*Remote); ok {
-		l = other
-	}
-	// The link stays open for a call that outlasts its volume's use of it.
-	l = l.links.Get(l.endpoint)
-	defer l.Release()
-	r, err := l.open()
-	if err != nil {
-		return res, err
-	}
-	start := time.Now()
-	res, err = call(r)
-	l.links.metrics.observe(name, time.Since(start), err)
-	return res, err
 }

@@ -118,6 +118,6 @@ func (d *daemon) borrow(ctx context.Context, v *volume, e control.Endpoint, work
 			return err
 		}
 	}
-	defer d.links.Lend(v.ID(), l)()
+	defer l.ServePages(v.ID())()
 	return work(pool.Redirect(ctx, l))
 }
