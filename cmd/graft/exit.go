@@ -6,8 +6,8 @@ import (
 	"strings"
 
 	"graft"
-	"graft/cmd/internal/client"
 	"graft/cmd/internal/cmdline"
+	"graft/cmd/internal/supervise"
 	"graft/cmd/internal/ui"
 )
 
@@ -19,7 +19,7 @@ const (
 
 // report prints err as one line and returns the exit code for it.
 func report(err error) int {
-	var program *client.ExitError
+	var program *supervise.ExitError
 	switch {
 	case err == nil:
 		return 0

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"graft/cmd/internal/control"
+	"graft/cmd/internal/supervise"
 	"graft/cmd/internal/ui"
 )
 
@@ -36,11 +37,11 @@ func (c *Client) Attend(ctx context.Context, mounted control.Known, timeout time
 func (c *Client) RunOn(ctx context.Context, mounted control.Known, cmd *exec.Cmd) error {
 	cmd.Env = append(os.Environ(), "GRAFT_FILE="+mounted.File)
 	cmd.Stdin, cmd.Stdout, cmd.Stderr = os.Stdin, os.Stdout, os.Stderr
-	failure := supervise(ctx, cmd)
+	failure := supervise.Run(ctx, cmd)
 
 	// Only a person at the terminal cuts the push short.
 	ctx = context.WithoutCancel(ctx)
-	if inForeground() {
+	if supervise.InForeground() {
 		var stop context.CancelFunc
 		ctx, stop = signal.NotifyContext(ctx, os.Interrupt)
 		defer stop()

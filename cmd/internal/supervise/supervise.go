@@ -1,4 +1,4 @@
-package client
+package supervise
 
 import (
 	"context"
@@ -31,9 +31,9 @@ var (
 	terminalSignals = []os.Signal{syscall.SIGINT, syscall.SIGQUIT, syscall.SIGWINCH}
 )
 
-// supervise runs a program as an init process would: it passes signals on, and
+// Run runs a program as an init process would: it passes signals on, and
 // reaps orphans. The signals stay caught afterwards, so that none ends the push.
-func supervise(ctx context.Context, cmd *exec.Cmd) error {
+func Run(ctx context.Context, cmd *exec.Cmd) error {
 	const lastSignal = 64
 	signals := make(chan os.Signal, lastSignal)
 	for sig := syscall.Signal(1); sig <= lastSignal; sig++ {
@@ -47,7 +47,7 @@ func supervise(ctx context.Context, cmd *exec.Cmd) error {
 	}
 	// In a container with a terminal, the program gets that for itself. The
 	// terminal's signals then go to it alone, and a supervisor's come here.
-	ownTerminal := (os.Getpid() == 1 || os.Getppid() == 1) && ui.IsTerminal(os.Stdin) && ui.IsTerminal(os.Stdout) && inForeground()
+	ownTerminal := (os.Getpid() == 1 || os.Getppid() == 1) && ui.IsTerminal(os.Stdin) && ui.IsTerminal(os.Stdout) && InForeground()
 	if ownTerminal {
 		cmd.SysProcAttr = &syscall.SysProcAttr{Foreground: true, Ctty: syscall.Stdin}
 	}
@@ -56,7 +56,7 @@ func supervise(ctx context.Context, cmd *exec.Cmd) error {
 	}
 	go func() {
 		for sig := range signals {
-			if !slices.Contains(terminalSignals, sig) || !inForeground() {
+			if !slices.Contains(terminalSignals, sig) || !InForeground() {
 				_ = cmd.Process.Signal(sig) // it may have ended
 			}
 		}
@@ -64,8 +64,8 @@ func supervise(ctx context.Context, cmd *exec.Cmd) error {
 	return reapUntil(cmd.Process.Pid, ownTerminal)
 }
 
-// inForeground reports whether this process gets the signals of a terminal.
-func inForeground() bool {
+// InForeground reports whether this process gets the signals of a terminal.
+func InForeground() bool {
 	terminal, err := os.Open("/dev/tty")
 	if err != nil {
 		return false
