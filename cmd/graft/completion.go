@@ -38,7 +38,7 @@ func completeCommand() *cli.Command {
 		Hidden:    true,
 		ArgsUsage: "[-- WORDS...]",
 		Action: withClient(func(c *cli.Context, cl *client.Client) error {
-			volumes := func() []string { return cl.Names(c.Context) }
+			volumes := func() []string { return cl.VolumeLabels(c.Context) }
 			for _, word := range cmdline.Complete(newApp(), c.Args().Slice(), volumes) {
 				if err := ui.Result(ui.Safe(word)); err != nil {
 					return err

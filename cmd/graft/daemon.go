@@ -42,7 +42,7 @@ does not push are left out, and no daemon is started.
 
 Example:
    graft daemon push`,
-		Action: withClient(func(c *cli.Context, cl *client.Client) error { return cl.PushRunning(c.Context, unmountTimeout) }),
+		Action: withClient(func(c *cli.Context, cl *client.Client) error { return cl.PushAll(c.Context, unmountTimeout) }),
 	}
 }
 

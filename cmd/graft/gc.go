@@ -33,7 +33,7 @@ Example:
 			if c.IsSet("keep") {
 				req.Keep = new(durationOf(c, "keep"))
 			}
-			r, _, err := cl.Remote(c.Context)
+			r, _, err := cl.OpenRemote(c.Context)
 			if err != nil {
 				return err
 			}

@@ -21,7 +21,7 @@ func listCommand() *cli.Command {
 			jsonFlag(),
 		},
 		Action: withClient(func(c *cli.Context, cl *client.Client) error {
-			r, url, err := cl.Remote(c.Context)
+			r, url, err := cl.OpenRemote(c.Context)
 			if err != nil {
 				return err
 			}

@@ -70,7 +70,7 @@ func mount(c *cli.Context, cl *client.Client) error {
 		}
 		program = exec.Command(words[0], words[1:]...)
 	}
-	if c.Bool(againFlag) && cl.MountedAt(c.Context, req.Volume, req.Path) {
+	if c.Bool(againFlag) && cl.IsMountedAt(c.Context, req.Volume, req.Path) {
 		return nil
 	}
 	req.Command = program != nil
@@ -80,12 +80,12 @@ func mount(c *cli.Context, cl *client.Client) error {
 	case err != nil || c.Bool(againFlag):
 		return err
 	case program != nil:
-		return cl.RunOn(c.Context, mounted, program)
+		return cl.RunProgram(c.Context, mounted, program)
 	}
 	if err := ui.Result(mounted.File); err != nil || !req.Leased {
 		return err
 	}
-	return cl.Attend(c.Context, mounted, unmountTimeout)
+	return cl.WaitForUnmount(c.Context, mounted, unmountTimeout)
 }
 
 func mountRequest(c *cli.Context) (control.MountRequest, error) {

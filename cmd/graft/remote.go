@@ -21,7 +21,7 @@ one that "graft remote set" keeps, and the default remote in the data directory.
 Example:
    graft remote`,
 		Action: withClient(func(c *cli.Context, cl *client.Client) error {
-			url, from, err := cl.RemoteInForce()
+			url, from, err := cl.RemoteURL()
 			if err != nil {
 				return err
 			}
@@ -29,9 +29,9 @@ Example:
 				return err
 			}
 			switch {
-			case from == client.Chosen:
+			case from == client.FromConfig:
 				ui.Say("from `graft remote set`, for the data directory %s", cl.Dir())
-			case from == client.Default:
+			case from == client.FromDefault:
 				ui.Say("the default remote, which lies on the same disk and so is no backup; `graft remote set URL` chooses another")
 			case c.String("remote") == os.Getenv("GRAFT_REMOTE"):
 				ui.Say("from GRAFT_REMOTE")

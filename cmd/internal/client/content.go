@@ -10,31 +10,32 @@ import (
 	"graft/remote/transfer"
 )
 
-// Imported is the commit that an import made.
+// Imported describes the commit that an import made.
 type Imported struct {
 	Snapshot     graft.Snapshot
 	ChangedPages uint64
 }
 
-// Import commits a file's content, and closes the file.
+// Import commits the content of src to a volume, and closes src. With create, it
+// creates the volume if the name is not in use, and deletes it again on failure.
 func (c *Client) Import(ctx context.Context, arg string, src *transfer.Source, create bool) (res Imported, err error) {
 	defer src.Close()
-	at, err := c.locate(ctx, arg)
+	loc, err := c.locate(ctx, arg)
 	if err != nil {
 		return res, err
 	}
-	if create && at.local == nil {
-		c.warnOfDefault(ctx, at.endpoint.URL)
+	if create && loc.local == nil {
+		c.warnIfDefaultRemote(ctx, loc.endpoint.URL)
 	}
-	v, err := c.open(ctx, at, create)
+	v, err := c.open(ctx, loc, create)
 	if err != nil {
 		return res, err
 	}
 	if res, err = v.importFrom(ctx, src); err != nil {
-		return res, v.uncreate(ctx, err)
+		return res, v.undoCreate(ctx, err)
 	}
 	if v.created {
-		c.remember(v.Volume, v.endpoint.URL)
+		c.remotes.recordRemoteOf(v.Volume, v.endpoint.URL)
 	}
 	return res, nil
 }
@@ -44,12 +45,13 @@ func (v *Volume) importFrom(ctx context.Context, src *transfer.Source) (res Impo
 	if err != nil {
 		return res, err
 	}
-	cache := v.beginCaching(ctx)
+	cache := v.newImportCache(ctx)
 	defer cache.close()
 	bar := ui.NewBar("importing", ui.Bytes)
-	change, changed, err := transfer.Import(ctx, v.remote, base, v.client.id, src, cache.keep, bar.Report)
+	change, changed, err := transfer.Import(ctx, v.remote, base, v.clientID, src, cache.add, bar.Report)
 	bar.Close()
-	// An open file on the volume's own mount would hold the commit back.
+	// The source may be a file in the volume's own mount. While such a file is open,
+	// the daemon cannot apply the commit.
 	src.Close()
 	if err != nil {
 		return res, err
@@ -59,7 +61,7 @@ func (v *Volume) importFrom(ctx context.Context, src *transfer.Source) (res Impo
 	return res, err
 }
 
-// Export writes the volume at a point to a target.
+// Export writes the volume's content at a point to the target.
 func (v *Volume) Export(ctx context.Context, at graft.Point, target *transfer.Target) (graft.Snapshot, error) {
 	snapshot, err := v.snapshot(ctx, at)
 	if err != nil {
@@ -70,10 +72,10 @@ func (v *Volume) Export(ctx context.Context, at graft.Point, target *transfer.Ta
 	return snapshot, transfer.Export(ctx, v.remote, snapshot, target, bar.Report)
 }
 
-// Hydrate fetches all of the volume, and keeps it on this disk.
+// Hydrate fetches every page of the volume, and protects the pages from eviction.
 func (v *Volume) Hydrate(ctx context.Context) (control.Status, error) {
 	req := control.HydrateRequest{Volume: v.Volume, Endpoint: v.endpoint}
-	status, err := callLong(ctx, v.client, "hydrating", control.Hydrate, req)
+	status, err := callWithProgress(ctx, v.daemon, "hydrating", control.Hydrate, req)
 	if err != nil || status.Mountpoint != "" {
 		return status, err
 	}
@@ -83,13 +85,22 @@ func (v *Volume) Hydrate(ctx context.Context) (control.Status, error) {
 	return status, nil
 }
 
+// Release undoes Hydrate: the volume's pages may be evicted again.
+func (c *Client) Release(ctx context.Context, arg string) error {
+	local, err := c.requireLocalOrImport(ctx, arg)
+	if err == nil {
+		_, err = call(ctx, c.daemon, control.Release, local.Ref)
+	}
+	return err
+}
+
 // Verify checks the volume in the remote, and this client's copy of it.
 func (v *Volume) Verify(ctx context.Context) (res control.Verified, err error) {
 	bar := ui.NewBar("verifying the remote", ui.Steps)
 	damaged, remoteErr := v.remote.Verify(ctx, v.ID, bar.Report)
 	bar.Close()
 	if v.local != nil && ctx.Err() == nil {
-		res, err = callLong(ctx, v.client, "verifying this client", control.Verify, v.access())
+		res, err = callWithProgress(ctx, v.daemon, "verifying this client", control.Verify, v.access())
 	}
 	res.Damaged = append(damaged, res.Damaged...)
 	return res, errors.Join(remoteErr, err)

@@ -14,10 +14,11 @@ import (
 	"graft/cmd/internal/ui"
 )
 
-// Attend waits until a mount has been ended, by a signal to this process or in
-// any other way, and then pushes as Unmount does.
-func (c *Client) Attend(ctx context.Context, mounted control.Known, timeout time.Duration) (err error) {
-	ref, err := call(ctx, c, control.AwaitUnmount, mounted.Ref)
+// WaitForUnmount does the work of `graft mount --foreground`. It waits until the
+// volume is unmounted, and unmounts it if ctx ends first. Then it pushes as
+// Unmount does.
+func (c *Client) WaitForUnmount(ctx context.Context, mounted control.Known, timeout time.Duration) (err error) {
+	ref, err := call(ctx, c.daemon, control.AwaitUnmount, mounted.Ref)
 	interrupted := ctx.Err() != nil
 	ctx = context.WithoutCancel(ctx)
 	switch {
@@ -29,65 +30,70 @@ func (c *Client) Attend(ctx context.Context, mounted control.Known, timeout time
 		return err
 	}
 	mounted.Ref = ref
-	return c.reportUnpushed(ctx, ref, c.pushLeftovers(ctx, mounted, timeout))
+	return c.reportUnpushed(ctx, ref, c.pushToOwnRemote(ctx, mounted, timeout))
 }
 
-// RunOn runs a program on a mount, then unmounts and pushes. The program's own
-// failure goes first; but its success must not hide work that is stuck here.
-func (c *Client) RunOn(ctx context.Context, mounted control.Known, cmd *exec.Cmd) error {
+// RunProgram does the work of `graft mount -- COMMAND`. It runs the program, then
+// unmounts and pushes. If the program failed, RunProgram returns that failure.
+// Otherwise it fails if the remote lacks anything that the program wrote.
+func (c *Client) RunProgram(ctx context.Context, mounted control.Known, cmd *exec.Cmd) error {
 	cmd.Env = append(os.Environ(), "GRAFT_FILE="+mounted.File)
-	cmd.Stdin, cmd.Stdout, cmd.Stderr = os.Stdin, os.Stdout, os.Stderr
-	failure := supervise.Run(ctx, cmd)
+	cmd.Stdin = os.Stdin
+	cmd.Stdout = os.Stdout
+	cmd.Stderr = os.Stderr
+	programErr := supervise.Run(ctx, cmd)
 
-	// Only a person at the terminal cuts the push short.
+	// Signals that were meant for the program must not interrupt the push. Only
+	// Ctrl-C at a terminal does.
 	ctx = context.WithoutCancel(ctx)
 	if supervise.InForeground() {
 		var stop context.CancelFunc
 		ctx, stop = signal.NotifyContext(ctx, os.Interrupt)
 		defer stop()
 	}
-	err := c.finish(ctx, mounted)
-	if failure == nil {
+	err := c.unmountAfterProgram(ctx, mounted)
+	if programErr == nil {
 		return err
 	}
 	if err != nil {
 		ui.Warn("%v", err)
 	}
-	return failure
+	return programErr
 }
 
-func (c *Client) finish(ctx context.Context, mounted control.Known) error {
+func (c *Client) unmountAfterProgram(ctx context.Context, mounted control.Known) error {
 	// The program may have resolved or unmounted the volume.
-	now, err := c.find(ctx, mounted.Mountpoint, true)
+	current, err := c.findMounted(ctx, mounted.Mountpoint)
 	if err != nil {
 		return err
 	}
-	var stays error
-	if now != nil {
-		mounted = *now
-		// An older daemon would force its way past open files.
-		req := control.UnmountRequest{Ref: mounted.Ref, Force: c.conn.CheckRevision() == nil, OpenFiles: control.Spare}
-		if _, err := call(ctx, c, control.Unmount, req); err != nil {
-			stays = fmt.Errorf("%s was not unmounted: %w", mounted.Label(), err)
+	var unmountErr error
+	if current != nil {
+		mounted = *current
+		// An older daemon ignores OpenFiles, so with Force it would cut off the programs
+		// that still have a file open.
+		req := control.UnmountRequest{Ref: mounted.Ref, Force: c.daemon.conn.CheckRevision() == nil, OpenFiles: control.Spare}
+		if _, err := call(ctx, c.daemon, control.Unmount, req); err != nil {
+			unmountErr = fmt.Errorf("%s was not unmounted: %w", mounted.Label(), err)
 		}
 	}
-	return errors.Join(c.pushAll(ctx, mounted), stays)
+	return errors.Join(c.pushOrFail(ctx, mounted), unmountErr)
 }
 
-// pushAll fails unless the remote then has all that was written.
-func (c *Client) pushAll(ctx context.Context, mounted control.Known) error {
-	if err := c.pushLeftovers(ctx, mounted, 0); err != nil {
+// pushOrFail pushes, and fails unless the remote then has all that was written.
+func (c *Client) pushOrFail(ctx context.Context, mounted control.Known) error {
+	if err := c.pushToOwnRemote(ctx, mounted, 0); err != nil {
 		return err
 	}
 	if err := c.reportUnpushed(ctx, mounted.Ref, nil); err != nil {
 		return err
 	}
-	rows, err := call(ctx, c, control.Statuses, &mounted.Ref)
+	status, err := c.daemon.status(ctx, mounted.Ref)
 	switch {
-	case err != nil || len(rows) == 0:
+	case err != nil:
 		return err
-	case rows[0].Withheld:
-		return fmt.Errorf("the remote lacks changes to %s that were held back", rows[0].Label())
+	case status.Withheld:
+		return fmt.Errorf("the remote lacks changes to %s that were held back", status.Label())
 	}
 	return nil
 }

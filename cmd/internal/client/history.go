@@ -12,10 +12,11 @@ import (
 	"graft/remote/transfer"
 )
 
-// Log returns up to limit commits, or with zero all that are kept, newest first.
+// Log returns the newest limit commits, newest first. If limit is zero, it returns
+// all the commits that the remote keeps.
 func (v *Volume) Log(ctx context.Context, limit uint64) ([]remote.Commit, error) {
-	// The other side's commits are what a person in a conflict wants to see.
-	if err := v.pushFirst(ctx); errors.Is(err, graft.ErrConflict) {
+	// A conflict is no reason to fail: the user may want to see the commits that caused it.
+	if err := v.pushLocalCommits(ctx); errors.Is(err, graft.ErrConflict) {
 		ui.Warn("%s is in conflict: this is the remote's history, without this client's unpushed commits", v.Label())
 	} else if err != nil {
 		return nil, err
@@ -36,7 +37,7 @@ func (v *Volume) Log(ctx context.Context, limit uint64) ([]remote.Commit, error)
 	return commits, err
 }
 
-// Fork makes a new volume from a point.
+// Fork makes a new volume with the content that v has at a point.
 func (v *Volume) Fork(ctx context.Context, name string, at graft.Point) (fork remote.Volume, err error) {
 	if name != "" {
 		if err := remote.CheckName(name); err != nil {
@@ -47,15 +48,15 @@ func (v *Volume) Fork(ctx context.Context, name string, at graft.Point) (fork re
 	if err != nil {
 		return fork, err
 	}
-	fork, _, err = v.remote.Fork(ctx, remote.ForkRequest{From: from, ID: graft.NewVolumeID(), Name: name, Client: v.client.id})
+	fork, _, err = v.remote.Fork(ctx, remote.ForkRequest{From: from, ID: graft.NewVolumeID(), Name: name, Client: v.clientID})
 	if err == nil {
-		v.client.remember(fork, v.endpoint.URL)
+		v.remotes.recordRemoteOf(fork, v.endpoint.URL)
 	}
 	return fork, err
 }
 
-// Restore commits the content of a point. It returns that point's commit and
-// the new one.
+// Restore makes a new commit with the content that v had at a point. It returns
+// the commit at that point, and the new commit.
 func (v *Volume) Restore(ctx context.Context, at graft.Point) (old, restored graft.Snapshot, err error) {
 	base, err := v.snapshot(ctx, graft.Point{})
 	if err != nil {
@@ -64,31 +65,34 @@ func (v *Volume) Restore(ctx context.Context, at graft.Point) (old, restored gra
 	if old, err = v.snapshot(ctx, at); err != nil {
 		return old, restored, err
 	}
-	restored, err = v.commit(ctx, transfer.Restore(base, old, v.client.id))
+	restored, err = v.commit(ctx, transfer.Restore(base, old, v.clientID))
 	return old, restored, err
 }
 
-// commit makes a change: through the daemon, if this client has the volume.
+// commit commits a change to the remote. If this client has a copy of the volume,
+// the daemon makes the commit, so that the copy shows it at once.
 func (v *Volume) commit(ctx context.Context, change transfer.Change) (graft.Snapshot, error) {
 	if v.local != nil {
-		return call(ctx, v.client, control.Replace, control.ReplaceRequest{Access: v.access(), Change: change})
+		return call(ctx, v.daemon, control.Replace, control.ReplaceRequest{Access: v.access(), Change: change})
 	}
-	made, err := change.Commit(ctx, v.remote, change.Base)
+	snapshot, err := change.Commit(ctx, v.remote, change.Base)
 	if errors.Is(err, graft.ErrConflict) {
 		err = control.ErrOvertaken(v.Label())
 	}
-	return made, err
+	return snapshot, err
 }
 
-// Checkpoint gives up the commits before a point, and returns the oldest kept.
+// Checkpoint drops the commits before a point, and returns the oldest commit that
+// is kept.
 func (v *Volume) Checkpoint(ctx context.Context, at graft.Point) (graft.LSN, error) {
 	if at.IsZero() {
-		if err := v.pushFirst(ctx); err != nil {
+		if err := v.pushLocalCommits(ctx); err != nil {
 			return 0, err
 		}
 	}
 	floor, err := v.remote.Checkpoint(ctx, v.ID, at)
-	// An age is another matter: a nightly job must not fail on a young volume.
+	// A commit number below the floor is an error. A time before the floor is not,
+	// because a nightly job with --at "7d ago" must not fail on a younger volume.
 	if err == nil && at.LSN != 0 && at.LSN < floor {
 		err = &graft.FloorError{Floor: floor}
 	}

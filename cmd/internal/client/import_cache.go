@@ -13,30 +13,32 @@ import (
 )
 
 // An importCache hands the pages of an import to the daemon, so that this client
-// can read them in an outage. Where that cannot be done, the import goes on without.
+// can read them during an outage. Caching is optional: after any error, the import
+// continues without it.
 type importCache struct {
-	client *Client
+	daemon *daemonConn
 
-	mu sync.Mutex // guards scratch, and the connection
-	// scratch is nil once no more is kept.
+	mu sync.Mutex // guards scratch and the calls to daemon, since an import adds pages concurrently
+	// scratch is the file through which the pages reach the daemon. It is nil once
+	// caching has stopped.
 	scratch *os.File
 }
 
-// beginCaching gives this client a copy of the volume, if it has none.
-func (v *Volume) beginCaching(ctx context.Context) *importCache {
-	c := v.client
-	cache := &importCache{client: c}
-	if c.connectToCurrent(ctx) != nil {
+// newImportCache has the daemon make a local copy of the volume, if there is none,
+// and sets v.local.
+func (v *Volume) newImportCache(ctx context.Context) *importCache {
+	cache := &importCache{daemon: v.daemon}
+	if v.daemon.requireCurrent(ctx) != nil {
 		return cache
 	}
-	scratch, err := os.CreateTemp(string(c.dir), "import-")
+	scratch, err := os.CreateTemp(string(v.daemon.dir), "import-")
 	if err != nil {
 		return cache
 	}
 	defer os.Remove(scratch.Name())
 	cache.scratch = scratch
 	req := control.ImportRequest{Volume: v.Volume, Endpoint: v.endpoint, Scratch: filepath.Base(scratch.Name())}
-	if _, err := call(ctx, c, control.BeginImport, req); err != nil {
+	if _, err := call(ctx, v.daemon, control.BeginImport, req); err != nil {
 		cache.close()
 	} else if v.local == nil {
 		v.local = &control.Known{Ref: control.Ref{ID: v.ID}}
@@ -44,7 +46,7 @@ func (v *Volume) beginCaching(ctx context.Context) *importCache {
 	return cache
 }
 
-func (cache *importCache) keep(ctx context.Context, pages []remote.Page) {
+func (cache *importCache) add(ctx context.Context, pages []remote.Page) {
 	cache.mu.Lock()
 	defer cache.mu.Unlock()
 	if cache.scratch != nil && !cache.stage(ctx, pages) {
@@ -52,18 +54,18 @@ func (cache *importCache) keep(ctx context.Context, pages []remote.Page) {
 	}
 }
 
-// stage reports whether the daemon would take more.
+// stage sends pages to the daemon, and reports whether the daemon has room for more.
 func (cache *importCache) stage(ctx context.Context, pages []remote.Page) bool {
 	indexes := make([]uint32, len(pages))
 	out := bufio.NewWriterSize(io.NewOffsetWriter(cache.scratch, 0), 256<<10)
 	for i, p := range pages {
 		indexes[i] = uint32(p.Index)
-		_, _ = out.Write(p.Data) // Flush has the error
+		_, _ = out.Write(p.Data) // Flush returns any error
 	}
 	if out.Flush() != nil {
 		return false
 	}
-	more, err := call(ctx, cache.client, control.Stage, indexes)
+	more, err := call(ctx, cache.daemon, control.Stage, indexes)
 	return more && err == nil
 }
 

@@ -18,40 +18,45 @@ import (
 	"graft/internal/token"
 )
 
-// Mount serves the volume that req.Volume names at req.Path, both as the user
-// typed them. If it fails, it leaves no directory behind.
+// Mount has the daemon mount a volume. req.Volume and req.Path are as the user typed
+// them. If Mount fails, it removes the directories that it made for the mount point.
 func (c *Client) Mount(ctx context.Context, req control.MountRequest) (mounted control.Known, err error) {
-	if req.Path, err = datadir.RealPath(req.Path); err != nil {
+	req.Path, err = datadir.RealPath(req.Path)
+	if err != nil {
 		return mounted, err
 	}
 	switch {
 	case datadir.Within(string(c.dir), req.Path):
 		return mounted, fmt.Errorf("the data directory %s would be hidden by its own mount at %s: choose another mount point or --data-dir", c.dir, req.Path)
-	case c.dir.Reserves(req.Path):
+	case c.dir.IsReserved(req.Path):
 		return mounted, fmt.Errorf("the mount point %s lies among Graft's own files: choose one outside the data directory", req.Path)
 	}
-	at, err := c.locate(ctx, req.Volume)
+	loc, err := c.locate(ctx, req.Volume)
 	if err != nil {
 		return mounted, err
 	}
-	if dir := datadir.RemoteDir(at.endpoint.URL); dir != "" {
-		if dir, _ = datadir.RealPath(dir); datadir.Within(dir, req.Path) || datadir.Within(req.Path, dir) {
-			return mounted, fmt.Errorf("the mount point %s and the remote %s overlap: choose another mount point", req.Path, at.endpoint.URL)
+	if dir := datadir.RemoteDir(loc.endpoint.URL); dir != "" {
+		dir, _ = datadir.RealPath(dir)
+		if datadir.Within(dir, req.Path) || datadir.Within(req.Path, dir) {
+			return mounted, fmt.Errorf("the mount point %s and the remote %s overlap: choose another mount point", req.Path, loc.endpoint.URL)
 		}
 	}
-	if req.Create && at.local == nil {
-		c.warnOfDefault(ctx, at.endpoint.URL)
+	if req.Create && loc.local == nil {
+		c.warnIfDefaultRemote(ctx, loc.endpoint.URL)
 	}
-	req.Volume, req.Endpoint = at.idOrName, at.endpoint
-	if grant, ok := token.Peek(at.endpoint.Credentials.Token); ok && grant.Access == token.Read && !req.ReadOnly && req.At.IsZero() {
+	req.Volume = loc.idOrName
+	req.Endpoint = loc.endpoint
+	if grant, ok := token.Peek(loc.endpoint.Credentials.Token); ok && grant.Access == token.Read && !req.ReadOnly && req.At.IsZero() {
 		ui.Warn("mounting read-only, as the token does not allow writing")
 		req.ReadOnly = true
 	}
-	if at.local == nil {
-		at.local, _ = c.findAny(ctx, at.idOrName, at.endpoint.URL) // it only helps in an outage
+	if loc.local == nil {
+		// A cached import can be mounted during an outage. The mount needs it at no
+		// other time, so an error is ignored.
+		loc.local, _ = c.daemon.findIncludingImports(ctx, loc.idOrName, loc.endpoint.URL)
 	}
-	if at.inSameRemote() {
-		req.Known = at.local.Ref.ID
+	if loc.localInSameRemote() {
+		req.Known = loc.local.Ref.ID
 	}
 	if err := fusefs.Prepare(req.Path); err != nil {
 		return mounted, err
@@ -61,7 +66,7 @@ func (c *Client) Mount(ctx context.Context, req control.MountRequest) (mounted c
 	}
 	made, err := makeDirs(req.Path)
 	if err == nil {
-		mounted, err = c.mountHere(ctx, req)
+		mounted, err = c.mountAndCheck(ctx, req)
 	}
 	if err != nil {
 		for _, dir := range slices.Backward(made) {
@@ -71,22 +76,23 @@ func (c *Client) Mount(ctx context.Context, req control.MountRequest) (mounted c
 	return mounted, err
 }
 
-// mountHere has the daemon mount, and checks that this process sees the result.
-func (c *Client) mountHere(ctx context.Context, req control.MountRequest) (mounted control.Known, err error) {
+// mountAndCheck has the daemon mount the volume. It undoes the mount if this process
+// cannot see it, which happens when the daemon runs in another mount namespace.
+func (c *Client) mountAndCheck(ctx context.Context, req control.MountRequest) (mounted control.Known, err error) {
 	if req.UID != nil || req.GID != nil || req.Mode != nil || req.NoExec {
-		if err := c.connectToCurrent(ctx); err != nil {
+		if err := c.daemon.requireCurrent(ctx); err != nil {
 			return mounted, err
 		}
 	}
-	if mounted, err = call(ctx, c, control.Mount, req); err != nil || fusefs.Shows(req.Path) {
+	if mounted, err = call(ctx, c.daemon, control.Mount, req); err != nil || fusefs.Shows(req.Path) {
 		return mounted, err
 	}
-	_, err = call(context.WithoutCancel(ctx), c, control.Retract, mounted.Ref)
-	return mounted, errors.Join(control.ErrElsewhere(req.Path, c.conn.PID()), err)
+	_, err = call(context.WithoutCancel(ctx), c.daemon, control.Retract, mounted.Ref)
+	return mounted, errors.Join(control.ErrElsewhere(req.Path, c.daemon.conn.PID()), err)
 }
 
-// makeDirs is os.MkdirAll for a path that may be a file. It returns the
-// directories that it made, outermost first.
+// makeDirs is like os.MkdirAll, but it accepts a path that exists as a file. It
+// returns the directories that it made, outermost first.
 func makeDirs(path string) (made []string, err error) {
 	if _, err := os.Lstat(path); !errors.Is(err, fs.ErrNotExist) {
 		return nil, err
@@ -103,12 +109,12 @@ func makeDirs(path string) (made []string, err error) {
 	return made, nil
 }
 
-// MountedAt reports whether the volume is what is mounted at path.
-func (c *Client) MountedAt(ctx context.Context, volume, path string) bool {
+// IsMountedAt reports whether the volume with that id or name is mounted at path.
+func (c *Client) IsMountedAt(ctx context.Context, volume, path string) bool {
 	path, err := datadir.RealPath(path)
 	if err != nil {
 		return false
 	}
-	local, _ := c.find(ctx, path, true)
+	local, _ := c.findMounted(ctx, path)
 	return local != nil && local.Mountpoint == path && fusefs.Shows(path) && (local.Name == volume || strings.EqualFold(local.Ref.ID.String(), volume))
 }

@@ -1,7 +1,6 @@
 package client
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,92 +8,44 @@ import (
 
 	"graft"
 	"graft/cmd/internal/control"
-	"graft/remote"
+	"graft/cmd/internal/human"
+	"graft/cmd/internal/ui"
 )
 
-// Status returns the status of one volume, or with an empty arg of all.
-func (c *Client) Status(ctx context.Context, arg string) ([]control.Status, error) {
-	if arg == "" {
-		if !c.dir.HasState() {
-			return nil, nil
-		}
-		return call(ctx, c, control.Statuses, nil)
-	}
-	local, err := c.localAny(ctx, arg)
-	if err != nil {
-		return nil, err
-	}
-	return call(ctx, c, control.Statuses, &local.Ref)
-}
-
-// statusOf returns the status of a local volume, or the zero one if that is gone.
-func (c *Client) statusOf(ctx context.Context, local *control.Known) (control.Status, error) {
-	rows, err := call(ctx, c, control.Statuses, &local.Ref)
-	if len(rows) == 0 {
-		return control.Status{}, err
-	}
-	return rows[0], err
-}
-
-// Check returns why the volumes that Status gave for arg are not all replicating.
-func (c *Client) Check(arg string, rows []control.Status, maxLag time.Duration) error {
-	if len(rows) == 0 {
-		return nil
-	}
-	if err := cmp.Or(c.conn.CheckRevision(), control.Check(rows, maxLag)); err != nil {
-		return err
-	}
-	if arg != "" && rows[0].Mountpoint == "" {
-		return fmt.Errorf("%s is not mounted", rows[0].Label())
-	}
-	return nil
-}
-
-// Names returns what a running daemon's volumes are called. It starts none.
-func (c *Client) Names(ctx context.Context) (names []string) {
-	conn, err := control.Dial(ctx, c.dir)
-	if err != nil {
-		return nil
-	}
-	defer conn.Close()
-	rows, _ := control.Statuses.Call(ctx, conn, nil, nil)
-	for _, row := range rows {
-		names = append(names, row.Label())
-	}
-	return names
-}
-
-// Push returns the remote commit that holds all of this client's work.
+// Push waits until the remote has all of this client's commits to a volume, and
+// returns the remote commit that includes them.
 func (c *Client) Push(ctx context.Context, arg string, timeout time.Duration) (graft.LSN, error) {
-	_, access, err := c.access(ctx, arg)
-	if errors.Is(err, errUnknown) {
-		return c.pushNothing(ctx, arg, timeout)
+	access, err := c.access(ctx, arg)
+	if errors.Is(err, errNotLocal) {
+		return c.confirmInRemote(ctx, arg, timeout)
 	}
 	if err != nil {
 		return 0, err
 	}
-	return callLong(ctx, c, "pushing", control.Push, control.PushRequest{Access: access, Adopt: true, Timeout: timeout})
+	return c.daemon.push(ctx, control.PushRequest{Access: access, Adopt: true, Timeout: timeout})
 }
 
-// pushNothing is Push for a volume that this client has not mounted. A mistyped
-// name must not pass for done, nor must an import that the remote has lost.
-func (c *Client) pushNothing(ctx context.Context, arg string, timeout time.Duration) (graft.LSN, error) {
-	at, err := c.locate(ctx, arg)
+// confirmInRemote is Push for a volume that this client has never mounted, and so
+// has nothing to push. It still asks the remote, because a push must not succeed
+// for a mistyped name, or for an import that the remote has lost.
+func (c *Client) confirmInRemote(ctx context.Context, arg string, timeout time.Duration) (graft.LSN, error) {
+	loc, err := c.locate(ctx, arg)
 	if err != nil {
 		return 0, err
 	}
 	checkImport := func(local *control.Known) error {
-		if local == nil || !local.Imported || local.Endpoint.URL != at.endpoint.URL {
+		if local == nil || !local.Imported || local.Endpoint.URL != loc.endpoint.URL {
 			return nil
 		}
-		access := control.Access{Ref: local.Ref, Endpoint: at.endpoint}
-		_, err := call(ctx, c, control.Push, control.PushRequest{Access: access, CheckImport: true, Timeout: timeout})
+		access := control.Access{Ref: local.Ref, Endpoint: loc.endpoint}
+		_, err := call(ctx, c.daemon, control.Push, control.PushRequest{Access: access, CheckImport: true, Timeout: timeout})
 		return err
 	}
-	v, err := c.open(ctx, at, false)
+	v, err := c.open(ctx, loc, false)
 	if errors.Is(err, graft.ErrNotFound) || errors.Is(err, graft.ErrDeleted) {
-		// The check stores the rejection. The first error says more than these.
-		local, _ := c.findAny(ctx, arg, at.endpoint.URL)
+		// The check makes the daemon mark the cached import as rejected. Its errors
+		// are dropped, because the lookup's error tells the user more.
+		local, _ := c.daemon.findIncludingImports(ctx, arg, loc.endpoint.URL)
 		_ = checkImport(local)
 	}
 	if err != nil {
@@ -107,85 +58,73 @@ func (c *Client) pushNothing(ctx context.Context, arg string, timeout time.Durat
 	return head.LSN, err
 }
 
-// PushRunning gives each volume that a running daemon would push that long to do so.
-func (c *Client) PushRunning(ctx context.Context, timeout time.Duration) error {
-	conn, err := control.Dial(ctx, c.dir)
-	if errors.Is(err, control.ErrNoDaemon) {
+// PushAll pushes each volume that has unpushed commits and a sync mode that
+// pushes. The timeout applies to each volume. If no daemon is running, PushAll
+// does nothing.
+func (c *Client) PushAll(ctx context.Context, timeout time.Duration) error {
+	switch err := c.daemon.connectIfRunning(ctx); {
+	case errors.Is(err, control.ErrNoDaemon):
 		return nil
-	} else if err != nil {
+	case err != nil:
 		return err
 	}
-	if err := c.use(ctx, conn); err != nil {
-		return err
-	}
-	rows, err := call(ctx, c, control.Statuses, nil)
-	for _, row := range rows {
-		if row.UnpushedCommits == 0 || !row.Sync.Pushes() {
+	statuses, err := call(ctx, c.daemon, control.Statuses, nil)
+	for _, status := range statuses {
+		if status.UnpushedCommits == 0 || !status.Sync.Pushes() {
 			continue
 		}
-		local, pushErr := c.local(ctx, row.Volume.String(), false)
+		local, pushErr := c.requireLocal(ctx, status.Volume.String())
 		if pushErr == nil {
-			pushErr = c.pushLeftovers(ctx, *local, timeout)
+			pushErr = c.pushToOwnRemote(ctx, *local, timeout)
 		}
 		if pushErr != nil {
-			err = errors.Join(err, fmt.Errorf("%s: %w", row.Label(), pushErr))
+			err = errors.Join(err, fmt.Errorf("%s: %w", status.Label(), pushErr))
 		}
 	}
 	return err
 }
 
-// Pull returns the remote commit that the file then shows.
-func (c *Client) Pull(ctx context.Context, arg string, minLSN graft.LSN, timeout time.Duration) (graft.LSN, error) {
-	_, access, err := c.access(ctx, arg)
-	if err != nil {
-		return 0, err
+// pushToOwnRemote pushes a volume's unpushed commits, if it has any. It ignores a
+// --remote that is not the volume's own, since that may be a backup.
+func (c *Client) pushToOwnRemote(ctx context.Context, local control.Known, timeout time.Duration) error {
+	status, err := c.daemon.status(ctx, local.Ref)
+	if err != nil || status.UnpushedCommits == 0 {
+		return err
 	}
-	return call(ctx, c, control.Pull, control.PullRequest{Access: access, MinLSN: minLSN, Timeout: timeout})
+	e, err := c.remotes.endpoint("", &local)
+	if err != nil || e.URL != local.Endpoint.URL {
+		e = local.Endpoint
+	}
+	_, err = c.daemon.push(ctx, control.PushRequest{Access: control.Access{Ref: local.Ref, Endpoint: e}, Timeout: timeout})
+	return err
 }
 
-// Resolve ends a conflict by a fork of that name, by a merge, or with neither
-// by a reset. It returns the fork that holds the local work, if one was made,
-// also when the push that follows fails.
-func (c *Client) Resolve(ctx context.Context, arg, fork string, merge bool) (control.Resolved, error) {
-	if fork != "" {
-		if err := remote.CheckName(fork); err != nil {
-			return control.Resolved{}, err
-		}
-	}
-	_, access, err := c.access(ctx, arg)
-	if errors.Is(err, errUnknown) {
-		// The copy of an import can be all that is left of it.
-		if imported, _ := c.findAny(ctx, arg, c.url); imported != nil && c.isRejected(ctx, imported) {
-			access.Ref = imported.Ref
-			access.Endpoint, err = c.endpoint(arg, imported)
-		}
-	}
+// reportUnpushed tells the user what the remote still lacks after a push that
+// ended with pushErr. It fails only if the daemon does not answer.
+func (c *Client) reportUnpushed(ctx context.Context, ref control.Ref, pushErr error) error {
+	s, err := c.daemon.status(ctx, ref)
 	if err != nil {
-		return control.Resolved{}, err
+		return err
 	}
-	res, err := callLong(ctx, c, "saving", control.Resolve, control.ResolveRequest{Access: access, Fork: fork, Merge: merge})
+	for _, warning := range s.Warnings {
+		ui.Warn("%s", warning)
+	}
+	if s.State == "rejected" && pushErr == nil {
+		ui.Warn("%s is rejected by its remote, so this client may have the only copy: %s", s.Label(), s.LastError)
+	}
+	if s.UnpushedCommits == 0 {
+		return nil
+	}
+	if pushErr != nil {
+		ui.Warn("%v", pushErr)
+	}
+	next := "; `graft push " + s.Label() + "` tries again"
 	switch {
-	case err != nil:
-		return res, err
-	case fork != "":
-		access.Ref.ID = res.Fork
-	case !merge:
-		if !res.Fork.IsZero() {
-			c.remember(remote.Volume{ID: res.Fork, Name: res.Name}, access.Endpoint.URL)
-		}
-		return res, nil
+	case s.State == "conflict" || s.State == "rejected":
+		next = ""
+	case s.Sync.Pushes():
+		next = "; the daemon goes on pushing"
 	}
-	if _, err = callLong(ctx, c, "pushing", control.Push, control.PushRequest{Access: access}); err != nil {
-		err = fmt.Errorf("resolved here, but not pushed yet: %w", err)
-	}
-	return res, err
-}
-
-// Release lets a hydrated volume's pages be evicted again.
-func (c *Client) Release(ctx context.Context, arg string) error {
-	local, err := c.localAny(ctx, arg)
-	if err == nil {
-		_, err = call(ctx, c, control.Release, local.Ref)
-	}
-	return err
+	ui.Say("%s has %s (%s), safe on this disk%s", s.Label(), human.Count(s.UnpushedCommits, "unpushed commit"), human.Size(s.UnpushedBytes), next)
+	return nil
 }

@@ -4,101 +4,177 @@ import (
 	"cmp"
 	"context"
 	"os"
-	"slices"
 
 	"graft/cmd/internal/control"
 	"graft/cmd/internal/datadir"
-	"graft/cmd/internal/ui"
+	"graft/remote"
 	"graft/remote/dial"
 )
 
-// An Origin is where the remote in force comes from.
+// An Origin says where the URL of the remote in use came from.
 type Origin int
 
-// The origins, of which the first that applies counts.
+// The origins, in order of precedence.
 const (
-	// Given is --remote or GRAFT_REMOTE.
-	Given Origin = iota
-	// Own is where this client has mounted or made the volume.
-	Own
-	// Chosen is what SetRemote was given.
-	Chosen
-	// Default is the remote inside the data directory.
-	Default
+	// FromFlag is --remote or GRAFT_REMOTE.
+	FromFlag Origin = iota
+	// FromVolume is the remote in which this client mounted or created the volume.
+	FromVolume
+	// FromConfig is the URL that `graft remote set` saved.
+	FromConfig
+	// FromDefault is the remote inside the data directory.
+	FromDefault
 )
 
-func (c *Client) remoteInForce(idOrName string, local *control.Known) (url string, from Origin, err error) {
+// A remoteSet decides which remote and which credentials a command uses for a
+// volume. It opens those remotes, and closes them when the command ends.
+type remoteSet struct {
+	dir datadir.Dir
+	// givenURL is the normalized --remote or GRAFT_REMOTE, or empty.
+	givenURL  string
+	tokenFile string
+	// tokenOverride, if set, is used in place of any given or saved token.
+	tokenOverride string
+
+	opened []remote.Remote
+}
+
+// chooseURL returns the remote for a volume. local is nil if this client has no
+// copy of the volume, and idOrName is empty if the command names no volume.
+func (s *remoteSet) chooseURL(idOrName string, local *control.Known) (url string, from Origin, err error) {
 	switch {
-	case c.url != "":
-		return c.url, Given, nil
+	case s.givenURL != "":
+		return s.givenURL, FromFlag, nil
 	case local != nil && local.Endpoint.URL != "":
-		return local.Endpoint.URL, Own, nil
+		return local.Endpoint.URL, FromVolume, nil
 	}
-	if url := c.dir.RemoteOf(idOrName); url != "" {
-		return url, Own, nil
+	if url := s.dir.RemoteOf(idOrName); url != "" {
+		return url, FromVolume, nil
 	}
-	if url, err = c.dir.ChosenRemote(); err != nil {
-		return "", Chosen, err
-	} else if url != "" {
+	url, err = s.dir.ConfiguredRemote()
+	switch {
+	case err != nil:
+		return "", FromConfig, err
+	case url != "":
 		url, err = dial.Normalize(url)
-		return url, Chosen, err
+		return url, FromConfig, err
 	}
-	return c.dir.DefaultRemote(), Default, nil
+	return s.dir.DefaultRemote(), FromDefault, nil
 }
 
-// RemoteInForce returns the remote for volumes that have none of their own.
-func (c *Client) RemoteInForce() (url string, from Origin, err error) {
-	return c.remoteInForce("", nil)
+// endpoint returns the remote that chooseURL picks, with credentials. It prefers
+// the credentials that the command was given. It uses those that the daemon
+// saved for the volume only with the URL for which they were saved.
+func (s *remoteSet) endpoint(idOrName string, local *control.Known) (e control.Endpoint, err error) {
+	var saved control.Endpoint
+	if local != nil {
+		saved = local.Endpoint
+	}
+	e.URL, _, err = s.chooseURL(idOrName, local)
+	if err != nil {
+		return e, err
+	}
+	if s.tokenOverride != "" {
+		e.Credentials, err = dial.Complete(e.URL, remote.Credentials{Token: s.tokenOverride})
+	} else {
+		e.Credentials, err = dial.Credentials(e.URL, s.tokenFile)
+	}
+	if err != nil || e.URL != saved.URL {
+		return e, err
+	}
+	given := e.Credentials
+	if given.Token == "" && given.AccessKey == "" {
+		e.Credentials = saved.Credentials
+	} else {
+		e.Credentials.Region = cmp.Or(given.Region, saved.Credentials.Region)
+	}
+	e.Credentials.RootCAs = cmp.Or(given.RootCAs, saved.Credentials.RootCAs)
+	return e, nil
 }
 
-// SetRemote keeps a remote for the commands that are given none, and returns its
-// URL. An empty one brings back the default remote.
-func (c *Client) SetRemote(ctx context.Context, url string) (_ string, err error) {
+// open returns a remote that stays open until close.
+func (s *remoteSet) open(e control.Endpoint) (remote.Remote, error) {
+	if e.URL == s.dir.DefaultRemote() {
+		// Otherwise the store would create the data directory, readable by all users.
+		if err := s.dir.Make(); err != nil {
+			return nil, err
+		}
+	}
+	r, err := dial.Open(e.URL, e.Credentials)
+	if err == nil {
+		s.opened = append(s.opened, r)
+	}
+	return r, err
+}
+
+func (s *remoteSet) close() {
+	for _, r := range s.opened {
+		_ = r.Close()
+	}
+}
+
+// hasVolumeNamed reports false on any error.
+func (s *remoteSet) hasVolumeNamed(ctx context.Context, name string) bool {
+	e, err := s.endpoint(name, nil)
+	if err != nil {
+		return false
+	}
+	r, err := s.open(e)
+	if err != nil {
+		return false
+	}
+	_, err = r.Lookup(ctx, name)
+	return err == nil
+}
+
+// recordRemoteOf lets later commands find the volume without --remote. It
+// ignores errors, because a command that only uses a remote must also work on a
+// machine that has no place for a data directory.
+func (s *remoteSet) recordRemoteOf(v remote.Volume, url string) {
+	if s.dir.CheckOwner() == nil {
+		_ = s.dir.SetRemoteOf(v, url)
+	}
+}
+
+// forgetRemoteOf undoes recordRemoteOf, if the recorded remote is url.
+func (s *remoteSet) forgetRemoteOf(v remote.Volume, url string) {
+	if s.dir.RemoteOf(v.ID.String()) == url {
+		s.dir.ForgetRemoteOf(v)
+	}
+}
+
+// configure does the work of Client.SetRemote.
+func (s *remoteSet) configure(ctx context.Context, url string) (_ string, err error) {
 	if url != "" {
 		if url, err = dial.Normalize(url); err != nil {
 			return "", err
 		}
 	}
-	if err := cmp.Or(c.dir.Make(), c.dir.CheckOwner()); err != nil {
+	if err := cmp.Or(s.dir.Make(), s.dir.CheckOwner()); err != nil {
 		return "", err
 	}
-	if err := c.dir.ChooseRemote(url); err != nil || url == "" {
+	if err := s.dir.SetConfiguredRemote(url); err != nil || url == "" {
 		return url, err
 	}
-	return url, c.rememberDefaultVolumes(ctx)
+	return url, s.recordDefaultVolumes(ctx)
 }
 
-// rememberDefaultVolumes keeps the volumes in the default remote within reach of their names.
-func (c *Client) rememberDefaultVolumes(ctx context.Context) error {
-	url := c.dir.DefaultRemote()
+// recordDefaultVolumes records the remote of each volume in the default remote.
+// Without that, commands would look for those volumes in the configured remote.
+func (s *remoteSet) recordDefaultVolumes(ctx context.Context) error {
+	url := s.dir.DefaultRemote()
 	if _, err := os.Stat(datadir.RemoteDir(url)); err != nil {
-		return nil //nolint:nilerr // it was never used
+		return nil //nolint:nilerr // the default remote was never used
 	}
-	r, err := c.dial(control.Endpoint{URL: url})
+	r, err := s.open(control.Endpoint{URL: url})
 	if err != nil {
 		return err
 	}
 	listings, err := r.List(ctx)
 	for _, l := range listings {
-		if c.dir.RemoteOf(l.Volume.Name) == "" {
-			c.remember(l.Volume, url)
+		if s.dir.RemoteOf(l.Volume.Name) == "" {
+			s.recordRemoteOf(l.Volume, url)
 		}
 	}
 	return err
-}
-
-// warnOfDefault tells a user who seems to have forgotten --remote, as in a cron
-// job, that the command is about to use the default remote.
-func (c *Client) warnOfDefault(ctx context.Context, url string) {
-	if c.url == "" && url == c.dir.DefaultRemote() && c.hasVolumesElsewhere(ctx) {
-		ui.Warn("using the default remote %s, though this client has volumes elsewhere; --remote or `graft remote set` chooses another", url)
-	}
-}
-
-func (c *Client) hasVolumesElsewhere(ctx context.Context) bool {
-	if c.dir.RemembersAny() {
-		return true
-	}
-	rows, _ := c.Status(ctx, "") // a command must not fail for want of a warning
-	return slices.ContainsFunc(rows, func(s control.Status) bool { return !s.DefaultRemote })
 }

@@ -18,7 +18,7 @@ const (
 func awaitFreed(ctx context.Context, dir datadir.Dir) error {
 	deadline := time.Now().Add(dying)
 	for {
-		err := FreeKilled(dir)
+		err := AbortMountsIfKilled(dir)
 		if err == nil || time.Now().After(deadline) {
 			return err
 		}
@@ -40,7 +40,7 @@ func watchForKill(dir datadir.Dir) (stop func()) {
 			case <-ctx.Done():
 				return
 			case <-time.After(killCheck):
-				_ = FreeKilled(dir) // the next command reports a failure
+				_ = AbortMountsIfKilled(dir) // the next command reports a failure
 			}
 		}
 	}()

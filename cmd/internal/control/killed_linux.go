@@ -17,10 +17,10 @@ func SignLock(lock *os.File) {
 	_ = unix.FcntlFlock(lock.Fd(), unix.F_SETLK, &unix.Flock_t{Type: unix.F_WRLCK}) // the helper does not need it
 }
 
-// FreeKilled lets a daemon of dir end that was killed and waits for its own
+// AbortMountsIfKilled lets a daemon of dir end that was killed and waits for its own
 // mount. Its helper does that too, unless it was killed with it. The daemon
 // itself must not call this once it has signed, as closing the file unsigns.
-func FreeKilled(dir datadir.Dir) error {
+func AbortMountsIfKilled(dir datadir.Dir) error {
 	pid := signer(dir)
 	if pid <= 0 {
 		return nil

@@ -11,5 +11,5 @@ import (
 // SignLock does nothing where there are no mounts.
 func SignLock(*os.File) {}
 
-// FreeKilled does nothing where there are no mounts.
-func FreeKilled(datadir.Dir) error { return nil }
+// AbortMountsIfKilled does nothing where there are no mounts.
+func AbortMountsIfKilled(datadir.Dir) error { return nil }

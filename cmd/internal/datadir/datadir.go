@@ -1,11 +1,11 @@
-// Package datadir knows where things lie in a client's data directory.
+// Package datadir defines the layout of a client's data directory.
 //
-//	daemon.lock   held by the one daemon
-//	daemon.sock   its control socket
-//	daemon.log    its log, and daemon.log.1 the one before
+//	daemon.lock   locked by the running daemon
+//	daemon.sock   the daemon's control socket
+//	daemon.log    the daemon's log; daemon.log.1 is the previous log
 //	cache-size    the last --cache-size that was given
-//	remote-url    what `graft remote set` was given
-//	made/         the remote of each volume that was made here
+//	remote-url    the URL that `graft remote set` saved
+//	made/         the remote of each volume that this client created
 //	index/, volumes/   the replica
 //	remote/       the default remote
 package datadir
@@ -24,8 +24,8 @@ import (
 // A Dir is the absolute path of a data directory, without symbolic links.
 type Dir string
 
-// Resolve returns the directory at path, or the default one for an empty path.
-// It need not exist.
+// Resolve returns the directory at path, or the default directory if path is empty.
+// The directory need not exist.
 func Resolve(path string) (Dir, error) {
 	if path == "" {
 		base := os.Getenv("XDG_DATA_HOME")
@@ -50,7 +50,7 @@ func (d Dir) Path(name string) string { return filepath.Join(string(d), name) }
 // Log returns the path of the daemon's log.
 func (d Dir) Log() string { return d.Path("daemon.log") }
 
-// LockFile returns the path of the file that the daemon has locked.
+// LockFile returns the path of the file that a running daemon keeps locked.
 func (d Dir) LockFile() string { return d.Path("daemon.lock") }
 
 // DefaultRemote returns the URL of the remote that needs no configuration.
@@ -58,14 +58,14 @@ func (d Dir) DefaultRemote() string {
 	return (&url.URL{Scheme: "file", Path: d.Path("remote")}).String()
 }
 
-// HasState reports whether a daemon has ever run here. Until one has, this
-// client knows no volume, and a command need not start one to ask.
+// HasState reports whether a daemon has ever run here. If none has, this client
+// has no volumes, and a command need not start a daemon to ask for them.
 func (d Dir) HasState() bool {
 	_, err := os.Stat(d.Path("index"))
 	return !errors.Is(err, fs.ErrNotExist)
 }
 
-// Make creates the directory, for its owner alone, if it is missing.
+// Make creates the directory if it is missing. Only its owner can access it.
 func (d Dir) Make() error {
 	if err := os.MkdirAll(string(d), 0o700); err != nil {
 		return fmt.Errorf("data directory: %w; choose another with --data-dir", err)
@@ -73,8 +73,8 @@ func (d Dir) Make() error {
 	return nil
 }
 
-// Reserves reports whether path is or lies in a part that Graft fills.
-func (d Dir) Reserves(path string) bool {
+// IsReserved reports whether path is in a subdirectory where Graft stores its files.
+func (d Dir) IsReserved(path string) bool {
 	for _, part := range []string{"index", "volumes", "remote", "made"} {
 		if Within(path, d.Path(part)) {
 			return true
@@ -83,17 +83,19 @@ func (d Dir) Reserves(path string) bool {
 	return false
 }
 
-// ErrLocked is a directory whose daemon is starting, running or ending.
+// ErrLocked means that a daemon of the directory is starting, running or exiting.
 var ErrLocked = errors.New("the data directory is in use")
 
-// Lock takes the right to be the directory's daemon. It lasts until every copy
-// of the file's descriptor is closed, so it can be handed to a child.
+// Lock takes the lock that allows only one daemon in the directory. The lock is held
+// until every copy of the file's descriptor is closed, so a child process can
+// inherit it.
 func (d Dir) Lock() (*os.File, error) {
 	f, err := os.OpenFile(d.LockFile(), os.O_RDWR|os.O_CREATE, 0o600)
 	if err != nil {
 		return nil, fmt.Errorf("data directory: %w", err)
 	}
-	if err = syscall.Flock(int(f.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); err == nil {
+	err = syscall.Flock(int(f.Fd()), syscall.LOCK_EX|syscall.LOCK_NB)
+	if err == nil {
 		return f, nil
 	}
 	f.Close()
@@ -103,8 +105,9 @@ func (d Dir) Lock() (*os.File, error) {
 	return nil, fmt.Errorf("lock %s: %w", f.Name(), err)
 }
 
-// CheckOwner refuses a directory whose daemon is another user's. That keeps
-// credentials from a stranger's socket, and root's files from a user's state.
+// CheckOwner fails if another user has run the directory's daemon. This check keeps
+// a command from sending credentials to another user's socket, and keeps root from
+// creating files in a user's directory that the user could not open.
 func (d Dir) CheckOwner() error {
 	info, err := os.Stat(d.LockFile())
 	if err != nil {
@@ -116,27 +119,29 @@ func (d Dir) CheckOwner() error {
 	return nil
 }
 
-// RealPath makes path absolute, and resolves the links in as much of it as can
-// be looked at. The rest may be missing, or a dead mount.
+// RealPath makes path absolute, and resolves the symbolic links in the longest prefix
+// that can be examined. The rest of the path may be missing, or in a dead mount.
 func RealPath(path string) (string, error) {
 	path, err := filepath.Abs(path)
 	if err != nil {
 		return "", err
 	}
-	for head, tail := path, ""; head != "/"; head, tail = filepath.Dir(head), filepath.Join(filepath.Base(head), tail) {
-		if resolved, err := filepath.EvalSymlinks(head); err == nil {
-			return filepath.Join(resolved, tail), nil
+	var rest string
+	for prefix := path; prefix != "/"; prefix = filepath.Dir(prefix) {
+		if resolved, err := filepath.EvalSymlinks(prefix); err == nil {
+			return filepath.Join(resolved, rest), nil
 		}
+		rest = filepath.Join(filepath.Base(prefix), rest)
 	}
 	return path, nil
 }
 
-// Within reports whether path is dir or lies in it, by their text alone.
+// Within reports whether path is dir or is inside dir. It only compares the strings.
 func Within(path, dir string) bool {
 	return path == dir || strings.HasPrefix(path, strings.TrimSuffix(dir, "/")+"/")
 }
 
-// RemoteDir returns the directory of a file: remote, and nothing for others.
+// RemoteDir returns the directory of a file: remote, and "" for any other remote.
 func RemoteDir(remoteURL string) string {
 	if u, err := url.Parse(remoteURL); err == nil && u.Scheme == "file" {
 		return u.Path

@@ -11,10 +11,11 @@ import (
 	"graft/remote"
 )
 
-// Notes are one-line files that spare the user a flag. Losing one loses no
-// data, so they are not synced.
+// A hint is a one-line file that saves the user from repeating a flag. Losing a hint
+// loses no data, so hints are not synced to disk.
 
-func readNote(path string) string {
+// readLine returns "" for a file that is missing or was only partly written.
+func readLine(path string) string {
 	text, _ := os.ReadFile(path)
 	if line, whole := strings.CutSuffix(string(text), "\n"); whole {
 		return line
@@ -22,59 +23,62 @@ func readNote(path string) string {
 	return ""
 }
 
-func writeNote(path, text string) error {
+func writeLine(path, text string) error {
 	return os.WriteFile(path, []byte(text+"\n"), 0o600)
 }
 
-// CacheSize returns what SetCacheSize was last given.
+// CacheSize returns the size that SetCacheSize last saved, if there is one.
 func (d Dir) CacheSize() (size int64, ok bool) {
-	size, err := strconv.ParseInt(readNote(d.Path("cache-size")), 10, 64)
+	size, err := strconv.ParseInt(readLine(d.Path("cache-size")), 10, 64)
 	return size, err == nil && size >= 0
 }
 
-// SetCacheSize keeps a size for later daemons. Without it, a command that was
-// given none would evict what an earlier one had made room for.
+// SetCacheSize saves the size for later daemons. Otherwise a daemon that is started
+// without --cache-size would use the default, and evict pages from a larger cache.
 func (d Dir) SetCacheSize(size int64) error {
-	return writeNote(d.Path("cache-size"), strconv.FormatInt(size, 10))
+	return writeLine(d.Path("cache-size"), strconv.FormatInt(size, 10))
 }
 
-func (d Dir) madeNote(idOrName string) string {
+func (d Dir) remoteHintPath(idOrName string) string {
 	if remote.ShapedLikeID(idOrName) {
 		idOrName = strings.ToUpper(idOrName)
 	}
 	return filepath.Join(d.Path("made"), filepath.Base(idOrName))
 }
 
-// RemoteOf returns the URL at which this client made a volume, if it did.
-func (d Dir) RemoteOf(idOrName string) string { return readNote(d.madeNote(idOrName)) }
+// RemoteOf returns the URL that SetRemoteOf saved for a volume, or "".
+func (d Dir) RemoteOf(idOrName string) string { return readLine(d.remoteHintPath(idOrName)) }
 
-// RemembersAny reports whether this client has made a volume outside the default remote.
-func (d Dir) RemembersAny() bool {
-	notes, _ := os.ReadDir(d.Path("made"))
-	return slices.ContainsFunc(notes, func(note os.DirEntry) bool { return d.RemoteOf(note.Name()) != d.DefaultRemote() })
+// CreatedInOtherRemote reports whether this client has created a volume in a remote
+// other than the default one.
+func (d Dir) CreatedInOtherRemote() bool {
+	hints, _ := os.ReadDir(d.Path("made"))
+	return slices.ContainsFunc(hints, func(hint os.DirEntry) bool { return d.RemoteOf(hint.Name()) != d.DefaultRemote() })
 }
 
-// Remember notes where a volume was made, so that it is found with no --remote.
-func (d Dir) Remember(v remote.Volume, url string) error {
-	if chosen, _ := d.ChosenRemote(); url == d.DefaultRemote() && chosen == "" {
-		d.Forget(v)
+// SetRemoteOf saves the remote in which a volume was created, so that commands find
+// the volume without --remote. No hint is needed for the default remote, unless
+// another remote is configured.
+func (d Dir) SetRemoteOf(v remote.Volume, url string) error {
+	if configured, _ := d.ConfiguredRemote(); url == d.DefaultRemote() && configured == "" {
+		d.ForgetRemoteOf(v)
 		return nil
 	}
 	if err := os.MkdirAll(d.Path("made"), 0o700); err != nil {
 		return err
 	}
-	err := writeNote(d.madeNote(v.ID.String()), url)
+	err := writeLine(d.remoteHintPath(v.ID.String()), url)
 	if v.Name != "" {
-		err = errors.Join(err, writeNote(d.madeNote(v.Name), url))
+		err = errors.Join(err, writeLine(d.remoteHintPath(v.Name), url))
 	}
 	return err
 }
 
-// Forget undoes Remember.
-func (d Dir) Forget(v remote.Volume) {
-	for _, word := range []string{v.ID.String(), v.Name} {
-		if word != "" {
-			_ = os.Remove(d.madeNote(word))
+// ForgetRemoteOf undoes SetRemoteOf.
+func (d Dir) ForgetRemoteOf(v remote.Volume) {
+	for _, idOrName := range []string{v.ID.String(), v.Name} {
+		if idOrName != "" {
+			_ = os.Remove(d.remoteHintPath(idOrName))
 		}
 	}
 }

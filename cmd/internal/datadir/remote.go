@@ -9,18 +9,19 @@ import (
 	"syscall"
 )
 
-const chosenRemote = "remote-url"
+const remoteURLFile = "remote-url"
 
-// ChosenRemote returns what ChooseRemote was last given. A file that cannot be
-// read is an error: the default remote in its place would be the wrong one.
-func (d Dir) ChosenRemote() (string, error) {
-	text, err := os.ReadFile(d.Path(chosenRemote))
+// ConfiguredRemote returns the URL that SetConfiguredRemote saved, or "". A file that
+// is empty or unreadable is an error, because falling back to the default remote
+// would put volumes in the wrong place.
+func (d Dir) ConfiguredRemote() (string, error) {
+	text, err := os.ReadFile(d.Path(remoteURLFile))
 	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR) {
 		return "", nil
 	}
 	url := strings.TrimSpace(string(text))
 	if err == nil && url == "" {
-		err = fmt.Errorf("%s is empty", d.Path(chosenRemote))
+		err = fmt.Errorf("%s is empty", d.Path(remoteURLFile))
 	}
 	if err != nil {
 		return "", fmt.Errorf("%w; `graft remote set URL` writes it anew", err)
@@ -28,17 +29,17 @@ func (d Dir) ChosenRemote() (string, error) {
 	return url, nil
 }
 
-// ChooseRemote durably keeps a URL to use in place of the default remote. An
-// empty one undoes that.
-func (d Dir) ChooseRemote(url string) error {
-	path := d.Path(chosenRemote)
+// SetConfiguredRemote durably saves a URL to use in place of the default remote. An
+// empty url removes the saved one.
+func (d Dir) SetConfiguredRemote(url string) error {
+	path := d.Path(remoteURLFile)
 	if url == "" {
 		if err := os.Remove(path); !errors.Is(err, fs.ErrNotExist) {
 			return errors.Join(err, syncPath(string(d)))
 		}
 		return nil
 	}
-	if err := writeNote(path+".new", url); err != nil {
+	if err := writeLine(path+".new", url); err != nil {
 		return err
 	}
 	if err := syncPath(path + ".new"); err != nil {

@@ -1,3 +1,5 @@
+// Package supervise runs the program of `graft mount -- COMMAND`. Graft may be the
+// first process of a container, so it must do what an init process does.
 package supervise
 
 import (
@@ -15,40 +17,44 @@ import (
 	"graft/cmd/internal/ui"
 )
 
-// An ExitError makes graft exit with the code of the program that it ran.
+// An ExitError is a program's exit code, with which graft exits too. For a program
+// that a signal ended, the code is 128 plus the signal's number, as in a shell.
 type ExitError struct{ Code int }
 
 func (e *ExitError) Error() string { return fmt.Sprintf("exit status %d", e.Code) }
 
 var (
-	// ownSignals concern this process or its job control, and are not passed on.
+	// ownSignals concern this process or job control, and are not forwarded.
 	ownSignals = []syscall.Signal{
 		syscall.SIGCHLD, syscall.SIGURG, syscall.SIGPIPE, syscall.SIGPROF,
 		syscall.SIGTSTP, syscall.SIGTTIN, syscall.SIGTTOU,
 		syscall.SIGILL, syscall.SIGTRAP, syscall.SIGBUS, syscall.SIGFPE, syscall.SIGSEGV, syscall.SIGSYS,
 	}
-	// terminalSignals are those that a terminal sends to all of its foreground job.
+	// terminalSignals are sent by a terminal to every process of its foreground job.
+	// Forwarding one of them would make the program receive it twice.
 	terminalSignals = []os.Signal{syscall.SIGINT, syscall.SIGQUIT, syscall.SIGWINCH}
 )
 
-// Run runs a program as an init process would: it passes signals on, and
-// reaps orphans. The signals stay caught afterwards, so that none ends the push.
+// Run runs a program, forwards signals to it, and reaps orphaned processes. The
+// signals stay caught after Run returns, so that none interrupts the push that
+// follows.
 func Run(ctx context.Context, cmd *exec.Cmd) error {
 	const lastSignal = 64
 	signals := make(chan os.Signal, lastSignal)
 	for sig := syscall.Signal(1); sig <= lastSignal; sig++ {
-		// One that is ignored, as under nohup, must be so in the program too.
+		// A signal that is ignored, as under nohup, must stay ignored in the program.
 		if !slices.Contains(ownSignals, sig) && !signal.Ignored(sig) {
 			signal.Notify(signals, sig)
 		}
 	}
 	if ctx.Err() != nil {
-		return ctx.Err() // the signal came before there was a program to take it
+		return ctx.Err() // a signal arrived before the program could be started
 	}
-	// In a container with a terminal, the program gets that for itself. The
-	// terminal's signals then go to it alone, and a supervisor's come here.
-	ownTerminal := (os.Getpid() == 1 || os.Getppid() == 1) && ui.IsTerminal(os.Stdin) && ui.IsTerminal(os.Stdout) && InForeground()
-	if ownTerminal {
+	// In a container with a terminal, the program becomes the foreground job. The
+	// terminal then signals only the program, so every signal that reaches this
+	// process comes from elsewhere, such as the container runtime, and is forwarded.
+	ownsTerminal := (os.Getpid() == 1 || os.Getppid() == 1) && ui.IsTerminal(os.Stdin) && ui.IsTerminal(os.Stdout) && InForeground()
+	if ownsTerminal {
 		cmd.SysProcAttr = &syscall.SysProcAttr{Foreground: true, Ctty: syscall.Stdin}
 	}
 	if err := cmd.Start(); err != nil {
@@ -57,14 +63,14 @@ func Run(ctx context.Context, cmd *exec.Cmd) error {
 	go func() {
 		for sig := range signals {
 			if !slices.Contains(terminalSignals, sig) || !InForeground() {
-				_ = cmd.Process.Signal(sig) // it may have ended
+				_ = cmd.Process.Signal(sig) // the program may have exited
 			}
 		}
 	}()
-	return reapUntil(cmd.Process.Pid, ownTerminal)
+	return reapUntil(cmd.Process.Pid, ownsTerminal)
 }
 
-// InForeground reports whether this process gets the signals of a terminal.
+// InForeground reports whether this process is in the foreground job of a terminal.
 func InForeground() bool {
 	terminal, err := os.Open("/dev/tty")
 	if err != nil {
@@ -75,9 +81,10 @@ func InForeground() bool {
 	return err == nil && group == syscall.Getpgrp()
 }
 
-// reapUntil reaps every child that ends, until that one has. With ownTerminal it
-// undoes Ctrl-Z, as no shell would ever resume the program.
-func reapUntil(pid int, ownTerminal bool) error {
+// reapUntil reaps every child that exits, until the child with the given pid has
+// exited. If that child owns the terminal, reapUntil resumes it after Ctrl-Z,
+// because there is no shell to do so.
+func reapUntil(pid int, ownsTerminal bool) error {
 	for {
 		var status syscall.WaitStatus
 		switch ended, err := syscall.Wait4(-1, &status, syscall.WUNTRACED, nil); {
@@ -85,8 +92,8 @@ func reapUntil(pid int, ownTerminal bool) error {
 			return os.NewSyscallError("wait4", err)
 		case ended != pid:
 		case status.Stopped():
-			if ownTerminal && status.StopSignal() == syscall.SIGTSTP {
-				_ = syscall.Kill(-pid, syscall.SIGCONT) // it may have been killed since
+			if ownsTerminal && status.StopSignal() == syscall.SIGTSTP {
+				_ = syscall.Kill(-pid, syscall.SIGCONT) // the program may have been killed meanwhile
 			}
 		case status.Signaled():
 			return &ExitError{128 + int(status.Signal())}
