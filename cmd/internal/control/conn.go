@@ -13,34 +13,37 @@ import (
 	"graft/remote"
 )
 
-// A Conn is a command's connection. The daemon stays while it is open.
+// A Conn is the command's end of a connection. The daemon does not exit for being
+// idle while a connection is open.
 type Conn struct {
-	// Warn is told the daemon's warnings. It may be nil.
+	// Warn is called with each warning from the daemon. It may be nil.
 	Warn func(text string)
 
-	dir    datadir.Dir
-	socket *net.UnixConn
-	in     *json.Decoder
-	hello  greeting
+	dir      datadir.Dir
+	socket   *net.UnixConn
+	in       *json.Decoder
+	greeting greeting
 
+	// stopWatch ends the goroutine of watchForKill.
 	stopWatch func()
 }
 
-// ErrNoDaemon is a socket that nobody listens on, or one whose daemon left
-// without a greeting.
+// ErrNoDaemon means that no daemon listens on the socket, or that the daemon exited
+// before it sent a greeting.
 var ErrNoDaemon = errors.New("no daemon is running")
 
-func greet(ctx context.Context, dir datadir.Dir, socket *net.UnixConn) (*Conn, error) {
+// readGreeting waits for the daemon's greeting. If it fails, it closes the socket.
+func readGreeting(ctx context.Context, dir datadir.Dir, socket *net.UnixConn) (*Conn, error) {
 	c := &Conn{dir: dir, socket: socket, in: json.NewDecoder(socket), stopWatch: watchForKill(dir)}
 	stop := context.AfterFunc(ctx, func() { socket.Close() })
-	err := c.in.Decode(&c.hello)
+	err := c.in.Decode(&c.greeting)
 	switch {
 	case !stop():
 		err = context.Cause(ctx)
 	case err != nil:
 		err = ErrNoDaemon
-	case c.hello.Error != nil:
-		err = c.hello.Error
+	case c.greeting.Error != nil:
+		err = c.greeting.Error
 	default:
 		return c, nil
 	}
@@ -50,22 +53,24 @@ func greet(ctx context.Context, dir datadir.Dir, socket *net.UnixConn) (*Conn, e
 }
 
 // PID returns the daemon's process id.
-func (c *Conn) PID() int { return c.hello.PID }
+func (c *Conn) PID() int { return c.greeting.PID }
 
-// CheckRevision fails for a daemon that still runs from before an upgrade.
+// CheckRevision fails if the daemon is of an older release, which happens when it
+// has kept running through an upgrade.
 func (c *Conn) CheckRevision() error {
-	if c.hello.Revision < revision {
-		return c.otherRelease()
+	if c.greeting.Revision < revision {
+		return c.otherReleaseError()
 	}
 	return nil
 }
 
-func (c *Conn) otherRelease() error {
+func (c *Conn) otherReleaseError() error {
 	return fmt.Errorf("the daemon (pid %d) is of another release: end it with `graft daemon stop`", c.PID())
 }
 
-// Close hangs up. If that ends the daemon, Close waits for it, so that the
-// data directory is at rest when the command returns.
+// Close closes the connection, and waits for the daemon to close its end. An idle
+// daemon does that only as it exits, so nothing is still writing to the data
+// directory when the command returns.
 func (c *Conn) Close() {
 	_ = c.socket.CloseWrite()
 	_ = c.socket.SetReadDeadline(time.Now().Add(time.Minute))
@@ -74,18 +79,20 @@ func (c *Conn) Close() {
 	c.socket.Close()
 }
 
-// Call runs the method in the daemon. When ctx ends the daemon is told, and
-// Call waits until it has undone what it must.
+// Call runs the method in the daemon. If ctx ends, Call asks the daemon to cancel the
+// method, and still waits for the reply, so that the daemon has finished cleaning up
+// when Call returns. progress may be nil.
 func (m Method[Request, Response]) Call(ctx context.Context, c *Conn, req Request, progress remote.Progress) (res Response, err error) {
-	if c.hello.Protocol != protocol && string(m) != string(Stop) {
-		return res, c.otherRelease()
+	if c.greeting.Protocol != protocol && string(m) != string(Stop) {
+		return res, c.otherReleaseError()
 	}
 	body, err := json.Marshal(req)
 	if err != nil {
 		return res, err
 	}
 	out := json.NewEncoder(c.socket)
-	// If the daemon has gone, reading tells how.
+	// A write fails only if the daemon has gone. Reading the reply then gives the
+	// better error, because a daemon that was stopped says so before it exits.
 	_ = out.Encode(request{Method: string(m), Body: body})
 	canceled := make(chan struct{})
 	stop := context.AfterFunc(ctx, func() {
@@ -93,7 +100,8 @@ func (m Method[Request, Response]) Call(ctx context.Context, c *Conn, req Reques
 		close(canceled)
 	})
 	defer func() {
-		// A late cancellation must not overtake the next request.
+		// Wait until the cancellation is written. Otherwise it could arrive after the
+		// next request, and cancel that one.
 		if !stop() {
 			<-canceled
 		}
@@ -102,7 +110,7 @@ func (m Method[Request, Response]) Call(ctx context.Context, c *Conn, req Reques
 		var r reply
 		switch err := c.in.Decode(&r); {
 		case err != nil:
-			return res, c.lost()
+			return res, c.daemonEndedError()
 		case r.Progress != nil:
 			progress.Report(r.Progress[0], r.Progress[1])
 		case r.Warning != "":
@@ -118,6 +126,6 @@ func (m Method[Request, Response]) Call(ctx context.Context, c *Conn, req Reques
 	}
 }
 
-func (c *Conn) lost() error {
+func (c *Conn) daemonEndedError() error {
 	return fmt.Errorf("the daemon (pid %d) has ended; its log is %s", c.PID(), c.dir.Log())
 }

@@ -5,43 +5,40 @@ import (
 	"time"
 
 	"graft/cmd/internal/datadir"
+	"graft/internal/retry"
 )
+
+// A daemon that is killed while one of its threads waits on its own FUSE mount cannot
+// exit. It keeps its lock and its socket, but never answers. Aborting the mount's
+// connection to the kernel lets it exit.
 
 const (
-	// dying is how long a killed daemon that cannot be freed has to end by itself.
-	dying = 5 * time.Second
-	// killCheck is how often a connected command looks whether its daemon was killed.
-	killCheck = time.Second
+	// killedExitTimeout is how long a command waits for a killed daemon to exit by
+	// itself when the command cannot abort its mounts.
+	killedExitTimeout = 5 * time.Second
+	// killCheckInterval is how often a connected command checks whether its daemon
+	// was killed.
+	killCheckInterval = time.Second
 )
 
-// awaitFreed fails if dir has a killed daemon that will never answer nor end.
-func awaitFreed(ctx context.Context, dir datadir.Dir) error {
-	deadline := time.Now().Add(dying)
-	for {
-		err := AbortMountsIfKilled(dir)
-		if err == nil || time.Now().After(deadline) {
+// awaitKilledDaemon fails if dir has a killed daemon that will neither answer nor exit.
+func awaitKilledDaemon(ctx context.Context, dir datadir.Dir) error {
+	deadline := time.Now().Add(killedExitTimeout)
+	for range retry.Attempts(ctx, retry.Backoff{First: 20 * time.Millisecond}) {
+		if err := AbortMountsIfKilled(dir); err == nil || time.Now().After(deadline) {
 			return err
 		}
-		select {
-		case <-ctx.Done():
-			return context.Cause(ctx)
-		case <-time.After(20 * time.Millisecond):
-		}
 	}
+	return context.Cause(ctx)
 }
 
-// watchForKill keeps a command from waiting for ever on the socket of a daemon
-// that is killed under it.
+// watchForKill starts a goroutine that aborts the daemon's mounts if the daemon is
+// killed. Without it, a connected command could wait for a reply forever.
 func watchForKill(dir datadir.Dir) (stop func()) {
 	ctx, stop := context.WithCancel(context.Background())
 	go func() {
-		for {
-			select {
-			case <-ctx.Done():
-				return
-			case <-time.After(killCheck):
-				_ = AbortMountsIfKilled(dir) // the next command reports a failure
-			}
+		for retry.Sleep(ctx, killCheckInterval) {
+			_ = AbortMountsIfKilled(dir) // the next command tries again, and reports the failure
 		}
 	}()
 	return stop

@@ -10,18 +10,22 @@ import (
 	"graft/fusefs"
 )
 
-// SignLock lets commands find the daemon that has the lock, also when it cannot
-// answer. It adds a POSIX lock, which tells its owner's pid in any namespace,
-// and lasts exactly as long as the daemon has its files.
+// SignLock lets commands learn the daemon's pid even when the daemon cannot answer. It
+// takes a POSIX lock on the lock file, in addition to the flock. The kernel reports
+// the owner of a POSIX lock with the pid that it has in the asker's namespace, and
+// releases the lock when the daemon's files are closed.
 func SignLock(lock *os.File) {
-	_ = unix.FcntlFlock(lock.Fd(), unix.F_SETLK, &unix.Flock_t{Type: unix.F_WRLCK}) // the helper does not need it
+	_ = unix.FcntlFlock(lock.Fd(), unix.F_SETLK, &unix.Flock_t{Type: unix.F_WRLCK}) // without it, graft-helper still aborts the mounts
 }
 
-// AbortMountsIfKilled lets a daemon of dir end that was killed and waits for its own
-// mount. Its helper does that too, unless it was killed with it. The daemon
-// itself must not call this once it has signed, as closing the file unsigns.
+// AbortMountsIfKilled aborts the FUSE connections of dir's daemon if that was killed
+// and is stuck on one of its own mounts. The daemon's graft-helper process does the
+// same, but it may have been killed too.
+//
+// The daemon itself must not call this function after SignLock. The function opens
+// and closes the lock file, and closing a file releases the process's POSIX locks on it.
 func AbortMountsIfKilled(dir datadir.Dir) error {
-	pid := signer(dir)
+	pid := lockOwnerPID(dir)
 	if pid <= 0 {
 		return nil
 	}
@@ -31,7 +35,8 @@ func AbortMountsIfKilled(dir datadir.Dir) error {
 	return nil
 }
 
-func signer(dir datadir.Dir) int {
+// lockOwnerPID returns the pid that SignLock published, or 0.
+func lockOwnerPID(dir datadir.Dir) int {
 	f, err := os.OpenFile(dir.LockFile(), os.O_RDONLY|unix.O_NONBLOCK|unix.O_NOFOLLOW, 0)
 	if err != nil {
 		return 0

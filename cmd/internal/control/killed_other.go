@@ -8,8 +8,8 @@ import (
 	"graft/cmd/internal/datadir"
 )
 
-// SignLock does nothing where there are no mounts.
+// SignLock does nothing on systems where Graft cannot mount.
 func SignLock(*os.File) {}
 
-// AbortMountsIfKilled does nothing where there are no mounts.
+// AbortMountsIfKilled does nothing on systems where Graft cannot mount.
 func AbortMountsIfKilled(datadir.Dir) error { return nil }

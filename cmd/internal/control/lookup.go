@@ -12,7 +12,8 @@ import (
 	"graft/remote"
 )
 
-// LookUp finds a volume, and with create makes one whose name is new.
+// LookUp finds a volume in a remote. With create, it creates the volume if the name is
+// not in use. If another client creates it at the same time, LookUp returns that one.
 func LookUp(ctx context.Context, r remote.Remote, idOrName string, create bool) (v remote.Volume, created bool, err error) {
 	v, err = r.Lookup(ctx, idOrName)
 	if !create || remote.ShapedLikeID(idOrName) || !errors.Is(err, graft.ErrNotFound) && !errors.Is(err, graft.ErrDeleted) {
@@ -25,8 +26,8 @@ func LookUp(ctx context.Context, r remote.Remote, idOrName string, create bool) 
 	return v, err == nil, err
 }
 
-// Uncreate deletes the volume that a failed command made, also after ctx has
-// ended. One that somebody has committed to meanwhile stays.
+// Uncreate deletes the volume that LookUp created for a command that then failed. It
+// works even if ctx has ended. It keeps a volume that has received a commit meanwhile.
 func Uncreate(ctx context.Context, r remote.Remote, v remote.Volume, client remote.ClientID) error {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 10*time.Second)
 	defer cancel()
@@ -40,14 +41,14 @@ func Uncreate(ctx context.Context, r remote.Remote, v remote.Volume, client remo
 	return nil
 }
 
-// mistypedID is a volume's id with a character too few, too many or wrong.
+// mistypedID matches a volume's id in which a character is missing, extra or wrong.
 var mistypedID = regexp.MustCompile(`^4[0-9A-Za-z]{23,27}$`)
 
-// Explain adds to the error of a lookup where it looked, and what to do.
+// Explain adds the remote's URL, and advice for the user, to an error from LookUp.
 func Explain(err error, idOrName, url string) error {
 	switch {
 	case !errors.Is(err, graft.ErrNotFound) || !strings.Contains(err.Error(), "no volume"):
-		// What is missing may be the bucket, for which the advice would be wrong.
+		// A missing bucket is also ErrNotFound, and the advice would be wrong for that.
 		return err
 	case remote.ShapedLikeID(idOrName) || mistypedID.MatchString(idOrName):
 		return fmt.Errorf("%s: %w; `graft list` shows the volumes", url, err)

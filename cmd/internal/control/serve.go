@@ -15,20 +15,21 @@ import (
 	"graft/cmd/internal/datadir"
 )
 
-// Listen opens dir's socket. The caller holds the directory's lock, and has a
-// umask that keeps others out.
+// Listen creates dir's socket. The caller must hold the directory's lock. Its umask
+// must keep other users out, because the socket's mode is set only afterwards.
 func Listen(dir datadir.Dir) (l *net.UnixListener, err error) {
 	if err := Unlisten(dir); err != nil {
 		return nil, err
 	}
-	err = atSocket(dir, func(addr *net.UnixAddr) error {
+	err = withSocketAddr(dir, func(addr *net.UnixAddr) error {
 		l, err = net.ListenUnix("unix", addr)
 		return err
 	})
 	if err != nil {
 		return nil, err
 	}
-	// The address may name a descriptor that is closed by now.
+	// The address may refer to a descriptor that withSocketAddr has closed, so unlinking
+	// it could remove another file.
 	l.SetUnlinkOnClose(false)
 	return l, os.Chmod(dir.Path(socketName), 0o600)
 }
@@ -41,13 +42,13 @@ func Unlisten(dir datadir.Dir) error {
 	return nil
 }
 
-// Refuse tells the command that spawned a daemon why it cannot start.
+// Refuse tells the command that spawned this daemon why the daemon cannot start.
 func Refuse(socket *net.UnixConn, cause error) {
 	_ = json.NewEncoder(socket).Encode(greeting{Protocol: protocol, Error: toWire(cause)})
 }
 
-// Farewell answers a command's next call in advance, so that it can tell a
-// daemon that was stopped from one that crashed.
+// Farewell sends ErrStopping as the reply to a command's next call, before that call
+// is made. The command can then tell a daemon that was stopped from one that crashed.
 func Farewell(socket *net.UnixConn) {
 	_ = socket.SetWriteDeadline(time.Now().Add(time.Second))
 	_ = json.NewEncoder(socket).Encode(reply{Error: toWire(ErrStopping)})
@@ -56,7 +57,7 @@ func Farewell(socket *net.UnixConn) {
 // Handlers are the methods that a daemon serves, by name.
 type Handlers map[string]func(context.Context, *Session, json.RawMessage) (json.RawMessage, error)
 
-// Handle makes serve the method's implementation.
+// Handle adds serve to h as the implementation of the method.
 func (m Method[Request, Response]) Handle(h Handlers, serve func(context.Context, *Session, Request) (Response, error)) {
 	h[string(m)] = func(ctx context.Context, s *Session, body json.RawMessage) (json.RawMessage, error) {
 		var req Request
@@ -71,17 +72,21 @@ func (m Method[Request, Response]) Handle(h Handlers, serve func(context.Context
 	}
 }
 
+// progressInterval is the shortest time between two progress reports.
+const progressInterval = 100 * time.Millisecond
+
 // A Session is the daemon's end of a connection.
 type Session struct {
 	socket   *net.UnixConn
 	onHangUp []func()
 
-	// mu guards writing to the socket, and reported.
-	mu       sync.Mutex
-	reported time.Time
+	// mu guards writes to the socket, and lastProgress.
+	mu           sync.Mutex
+	lastProgress time.Time
 }
 
-// Serve answers a command until it hangs up. It leaves the socket open.
+// Serve sends the greeting, and answers calls until the command closes the connection
+// or sends a line that is no request. The caller closes the socket.
 func Serve(ctx context.Context, socket *net.UnixConn, handlers Handlers) {
 	s := &Session{socket: socket}
 	if json.NewEncoder(socket).Encode(greeting{Protocol: protocol, Revision: revision, PID: os.Getpid()}) != nil {
@@ -92,6 +97,8 @@ func Serve(ctx context.Context, socket *net.UnixConn, handlers Handlers) {
 	for in := json.NewDecoder(socket); ; {
 		var req request
 		err := in.Decode(&req)
+		// Whatever arrives ends the call in progress: a Cancel, the end of the
+		// connection, or another request.
 		cancel()
 		calls.Wait()
 		if err != nil {
@@ -129,7 +136,8 @@ func (s *Session) send(r reply) {
 	_ = json.NewEncoder(s.socket).Encode(r)
 }
 
-// OnHangUp runs f once the command has gone.
+// OnHangUp has Serve call f after the connection has ended and the last call has
+// returned.
 func (s *Session) OnHangUp(f func()) { s.onHangUp = append(s.onHangUp, f) }
 
 // Warnf shows the user a warning.
@@ -137,17 +145,20 @@ func (s *Session) Warnf(format string, args ...any) {
 	s.send(reply{Warning: fmt.Sprintf(format, args...)})
 }
 
-// Progress is a remote.Progress that reaches the command's bar. It never waits:
-// a command that was suspended must not hold up a volume.
+// Progress is a remote.Progress that moves the command's progress bar. It never
+// blocks, because a suspended command that does not read its socket must not stall a
+// volume. It drops reports that come too fast, or while a write is under way.
 func (s *Session) Progress(done, total int64) {
 	if !s.mu.TryLock() {
 		return
 	}
-	if time.Since(s.reported) < 100*time.Millisecond {
+	if time.Since(s.lastProgress) < progressInterval {
 		s.mu.Unlock()
 		return
 	}
-	s.reported = time.Now()
+	s.lastProgress = time.Now()
+	// The goroutine takes over the lock, so the report is written before the call's
+	// final reply, and cannot be mistaken for progress of the next call.
 	go func() {
 		defer s.mu.Unlock()
 		_ = json.NewEncoder(s.socket).Encode(reply{Progress: &[2]int64{done, total}})

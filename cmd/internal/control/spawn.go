@@ -14,9 +14,9 @@ import (
 	"graft/cmd/internal/datadir"
 )
 
-// A spawned daemon is handed the directory's lock, so that two commands that
-// race start one daemon, and its first connection, so that it can say why it
-// failed to start.
+// A spawned daemon inherits two descriptors. The first is the directory's lock, so
+// that two racing commands start only one daemon. The second is a connection to the
+// command, on which the daemon can report why it failed to start.
 const (
 	lockFD = 3 + iota
 	socketFD
@@ -25,8 +25,8 @@ const (
 // SpawnedFlag tells `graft daemon` to call Inherit.
 const SpawnedFlag = "spawned"
 
-// spawn starts a daemon that shares nothing with the caller's terminal,
-// directory or environment. It closes lock.
+// spawn starts a daemon that does not share the caller's terminal, working directory
+// or environment. It closes lock.
 func spawn(dir datadir.Dir, lock *os.File) (*net.UnixConn, error) {
 	defer lock.Close()
 	if err := dir.CheckOwner(); err != nil {
@@ -42,8 +42,8 @@ func spawn(dir datadir.Dir, lock *os.File) (*net.UnixConn, error) {
 	}
 	syscall.CloseOnExec(pair[0])
 	syscall.CloseOnExec(pair[1])
-	theirs := os.NewFile(uintptr(pair[1]), "control")
-	defer theirs.Close()
+	daemonEnd := os.NewFile(uintptr(pair[1]), "control")
+	defer daemonEnd.Close()
 	socket, err := unixConn(pair[0])
 	if err != nil {
 		return nil, err
@@ -51,7 +51,7 @@ func spawn(dir datadir.Dir, lock *os.File) (*net.UnixConn, error) {
 	cmd := exec.Command(self, "--data-dir", string(dir), "daemon", "--"+SpawnedFlag)
 	cmd.Dir = "/"
 	cmd.Env = cleanEnvironment()
-	cmd.ExtraFiles = []*os.File{lock, theirs}
+	cmd.ExtraFiles = []*os.File{lock, daemonEnd}
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	if err := cmd.Start(); err != nil {
 		socket.Close()
@@ -61,7 +61,8 @@ func spawn(dir datadir.Dir, lock *os.File) (*net.UnixConn, error) {
 	return socket, nil
 }
 
-// cleanEnvironment has the way to fusermount3, and the Go runtime's knobs.
+// cleanEnvironment returns a PATH that includes fusermount3, and the Go runtime's
+// settings. The caller's other variables may hold secrets.
 func cleanEnvironment() []string {
 	path := "PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
 	if tool, err := exec.LookPath("fusermount3"); err == nil {
@@ -76,10 +77,11 @@ func cleanEnvironment() []string {
 	return env
 }
 
-// Inherit returns what a spawned daemon was handed. It closes all else that
-// came down from the command's caller, who may be waiting for a pipe to end.
+// Inherit returns the lock and the connection that a spawned daemon inherited. It
+// closes all other inherited descriptors, because one may be a pipe whose reader is
+// waiting for the end of the command's output.
 func Inherit() (lock *os.File, first *net.UnixConn, err error) {
-	// The runtime's own descriptors are told apart by their close-on-exec flag.
+	// The runtime's own descriptors have the close-on-exec flag, and inherited ones do not.
 	open, _ := os.ReadDir("/dev/fd")
 	for _, entry := range open {
 		fd, _ := strconv.Atoi(entry.Name())
@@ -94,7 +96,7 @@ func Inherit() (lock *os.File, first *net.UnixConn, err error) {
 	return os.NewFile(lockFD, "daemon.lock"), first, nil
 }
 
-// unixConn takes over fd.
+// unixConn makes a connection from fd, and closes fd.
 func unixConn(fd int) (*net.UnixConn, error) {
 	f := os.NewFile(uintptr(fd), "control")
 	defer f.Close()

@@ -1,9 +1,13 @@
 // Package control is the protocol between a command and its daemon: lines of
 // JSON on a Unix socket that only its owner can open.
 //
-// The daemon speaks first, and does not exit by itself while a connection that
-// it has greeted is open. A command sends nothing before that greeting, so no
-// request is lost to a daemon that is just leaving. Calls run one at a time.
+// The daemon sends a greeting first. From then on, it does not exit for being idle
+// until that connection closes. A command sends nothing before the greeting, so it
+// never sends a request to a daemon that is about to exit. The calls of one
+// connection run one at a time.
+//
+// The package also starts and stops the daemon, and holds the few checks and messages
+// that the command and the daemon must share.
 package control
 
 import (
@@ -25,7 +29,7 @@ import (
 const protocol = 1
 
 // revision changes when requests or replies gain fields that an older daemon
-// would pass over in silence.
+// would silently ignore.
 const revision = 1
 
 type greeting struct {
@@ -39,11 +43,12 @@ type greeting struct {
 type request struct {
 	Method string          `json:",omitempty"`
 	Body   json.RawMessage `json:",omitempty"`
-	// Cancel gives up the call in flight, which still gets its reply.
+	// Cancel cancels the call in progress. That call still gets its reply.
 	Cancel bool `json:",omitempty"`
 }
 
-// A reply with Progress or a Warning is followed by another.
+// A call gets any number of replies with Progress or a Warning, and then a final reply
+// with a Body or an Error.
 type reply struct {
 	Progress *[2]int64       `json:",omitempty"`
 	Warning  string          `json:",omitempty"`
@@ -51,16 +56,19 @@ type reply struct {
 	Error    *wireError      `json:",omitempty"`
 }
 
-// ErrStopping is a call that ended because the daemon was told to stop.
+// ErrStopping means that a call ended because the daemon was told to stop.
 var ErrStopping = errors.New("the daemon was stopped")
 
-var kinds = []error{
+// errorKinds are the errors that errors.Is still recognizes after an error has crossed
+// the socket. Their texts are part of the protocol.
+var errorKinds = []error{
 	ErrStopping, context.Canceled,
 	graft.ErrInvalid, graft.ErrNotFound, graft.ErrExists, graft.ErrDeleted, graft.ErrConflict, graft.ErrDiverged,
 	graft.ErrGone, graft.ErrDenied, graft.ErrUnavailable, graft.ErrDamaged, graft.ErrUnsupported, graft.ErrTooLarge,
 }
 
-// A wireError keeps an error's text, and its kinds by their texts.
+// A wireError is an error as it is sent: its text, and the text of each of the
+// errorKinds that it wraps.
 type wireError struct {
 	Text  string
 	Kinds []string
@@ -71,7 +79,7 @@ func toWire(err error) *wireError {
 		return nil
 	}
 	w := &wireError{Text: err.Error()}
-	for _, kind := range kinds {
+	for _, kind := range errorKinds {
 		if errors.Is(err, kind) {
 			w.Kinds = append(w.Kinds, kind.Error())
 		}
@@ -85,9 +93,9 @@ func (w *wireError) Is(target error) bool { return slices.Contains(w.Kinds, targ
 
 const socketName = "daemon.sock"
 
-// atSocket calls use with the address of dir's socket. An address holds about
-// a hundred bytes, so a long one goes by way of a descriptor of the directory.
-func atSocket(dir datadir.Dir, use func(*net.UnixAddr) error) error {
+// withSocketAddr calls use with the address of dir's socket. A socket address is limited
+// to about 100 bytes, so a longer path is replaced by one through /proc/self/fd.
+func withSocketAddr(dir datadir.Dir, use func(*net.UnixAddr) error) error {
 	path := dir.Path(socketName)
 	if len(path) > 100 && runtime.GOOS == "linux" {
 		f, err := os.Open(string(dir))
