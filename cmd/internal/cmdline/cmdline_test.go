@@ -22,8 +22,8 @@ func testApp() *cli.App {
 	}
 }
 
-// checkRewrites takes words apart at spaces, and shows the result with commas.
-// A result that starts with ! is a part of a usage error.
+// checkRewrites splits each key of cases at spaces, and passes the words to rewrite. The
+// value is the wanted result joined by commas, or "!" and a part of the wanted usage error.
 func checkRewrites(t *testing.T, rewrite func([]string) ([]string, error), cases map[string]string) {
 	t.Helper()
 	for typed, want := range cases {

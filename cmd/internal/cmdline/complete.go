@@ -22,29 +22,29 @@ func CompletionScript(shell string) (string, error) {
 	return string(script), nil
 }
 
-// Complete returns what the last of the words may become. Where it returns
-// nothing, the shell offers files.
+// Complete returns the completions of the last word. If it returns none, the shell
+// offers file names.
 func Complete(app *cli.App, words []string, volumes func() []string) []string {
-	l := newLine(app)
-	if len(words) == 0 || l.scan(words[:len(words)-1]) != nil || l.dashes >= 0 {
+	l := newCommandLine(app)
+	if len(words) == 0 || l.scan(words[:len(words)-1]) != nil || l.argsBeforeDashes >= 0 {
 		return nil
 	}
 	last := words[len(words)-1]
-	wanted := strings.Fields(l.verb().ArgsUsage)
-	var offers []string
+	wanted := strings.Fields(l.command().ArgsUsage)
+	var candidates []string
 	switch {
 	case strings.HasPrefix(last, "-"):
-		for _, name := range append(flagNames(l.verb().Flags, app.Flags), "help") {
-			offers = append(offers, "--"+name)
+		for _, name := range append(flagNames(l.command().Flags, app.Flags), "help") {
+			candidates = append(candidates, "--"+name)
 		}
-	case len(l.verb().Subcommands) > 0:
-		offers = verbNames(l.verb().Subcommands)
+	case len(l.command().Subcommands) > 0:
+		candidates = commandNames(l.command().Subcommands)
 	case len(l.args) >= len(wanted):
 	case strings.Contains(wanted[len(l.args)], "VOLUME"):
-		offers = volumes()
+		candidates = volumes()
 	case wanted[len(l.args)] == "SHELL":
-		offers = slices.Clone(shells)
+		candidates = slices.Clone(shells)
 	}
-	slices.Sort(offers)
-	return slices.DeleteFunc(slices.Compact(offers), func(offer string) bool { return !strings.HasPrefix(offer, last) })
+	slices.Sort(candidates)
+	return slices.DeleteFunc(slices.Compact(candidates), func(candidate string) bool { return !strings.HasPrefix(candidate, last) })
 }

@@ -30,18 +30,18 @@ func Manual(w io.Writer, app *cli.App, version string) error {
 	page.WriteString(".SH GLOBAL FLAGS\n")
 	writeFlags(&page, app.VisibleFlags())
 	page.WriteString(".SH COMMANDS\n")
-	prepare(app.Commands)
+	configureCommands(app.Commands)
 	writeVerbs(&page, app.Name, app.VisibleCommands())
 	_, err := io.WriteString(w, page.String()+manualEnd)
 	return err
 }
 
-func writeVerbs(page *strings.Builder, path string, verbs []*cli.Command) {
-	for _, verb := range verbs {
-		fmt.Fprintf(page, ".SS %s\n", roff(path+" "+verb.Name+" "+verb.ArgsUsage))
-		writeProse(page, strings.ToUpper(verb.Usage[:1])+verb.Usage[1:]+".\n\n"+verb.Description)
-		writeFlags(page, verb.VisibleFlags())
-		writeVerbs(page, path+" "+verb.Name, verb.VisibleCommands())
+func writeVerbs(page *strings.Builder, path string, commands []*cli.Command) {
+	for _, command := range commands {
+		fmt.Fprintf(page, ".SS %s\n", roff(path+" "+command.Name+" "+command.ArgsUsage))
+		writeProse(page, strings.ToUpper(command.Usage[:1])+command.Usage[1:]+".\n\n"+command.Description)
+		writeFlags(page, command.VisibleFlags())
+		writeVerbs(page, path+" "+command.Name, command.VisibleCommands())
 	}
 }
 

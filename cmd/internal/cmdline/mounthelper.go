@@ -11,7 +11,8 @@ var (
 		"remote", "data-dir", "token-file", "cache-size", "create", "name", "read-only", "at", "sync",
 		"durability", "push-interval", "poll", "uid", "gid", "mode", "allow-other", "noexec", "no-passthrough",
 	}
-	// genericOptions concern mount(8) or systemd, or hold for every Graft mount.
+	// genericOptions are ignored. They are meant for mount(8) or systemd, or they ask
+	// for what every Graft mount does anyway.
 	genericOptions = []string{
 		"defaults", "rw", "auto", "noauto", "nofail", "_netdev", "user", "users", "nouser", "owner", "group", "comment",
 		"nosuid", "nodev", "exec", "async", "atime", "noatime", "relatime", "nodiratime",
@@ -22,14 +23,16 @@ var (
 //
 //	VOLUME PATH [-sfnv] [-o OPTIONS] [-t TYPE]
 //
-// into those of graft mount, with one more flag. It returns none for a dry run.
-func FromMountHelper(args []string, flag string) ([]string, error) {
+// into a command line of graft mount, to which it adds extraFlag. It returns nil for
+// -f, which is a dry run. With -s, unknown options are ignored.
+func FromMountHelper(args []string, extraFlag string) ([]string, error) {
 	var operands, options []string
 	var switches string
 	for i := 0; i < len(args); i++ {
 		switch arg := args[i]; {
 		case (arg == "-o" || arg == "-t") && i+1 < len(args):
-			if i++; arg == "-o" {
+			i++
+			if arg == "-o" {
 				options = append(options, strings.Split(args[i], ",")...)
 			}
 		case strings.HasPrefix(arg, "-"):
@@ -41,7 +44,7 @@ func FromMountHelper(args []string, flag string) ([]string, error) {
 	if len(operands) != 2 || strings.Trim(switches, "sfnv") != "" {
 		return nil, Usagef("usage: mount -t graft VOLUME PATH [-o remote=URL,...]")
 	}
-	words := []string{"graft", "mount", "--" + flag}
+	words := []string{"graft", "mount", "--" + extraFlag}
 	for _, option := range options {
 		key, _, hasValue := strings.Cut(option, "=")
 		name := strings.ReplaceAll(key, "_", "-")

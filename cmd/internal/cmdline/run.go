@@ -8,7 +8,7 @@ import (
 	"github.com/urfave/cli/v2"
 )
 
-const verbHelp = `{{.HelpName}}: {{.Usage}}
+const commandHelp = `{{.HelpName}}: {{.Usage}}
 
 Usage:
    {{.HelpName}}{{if .VisibleFlags}} [flags]{{end}}{{if .ArgsUsage}} {{.ArgsUsage}}{{end}}{{if .VisibleCommands}} [COMMAND]{{end}}
@@ -19,7 +19,7 @@ Commands:{{range .VisibleCommands}}
    {{join .Names ", "}}{{"\t"}}{{.Usage}}{{end}}
 {{end}}
 Flags:{{range .VisibleFlags}}
-   {{fold .}}{{end}}
+   {{wrapFlagHelp .}}{{end}}
 
 The global flags are listed by graft --help.
 `
@@ -35,26 +35,27 @@ Usage:
 {{end}}   {{printf "%-17s" (join .Names ", ")}}{{.Usage}}
 {{end}}
 Global flags:{{range .VisibleFlags}}
-   {{fold .}}{{end}}
+   {{wrapFlagHelp .}}{{end}}
 
 Each command has an example in graft COMMAND --help.
 `
 
-// Run runs the command that words name. All that is wrong with the words
-// themselves is a *UsageError, and nothing is printed for it.
+// Run runs the command that words name. If the command line is wrong, Run prints
+// nothing and returns a *UsageError.
 func Run(ctx context.Context, app *cli.App, words []string) error {
 	app.HideHelpCommand = true
 	cli.AppHelpTemplate = appHelp
-	cli.CommandHelpTemplate, cli.SubcommandHelpTemplate = verbHelp, verbHelp
+	cli.CommandHelpTemplate = commandHelp
+	cli.SubcommandHelpTemplate = commandHelp
 	cli.HelpPrinter = func(w io.Writer, template string, data any) {
-		cli.HelpPrinterCustom(w, template, data, map[string]any{"fold": fold})
+		cli.HelpPrinterCustom(w, template, data, map[string]any{"wrapFlagHelp": wrapFlagHelp})
 	}
-	app.OnUsageError = badValue
+	app.OnUsageError = badFlagValue
 	app.ExitErrHandler = func(*cli.Context, error) {}
 	if app.Action == nil {
-		app.Action = missingVerb
+		app.Action = missingCommand
 	}
-	prepare(app.Commands)
+	configureCommands(app.Commands)
 	words, err := arrange(app, words)
 	if err != nil {
 		return err
@@ -62,41 +63,46 @@ func Run(ctx context.Context, app *cli.App, words []string) error {
 	return app.RunContext(ctx, words)
 }
 
-// fold breaks a flag's help so that it fits 80 columns beside the longest name.
-func fold(f cli.Flag) string {
+// wrapFlagHelp wraps a flag's help so that it fits in 80 columns beside the longest
+// flag name.
+func wrapFlagHelp(f cli.Flag) string {
 	const width = 50
 	text, usage, _ := strings.Cut(f.String(), "\t")
-	column, gap := 0, "\t"
+	column := 0
+	separator := "\t"
 	for word := range strings.FieldsSeq(usage) {
 		if column > 0 && column+len(word) > width {
-			column, gap = 0, "\n\t"
+			column = 0
+			separator = "\n\t"
 		}
-		text += gap + word
-		column, gap = column+len(word)+1, " "
+		text += separator + word
+		column += len(word) + 1
+		separator = " "
 	}
 	return text
 }
 
-func prepare(verbs []*cli.Command) {
-	for _, verb := range verbs {
-		verb.HideHelpCommand = true
-		verb.OnUsageError = badValue
-		if verb.Action == nil {
-			verb.Action = missingVerb
+// configureCommands applies the settings that all commands and subcommands share.
+func configureCommands(commands []*cli.Command) {
+	for _, command := range commands {
+		command.HideHelpCommand = true
+		command.OnUsageError = badFlagValue
+		if command.Action == nil {
+			command.Action = missingCommand
 		}
-		for _, f := range verb.Flags {
+		for _, f := range command.Flags {
 			if f, ok := f.(*cli.BoolFlag); ok {
 				f.DisableDefaultText = true
 			}
 		}
-		prepare(verb.Subcommands)
+		configureCommands(command.Subcommands)
 	}
 }
 
-func badValue(_ *cli.Context, err error, _ bool) error {
+func badFlagValue(_ *cli.Context, err error, _ bool) error {
 	return Usagef("%s", strings.Replace(err.Error(), "for flag -", "for --", 1))
 }
 
-func missingVerb(c *cli.Context) error {
+func missingCommand(c *cli.Context) error {
 	return Usagef("a command is missing; see `%s --help`", c.Command.HelpName)
 }

@@ -7,12 +7,15 @@ import (
 	"github.com/xrash/smetrics"
 )
 
-// suggest names the known word that typed is a slip for, if there is one.
+// suggest returns a "did you mean" hint with the known word that is most like typed. It
+// returns "" if no word is similar enough.
 func suggest(typed, prefix string, known []string) string {
-	best, score := "", 0.8
+	best := ""
+	bestScore := 0.8
 	for _, word := range known {
-		if s := smetrics.JaroWinkler(typed, word, 0.7, 4); s > score {
-			best, score = word, s
+		if score := smetrics.JaroWinkler(typed, word, 0.7, 4); score > bestScore {
+			best = word
+			bestScore = score
 		}
 	}
 	if best == "" {
@@ -21,11 +24,11 @@ func suggest(typed, prefix string, known []string) string {
 	return " (did you mean " + prefix + best + "?)"
 }
 
-func verbNames(verbs []*cli.Command) []string {
+func commandNames(commands []*cli.Command) []string {
 	var names []string
-	for _, verb := range verbs {
-		if !verb.Hidden {
-			names = append(names, verb.Names()...)
+	for _, command := range commands {
+		if !command.Hidden {
+			names = append(names, command.Names()...)
 		}
 	}
 	return names

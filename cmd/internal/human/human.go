@@ -1,5 +1,5 @@
-// Package human reads sizes, durations and points in history as people type
-// them.
+// Package human parses the values that users type: sizes, durations, points in history,
+// owners and modes. It also formats sizes and counts.
 package human
 
 import (
@@ -21,7 +21,7 @@ var (
 
 // ParseSize returns a number of bytes. G and GB are 10⁹ of them, GiB 2³⁰.
 func ParseSize(text string) (int64, error) {
-	// A comma is a decimal point to some and a separator to others.
+	// A comma is refused, because it could be a decimal point or a thousands separator.
 	n, err := humanize.ParseBytes(strings.TrimSpace(text))
 	if err != nil || n > math.MaxInt64 || strings.Contains(text, ",") {
 		return 0, errSize
@@ -29,10 +29,10 @@ func ParseSize(text string) (int64, error) {
 	return int64(n), nil
 }
 
-// Size writes a number of bytes as ParseSize reads it.
+// Size formats a number of bytes in a form that ParseSize accepts.
 func Size(n int64) string { return humanize.IBytes(uint64(max(n, 0))) }
 
-// Count writes n with a noun whose plural takes an s.
+// Count formats n followed by the noun, to which it adds "s" unless n is 1.
 func Count[N int | int64 | uint64](n N, noun string) string {
 	if n != 1 {
 		noun += "s"
@@ -88,7 +88,8 @@ func ParseDuration(text string) (time.Duration, error) {
 		}
 		n, err := strconv.ParseFloat(term[1], 64)
 		unit := durationUnit(strings.ToLower(term[2]))
-		if total += n * float64(unit); err != nil || unit == 0 || total >= math.MaxInt64 {
+		total += n * float64(unit)
+		if err != nil || unit == 0 || total >= math.MaxInt64 {
 			return 0, errDuration
 		}
 		rest = rest[len(term[0]):]

@@ -33,7 +33,7 @@ func ParseGroup(text string) (*uint32, error) {
 	return nil, errors.New("a group is a number, or a name in /etc/group")
 }
 
-// parseID refuses the highest number, which to the kernel means none.
+// parseID refuses the highest number, which the kernel reserves to mean "no id".
 func parseID(text string) (*uint32, bool) {
 	id, err := strconv.ParseUint(text, 10, 32)
 	return new(uint32(id)), err == nil && id != math.MaxUint32

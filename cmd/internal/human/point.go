@@ -14,7 +14,7 @@ var errPoint = errors.New(`a point is an LSN (42), a time ("2026-03-01 14:05") o
 
 var (
 	agePattern = regexp.MustCompile(`(?i)^(.*)ago$`)
-	// namedUTC is a name of UTC at a time's end, perhaps after its offset.
+	// namedUTC matches "UTC" or "GMT" at the end of a time, with an optional zero offset.
 	namedUTC = regexp.MustCompile(`\s*(\+00:?00\s*)?(UTC|GMT)$`)
 
 	timeLayouts = []string{time.DateTime, "2006-01-02T15:04:05", "2006-01-02 15:04", "2006-01-02T15:04", time.DateOnly}
@@ -22,7 +22,7 @@ var (
 )
 
 // ParsePoint reads an LSN, a time or an age. An age counts back from now, and
-// a time without a zone is in now's.
+// a time without a zone is in the zone of now.
 func ParsePoint(text string, now time.Time) (graft.Point, error) {
 	text = strings.TrimSpace(text)
 	if lsn, err := strconv.ParseUint(text, 10, 64); err == nil {
@@ -59,7 +59,8 @@ func parseTime(text string, local *time.Location) (graft.Point, error) {
 			if err != nil || t.IsZero() { // the zero time would stand for the newest commit
 				continue
 			}
-			// `graft log` cuts the fraction off, so a time that it shows covers its second.
+			// `graft log` shows times without the fraction of a second. So that such a time
+			// selects the commit that it was shown for, it means the end of that second.
 			if strings.HasSuffix(layout, ":05") && !strings.ContainsAny(text, ".,") {
 				t = t.Add(time.Second - time.Nanosecond)
 			}

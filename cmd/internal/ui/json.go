@@ -9,7 +9,7 @@ import (
 	"unicode/utf16"
 )
 
-// JSON writes rows as an array, also when there are none.
+// JSON writes rows as a JSON array. If there are no rows, it writes [] and not null.
 func JSON[Row any](w io.Writer, rows []Row) error {
 	var raw, safe strings.Builder
 	encoder := json.NewEncoder(&raw)
@@ -18,7 +18,8 @@ func JSON[Row any](w io.Writer, rows []Row) error {
 	if err := encoder.Encode(append([]Row{}, rows...)); err != nil {
 		return err
 	}
-	// The encoder escapes only the control characters below the space.
+	// The encoder escapes only the control characters below U+0020, but terminals obey
+	// others too.
 	for _, r := range raw.String() {
 		if r == '\n' || unicode.IsGraphic(r) {
 			safe.WriteRune(r)

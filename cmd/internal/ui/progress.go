@@ -12,14 +12,13 @@ import (
 // A Unit is what a bar counts.
 type Unit int
 
-// A bar in Steps shows only the share that is done.
+// A bar in Bytes shows amounts and a speed. A bar in Steps shows a percentage.
 const (
 	Bytes Unit = iota
 	Steps
 )
 
-// A Bar shows long work on a terminal, and nothing in a pipe. It appears with
-// the first report, and leaves nothing behind.
+// A Bar is a progress bar. It appears at the first Report, and only if stderr is a terminal.
 type Bar struct {
 	label string
 	unit  Unit
@@ -36,7 +35,7 @@ func NewBar(label string, unit Unit) *Bar {
 	return &Bar{label: Safe(label), unit: unit, silent: !IsTerminal(os.Stderr) || os.Getenv("TERM") == "dumb"}
 }
 
-// Report moves the bar. A total of zero is not known yet.
+// Report moves the bar. A total of zero means that the total is not known yet.
 func (b *Bar) Report(done, total int64) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -55,7 +54,7 @@ func (b *Bar) Report(done, total int64) {
 	b.bar.SetCurrent(done)
 }
 
-// Close takes the bar off the screen.
+// Close erases the bar. Later reports are ignored.
 func (b *Bar) Close() {
 	b.mu.Lock()
 	defer b.mu.Unlock()

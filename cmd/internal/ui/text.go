@@ -1,5 +1,5 @@
-// Package ui writes for people: messages, tables and progress bars. Names and
-// errors come from remotes and file systems, so all of it passes through Safe.
+// Package ui prints messages, tables and progress bars. Names and errors can come from a
+// remote or a file system and contain control characters, so all text passes through Safe.
 package ui
 
 import (
@@ -15,7 +15,8 @@ import (
 	"golang.org/x/term"
 )
 
-// Safe returns text as one line in which a terminal finds nothing to obey.
+// Safe escapes line breaks, control characters and invalid UTF-8, so that the text is one
+// line and cannot send commands to a terminal.
 func Safe(text string) string {
 	var b strings.Builder
 	for len(text) > 0 {
@@ -32,7 +33,7 @@ func Safe(text string) string {
 	return b.String()
 }
 
-// IsTerminal reports whether a person is looking at f.
+// IsTerminal reports whether f is a terminal.
 func IsTerminal(f *os.File) bool { return term.IsTerminal(int(f.Fd())) }
 
 // Say writes a line to stderr.
@@ -40,7 +41,8 @@ func Say(format string, args ...any) {
 	fmt.Fprintln(os.Stderr, Safe(fmt.Sprintf(format, args...)))
 }
 
-// Note is Say for a confirmation that only a person wants.
+// Note is like Say, but prints only if stderr is a terminal. It is for confirmations
+// that a script does not need.
 func Note(format string, args ...any) {
 	if IsTerminal(os.Stderr) {
 		Say(format, args...)
@@ -50,8 +52,8 @@ func Note(format string, args ...any) {
 // Warn writes a warning to stderr.
 func Warn(format string, args ...any) { Say("warning: "+format, args...) }
 
-// Result writes a command's one line of data to stdout. A script gets it
-// exactly as it is.
+// Result writes a command's one line of data to stdout. The text is escaped only
+// if stdout is a terminal, so that a script gets the exact bytes.
 func Result(text string) error {
 	if IsTerminal(os.Stdout) {
 		text = Safe(text)
@@ -66,7 +68,8 @@ func Table(w io.Writer, rows [][]string) error {
 	for _, row := range rows {
 		cells := make([]string, len(row))
 		for i, cell := range row {
-			if cells[i] = Safe(cell); cell == "" {
+			cells[i] = Safe(cell)
+			if cell == "" {
 				cells[i] = "-"
 			}
 		}

@@ -6,12 +6,12 @@ import (
 	"testing"
 )
 
-const hostile = "a\x1b[2J\r\n\t\x7f\u009b\u202eb"
+const controlCharacters = "a\x1b[2J\r\n\t\x7f\u009b\u202eb"
 
 func TestSafe(t *testing.T) {
 	for text, want := range map[string]string{
 		`plain "ünï" 日本 \ �`: `plain "ünï" 日本 \ �`,
-		hostile:              `a\x1b[2J\r\n\t\x7f\u009b\u202eb`,
+		controlCharacters:    `a\x1b[2J\r\n\t\x7f\u009b\u202eb`,
 		"\x9b1m":             `\x9b1m`,
 	} {
 		if got := Safe(text); got != want {
@@ -20,7 +20,7 @@ func TestSafe(t *testing.T) {
 	}
 }
 
-func TestTableKeepsItsShape(t *testing.T) {
+func TestTableEscapesTabsAndNewlines(t *testing.T) {
 	var out strings.Builder
 	if err := Table(&out, [][]string{{"A", "B"}, {"x\ty\n", ""}}); err != nil {
 		t.Fatal(err)
@@ -30,13 +30,13 @@ func TestTableKeepsItsShape(t *testing.T) {
 	}
 }
 
-func TestJSONIsExactYetHarmless(t *testing.T) {
+func TestJSONEscapesControlCharactersAndRoundTrips(t *testing.T) {
 	var out strings.Builder
-	if err := JSON(&out, []string{hostile}); err != nil {
+	if err := JSON(&out, []string{controlCharacters}); err != nil {
 		t.Fatal(err)
 	}
 	var back []string
-	if err := json.Unmarshal([]byte(out.String()), &back); err != nil || back[0] != hostile {
+	if err := json.Unmarshal([]byte(out.String()), &back); err != nil || back[0] != controlCharacters {
 		t.Errorf("read back %q, %v", back, err)
 	}
 	if flat := strings.ReplaceAll(out.String(), "\n", ""); Safe(flat) != flat {

@@ -8,8 +8,8 @@ import (
 	"time"
 )
 
-// Watch writes what show gives to stdout whenever that changes, until ctx ends.
-// With redraw, each picture takes the place of the last on a terminal.
+// Watch calls show twice a second until ctx ends, and copies its output to stdout
+// whenever that has changed. With redraw, it clears a terminal's screen first.
 func Watch(ctx context.Context, redraw bool, show func(io.Writer) error) error {
 	const clearScreen = "\x1b[H\x1b[2J"
 	var prefix, last string
@@ -17,11 +17,11 @@ func Watch(ctx context.Context, redraw bool, show func(io.Writer) error) error {
 		prefix = clearScreen
 	}
 	for {
-		var picture strings.Builder
-		if err := show(&picture); err != nil && ctx.Err() == nil {
+		var output strings.Builder
+		if err := show(&output); err != nil && ctx.Err() == nil {
 			return err
-		} else if err == nil && picture.String() != last {
-			last = picture.String()
+		} else if err == nil && output.String() != last {
+			last = output.String()
 			if _, err := os.Stdout.WriteString(prefix + last); err != nil {
 				return err
 			}

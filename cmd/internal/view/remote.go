@@ -11,7 +11,7 @@ import (
 	"graft/remote"
 )
 
-// A listRow is an element of `graft list --json`. Its fields are a contract.
+// A listRow is an element of `graft list --json`. Scripts depend on its fields.
 type listRow struct {
 	Volume    graft.VolumeID `json:"volume"`
 	Name      string         `json:"name"`
@@ -38,7 +38,7 @@ func List(w io.Writer, url string, volumes []remote.Listing, asJSON bool) error 
 	return ui.Table(w, table)
 }
 
-// A logRow is an element of `graft log --json`. Its fields are a contract.
+// A logRow is an element of `graft log --json`. Scripts depend on its fields.
 type logRow struct {
 	LSN          graft.LSN       `json:"lsn"`
 	Time         time.Time       `json:"time"`
@@ -48,7 +48,7 @@ type logRow struct {
 	Kind         string          `json:"kind"`
 }
 
-var kinds = map[remote.CommitKind]string{
+var commitKindNames = map[remote.CommitKind]string{
 	remote.KindWrite:   "write",
 	remote.KindImport:  "import",
 	remote.KindRestore: "restore",
@@ -56,14 +56,14 @@ var kinds = map[remote.CommitKind]string{
 	remote.KindDelete:  "delete",
 }
 
-// Log writes commits.
+// Log writes a row for each commit.
 func Log(w io.Writer, commits []remote.Commit, asJSON bool) error {
 	var rows []logRow
 	table := [][]string{{"COMMIT", "TIME", "KIND", "SIZE", "PAGES", "CLIENT"}}
 	for _, c := range commits {
-		rows = append(rows, logRow{c.Snapshot.LSN, c.Time.UTC(), c.Snapshot.Length, c.ChangedPages, c.Client, kinds[c.Kind]})
+		rows = append(rows, logRow{c.Snapshot.LSN, c.Time.UTC(), c.Snapshot.Length, c.ChangedPages, c.Client, commitKindNames[c.Kind]})
 		table = append(table, []string{
-			fmt.Sprint(c.Snapshot.LSN), c.Time.Local().Format(time.DateTime), kinds[c.Kind],
+			fmt.Sprint(c.Snapshot.LSN), c.Time.Local().Format(time.DateTime), commitKindNames[c.Kind],
 			human.Size(c.Snapshot.Length), fmt.Sprint(c.ChangedPages), c.Client.String(),
 		})
 	}
@@ -77,11 +77,13 @@ func Log(w io.Writer, commits []remote.Commit, asJSON bool) error {
 	return ui.Table(w, table)
 }
 
-// Collected writes what a collection did.
+// Collected writes the result of a garbage collection.
 func Collected(w io.Writer, req remote.CollectRequest, res remote.Collected) error {
-	checkpointed, deleted := "checkpointed", "deleted"
+	checkpointed := "checkpointed"
+	deleted := "deleted"
 	if req.DryRun {
-		checkpointed, deleted = "would checkpoint", "would delete"
+		checkpointed = "would checkpoint"
+		deleted = "would delete"
 	}
 	var lines []string
 	if req.Keep != nil {

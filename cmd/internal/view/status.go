@@ -1,4 +1,4 @@
-// Package view lays out what the commands print.
+// Package view formats the tables and reports that commands print.
 package view
 
 import (
@@ -14,7 +14,8 @@ import (
 	"graft/cmd/internal/ui"
 )
 
-// Status writes a row for each volume, and below them what needs attention.
+// Status writes a row for each volume, and below the table, notes on the volumes that
+// need attention.
 func Status(w io.Writer, volumes []control.Status) error {
 	if len(volumes) == 0 {
 		return writeLines(w, "This client has no volume yet: `graft mount --create NAME PATH` makes one.")
@@ -22,8 +23,8 @@ func Status(w io.Writer, volumes []control.Status) error {
 	rows := [][]string{{"VOLUME", "STATE", "COMMIT", "UNPUSHED", "SIZE", "LOCAL", "FILE"}}
 	var lines []string
 	for _, s := range volumes {
-		rows = append(rows, []string{s.Label(), s.State, fmt.Sprint(s.RemoteLSN), unpushed(s), human.Size(s.SizeBytes), human.Size(s.CachedBytes), file(s)})
-		if notes := notes(s); len(notes) > 0 {
+		rows = append(rows, []string{s.Label(), s.State, fmt.Sprint(s.RemoteLSN), unpushedCell(s), human.Size(s.SizeBytes), human.Size(s.CachedBytes), fileCell(s)})
+		if notes := volumeNotes(s); len(notes) > 0 {
 			lines = append(lines, "", s.Label()+":")
 			for _, note := range notes {
 				lines = append(lines, "  "+note)
@@ -33,38 +34,38 @@ func Status(w io.Writer, volumes []control.Status) error {
 	if err := ui.Table(w, rows); err != nil {
 		return err
 	}
-	return writeLines(w, slices.Concat(lines, []string{""}, remotes(volumes))...)
+	return writeLines(w, slices.Concat(lines, []string{""}, remoteLines(volumes))...)
 }
 
-func unpushed(s control.Status) string {
+func unpushedCell(s control.Status) string {
 	if s.UnpushedCommits == 0 {
 		return ""
 	}
 	return fmt.Sprintf("%d (%s)", s.UnpushedCommits, human.Size(s.UnpushedBytes))
 }
 
-func file(s control.Status) string {
-	var marks []string
+func fileCell(s control.Status) string {
+	var attributes []string
 	switch {
 	case s.Fixed:
-		marks = append(marks, "fixed")
+		attributes = append(attributes, "fixed")
 	case s.ReadOnly:
-		marks = append(marks, "read-only")
+		attributes = append(attributes, "read-only")
 	}
 	if s.Sync != control.SyncBoth && !s.Fixed && s.File != "" {
-		marks = append(marks, "sync "+string(s.Sync))
+		attributes = append(attributes, "sync "+string(s.Sync))
 	}
 	if s.Hydrated {
-		marks = append(marks, "hydrated")
+		attributes = append(attributes, "hydrated")
 	}
 	text := cmp.Or(s.File, "not mounted")
-	if len(marks) > 0 {
-		text += " (" + strings.Join(marks, ", ") + ")"
+	if len(attributes) > 0 {
+		text += " (" + strings.Join(attributes, ", ") + ")"
 	}
 	return text
 }
 
-func notes(s control.Status) (notes []string) {
+func volumeNotes(s control.Status) (notes []string) {
 	if s.LastError != "" && s.State != "conflict" {
 		notes = append(notes, s.LastError)
 	}
@@ -89,19 +90,20 @@ func notes(s control.Status) (notes []string) {
 	return append(notes, s.Warnings...)
 }
 
-// remotes has a line for each remote, which names its volumes if there are more.
-func remotes(volumes []control.Status) (lines []string) {
-	var firsts []control.Status
+// remoteLines returns a line for each remote. If there are several remotes, each line
+// also names the volumes of its remote.
+func remoteLines(volumes []control.Status) (lines []string) {
+	var firstOfEachRemote []control.Status
 	labels := map[string][]string{}
 	for _, s := range volumes {
 		if labels[s.Remote] == nil {
-			firsts = append(firsts, s)
+			firstOfEachRemote = append(firstOfEachRemote, s)
 		}
 		labels[s.Remote] = append(labels[s.Remote], s.Label())
 	}
-	for _, s := range firsts {
+	for _, s := range firstOfEachRemote {
 		line := "Remote: " + s.Remote
-		if len(firsts) > 1 {
+		if len(firstOfEachRemote) > 1 {
 			line = fmt.Sprintf("Remote of %s: %s", strings.Join(slices.Compact(labels[s.Remote]), ", "), s.Remote)
 		}
 		lines = append(lines, line)
