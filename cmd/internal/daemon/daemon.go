@@ -1,8 +1,23 @@
-// Package daemon serves all the mounts of one data directory, and pushes what
-// is left when they have ended.
+// Package daemon serves all the mounts of one data directory. After the last
+// mount has ended, it stays until the remaining commits are pushed.
 //
-// It never looks at a path in one of its own mounts, which could hang it past
-// SIGKILL: commands resolve paths, and the daemon compares their text.
+// It connects a command's request to the replica, the mount and the remote. The
+// reads, writes and background pushes of a volume do not pass through it.
+// handlers.go lists the requests. The state is divided among these types:
+//
+//	lifecycle     the commands' connections, the calls in progress, and when to stop
+//	stopRequests  the commands that wait for the outcome of the shutdown
+//	volumeTable   the open volumes, and the claims on them
+//	mountTable    the mount points in use
+//	importer      the imports in progress
+//
+// Each of them has one mutex, as has each volume. None of these mutexes is held
+// while another is taken, so they have no order. A claim (see
+// [volumeTable.claim]) is held for long, and is taken before any of them.
+//
+// The daemon never touches a path inside its own mounts: it could then wait for
+// itself, and not even SIGKILL would end it. So commands resolve paths, and the
+// daemon compares only their text.
 package daemon
 
 import (
@@ -13,10 +28,10 @@ import (
 	"net"
 	"os"
 	"os/signal"
-	"sync"
 	"syscall"
 
-	"graft"
+	"github.com/prometheus/client_golang/prometheus"
+
 	"graft/cmd/internal/control"
 	"graft/cmd/internal/datadir"
 	"graft/internal/objstore/storemetrics"
@@ -25,133 +40,99 @@ import (
 	"graft/replica"
 )
 
-// DefaultCacheSize holds until a command gives another.
+// DefaultCacheSize applies until a command sets another size.
 const DefaultCacheSize = 10 << 30
 
 // Options set up a daemon.
 type Options struct {
 	Dir datadir.Dir
-	// Spawned is a daemon that a command started. It logs to a file and leaves
-	// when idle; any other logs to stderr and stays.
+	// Spawned means that a command started the daemon. Such a daemon logs to a
+	// file and exits when it is idle. Any other logs to stderr and keeps running.
 	Spawned       bool
 	MetricsListen string
 }
 
+// A daemon puts the parts together. Its fields do not change once it has started.
 type daemon struct {
 	Options
 	log      *slog.Logger
-	lock     *os.File
+	dirLock  *os.File
 	store    *replica.Store
-	links    *pool.Pool
 	handlers control.Handlers
-	// ctx ends, with control.ErrStopping, when the daemon begins to stop.
-	ctx    context.Context
-	cancel context.CancelCauseFunc
-	// calls counts the requests in flight. It rises only before ctx ends.
-	calls sync.WaitGroup
-	// changed wakes the watch for idleness.
-	changed chan struct{}
-	// stopped is closed once the outcome of stopping is in the two below it.
-	stopped      chan struct{}
-	stopErr      error
-	stopWarnings []string
-	commands     commands
 
-	// mu guards the fields below, and the ending of ctx. It is never held
-	// while a volume or a mount is called.
-	mu      sync.Mutex
-	volumes map[*replica.Volume]*volume
-	mounts  map[string]*mount
-	// claims has a channel, closed at the end, for each volume that is being
-	// added, mounted, resolved or removed.
-	claims map[graft.VolumeID]chan struct{}
-	// sessions has each greeted connection, true until its command hangs up.
-	// One that outlasts that is closed by the end of the process, which tells
-	// the command that the daemon is gone.
-	sessions map[*net.UnixConn]bool
-	// imports has the import of each session that has begun one.
-	imports map[*control.Session]*staging
-	// greeted counts all sessions ever.
-	greeted uint64
-	// stoppers are closed as the commands that said stop hang up.
-	stoppers []chan struct{}
+	lifecycle    *lifecycle
+	stopRequests *stopRequests
+	programs     *programCounter
+	remotes      *remotes
+	volumes      *volumeTable
+	mounts       *mountTable
+	mounter      *mounter
+	importer     *importer
 }
 
-// Run serves until ctx ends, a command says stop, or a spawned daemon is idle.
-// The process must end when it returns.
+// Run serves until ctx ends, a command asks the daemon to stop, or a spawned
+// daemon is idle. The process must exit when Run returns.
 func Run(ctx context.Context, opts Options) error {
 	syscall.Umask(0o077)
-	// Mounts must outlive whoever reads the log.
+	// The mounts must survive when the reader of the log goes away.
 	signal.Ignore(syscall.SIGPIPE)
-	d := &daemon{
-		Options:  opts,
-		changed:  make(chan struct{}, 1),
-		stopped:  make(chan struct{}),
-		sessions: map[*net.UnixConn]bool{},
-		imports:  map[*control.Session]*staging{},
-		volumes:  map[*replica.Volume]*volume{},
-		mounts:   map[string]*mount{},
-		claims:   map[graft.VolumeID]chan struct{}{},
-	}
-	d.ctx, d.cancel = context.WithCancelCause(context.Background())
-	d.handlers = d.routes()
-	first, err := d.takeOver(ctx)
+	dirLock, spawner, err := lockDataDir(ctx, opts)
 	if err != nil {
 		return err
 	}
-	control.SignLock(d.lock)
+	control.SignLock(dirLock)
+	d := &daemon{Options: opts, dirLock: dirLock}
 	listener, err := d.start()
 	if err != nil {
-		if first != nil {
-			control.Refuse(first, err)
+		if spawner != nil {
+			control.Refuse(spawner, err)
 		}
 		return err
 	}
 	d.log.Info("started", "pid", os.Getpid(), "dir", d.Dir, "client", d.store.Client())
-	if first != nil {
-		d.admit(first)
-		go d.leaveWhenIdle()
+	if spawner != nil {
+		d.startSession(spawner)
+		go d.lifecycle.stopWhenIdle(d.activity)
 	}
-	go d.accept(listener)
+	go d.acceptSessions(listener)
 	notifySystemd("READY=1")
 	select {
 	case <-ctx.Done():
-		d.commands.await(d.ctx, d.log)
-		d.stop()
-	case <-d.ctx.Done():
+		d.programs.await(d.lifecycle.ctx, d.log)
+		d.lifecycle.stop()
+	case <-d.lifecycle.ctx.Done():
 	}
 	listener.Close()
-	return d.leave()
+	warnings, err := d.shutDown()
+	d.stopRequests.answer(warnings, err)
+	d.lifecycle.notifyOpenSessions()
+	return err
 }
 
-// takeOver gets the directory's lock.
-func (d *daemon) takeOver(ctx context.Context) (first *net.UnixConn, err error) {
-	if d.Spawned {
-		d.lock, first, err = control.Inherit()
-		return first, err
+// lockDataDir takes the lock that makes this process the directory's daemon. A
+// spawned daemon inherits the lock, and a connection to the command that spawned it.
+func lockDataDir(ctx context.Context, opts Options) (lock *os.File, spawner *net.UnixConn, err error) {
+	if opts.Spawned {
+		return control.Inherit()
 	}
-	if err := d.Dir.CheckOwner(); err != nil {
-		return nil, err
+	if err := opts.Dir.CheckOwner(); err != nil {
+		return nil, nil, err
 	}
-	other, lock, err := control.DialOrLock(ctx, d.Dir)
+	other, lock, err := control.DialOrLock(ctx, opts.Dir)
 	if other != nil {
 		other.Close()
-		return nil, fmt.Errorf("a daemon (pid %d) already serves %s: end it with `graft daemon stop`", other.PID(), d.Dir)
+		return nil, nil, fmt.Errorf("a daemon (pid %d) already serves %s: end it with `graft daemon stop`", other.PID(), opts.Dir)
 	}
-	d.lock = lock
-	return nil, err
+	return lock, nil, err
 }
 
+// start opens the store and the sockets, and resumes the volumes' background pushes.
 func (d *daemon) start() (listener *net.UnixListener, err error) {
-	// A working directory would keep its file system busy.
+	// Any other working directory would keep its file system from being unmounted.
 	if err := os.Chdir("/"); err != nil {
 		return nil, err
 	}
 	d.log = newLogger(d.Dir, d.Spawned)
-	metrics := newMetrics(d)
-	dialer := dial.Dialer{WrapStore: storemetrics.New(metrics.registry).Wrap}
-	dialer.Server.Logger = d.log
-	d.links = pool.New(dialer.Open, metrics.registry)
 	var metricsListener net.Listener
 	if d.MetricsListen != "" {
 		if metricsListener, err = net.Listen("tcp", d.MetricsListen); err != nil {
@@ -169,21 +150,42 @@ func (d *daemon) start() (listener *net.UnixListener, err error) {
 	if listener, err = control.Listen(d.Dir); err != nil {
 		return nil, errors.Join(fmt.Errorf("control socket: %w", err), d.store.Close())
 	}
-	d.trackStore()
+	registry := prometheus.NewRegistry()
+	d.assemble(registry)
+	d.volumes.loadFromStore()
 	if metricsListener != nil {
 		d.log.Info("serving metrics", "address", metricsListener.Addr().String())
-		go metrics.serve(metricsListener)
+		go d.serveMetrics(metricsListener, registry)
 	}
 	return listener, nil
 }
 
-func (d *daemon) stop() {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	d.cancel(control.ErrStopping)
+// assemble makes the parts, and gives each the others that it needs.
+func (d *daemon) assemble(registry prometheus.Registerer) {
+	dialer := dial.Dialer{WrapStore: storemetrics.New(registry).Wrap}
+	dialer.Server.Logger = d.log
+
+	d.lifecycle = newLifecycle()
+	d.stopRequests = newStopRequests()
+	d.programs = &programCounter{}
+	d.mounts = newMountTable()
+	d.remotes = &remotes{pool: pool.New(dialer.Open, registry), mounts: d.mounts}
+	d.volumes = newVolumeTable(d.store, d.remotes, d.Dir, d.log)
+	d.importer = newImporter(d.volumes, d.remotes, d.lifecycle, d.Dir, d.log)
+	d.mounter = &mounter{
+		volumes:   d.volumes,
+		mounts:    d.mounts,
+		remotes:   d.remotes,
+		lifecycle: d.lifecycle,
+		programs:  d.programs,
+		client:    d.store.Client(),
+		dir:       d.Dir,
+		log:       d.log,
+	}
+	d.handlers = d.newHandlers()
 }
 
-// notifySystemd speaks to the manager of a Type=notify service, if there is one.
+// notifySystemd reports a state to systemd, if the daemon runs as a Type=notify service.
 func notifySystemd(state string) {
 	if path := os.Getenv("NOTIFY_SOCKET"); path != "" {
 		if conn, err := net.Dial("unixgram", path); err == nil {

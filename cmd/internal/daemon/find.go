@@ -16,25 +16,27 @@ type candidate struct {
 }
 
 func (v *volume) candidate() candidate {
-	s, m := v.state()
-	c := candidate{control.Known{Ref: v.ref(), Name: v.Name(), Endpoint: s.endpoint(), Imported: s.Imported}, s.Superseded}
+	s, m := v.settingsAndMount()
+	c := candidate{control.Known{Ref: v.ref(), Name: v.replica.Name(), Endpoint: s.endpoint(), Imported: s.Imported}, s.Superseded}
 	if m != nil {
-		c.Mountpoint, c.File = m.path, m.fs.File()
+		c.Mountpoint = m.path
+		c.File = m.fs.File()
 	} else {
 		c.Abandoned = s.Mountpoint
 	}
 	return c
 }
 
+// known describes the volume to a command.
 func (v *volume) known() control.Known {
 	k := v.candidate().Known
-	k.Unpushed = v.Status().UnpushedCommits
+	k.Unpushed = v.replica.Status().UnpushedCommits
 	return k
 }
 
 func (d *daemon) find(_ context.Context, _ *control.Session, q control.Query) (*control.Known, error) {
 	var all []candidate
-	for _, v := range d.allVolumes() {
+	for _, v := range d.volumes.all() {
 		if c := v.candidate(); q.Imported || !c.Imported {
 			all = append(all, c)
 		}
@@ -43,44 +45,45 @@ func (d *daemon) find(_ context.Context, _ *control.Session, q control.Query) (*
 	if k == nil {
 		return nil, err
 	}
-	if v := d.have(k.Ref); v != nil {
-		k.Unpushed = v.Status().UnpushedCommits
+	if v := d.volumes.lookup(k.Ref); v != nil {
+		k.Unpushed = v.replica.Status().UnpushedCommits
 	}
 	return k, nil
 }
 
-// choose returns the volume that q means, or nil. It never guesses between
-// volumes that fit equally well.
+// choose returns the volume that q means, or nil. If a word is both the name or id
+// of a volume and a path, it means the volume. If several volumes match equally
+// well, choose fails rather than guess.
 func choose(all []candidate, q control.Query) (*control.Known, error) {
-	fits := keep(all, func(c candidate) bool {
+	matches := filter(all, func(c candidate) bool {
 		return q.Word != "" && (c.Name == q.Word && !c.superseded || strings.EqualFold(c.Ref.ID.String(), q.Word))
 	})
-	if len(fits) == 0 {
-		fits = keep(all, func(c candidate) bool {
+	if len(matches) == 0 {
+		matches = filter(all, func(c candidate) bool {
 			return q.Path != "" && (q.Path == c.Mountpoint || q.Path == c.File || q.Path == c.Abandoned)
 		})
-		for i := range fits {
-			fits[i].ByPath = true
+		for i := range matches {
+			matches[i].ByPath = true
 		}
 		q.Mounted = true
 	}
 	mounted := func(c candidate) bool { return c.Mountpoint != "" }
-	fits = prefer(fits, func(c candidate) bool { return !c.Imported })
-	fits = prefer(fits, func(c candidate) bool { return c.Endpoint.URL == q.URL })
+	matches = prefer(matches, func(c candidate) bool { return !c.Imported })
+	matches = prefer(matches, func(c candidate) bool { return c.Endpoint.URL == q.URL })
 	if q.Mounted {
-		fits = prefer(fits, mounted)
+		matches = prefer(matches, mounted)
 	}
-	fits = prefer(fits, func(c candidate) bool { return c.Ref.Past == "" })
-	fits = prefer(fits, mounted)
-	if len(fits) == 0 {
+	matches = prefer(matches, func(c candidate) bool { return c.Ref.Past == "" })
+	matches = prefer(matches, mounted)
+	if len(matches) == 0 {
 		return nil, nil
 	}
-	alike := !slices.ContainsFunc(fits, func(c candidate) bool { return c.Ref.ID != fits[0].Ref.ID })
-	if len(fits) == 1 || alike && !q.Mounted {
-		return &fits[0].Known, nil
+	sameVolume := !slices.ContainsFunc(matches, func(c candidate) bool { return c.Ref.ID != matches[0].Ref.ID })
+	if len(matches) == 1 || sameVolume && !q.Mounted {
+		return &matches[0].Known, nil
 	}
 	var choices []string
-	for _, c := range fits {
+	for _, c := range matches {
 		if mounted(c) {
 			choices = append(choices, c.Mountpoint)
 		} else {
@@ -88,16 +91,16 @@ func choose(all []candidate, q control.Query) (*control.Known, error) {
 		}
 	}
 	slices.Sort(choices)
-	return nil, fmt.Errorf("%s can mean %s: name one of these", fits[0].Label(), strings.Join(choices, " or "))
+	return nil, fmt.Errorf("%s can mean %s: name one of these", matches[0].Label(), strings.Join(choices, " or "))
 }
 
-func keep(all []candidate, fit func(candidate) bool) []candidate {
-	return slices.DeleteFunc(slices.Clone(all), func(c candidate) bool { return !fit(c) })
+func filter(all []candidate, match func(candidate) bool) []candidate {
+	return slices.DeleteFunc(slices.Clone(all), func(c candidate) bool { return !match(c) })
 }
 
-// prefer narrows the candidates, unless none would be left.
-func prefer(all []candidate, fit func(candidate) bool) []candidate {
-	if better := keep(all, fit); len(better) > 0 {
+// prefer returns the candidates that match, or all of them if none does.
+func prefer(all []candidate, match func(candidate) bool) []candidate {
+	if better := filter(all, match); len(better) > 0 {
 		return better
 	}
 	return all

@@ -8,99 +8,74 @@ import (
 	"time"
 
 	"graft/cmd/internal/control"
+	"graft/internal/retry"
 )
 
-func (d *daemon) routes() control.Handlers {
+// newHandlers returns the handler of each method of the control protocol.
+func (d *daemon) newHandlers() control.Handlers {
 	h := control.Handlers{}
 	control.Find.Handle(h, d.find)
 	control.Statuses.Handle(h, d.statuses)
 	control.SetCacheSize.Handle(h, d.setCacheSize)
-	control.Mount.Handle(h, d.mount)
-	control.AwaitUnmount.Handle(h, d.awaitUnmount)
-	control.Unmount.Handle(h, d.unmount)
-	control.Retract.Handle(h, d.retract)
+	control.Mount.Handle(h, d.mounter.mount)
+	control.AwaitUnmount.Handle(h, d.mounter.awaitUnmount)
+	control.Unmount.Handle(h, d.mounter.unmount)
+	control.Retract.Handle(h, d.mounter.retract)
 	control.Push.Handle(h, d.push)
 	control.Pull.Handle(h, d.pull)
 	control.Resolve.Handle(h, d.resolve)
 	control.Replace.Handle(h, d.replace)
-	control.BeginImport.Handle(h, d.beginImport)
-	control.Stage.Handle(h, d.stage)
+	control.BeginImport.Handle(h, d.importer.begin)
+	control.Stage.Handle(h, d.importer.stage)
 	control.Hydrate.Handle(h, d.hydrate)
 	control.Release.Handle(h, d.release)
 	control.Verify.Handle(h, d.verify)
 	control.Forget.Handle(h, d.forget)
 	for name, handler := range h {
-		h[name] = func(ctx context.Context, s *control.Session, body json.RawMessage) (json.RawMessage, error) {
-			if !d.beginCall() {
+		h[name] = func(ctx context.Context, session *control.Session, body json.RawMessage) (json.RawMessage, error) {
+			if !d.lifecycle.beginCall() {
 				return nil, control.ErrStopping
 			}
-			defer d.calls.Done()
-			res, err := handler(ctx, s, body)
+			defer d.lifecycle.endCall()
+			response, err := handler(ctx, session, body)
 			if err != nil && ctx.Err() == nil {
 				d.log.Info("request failed", "method", name, "error", err)
 			}
-			return res, err
+			return response, err
 		}
 	}
-	control.Stop.Handle(h, d.stopOnRequest)
+	// Stop must not count as a call: it waits for the shutdown, which waits for all calls.
+	control.Stop.Handle(h, d.stop)
 	return h
 }
 
-func (d *daemon) beginCall() bool {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if d.ctx.Err() != nil {
-		return false
-	}
-	d.calls.Add(1)
-	return true
-}
-
-func (d *daemon) accept(listener *net.UnixListener) {
-	for {
+func (d *daemon) acceptSessions(listener *net.UnixListener) {
+	for attempt := range retry.Attempts(context.Background(), retry.Backoff{First: time.Second}) {
 		socket, err := listener.AcceptUnix()
 		switch {
 		case errors.Is(err, net.ErrClosed):
 			return
 		case err != nil:
 			d.log.Warn("accept a command", "error", err)
-			time.Sleep(time.Second)
 		default:
-			d.admit(socket)
+			d.startSession(socket)
+			attempt.ResetBackoff()
 		}
 	}
 }
 
-// admit greets a command, unless the daemon is leaving. Then the command has
-// sent nothing yet, and starts the next daemon.
-func (d *daemon) admit(socket *net.UnixConn) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if d.ctx.Err() != nil {
+// startSession serves a command in the background. If the daemon is stopping, it
+// hangs up before the greeting. The command has then sent no request yet, and
+// starts a new daemon.
+func (d *daemon) startSession(socket *net.UnixConn) {
+	if !d.lifecycle.beginSession(socket) {
 		socket.Close()
 		return
 	}
-	d.sessions[socket] = true
-	d.greeted++
 	go func() {
-		control.Serve(d.ctx, socket, d.handlers)
-		d.dismiss(socket)
+		control.Serve(d.lifecycle.ctx, socket, d.handlers)
+		d.lifecycle.endSession(socket, d.activity)
 	}()
-}
-
-func (d *daemon) dismiss(socket *net.UnixConn) {
-	d.mu.Lock()
-	d.sessions[socket] = false
-	d.mu.Unlock()
-	d.leaveIfIdle()
-	d.poke()
-
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if d.ctx.Err() == nil {
-		delete(d.sessions, socket)
-		socket.Close()
-	}
 }
 
 func (d *daemon) setCacheSize(_ context.Context, _ *control.Session, size int64) (control.None, error) {

@@ -8,7 +8,7 @@ import (
 	"graft/cmd/internal/human"
 )
 
-// serveHealth answers as `graft status --check` would exit.
+// serveHealth answers 200 if `graft status --check` would succeed, and 503 if not.
 func (d *daemon) serveHealth(w http.ResponseWriter, r *http.Request) {
 	maxLag := control.DefaultMaxLag
 	if query := r.URL.Query(); query.Has("max-lag") {
@@ -18,11 +18,11 @@ func (d *daemon) serveHealth(w http.ResponseWriter, r *http.Request) {
 			return
 		}
 	}
-	if !d.beginCall() {
+	if !d.lifecycle.beginCall() {
 		http.Error(w, control.ErrStopping.Error(), http.StatusServiceUnavailable)
 		return
 	}
-	defer d.calls.Done()
+	defer d.lifecycle.endCall()
 	rows, err := d.statuses(r.Context(), nil, nil)
 	if err == nil {
 		err = control.Check(rows, maxLag)

@@ -8,83 +8,62 @@ import (
 	"graft"
 	"graft/cmd/internal/control"
 	"graft/remote/pool"
-	"graft/replica"
 )
 
-// A copy that only caches an import must change nothing else. So it is dropped
-// wherever it would stand in a command's way.
+// An import cache is a local copy that exists only because `graft import` kept its
+// pages there (settings.Imported). The user never asked for it, so it must not
+// change what any command does. It is dropped wherever it would.
 
-// addForImport keeps no credentials: the command's are for this import alone.
-func (d *daemon) addForImport(ctx context.Context, req control.ImportRequest) (*volume, error) {
-	l, err := d.link(req.Endpoint)
-	if err != nil {
-		return nil, err
-	}
-	defer l.Release()
-	kept := settings{Sync: control.SyncOff, Imported: true}
-	kept.setEndpoint(control.Endpoint{URL: req.Endpoint.URL}, d.Dir)
-	return d.add(pool.Redirect(ctx, l), replica.Spec{Volume: req.Volume}, kept, "")
+// mayShareHistory reports false only if r is known to lack the volume's commits.
+func (v *volume) mayShareHistory(ctx context.Context, r *pool.Remote) bool {
+	return !isMissingOrDiverged(v.replica.Continues(ctx, r))
 }
 
-func (d *daemon) importsInto(v *volume) bool {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	for _, im := range d.imports {
-		if im.volume == v {
-			return true
-		}
-	}
-	return false
-}
-
-// continuesIn reports false if the remote is known to have another history.
-func (v *volume) continuesIn(ctx context.Context, l *pool.Remote) bool {
-	err := v.Continues(ctx, l)
-	return !absent(err) && !errors.Is(err, graft.ErrDiverged)
-}
-
-// checkImport fails, and leaves the copy rejected, if the remote has lost the import.
-func (d *daemon) checkImport(ctx context.Context, v *volume, e control.Endpoint) error {
-	err := d.borrow(ctx, v, e, v.Confirm)
+// checkImport fails if the remote has lost the imported commit. The volume is
+// then in the state "rejected".
+func (v *volume) checkImport(ctx context.Context, endpoint control.Endpoint) error {
+	err := v.withEndpoint(ctx, endpoint, v.replica.Confirm)
 	if errors.Is(err, graft.ErrDiverged) {
-		// The error loses its kind, as there is nothing to resolve.
+		// The error is not wrapped, because `graft resolve` has nothing to do here.
 		return fmt.Errorf("%s; import the file again", err.Error())
 	}
 	return err
 }
 
-func (d *daemon) dropImportUnless(ctx context.Context, id graft.VolumeID, useful func(*volume) bool) {
-	v := d.have(control.Ref{ID: id})
-	if v == nil {
+// dropImportCacheUnless removes the volume's local copy if that is an unused
+// import cache, and keep reports false for it.
+func (t *volumeTable) dropImportCacheUnless(ctx context.Context, id graft.VolumeID, keep func(*volume) bool) {
+	v := t.lookup(control.Ref{ID: id})
+	if v == nil || !v.currentSettings().Imported || keep(v) {
 		return
 	}
-	if s, _ := v.state(); s.Imported && !useful(v) {
-		if _, err := d.removeIfUnused(ctx, v.ref()); err != nil {
-			d.log.Warn("drop the copy of an import", "volume", id, "error", err)
-		}
+	if _, err := t.removeIfUnused(ctx, v.ref()); err != nil {
+		t.log.Warn("drop the copy of an import", "volume", id, "error", err)
 	}
 }
 
-// dropImportUnlessIn keeps only a copy that is of that very remote.
-func (d *daemon) dropImportUnlessIn(ctx context.Context, id graft.VolumeID, e control.Endpoint) error {
-	l, err := d.link(e)
+// dropForeignImportCache removes the volume's import cache if that has another URL
+// than the endpoint, or another history than the endpoint's remote.
+func (t *volumeTable) dropForeignImportCache(ctx context.Context, id graft.VolumeID, endpoint control.Endpoint) error {
+	r, err := t.remotes.get(endpoint)
 	if err != nil {
 		return err
 	}
-	defer l.Release()
-	d.dropImportUnless(ctx, id, func(v *volume) bool {
-		s, _ := v.state()
-		return s.Remote == e.URL && v.continuesIn(ctx, l)
+	defer r.Release()
+	t.dropImportCacheUnless(ctx, id, func(v *volume) bool {
+		return v.currentSettings().Remote == endpoint.URL && v.mayShareHistory(ctx, r)
 	})
 	return nil
 }
 
-// dropEarlierImports removes the copies of volumes that have lost their name to v.
-func (d *daemon) dropEarlierImports(ctx context.Context, v *volume) {
-	own, _ := v.state()
-	for _, other := range d.allVolumes() {
-		if s, _ := other.state(); other != v && s.Remote == own.Remote && v.Name() != "" && other.Name() == v.Name() {
-			d.dropImportUnless(ctx, other.ID(), func(*volume) bool { return false })
+// dropSupersededImportCaches removes the import caches of the volumes that had v's
+// name in the same remote before v did.
+func (t *volumeTable) dropSupersededImportCaches(ctx context.Context, v *volume) {
+	url := v.currentSettings().Remote
+	name := v.replica.Name()
+	for _, other := range t.all() {
+		if other != v && other.currentSettings().Remote == url && name != "" && other.replica.Name() == name {
+			t.dropImportCacheUnless(ctx, other.id(), func(*volume) bool { return false })
 		}
 	}
 }

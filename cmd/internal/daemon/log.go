@@ -11,25 +11,26 @@ import (
 	"graft/cmd/internal/datadir"
 )
 
-// maxLog is the size of the log, and of the one before it that is kept.
-const maxLog = 4 << 20
+// maxLogSize is the size at which the log is rotated.
+const maxLogSize = 4 << 20
 
 func newLogger(dir datadir.Dir, toFile bool) *slog.Logger {
 	var out io.Writer = os.Stderr
 	if toFile {
 		// A panic is written to stderr, and belongs in the log.
-		out = &logFile{path: dir.Log(), limit: maxLog, opened: func(f *os.File) { _ = unix.Dup2(int(f.Fd()), unix.Stderr) }}
+		out = &logFile{path: dir.Log(), limit: maxLogSize, onOpen: func(f *os.File) { _ = unix.Dup2(int(f.Fd()), unix.Stderr) }}
 	}
 	log := slog.New(slog.NewTextHandler(out, nil))
 	slog.SetDefault(log)
 	return log
 }
 
-// A logFile is moved aside when it is full, over the one before.
+// A logFile rotates itself: when it is full, it is renamed to PATH.1, which
+// replaces the previous file of that name.
 type logFile struct {
 	path   string
 	limit  int64
-	opened func(*os.File)
+	onOpen func(*os.File)
 
 	// mu guards the fields below.
 	mu   sync.Mutex
@@ -58,14 +59,16 @@ func (l *logFile) Write(line []byte) (int, error) {
 	return n, err
 }
 
-func (l *logFile) openLocked() (err error) {
+func (l *logFile) openLocked() error {
 	if l.file != nil {
 		return nil
 	}
-	if l.file, err = os.OpenFile(l.path, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600); err != nil {
+	file, err := os.OpenFile(l.path, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
+	if err != nil {
 		return err
 	}
-	l.opened(l.file)
+	l.file = file
+	l.onOpen(l.file)
 	l.size, err = l.file.Seek(0, io.SeekEnd)
 	return err
 }

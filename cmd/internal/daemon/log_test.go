@@ -10,7 +10,7 @@ import (
 func TestLogIsBoundedAcrossDaemons(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "log")
 	for first := 0; first < 9; first += 3 {
-		log := &logFile{path: path, limit: 8, opened: func(*os.File) {}}
+		log := &logFile{path: path, limit: 8, onOpen: func(*os.File) {}}
 		for line := first; line < first+3; line++ {
 			if _, err := fmt.Fprintln(log, line); err != nil {
 				t.Fatal(err)

@@ -5,215 +5,188 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"log/slog"
 	"os"
-	"sync"
 	"time"
 
 	"graft/cmd/internal/control"
 	"graft/cmd/internal/datadir"
 	"graft/fusefs"
+	"graft/remote"
 	"graft/replica"
 )
 
-const (
-	// firstPull bounds the pull with which a known volume's mount starts.
-	firstPull = 15 * time.Second
-	// endingMount is how long a mount that umount has just ended may take to
-	// commit, before it is taken to be in use.
-	endingMount = time.Second
-)
+// initialPullTimeout bounds the pull that follows the mount of an existing local copy.
+const initialPullTimeout = 15 * time.Second
 
-type mount struct {
-	path     string
-	readOnly bool
-	// fs is set before the volume points to the mount.
-	fs *fusefs.Mount
-	// ended is closed once the path and the volume are free again.
-	ended chan struct{}
-	// forced ends when an unmount begins that waits for nothing.
-	forced context.Context
-	force  context.CancelFunc
-	// endMu is held by an unmount, and guards dead.
-	endMu sync.Mutex
-	// dead says that the mount has ended under open files, and is still in place.
-	dead bool
-	// undo takes back what was made for the mount, once that has ended.
-	undo func(context.Context) error
+// A mounter handles the requests to mount and unmount. It keeps the volume table
+// and the mount table in step, and has no state of its own.
+type mounter struct {
+	volumes   *volumeTable
+	mounts    *mountTable
+	remotes   *remotes
+	lifecycle *lifecycle
+	programs  *programCounter
+	client    remote.ClientID
+	dir       datadir.Dir
+	log       *slog.Logger
 }
 
-// awaitEnd reports whether the mount ended in the short time that it is given.
-func (m *mount) awaitEnd() bool {
-	select {
-	case <-m.ended:
-		return true
-	case <-time.After(endingMount):
-		return false
-	}
-}
-
-func (d *daemon) mount(ctx context.Context, s *control.Session, req control.MountRequest) (known control.Known, err error) {
-	m := &mount{path: req.Path, readOnly: req.ReadOnly || !req.At.IsZero(), ended: make(chan struct{})}
-	m.forced, m.force = context.WithCancel(context.Background())
-	l, err := d.link(req.Endpoint)
+func (mr *mounter) mount(ctx context.Context, session *control.Session, req control.MountRequest) (control.Known, error) {
+	r, err := mr.remotes.get(req.Endpoint)
 	if err != nil {
-		return known, err
+		return control.Known{}, err
 	}
-	defer l.Release()
-	if err := d.reserve(m); err != nil {
-		return known, err
+	defer r.Release()
+	m := newMount(req.Path, req.ReadOnly || !req.At.IsZero())
+	if err := mr.mounts.reserve(m); err != nil {
+		return control.Known{}, err
 	}
-	t, err := d.identify(ctx, s, l, req)
+	target, err := findMountTarget(ctx, session, r, req, mr.volumes.lookup(control.Ref{ID: req.Known}))
 	if err != nil {
-		d.free(m)
-		return known, err
+		mr.freeMountpoint(m)
+		return control.Known{}, err
 	}
-	if !t.away {
-		d.dropImportUnless(ctx, t.volume.ID, func(v *volume) bool {
-			if v.continuesIn(ctx, l) {
+	if !target.remoteUnavailable {
+		mr.volumes.dropImportCacheUnless(ctx, target.volume.ID, func(v *volume) bool {
+			if v.mayShareHistory(ctx, r) {
 				return true
 			}
-			s.Warnf("%s lacks what this client imported into %s; the mount shows the remote's content", req.Endpoint.URL, v.label())
+			session.Warnf("%s lacks what this client imported into %s; the mount shows the remote's content", req.Endpoint.URL, v.label())
 			return false
 		})
 	}
-	had := d.have(control.Ref{ID: t.volume.ID}) != nil
-	m.undo = func(ctx context.Context) error { return d.takeBack(ctx, l, t, had) }
-	v, err := d.serve(ctx, s, m, t, req)
-	if err != nil {
-		d.free(m)
-		return known, errors.Join(err, d.uncreate(ctx, l, t))
+	hadCopy := mr.volumes.lookup(control.Ref{ID: target.volume.ID}) != nil
+	m.undoCreation = func(ctx context.Context) error {
+		if hadCopy {
+			return nil
+		}
+		if gone, err := mr.volumes.removeIfUnused(ctx, control.Ref{ID: target.volume.ID}); !gone {
+			return err
+		}
+		return target.deleteIfCreated(ctx, r, mr.client)
 	}
-	d.log.Info("mounted", "volume", v.ID(), "name", v.Name(), "path", m.path, "remote", req.Endpoint.URL)
-	go d.retire(v, m)
+	v, err := mr.mountVolume(ctx, session, m, target, req)
+	if err != nil {
+		mr.freeMountpoint(m)
+		return control.Known{}, errors.Join(err, target.deleteIfCreated(ctx, r, mr.client))
+	}
+	mr.log.Info("mounted", "volume", v.id(), "name", v.replica.Name(), "path", m.path, "remote", req.Endpoint.URL)
+	go mr.cleanUpAfterEnd(v, m)
 	if req.Leased {
-		s.OnHangUp(func() { d.endLease(m) })
+		session.OnHangUp(func() { mr.unmountAfterHangUp(m) })
 	}
 	if req.Command {
-		s.OnHangUp(d.commands.begin())
+		session.OnHangUp(mr.programs.begin())
 	}
-	if t.superseded != nil {
-		d.supersede(ctx, t.superseded)
+	if target.superseded != nil {
+		mr.markSuperseded(ctx, target.superseded)
 	}
 	return v.known(), nil
 }
 
-// reserve takes m's path.
-func (d *daemon) reserve(m *mount) error {
-	d.mu.Lock()
-	earlier := d.mounts[m.path]
-	d.mu.Unlock()
-	if earlier != nil {
-		earlier.awaitEnd()
-	}
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	for path := range d.mounts {
-		if datadir.Within(m.path, path) || datadir.Within(path, m.path) {
-			return fmt.Errorf("the mount point %s is in use: a volume is mounted at %s", m.path, path)
-		}
-	}
-	d.mounts[m.path] = m
-	return nil
+func (mr *mounter) freeMountpoint(m *mount) {
+	mr.mounts.free(m)
+	mr.lifecycle.recheckIdle()
 }
 
-func (d *daemon) free(m *mount) {
-	d.mu.Lock()
-	delete(d.mounts, m.path)
-	d.mu.Unlock()
-	close(m.ended)
-	d.poke()
-}
-
-// serve mounts the target. If it fails, this client is as it was.
-func (d *daemon) serve(ctx context.Context, s *control.Session, m *mount, t target, req control.MountRequest) (*volume, error) {
+// mountVolume mounts the target at the reserved path. If it fails, it leaves
+// behind no new local copy and no changed sync mode.
+func (mr *mounter) mountVolume(ctx context.Context, session *control.Session, m *mount, target mountTarget, req control.MountRequest) (*volume, error) {
 	wanted := settings{Sync: req.Sync, PushInterval: req.PushInterval, Mountpoint: m.path}
-	wanted.setEndpoint(req.Endpoint, d.Dir)
+	wanted.setEndpoint(req.Endpoint, mr.dir)
 	if !req.At.IsZero() {
 		wanted.Sync = control.SyncOff
-		return d.serveNew(ctx, m, replica.Spec{Volume: t.volume, Fixed: true, At: req.At}, wanted, req)
+		return mr.mountNewCopy(ctx, m, replica.Spec{Volume: target.volume, Fixed: true, At: req.At}, wanted, req)
 	}
-	ref := control.Ref{ID: t.volume.ID}
-	if v := d.have(ref); v != nil {
-		if _, other := v.state(); other != nil {
-			other.awaitEnd()
+	ref := control.Ref{ID: target.volume.ID}
+	if v := mr.volumes.lookup(ref); v != nil {
+		if earlier := v.currentMount(); earlier != nil {
+			earlier.awaitEndBriefly()
 		}
 	}
-	release, err := d.claim(ctx, ref.ID)
+	release, err := mr.volumes.claim(ctx, ref.ID)
 	if err != nil {
 		return nil, err
 	}
 	defer release()
-	v := d.have(ref)
+	v := mr.volumes.lookup(ref)
 	if v == nil {
-		v, err = d.serveNew(ctx, m, replica.Spec{Volume: t.volume}, wanted, req)
+		v, err = mr.mountNewCopy(ctx, m, replica.Spec{Volume: target.volume}, wanted, req)
 	} else {
-		err = d.serveKnown(ctx, s, m, v, t, req)
+		err = mr.mountExistingCopy(ctx, session, m, v, target, req)
 	}
 	if err != nil {
 		return nil, err
 	}
-	v.Sync(replica.SyncOptions{Push: req.Sync.Pushes(), Pull: req.Sync.Pulls(), PushInterval: req.PushInterval, Poll: req.Poll})
+	v.replica.Sync(replica.SyncOptions{Push: req.Sync.Pushes(), Pull: req.Sync.Pulls(), PushInterval: req.PushInterval, Poll: req.Poll})
 	return v, nil
 }
 
-func (d *daemon) serveNew(ctx context.Context, m *mount, spec replica.Spec, s settings, req control.MountRequest) (*volume, error) {
-	var past string
+func (mr *mounter) mountNewCopy(ctx context.Context, m *mount, spec replica.Spec, s settings, req control.MountRequest) (*volume, error) {
+	var pastMountpoint string
 	if spec.Fixed {
-		past = m.path
+		pastMountpoint = m.path
 	}
-	v, err := d.add(ctx, spec, s, past)
+	v, err := mr.volumes.add(ctx, spec, s, pastMountpoint)
 	if err != nil {
 		return nil, err
 	}
-	if err := d.attach(v, m, req); err != nil {
-		return nil, errors.Join(err, d.remove(v))
+	if err := mr.startFUSE(v, m, req); err != nil {
+		return nil, errors.Join(err, mr.volumes.remove(v))
 	}
 	return v, nil
 }
 
-func (d *daemon) serveKnown(ctx context.Context, s *control.Session, m *mount, v *volume, t target, req control.MountRequest) error {
-	old, other := v.state()
+func (mr *mounter) mountExistingCopy(ctx context.Context, session *control.Session, m *mount, v *volume, target mountTarget, req control.MountRequest) error {
+	old, other := v.settingsAndMount()
 	if other != nil {
 		return fmt.Errorf("%s is already mounted at %s: unmount it, or mount a fixed point beside it with --at", v.label(), other.path)
 	}
 	switch {
 	case req.Endpoint == old.endpoint():
-	case old.Imported && old.Remote == req.Endpoint.URL: // it has no credentials to lose
-		if err := d.switchTo(v, req.Endpoint); err != nil {
+	case old.Imported && old.Remote == req.Endpoint.URL:
+		// An import cache has no credentials, so unchecked ones cannot make it worse.
+		if err := v.setEndpoint(req.Endpoint); err != nil {
 			return err
 		}
-	case !t.away:
-		if err := d.adopt(ctx, v, req.Endpoint); err != nil && req.Endpoint.URL != old.Remote {
+	case !target.remoteUnavailable:
+		if err := v.adoptEndpoint(ctx, req.Endpoint); err != nil && req.Endpoint.URL != old.Remote {
 			return err
 		} else if err != nil {
-			s.Warnf("keeping the earlier credentials: %v", err)
+			session.Warnf("keeping the earlier credentials: %v", err)
 		}
 	}
-	// The new mode must hold before the mount's first commit.
-	v.Sync(replica.SyncOptions{})
-	err := v.update(func(s *settings) {
-		s.Sync, s.PushInterval, s.Mountpoint = req.Sync, req.PushInterval, m.path
+	// Stop the background work, so that the mount's first commit is not pushed
+	// under the old sync mode.
+	v.replica.Sync(replica.SyncOptions{})
+	err := v.updateSettings(func(s *settings) {
+		s.Sync = req.Sync
+		s.PushInterval = req.PushInterval
+		s.Mountpoint = m.path
 		s.Imported = false
 	})
 	if err == nil {
-		err = d.attach(v, m, req)
+		err = mr.startFUSE(v, m, req)
 	}
 	if err != nil {
-		err = errors.Join(err, v.update(func(s *settings) {
-			s.Sync, s.PushInterval, s.Mountpoint = old.Sync, old.PushInterval, old.Mountpoint
+		err = errors.Join(err, v.updateSettings(func(s *settings) {
+			s.Sync = old.Sync
+			s.PushInterval = old.PushInterval
+			s.Mountpoint = old.Mountpoint
 			s.Imported = old.Imported
 		}))
 		v.syncUnmounted()
 		return err
 	}
-	if !t.away {
-		catchUp(ctx, s, v, t.refused || req.Sync != control.SyncOff)
+	if !target.remoteUnavailable {
+		initialPull(ctx, session, v, target.lookupRefused || req.Sync != control.SyncOff)
 	}
 	return nil
 }
 
-func (d *daemon) attach(v *volume, m *mount, req control.MountRequest) (err error) {
-	m.fs, err = fusefs.New(v.Volume, fusefs.Options{
+func (mr *mounter) startFUSE(v *volume, m *mount, req control.MountRequest) (err error) {
+	m.fs, err = fusefs.New(v.replica, fusefs.Options{
 		Path:             m.path,
 		Name:             req.FileName,
 		ReadOnly:         m.readOnly,
@@ -222,43 +195,55 @@ func (d *daemon) attach(v *volume, m *mount, req control.MountRequest) (err erro
 		NoPassthrough:    req.NoPassthrough,
 		NoExec:           req.NoExec,
 		Ownership:        fusefs.Ownership{UID: req.UID, GID: req.GID, Mode: req.Mode},
-		Logger:           d.log,
+		Logger:           mr.log,
 	})
 	if missing, ok := errors.AsType[*fs.PathError](err); ok && missing.Path == m.path && errors.Is(err, fs.ErrNotExist) {
-		return control.ErrElsewhere(m.path, os.Getpid()) // the command has just seen it
+		// The command has just seen the path, so it must be in another mount namespace.
+		return control.ErrElsewhere(m.path, os.Getpid())
 	}
 	if err == nil {
-		v.mu.Lock()
-		v.mount = m
-		v.mu.Unlock()
+		v.setMount(m)
 	}
 	return err
 }
 
-// catchUp brings a volume to the newest commit. For one with unpushed work it
-// can only learn of a conflict or a refusal, and does so if told to probe.
-func catchUp(ctx context.Context, s *control.Session, v *volume, probe bool) {
+// markSuperseded records that the remote has given v's name to another volume.
+func (mr *mounter) markSuperseded(ctx context.Context, v *volume) {
+	err := mr.volumes.withClaim(ctx, v.id(), func() error {
+		return v.updateSettings(func(s *settings) { s.Superseded = true })
+	})
+	if err != nil {
+		mr.log.Warn("note that a name has moved", "volume", v.id(), "error", err)
+	}
+}
+
+// initialPull brings a newly mounted volume to the newest commit, and warns if it
+// cannot. With unpushed commits a pull can only discover a conflict or a
+// rejection, so it is made only if evenIfUnpushed is set.
+func initialPull(ctx context.Context, session *control.Session, v *volume, evenIfUnpushed bool) {
 	var err error
-	if status := v.Status(); status.UnpushedCommits == 0 || probe {
-		pull := func(limit time.Duration) error {
-			ctx, cancel := context.WithTimeout(ctx, limit)
+	if status := v.replica.Status(); status.UnpushedCommits == 0 || evenIfUnpushed {
+		pull := func(timeout time.Duration) error {
+			ctx, cancel := context.WithTimeout(ctx, timeout)
 			defer cancel()
-			return v.Pull(ctx, 0)
+			return v.replica.Pull(ctx, 0)
 		}
-		// A journal may hold the pull back, and nobody has the file yet to end it.
+		// A warning may be about a leftover journal, which blocks the pull until a
+		// program opens the database. None can before the mount command returns, so
+		// wait for long only if the remote is what is slow.
 		if len(status.Warnings) > 0 {
 			err = pull(time.Second)
 		}
 		if len(status.Warnings) == 0 || errors.Is(err, context.DeadlineExceeded) {
-			err = pull(firstPull)
+			err = pull(initialPullTimeout)
 		}
 	}
-	switch status := v.Status(); {
+	switch status := v.replica.Status(); {
 	case status.State == replica.Conflict:
-		s.Warnf("%v", inConflict(ctx, v))
+		session.Warnf("%v", explainConflict(ctx, v))
 	case status.State == replica.Rejected:
-		s.Warnf("%s is rejected by its remote, and works from what this client has: %v", v.label(), status.LastError)
+		session.Warnf("%s is rejected by its remote, and works from what this client has: %v", v.label(), status.LastError)
 	case err != nil:
-		s.Warnf("%s starts from what this client has: %v", v.label(), err)
+		session.Warnf("%s starts from what this client has: %v", v.label(), err)
 	}
 }

@@ -4,113 +4,91 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"time"
 
 	"graft"
 	"graft/cmd/internal/control"
 	"graft/remote"
 )
 
-// glance is how long a mount waits for a remote that it can do without.
-const glance = 3 * time.Second
-
-// A target is the volume that a mount's argument means.
-type target struct {
+// A mountTarget is the volume that the argument of `graft mount` means.
+type mountTarget struct {
 	volume remote.Volume
-	// away is set when the remote did not answer, refused when it answered with
-	// an error, and created when the volume was made for this mount.
-	away, refused, created bool
-	// superseded is a local volume that has lost the name to this one.
+	// remoteUnavailable means that the remote did not answer the lookup, and
+	// lookupRefused that it answered with an error. In both cases the target is
+	// the local copy that the argument names.
+	remoteUnavailable bool
+	lookupRefused     bool
+	// created means that the volume was made for this mount.
+	created bool
+	// superseded is a local copy whose name the remote has given to this volume.
 	superseded *volume
 }
 
-// identify asks the remote what the argument means, and falls back on what it
-// means to this client.
-func (d *daemon) identify(ctx context.Context, s *control.Session, r remote.Remote, req control.MountRequest) (t target, err error) {
-	local := d.have(control.Ref{ID: req.Known})
+// findMountTarget asks the remote which volume the request means. If the remote
+// cannot say, it falls back on local: the copy that this client knows by that
+// name or id, or nil.
+func findMountTarget(ctx context.Context, session *control.Session, r remote.Remote, req control.MountRequest, local *volume) (target mountTarget, err error) {
 	if local == nil {
-		return d.lookUp(ctx, r, req)
+		return lookUpOrCreate(ctx, r, req)
 	}
-	lookCtx, live := ctx, req.At.IsZero()
+	live := req.At.IsZero()
+	lookupCtx := ctx
 	if live {
 		var cancel context.CancelFunc
-		lookCtx, cancel = context.WithTimeoutCause(ctx, glance, fmt.Errorf("%w: no answer in %v", graft.ErrUnavailable, glance))
+		lookupCtx, cancel = context.WithTimeoutCause(ctx, probeTimeout, fmt.Errorf("%w: no answer in %v", graft.ErrUnavailable, probeTimeout))
 		defer cancel()
 	}
-	t.volume, err = r.Lookup(lookCtx, req.Volume)
+	target.volume, err = r.Lookup(lookupCtx, req.Volume)
 	known := local.known()
-	settings, _ := local.state()
-	away := err != nil && (lookCtx.Err() != nil || errors.Is(err, graft.ErrUnavailable))
+	unavailable := err != nil && (lookupCtx.Err() != nil || errors.Is(err, graft.ErrUnavailable))
 	switch {
-	case err == nil && t.volume.ID == known.Ref.ID:
-		return t, nil
-	case settings.Imported && !away:
-		return d.lookUp(ctx, r, req)
-	case err == nil:
+	case err == nil && target.volume.ID == known.Ref.ID:
+		return target, nil
+	case known.Imported && !unavailable:
+		return lookUpOrCreate(ctx, r, req)
+	case err == nil: // the name now means another volume
 	case ctx.Err() != nil || !live:
-		return t, control.Explain(err, req.Volume, req.Endpoint.URL)
-	case req.Create && known.Unpushed == 0 && known.Mountpoint == "" && absent(err) && isDeleted(ctx, r, known.Ref.ID):
-		if t, err = d.lookUp(ctx, r, req); err != nil {
-			return t, err
+		return target, control.Explain(err, req.Volume, req.Endpoint.URL)
+	case req.Create && known.Unpushed == 0 && known.Mountpoint == "" && isMissing(err) && isDeleted(ctx, r, known.Ref.ID):
+		if target, err = lookUpOrCreate(ctx, r, req); err != nil {
+			return target, err
 		}
 	default:
-		t.volume = remote.Volume{ID: known.Ref.ID, Name: known.Name}
-		if t.away = away; away {
-			s.Warnf("the remote is away, so %s starts from what this client has: %v", known.Label(), err)
+		if unavailable {
+			session.Warnf("the remote is away, so %s starts from what this client has: %v", known.Label(), err)
 		}
-		t.refused = !t.away
-		return t, nil
+		return mountTarget{
+			volume:            remote.Volume{ID: known.Ref.ID, Name: known.Name},
+			remoteUnavailable: unavailable,
+			lookupRefused:     !unavailable,
+		}, nil
 	}
-	warning, err := known.Yield(t.volume.ID)
+	warning, err := known.Yield(target.volume.ID)
 	if err != nil {
-		return t, err
+		return target, err
 	}
-	s.Warnf("%s", warning)
-	t.superseded = local
-	return t, nil
+	session.Warnf("%s", warning)
+	target.superseded = local
+	return target, nil
 }
 
-func absent(err error) bool {
-	return errors.Is(err, graft.ErrNotFound) || errors.Is(err, graft.ErrDeleted)
-}
-
-// isDeleted wants to see the tombstone: a store that has merely gone missing
-// must not give a program an empty volume in place of its own.
+// isDeleted reports whether the remote has a record of the volume's deletion.
+// "Not found" is not enough: the whole store may be missing, and --create must
+// not then give a program an empty volume in place of its data.
 func isDeleted(ctx context.Context, r remote.Remote, id graft.VolumeID) bool {
 	_, err := r.Snapshot(ctx, id, graft.Point{})
 	return errors.Is(err, graft.ErrDeleted)
 }
 
-func (d *daemon) lookUp(ctx context.Context, r remote.Remote, req control.MountRequest) (t target, err error) {
-	t.volume, t.created, err = control.LookUp(ctx, r, req.Volume, req.Create)
-	return t, control.Explain(err, req.Volume, req.Endpoint.URL)
+func lookUpOrCreate(ctx context.Context, r remote.Remote, req control.MountRequest) (target mountTarget, err error) {
+	target.volume, target.created, err = control.LookUp(ctx, r, req.Volume, req.Create)
+	return target, control.Explain(err, req.Volume, req.Endpoint.URL)
 }
 
-func (d *daemon) uncreate(ctx context.Context, r remote.Remote, t target) error {
+// deleteIfCreated deletes the volume from the remote, if it was made for this mount.
+func (t mountTarget) deleteIfCreated(ctx context.Context, r remote.Remote, client remote.ClientID) error {
 	if !t.created {
 		return nil
 	}
-	return control.Uncreate(ctx, r, t.volume, d.store.Client())
-}
-
-// takeBack removes the local copy and the volume, as far as they were made for the mount.
-func (d *daemon) takeBack(ctx context.Context, r remote.Remote, t target, had bool) error {
-	if had {
-		return nil
-	}
-	if gone, err := d.removeIfUnused(ctx, control.Ref{ID: t.volume.ID}); !gone {
-		return err
-	}
-	return d.uncreate(ctx, r, t)
-}
-
-func (d *daemon) supersede(ctx context.Context, v *volume) {
-	release, err := d.claim(ctx, v.ID())
-	if err == nil {
-		defer release()
-		err = v.update(func(s *settings) { s.Superseded = true })
-	}
-	if err != nil {
-		d.log.Warn("note that a name has moved", "volume", v.ID(), "error", err)
-	}
+	return control.Uncreate(ctx, r, t.volume, client)
 }

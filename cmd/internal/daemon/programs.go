@@ -8,14 +8,18 @@ import (
 	"sync/atomic"
 	"syscall"
 	"time"
+
+	"graft/internal/retry"
 )
 
-// commands counts the runs of `graft mount -- COMMAND`. A supervisor may signal
-// every process at once, and the program then needs its mount to end in order.
-type commands struct{ running atomic.Int32 }
+// A programCounter counts the programs that run under `graft mount -- COMMAND`.
+// A supervisor may signal all of its processes at once. The daemon must then keep
+// the mounts until those programs have shut down cleanly.
+type programCounter struct{ running atomic.Int32 }
 
-// begin keeps signals from ending the process, until end is called.
-func (c *commands) begin() (end func()) {
+// begin counts one program, and keeps signals from ending the daemon's process,
+// until end is called.
+func (c *programCounter) begin() (end func()) {
 	caught := make(chan os.Signal, 1)
 	signal.Notify(caught, syscall.SIGHUP, syscall.SIGINT, syscall.SIGQUIT, syscall.SIGTERM)
 	c.running.Add(1)
@@ -25,12 +29,14 @@ func (c *commands) begin() (end func()) {
 	}
 }
 
-// await returns once none is running, or ctx ends.
-func (c *commands) await(ctx context.Context, log *slog.Logger) {
+// await returns once no program is running, or ctx has ended.
+func (c *programCounter) await(ctx context.Context, log *slog.Logger) {
 	if n := c.running.Load(); n > 0 {
 		log.Info("stopping once the programs of `graft mount -- COMMAND` have ended", "programs", n)
 	}
-	for c.running.Load() > 0 && ctx.Err() == nil {
-		time.Sleep(20 * time.Millisecond)
+	for range retry.Attempts(ctx, retry.Backoff{First: 20 * time.Millisecond}) {
+		if c.running.Load() == 0 {
+			return
+		}
 	}
 }

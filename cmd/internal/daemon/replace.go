@@ -16,76 +16,81 @@ import (
 	"graft/replica"
 )
 
-// replace commits a restore or an import. A commit that went past this client
-// would put it in conflict with itself as soon as a program wrote.
-func (d *daemon) replace(ctx context.Context, s *control.Session, req control.ReplaceRequest) (graft.Snapshot, error) {
-	v, release, err := d.claimed(ctx, req.Ref)
+// replace makes the commit of a restore or an import, for a volume that this client
+// has. The command cannot make it alone: the local copy would stay on the old
+// commit, and the next write of a program would put the volume in conflict.
+func (d *daemon) replace(ctx context.Context, session *control.Session, req control.ReplaceRequest) (graft.Snapshot, error) {
+	v, release, err := d.volumes.getClaimed(ctx, req.Ref)
 	if err != nil {
 		return graft.Snapshot{}, err
 	}
 	defer release()
-	l, err := d.link(req.Endpoint)
+	given, err := d.remotes.get(req.Endpoint)
 	if err != nil {
 		return graft.Snapshot{}, err
 	}
-	defer l.Release()
-	settings, m := v.state()
-	r := &replacement{volume: v, link: l, change: req.Change, writable: m != nil && !m.readOnly}
+	defer given.Release()
+	settings, m := v.settingsAndMount()
+	r := &replacement{volume: v, remote: given, change: req.Change, writable: m != nil && !m.readOnly}
 	if m != nil {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithCancel(ctx)
 		defer cancel()
 		defer context.AfterFunc(m.forced, cancel)()
 	}
-	im := d.importOf(s)
-	if im != nil && im.volume == v {
-		r.staged = im.Staging
+	staged := d.importer.lookup(session)
+	if staged != nil && staged.volume == v {
+		r.stagedPages = staged.pages
 	}
 
 	var made graft.Snapshot
-	ownRemote := settings.Remote == req.Endpoint.URL
-	err = v.Continues(ctx, l)
+	ownURL := settings.Remote == req.Endpoint.URL
+	err = v.replica.Continues(ctx, given)
 	diverged := errors.Is(err, graft.ErrDiverged)
-	if diverged && ownRemote && !settings.Imported {
-		_ = v.Confirm(pool.Redirect(ctx, l)) // stores the rejection
+	if diverged && ownURL && !settings.Imported {
+		_ = v.replica.Confirm(pool.Redirect(ctx, given)) // fails too, and stores the rejection
 	}
 	switch {
-	case diverged && ownRemote && r.writable:
-		return made, fmt.Errorf("nothing was changed, as the mount could not follow: %w", explainPush(ctx, v, err))
-	case diverged, err == nil && !ownRemote && !r.writable:
-		made, err = r.commitPast(ctx, replica.ErrElsewhere)
-	case err == nil && !ownRemote:
-		// Programs would be held off until the volume's own remote answers.
-		if err := v.Confirm(ctx); err != nil {
+	case diverged && ownURL && r.writable:
+		return made, fmt.Errorf("nothing was changed, as the mount could not follow: %w", explainPushError(ctx, v, err))
+	case diverged, err == nil && !ownURL && !r.writable:
+		made, err = r.commitInRemoteOnly(ctx, replica.ErrElsewhere)
+	case err == nil && !ownURL:
+		// Check the volume's own remote first. If it were unavailable, programs would
+		// stay blocked until it answers.
+		if err := v.replica.Confirm(ctx); err != nil {
 			return made, fmt.Errorf("nothing was changed, as %w", v.errOtherURL(err, req.Endpoint))
 		}
-		made, err = r.commitUnder(ctx, l)
+		made, err = r.commitAndApply(ctx, given)
 	case err == nil:
-		err = d.hosted(v, func() (err error) {
-			return d.borrow(ctx, v, req.Endpoint, func(ctx context.Context) error {
-				made, err = r.commitUnder(ctx, nil)
+		err = v.changeContent(d.log, func() (err error) {
+			return v.withEndpoint(ctx, req.Endpoint, func(ctx context.Context) error {
+				made, err = r.commitAndApply(ctx, nil)
 				return err
 			})
 		})
 		if made.LSN == 0 && errors.Is(err, replica.ErrHeld) && m != nil && m.readOnly {
-			made, err = r.commitPast(ctx, err) // nobody can write here, so the mount may follow later
+			// No program can write to this mount, so it can safely pull the commit later.
+			made, err = r.commitInRemoteOnly(ctx, err)
 		}
 	}
-	if im != nil && made.LSN != 0 {
-		im.forNothing = false
+	if staged != nil && made.LSN != 0 {
+		staged.committed = true
 	}
-	return made, r.explain(ctx, s, made, err)
+	return made, r.explain(ctx, session, made, err)
 }
 
-// A replacement is one call of replace.
+// A replacement is the state of one call of replace.
 type replacement struct {
 	volume *volume
-	link   *pool.Remote
-	change transfer.Change
-	staged *replica.Staging
-	// writable says that programs can write to the volume, and sent that the
-	// remote may have got the commit.
-	writable, sent bool
+	// remote is the one that the command gave.
+	remote      *pool.Remote
+	change      transfer.Change
+	stagedPages *replica.Staging
+	// writable means that programs can write to the volume.
+	writable bool
+	// sent means that the remote may have received the commit.
+	sent bool
 }
 
 func (r *replacement) commit(ctx context.Context, to remote.Remote, head graft.Snapshot) (graft.Snapshot, error) {
@@ -97,39 +102,42 @@ func (r *replacement) commit(ctx context.Context, to remote.Remote, head graft.S
 	return made, err
 }
 
-// commitPast leaves this client's copy as it is. With a commit it returns why.
-func (r *replacement) commitPast(ctx context.Context, why error) (graft.Snapshot, error) {
-	made, err := r.commit(ctx, r.link, r.change.Base)
-	return made, cmp.Or(err, why)
+// commitInRemoteOnly makes the commit, and does not change the local copy. After a
+// success it returns the commit together with whyNotApplied.
+func (r *replacement) commitInRemoteOnly(ctx context.Context, whyNotApplied error) (graft.Snapshot, error) {
+	made, err := r.commit(ctx, r.remote, r.change.Base)
+	return made, cmp.Or(err, whyNotApplied)
 }
 
-// commitUnder holds programs off. With no other remote it commits to the volume's own.
-func (r *replacement) commitUnder(ctx context.Context, other remote.Remote) (graft.Snapshot, error) {
-	firstPage := sync.OnceValues(func() ([]byte, error) { return r.change.FirstPage(ctx, r.link) })
-	return r.volume.Replace(ctx, replica.Replacement{Remote: other, Base: r.change.Base, FirstPage: firstPage, Staged: r.staged, Commit: r.commit})
+// commitAndApply blocks the programs that use the volume, makes the commit, and
+// applies it to the local copy. If to is nil, the commit goes to the volume's own
+// remote.
+func (r *replacement) commitAndApply(ctx context.Context, to remote.Remote) (graft.Snapshot, error) {
+	firstPage := sync.OnceValues(func() ([]byte, error) { return r.change.FirstPage(ctx, r.remote) })
+	return r.volume.replica.Replace(ctx, replica.Replacement{Remote: to, Base: r.change.Base, FirstPage: firstPage, Staged: r.stagedPages, Commit: r.commit})
 }
 
 // explain turns the outcome into the command's warning or error.
-func (r *replacement) explain(ctx context.Context, s *control.Session, made graft.Snapshot, err error) error {
+func (r *replacement) explain(ctx context.Context, session *control.Session, made graft.Snapshot, err error) error {
 	label := r.volume.label()
-	danger := fmt.Sprintf("if a program writes before `graft pull %s` has succeeded, the volume is in conflict, and `graft resolve %[1]s --reset` completes the change", label)
-	switch landed := made.LSN != 0; {
+	risk := fmt.Sprintf("if a program writes before `graft pull %s` has succeeded, the volume is in conflict, and `graft resolve %[1]s --reset` completes the change", label)
+	switch committed := made.LSN != 0; {
 	case err == nil:
-	case landed && errors.Is(err, replica.ErrElsewhere):
-		s.Warnf("this client's copy of %s does not show commit %d: it has another remote, or another history", label, made.LSN)
-	case landed && r.writable:
-		// The error loses its kind, as the volume is not in conflict yet.
-		return fmt.Errorf("commit %d is in the remote, but the mount could not follow: %s; %s", made.LSN, err.Error(), danger)
-	case landed:
-		s.Warnf("this client does not show commit %d yet: %v", made.LSN, err)
+	case committed && errors.Is(err, replica.ErrElsewhere):
+		session.Warnf("this client's copy of %s does not show commit %d: it has another remote, or another history", label, made.LSN)
+	case committed && r.writable:
+		// The error is not wrapped, because the volume is not in conflict yet.
+		return fmt.Errorf("commit %d is in the remote, but the mount could not follow: %s; %s", made.LSN, err.Error(), risk)
+	case committed:
+		session.Warnf("this client does not show commit %d yet: %v", made.LSN, err)
 	case r.sent && r.writable && errors.Is(err, graft.ErrUnavailable):
-		return fmt.Errorf("%w; if it has, and %s", err, danger)
+		return fmt.Errorf("%w; if it has, and %s", err, risk)
 	case errors.Is(err, replica.ErrHeld):
 		return fmt.Errorf("nothing was changed, as the file of %s is%s", label, strings.TrimPrefix(err.Error(), "the pull is"))
 	case errors.Is(err, replica.ErrOvertaken):
 		return control.ErrOvertaken(label)
 	case errors.Is(err, graft.ErrConflict):
-		return inConflict(ctx, r.volume)
+		return explainConflict(ctx, r.volume)
 	default:
 		return err
 	}

@@ -9,24 +9,26 @@ import (
 	"graft/remote"
 )
 
-// settings is what the replica keeps for the daemon with each volume. It is a
-// stored format: fields may be added, but never renamed.
+// settings is what the daemon remembers about a volume. The replica stores it as
+// JSON, so fields may be added, but their JSON names must never change.
 type settings struct {
 	Remote       string             `json:"remote"`
 	Credentials  remote.Credentials `json:"credentials"`
 	Sync         control.SyncMode   `json:"sync"`
 	PushInterval time.Duration      `json:"push_interval_ns"`
-	// DefaultRemote lets the remote move with the data directory that holds it.
+	// DefaultRemote means that the remote is the one inside the data directory.
+	// Its URL is then worked out again at each start, so the directory can be moved.
 	DefaultRemote bool `json:"default_remote,omitempty"`
-	// Mountpoint is cleared when a mount ends, unless that stays as a dead one.
+	// Mountpoint is where the volume is mounted. It stays set after a mount has
+	// ended if the kernel still has that mount, dead.
 	Mountpoint string `json:"mountpoint,omitempty"`
 	// Superseded is set once the remote has given the name to another volume.
 	Superseded bool `json:"superseded,omitempty"`
-	// Imported is set while the copy is only there to cache an import. It then says
-	// nothing about what its name means, or where commands should look.
+	// Imported marks an import cache (see import_cache.go). Commands do not use
+	// such a copy to decide which volume a name means, or which remote to ask.
 	Imported bool `json:"imported,omitempty"`
-	// Unconfirmed is set once commits are pulled from another URL, until the
-	// volume's own remote has shown that it has them.
+	// Unconfirmed is set before commits are pulled from another URL, and cleared
+	// when the volume's own remote has shown that it has them too.
 	Unconfirmed bool `json:"unconfirmed,omitempty"`
 	// Deleted is set when this client deletes a volume that it has mounted.
 	Deleted bool `json:"deleted,omitempty"`
@@ -36,8 +38,10 @@ func (s settings) endpoint() control.Endpoint {
 	return control.Endpoint{URL: s.Remote, Credentials: s.Credentials}
 }
 
-func (s *settings) setEndpoint(e control.Endpoint, dir datadir.Dir) {
-	s.Remote, s.Credentials, s.DefaultRemote = e.URL, e.Credentials, e.URL == dir.DefaultRemote()
+func (s *settings) setEndpoint(endpoint control.Endpoint, dir datadir.Dir) {
+	s.Remote = endpoint.URL
+	s.Credentials = endpoint.Credentials
+	s.DefaultRemote = endpoint.URL == dir.DefaultRemote()
 }
 
 func (s settings) encode() []byte {

@@ -4,8 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
-	"slices"
 	"sync"
 	"syscall"
 	"time"
@@ -14,147 +12,86 @@ import (
 	"graft/fusefs"
 )
 
-const (
-	// idleCheck is how often a daemon that stays only for pushes looks at them.
-	idleCheck = 250 * time.Millisecond
-	// lastPush bounds the pushes of a daemon that was told to stop.
-	lastPush = 5 * time.Second
-)
+// finalPushTimeout bounds the pushes that a daemon makes while it shuts down.
+const finalPushTimeout = 5 * time.Second
 
-func (d *daemon) poke() {
-	select {
-	case d.changed <- struct{}{}:
-	default:
+func (d *daemon) activity() activity {
+	switch {
+	case !d.Spawned || d.mounts.count() > 0:
+		return serving
+	case d.volumes.anyPushPending() && !d.dataDirRemoved():
+		return pushing
 	}
+	return idle
 }
 
-// leaveWhenIdle sleeps while there is a mount or a command.
-func (d *daemon) leaveWhenIdle() {
-	for {
-		var again <-chan time.Time
-		if pushing := d.leaveIfIdle(); pushing {
-			again = time.After(idleCheck)
-		}
-		select {
-		case <-d.ctx.Done():
-			return
-		case <-d.changed:
-		case <-again:
-		}
-	}
-}
-
-// leaveIfIdle stops a spawned daemon that has no command, no mount and nothing
-// that it can push. It reports whether only pushes keep it.
-func (d *daemon) leaveIfIdle() (pushing bool) {
-	d.mu.Lock()
-	talking := slices.Contains(slices.Collect(maps.Values(d.sessions)), true)
-	used, greeted := !d.Spawned || talking || len(d.mounts) > 0 || d.ctx.Err() != nil, d.greeted
-	d.mu.Unlock()
-	if used {
-		return false
-	}
-	if slices.ContainsFunc(d.allVolumes(), (*volume).owesPush) && !d.orphaned() {
-		return true
-	}
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	// A command that came meanwhile may have left work, and checks again.
-	if d.greeted == greeted {
-		d.cancel(control.ErrStopping)
-	}
-	return false
-}
-
-// orphaned reports whether the data directory was removed.
-func (d *daemon) orphaned() bool {
+func (d *daemon) dataDirRemoved() bool {
 	var stat syscall.Stat_t
-	return syscall.Fstat(int(d.lock.Fd()), &stat) == nil && stat.Nlink == 0
+	return syscall.Fstat(int(d.dirLock.Fd()), &stat) == nil && stat.Nlink == 0
 }
 
-// stopOnRequest answers once all is done but the process's end.
-func (d *daemon) stopOnRequest(_ context.Context, s *control.Session, _ control.None) (control.None, error) {
-	told := make(chan struct{})
-	s.OnHangUp(func() { close(told) })
-	d.mu.Lock()
-	d.stoppers = append(d.stoppers, told)
-	d.mu.Unlock()
-	d.stop()
-	<-d.stopped
-	for _, warning := range d.stopWarnings {
-		s.Warnf("%s", warning)
+// stop answers after the shutdown, when the process has only to exit.
+func (d *daemon) stop(_ context.Context, session *control.Session, _ control.None) (control.None, error) {
+	session.OnHangUp(d.stopRequests.add())
+	d.lifecycle.stop()
+	warnings, err := d.stopRequests.awaitAnswer()
+	for _, warning := range warnings {
+		session.Warnf("%s", warning)
 	}
-	return control.None{}, d.stopErr
+	return control.None{}, err
 }
 
-// leave shuts down, and lets those who asked for it learn the outcome.
-func (d *daemon) leave() error {
-	d.stopErr = d.shutDown()
-	close(d.stopped)
-	d.mu.Lock()
-	stoppers := d.stoppers
-	d.mu.Unlock()
-	for _, told := range stoppers {
-		select {
-		case <-told:
-		case <-time.After(lastPush):
-		}
-	}
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	for socket, talking := range d.sessions {
-		if talking {
-			control.Farewell(socket)
-		}
-	}
-	return d.stopErr
-}
-
-// shutDown commits and unmounts all, and gives each push one try.
-func (d *daemon) shutDown() error {
+// shutDown commits and unmounts every mount, tries each pending push once, and
+// closes the store.
+func (d *daemon) shutDown() (warnings []string, err error) {
 	notifySystemd("STOPPING=1")
-	err := control.Unlisten(d.Dir)
-	d.calls.Wait()
-	d.mu.Lock()
-	mounts := slices.Collect(maps.Values(d.mounts))
-	d.mu.Unlock()
+	unlistenErr := control.Unlisten(d.Dir)
+	d.lifecycle.awaitCalls()
+	warnings, unmountErr := d.unmountAll()
+	d.pushAll()
+	for _, v := range d.volumes.all() {
+		if v.replica.Status().UnpushedCommits > 0 {
+			warnings = append(warnings, fmt.Sprintf("%s has unpushed commits, safe on this disk: `graft push %[1]s` pushes them", v.label()))
+		}
+	}
+	if err := errors.Join(unlistenErr, unmountErr, d.store.Close()); err != nil {
+		d.log.Error("stopped", "error", err)
+		return warnings, err
+	}
+	d.log.Info("stopped")
+	return warnings, nil
+}
 
-	var work sync.WaitGroup
+func (d *daemon) unmountAll() (warnings []string, err error) {
+	mounts := d.mounts.all()
 	failures := make([]error, len(mounts))
 	cutOff := make([]string, len(mounts))
+	var unmounts sync.WaitGroup
 	for i, m := range mounts {
-		work.Go(func() { cutOff[i], failures[i] = m.unmount(fusefs.LeaveDead) })
+		unmounts.Go(func() { cutOff[i], failures[i] = m.unmount(fusefs.LeaveDead) })
 	}
-	work.Wait()
+	unmounts.Wait()
 	for _, warning := range cutOff {
 		if warning != "" {
 			d.log.Warn(warning)
-			d.stopWarnings = append(d.stopWarnings, warning)
+			warnings = append(warnings, warning)
 		}
 	}
+	return warnings, errors.Join(failures...)
+}
 
-	ctx, cancel := context.WithTimeout(context.Background(), lastPush)
+func (d *daemon) pushAll() {
+	ctx, cancel := context.WithTimeout(context.Background(), finalPushTimeout)
 	defer cancel()
-	for _, v := range d.allVolumes() {
-		if v.owesPush() && !d.orphaned() {
-			work.Go(func() {
-				if err := v.Push(ctx, nil); err != nil {
-					d.log.Warn("commits stay unpushed", "volume", v.ID(), "error", err)
+	var pushes sync.WaitGroup
+	for _, v := range d.volumes.all() {
+		if v.pushPending() && !d.dataDirRemoved() {
+			pushes.Go(func() {
+				if err := v.replica.Push(ctx, nil); err != nil {
+					d.log.Warn("commits stay unpushed", "volume", v.id(), "error", err)
 				}
 			})
 		}
 	}
-	work.Wait()
-	for _, v := range d.allVolumes() {
-		if v.Status().UnpushedCommits > 0 {
-			d.stopWarnings = append(d.stopWarnings, fmt.Sprintf("%s has unpushed commits, safe on this disk: `graft push %[1]s` pushes them", v.label()))
-		}
-	}
-
-	if err = errors.Join(err, errors.Join(failures...), d.store.Close()); err != nil {
-		d.log.Error("stopped", "error", err)
-		return err
-	}
-	d.log.Info("stopped")
-	return nil
+	pushes.Wait()
 }

@@ -15,59 +15,60 @@ import (
 
 func (d *daemon) statuses(_ context.Context, _ *control.Session, ref *control.Ref) ([]control.Status, error) {
 	var rows []control.Status
-	for _, v := range d.allVolumes() {
+	for _, v := range d.volumes.all() {
 		if ref == nil || *ref == v.ref() {
-			rows = append(rows, d.status(v))
+			rows = append(rows, v.status())
 		}
 	}
-	// A daemon that runs only to answer is gone when its caller reads the pid.
-	d.mu.Lock()
-	stays := !d.Spawned || len(d.mounts) > 0
-	d.mu.Unlock()
-	if stays || slices.ContainsFunc(d.allVolumes(), (*volume).owesPush) {
+	// A daemon that was spawned only for this request reports no pid, because it
+	// will have exited by the time anyone could use that.
+	if !d.Spawned || d.mounts.count() > 0 || d.volumes.anyPushPending() {
 		for i := range rows {
 			rows[i].DaemonPID = os.Getpid()
 		}
 	}
-	pastLast := func(s control.Status) string {
+	// A live volume sorts before its mounts of the past.
+	pastMountpoint := func(s control.Status) string {
 		if s.Fixed {
 			return s.Mountpoint
 		}
 		return ""
 	}
 	slices.SortFunc(rows, func(a, b control.Status) int {
-		return cmp.Or(cmp.Compare(a.Name, b.Name), cmp.Compare(a.Volume.String(), b.Volume.String()), cmp.Compare(pastLast(a), pastLast(b)))
+		return cmp.Or(cmp.Compare(a.Name, b.Name), cmp.Compare(a.Volume.String(), b.Volume.String()), cmp.Compare(pastMountpoint(a), pastMountpoint(b)))
 	})
 	return rows, nil
 }
 
-func unpushedFor(s replica.Status) time.Duration {
+// unpushedAge returns the age of the oldest unpushed commit. It is zero only if
+// there is none.
+func unpushedAge(s replica.Status) time.Duration {
 	if s.UnpushedSince.IsZero() {
 		return 0
 	}
 	return max(time.Since(s.UnpushedSince).Round(time.Millisecond), time.Millisecond)
 }
 
-func (d *daemon) status(v *volume) control.Status {
-	s := v.Status()
-	settings, m := v.state()
+func (v *volume) status() control.Status {
+	s := v.replica.Status()
+	settings, m := v.settingsAndMount()
 	row := control.Status{
-		Volume:           v.ID(),
-		Name:             v.Name(),
+		Volume:           v.id(),
+		Name:             v.replica.Name(),
 		Remote:           settings.Remote,
 		State:            string(s.State),
 		LocalLSN:         uint64(s.LocalLSN),
 		RemoteLSN:        s.RemoteLSN,
 		UnpushedCommits:  s.UnpushedCommits,
 		UnpushedBytes:    s.UnpushedBytes,
-		UnpushedSeconds:  unpushedFor(s).Seconds(),
+		UnpushedSeconds:  unpushedAge(s).Seconds(),
 		UncommittedBytes: s.UncommittedBytes,
 		BehindCommits:    s.BehindCommits,
 		SizeBytes:        s.Length,
 		CachedBytes:      s.CachedBytes,
 		FetchedBytes:     s.FetchedBytes,
 		Sync:             settings.Sync,
-		Fixed:            v.past != "",
+		Fixed:            v.isFixed(),
 		Hydrated:         s.Hydrated,
 		Withheld:         s.Withheld.Reason != "",
 		Mergeable:        v.mergeable(s),
@@ -85,7 +86,9 @@ func (d *daemon) status(v *volume) control.Status {
 	}
 	switch {
 	case m != nil:
-		row.Mountpoint, row.File, row.ReadOnly = m.path, m.fs.File(), m.readOnly
+		row.Mountpoint = m.path
+		row.File = m.fs.File()
+		row.ReadOnly = m.readOnly
 		if m.fs.Detached() {
 			row.Warnings = append(row.Warnings, fmt.Sprintf("%s was unmounted or covered, so what is written there does not reach the volume: unmount it, and mount it again", m.path))
 		}
@@ -93,13 +96,13 @@ func (d *daemon) status(v *volume) control.Status {
 		row.Warnings = append(row.Warnings, fmt.Sprintf("its mount ended in a crash or under open files: `graft mount %s %s` brings it back", v.label(), settings.Mountpoint))
 	}
 	if settings.Unconfirmed {
-		row.Warnings = append(row.Warnings, v.unconfirmedWarning())
+		row.Warnings = append(row.Warnings, unconfirmedWarning(v))
 		if s.State == replica.Synced || s.State == replica.Behind {
 			row.State = string(replica.Offline)
 		}
 	}
 	if settings.Superseded {
-		row.Warnings = append(row.Warnings, fmt.Sprintf("its name now means another volume: `graft delete %s --yes` removes this one", v.ID()))
+		row.Warnings = append(row.Warnings, fmt.Sprintf("its name now means another volume: `graft delete %s --yes` removes this one", v.id()))
 	}
 	return row
 }

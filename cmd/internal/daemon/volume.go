@@ -2,202 +2,148 @@ package daemon
 
 import (
 	"cmp"
-	"context"
-	"encoding/json"
-	"fmt"
-	"maps"
-	"slices"
+	"log/slog"
 	"sync"
 
 	"graft"
 	"graft/cmd/internal/control"
+	"graft/cmd/internal/datadir"
 	"graft/fusefs"
 	"graft/remote/pool"
 	"graft/replica"
 )
 
+// A volume is this client's copy of a volume, with the daemon's settings for it
+// and its mount.
 type volume struct {
-	*replica.Volume
-	// past is the mount point of an --at mount, and empty for a live volume.
-	past string
+	replica *replica.Volume
+	remotes *remotes
+	dir     datadir.Dir
+	// pastMountpoint is set for the copy that a mount with --at shows. Such a copy
+	// is fixed at one commit, and is removed when its mount ends.
+	pastMountpoint string
 
-	// mu guards the fields below, and is taken after the daemon's.
+	// mu guards the fields below. To change the first three, a caller must also
+	// hold the volume's claim.
 	mu       sync.Mutex
 	settings settings
-	link     *pool.Remote
-	mount    *mount
-	// provisionalPulls counts the calls of pullUnconfirmed that are under way.
+	// remote is the volume's own remote: the one that its settings name.
+	remote *pool.Remote
+	// mount is nil while the volume is not mounted.
+	mount *mount
+	// provisionalPulls counts the calls of pullUnconfirmed that are in progress.
 	provisionalPulls int
+	// imports counts the imports into this volume that are in progress.
+	imports int
 }
 
-func (v *volume) ref() control.Ref { return control.Ref{ID: v.ID(), Past: v.past} }
+func (v *volume) id() graft.VolumeID { return v.replica.ID() }
 
-func (v *volume) label() string { return cmp.Or(v.Name(), v.ID().String()) }
+func (v *volume) ref() control.Ref { return control.Ref{ID: v.id(), Past: v.pastMountpoint} }
 
-func (v *volume) state() (settings, *mount) {
+// label is what messages call the volume.
+func (v *volume) label() string { return cmp.Or(v.replica.Name(), v.id().String()) }
+
+func (v *volume) isFixed() bool { return v.pastMountpoint != "" }
+
+func (v *volume) settingsAndMount() (settings, *mount) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	return v.settings, v.mount
 }
 
-// update changes the settings durably. The caller holds the volume's claim.
-func (v *volume) update(change func(*settings)) error {
-	old, _ := v.state()
-	s := old
-	if change(&s); s == old {
-		return nil
-	}
-	if err := v.SetSettings(s.encode()); err != nil {
-		return err
-	}
-	v.SetDoubted(s.Unconfirmed)
+func (v *volume) currentSettings() settings {
+	s, _ := v.settingsAndMount()
+	return s
+}
+
+func (v *volume) currentMount() *mount {
+	_, m := v.settingsAndMount()
+	return m
+}
+
+func (v *volume) setMount(m *mount) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	v.settings = s
+	v.mount = m
+}
+
+// updateSettings changes the settings durably. The caller holds the volume's claim.
+func (v *volume) updateSettings(change func(*settings)) error {
+	old := v.currentSettings()
+	updated := old
+	change(&updated)
+	if updated == old {
+		return nil
+	}
+	if err := v.replica.SetSettings(updated.encode()); err != nil {
+		return err
+	}
+	v.replica.SetDoubted(updated.Unconfirmed)
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.settings = updated
 	return nil
 }
 
-// syncUnmounted only pushes: whether a pull is safe, only a mount can tell.
-func (v *volume) syncUnmounted() {
-	s, _ := v.state()
-	v.Sync(replica.SyncOptions{Push: s.Sync.Pushes(), PushInterval: s.PushInterval})
+func (v *volume) addProvisionalPulls(delta int) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.provisionalPulls += delta
 }
 
-// owesPush reports whether a background push has work that it can yet finish.
-func (v *volume) owesPush() bool {
-	if s, _ := v.state(); !s.Sync.Pushes() {
+func (v *volume) hasProvisionalPull() bool {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	return v.provisionalPulls > 0
+}
+
+func (v *volume) addImports(delta int) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.imports += delta
+}
+
+func (v *volume) hasImport() bool {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	return v.imports > 0
+}
+
+// syncUnmounted sets up the background work of a volume that is not mounted. It
+// pushes but never pulls, because only a mount can tell when a pull is safe.
+func (v *volume) syncUnmounted() {
+	s := v.currentSettings()
+	v.replica.Sync(replica.SyncOptions{Push: s.Sync.Pushes(), PushInterval: s.PushInterval})
+}
+
+// changeContent runs work that may change the volume's content, whether or not
+// the volume is mounted. The caller holds the volume's claim.
+func (v *volume) changeContent(log *slog.Logger, work func() error) error {
+	if v.currentMount() != nil {
+		return work()
+	}
+	return fusefs.WhileUnmounted(v.replica, log, work)
+}
+
+// pushPending reports whether the background push has commits to send, and can
+// still succeed.
+func (v *volume) pushPending() bool {
+	if !v.currentSettings().Sync.Pushes() {
 		return false
 	}
-	status := v.Status()
-	return status.UnpushedCommits > 0 && !stuck(status)
+	status := v.replica.Status()
+	return status.UnpushedCommits > 0 && !needsUser(status)
 }
 
-// hasOnlyCopy reports whether this client has anything that the remote never got.
-func (v *volume) hasOnlyCopy() bool {
-	status := v.Status()
-	return status.UnpushedCommits > 0 || status.Withheld.Reason != ""
-}
-
-// stuck reports whether a volume waits for a person. Each daemon gives a
-// rejected one another try.
-func stuck(s replica.Status) bool {
+// needsUser reports whether a volume cannot push until a person has acted. A
+// rejection that an earlier daemon stored does not count: each daemon tries once.
+func needsUser(s replica.Status) bool {
 	return s.State == replica.Conflict || s.State == replica.Rejected && !s.Recalled
 }
 
-// trackStore takes up the store's volumes that the daemon does not have yet.
-func (d *daemon) trackStore() (added []*volume) {
-	for _, rv := range d.store.Volumes() {
-		d.mu.Lock()
-		_, tracked := d.volumes[rv]
-		_, adding := d.claims[rv.ID()]
-		d.mu.Unlock()
-		if tracked || adding {
-			continue
-		}
-		v := &volume{Volume: rv}
-		if err := json.Unmarshal(rv.Settings(), &v.settings); err != nil {
-			d.log.Error("settings are unreadable; mount the volume with --remote", "volume", rv.ID())
-		}
-		if v.settings.DefaultRemote {
-			v.settings.Remote = d.Dir.DefaultRemote()
-		}
-		v.link = d.links.Get(pool.Endpoint(v.settings.endpoint()))
-		v.SetDoubted(v.settings.Unconfirmed)
-		v.SetRemote(v.link)
-		v.SetHost(fusefs.Unmounted(rv))
-		v.syncUnmounted()
-		d.mu.Lock()
-		d.volumes[rv] = v
-		d.mu.Unlock()
-		added = append(added, v)
-	}
-	return added
-}
-
-// add makes local state for a volume. The caller holds its claim, unless it is
-// for a mount of the past.
-func (d *daemon) add(ctx context.Context, spec replica.Spec, s settings, past string) (*volume, error) {
-	l, err := d.link(s.endpoint())
-	if err != nil {
-		return nil, err
-	}
-	spec.Remote, spec.Settings = l, s.encode()
-	rv, err := d.store.Add(ctx, spec)
-	if err != nil {
-		l.Release()
-		return nil, err
-	}
-	v := &volume{Volume: rv, past: past, settings: s, link: l}
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	d.volumes[rv] = v
-	return v, nil
-}
-
-// remove deletes a volume's local state, unpushed work too.
-func (d *daemon) remove(v *volume) error {
-	d.mu.Lock()
-	delete(d.volumes, v.Volume)
-	d.mu.Unlock()
-	defer v.link.Release()
-	return d.store.Remove(v.Volume)
-}
-
-func (d *daemon) allVolumes() []*volume {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	return slices.Collect(maps.Values(d.volumes))
-}
-
-// have returns nil for a volume that this client does not have.
-func (d *daemon) have(ref control.Ref) *volume {
-	for _, v := range d.allVolumes() {
-		if v.ref() == ref {
-			return v
-		}
-	}
-	return nil
-}
-
-func (d *daemon) get(ref control.Ref) (*volume, error) {
-	if v := d.have(ref); v != nil {
-		return v, nil
-	}
-	return nil, fmt.Errorf("%w: this client no longer has volume %s", graft.ErrNotFound, ref.ID)
-}
-
-// claim waits until nobody else adds, mounts, resolves or removes the volume.
-func (d *daemon) claim(ctx context.Context, id graft.VolumeID) (release func(), err error) {
-	for {
-		d.mu.Lock()
-		other, taken := d.claims[id]
-		if !taken {
-			mine := make(chan struct{})
-			d.claims[id] = mine
-			d.mu.Unlock()
-			return func() {
-				d.mu.Lock()
-				delete(d.claims, id)
-				d.mu.Unlock()
-				close(mine)
-			}, nil
-		}
-		d.mu.Unlock()
-		select {
-		case <-other:
-		case <-ctx.Done():
-			return nil, ctx.Err()
-		}
-	}
-}
-
-// claimed returns a volume with its claim.
-func (d *daemon) claimed(ctx context.Context, ref control.Ref) (v *volume, release func(), err error) {
-	if release, err = d.claim(ctx, ref.ID); err != nil {
-		return nil, nil, err
-	}
-	if v, err = d.get(ref); err != nil {
-		release()
-	}
-	return v, release, err
+// hasUnpushedData reports whether this client has data that the remote never got.
+func (v *volume) hasUnpushedData() bool {
+	status := v.replica.Status()
+	return status.UnpushedCommits > 0 || status.Withheld.Reason != ""
 }
