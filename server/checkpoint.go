@@ -4,201 +4,137 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"iter"
-	"slices"
 
 	"graft"
-	"graft/internal/objstore"
-	"graft/internal/pageset"
-	"graft/remote"
 	"graft/server/internal/format"
+	"graft/server/internal/gcpin"
+	"graft/server/internal/index"
+	"graft/server/internal/volume"
 )
 
-// livePercent is the share of its pages that a segment must have in use to be
-// left as it is.
-const livePercent = 80
-
-// Checkpoint implements remote.Keeper.
+// Checkpoint implements remote.Remote. It drops the history before a commit by making
+// that commit the floor. It deletes nothing: garbage collection does that.
 func (s *Server) Checkpoint(ctx context.Context, id graft.VolumeID, at graft.Point) (graft.LSN, error) {
 	floor, _, err := s.checkpoint(ctx, id, at, false)
 	return floor, err
 }
 
-// checkpoint also reports whether the floor rose, or in a dry run would.
-func (s *Server) checkpoint(ctx context.Context, id graft.VolumeID, at graft.Point, dryRun bool) (floor graft.LSN, rose bool, err error) {
-	v := s.acquire(id)
-	defer v.release()
-	err = v.attempt(ctx, nil, func(st *state) error {
-		floor = st.oldest()
-		target, err := v.resolve(ctx, st, at)
+// checkpoint also reports whether it raised the floor or, in a dry run, would have.
+func (s *Server) checkpoint(ctx context.Context, id graft.VolumeID, at graft.Point, dryRun bool) (floor graft.LSN, raised bool, err error) {
+	v := s.volumes.Acquire(id)
+	defer s.volumes.Release(v)
+	err = v.Attempt(ctx, nil, func(st *volume.State) error {
+		floor = st.Oldest()
+		target, err := commitAt(ctx, v, st, at)
 		if errors.Is(err, graft.ErrGone) || errors.Is(err, errBeforeFirst) {
 			return nil
 		}
 		if err != nil || target.Snapshot.LSN <= floor {
 			return err
 		}
-		// Another attempt must not chase a writer.
-		at, rose = graft.Point{LSN: target.Snapshot.LSN}, true
+		// Fix the target LSN, so that retries do not follow new commits.
+		at = graft.Point{LSN: target.Snapshot.LSN}
+		raised = true
 		if dryRun {
 			return nil
 		}
-		if err := v.raiseFloor(ctx, st, at.LSN); err != nil {
+		if err := s.raiseFloor(ctx, v, st, at.LSN); err != nil {
 			return err
 		}
-		// The next attempt takes in the new floor, and finds nothing left to do.
-		return errStale
+		// Another checkpoint may have written the next floor first. The next attempt
+		// reads the new floor, and ends if that is high enough.
+		return volume.ErrStale
 	})
-	return floor, rose, err
+	return floor, raised, err
 }
 
-// raiseFloor writes new segments, then parts, then roots under the next floor's
-// number, and last that floor. Until then nothing has changed for anyone else.
-func (v *volume) raiseFloor(ctx context.Context, st *state, lsn graft.LSN) error {
-	if _, err := v.writableStore(ctx); err != nil {
+// raiseFloor writes new segments, then parts, then roots under the next floor's number,
+// and last that floor. Readers see none of it until the floor exists.
+func (s *Server) raiseFloor(ctx context.Context, v *volume.Volume, st *volume.State, lsn graft.LSN) error {
+	if _, err := s.bucket.WritableStore(ctx); err != nil {
 		return err
 	}
-	base, err := v.viewAt(ctx, st, lsn)
+	target, err := v.ViewAt(ctx, st, lsn)
 	if err != nil {
 		return err
 	}
-	if err := cmp.Or(st.unwritable(st.view), st.unwritable(base)); err != nil {
+	if err := cmp.Or(st.CheckWritable(st.View), st.CheckWritable(target)); err != nil {
 		return err
 	}
-	w := v.newIndexWriter()
-	defer w.keep(ctx)()
-	if w.moved, err = v.repack(ctx, base, w.lease); err != nil {
-		return err
-	}
-	// Repacking takes time, in which a writer may have gone far.
-	fresh, err := v.sync(ctx)
+	pin := gcpin.New(s.bucket)
+	defer pin.RenewInBackground(ctx)()
+	relocated, err := s.relocatePages(ctx, v.ID(), target, pin)
 	if err != nil {
 		return err
 	}
-	if fresh.floor.Number != st.floor.Number || fresh.deleted() || fresh.lsn() < lsn || v.checkHistory(ctx, fresh, base.head().Snapshot) != nil {
-		return errStale
+	// Relocating can take long, and there may be many new commits by now.
+	fresh, err := v.Sync(ctx)
+	if err != nil {
+		return err
 	}
-	roots, err := v.carryIndexes(ctx, fresh, base, w)
+	if fresh.Floor().Number != st.Floor().Number || fresh.Deleted() || fresh.LSN() < lsn ||
+		checkInHistory(ctx, v, fresh, target.Head().Snapshot) != nil {
+		return volume.ErrStale
+	}
+	roots, err := s.rebuildIndexes(ctx, fresh, target, index.NewWriter(s.parts, pin, s.opts.PartExtents, relocated))
 	if err == nil {
-		err = w.finish(ctx, v, fresh, roots...)
+		err = v.PublishRoots(ctx, fresh, pin, roots...)
 	}
 	if err != nil {
 		return err
 	}
-	floor := &format.Floor{Number: st.floor.Number + 1, Entry: base.head(), Writers: base.writers()}
-	if err := v.store.Create(ctx, floor.Key(), floor.Encode()); !errors.Is(err, objstore.ErrObjectExists) {
-		return err
-	}
-	return nil
+	floor := &format.Floor{Number: st.Floor().Number + 1, Entry: target.Head(), Writers: target.Writers()}
+	return s.bucket.Ensure(ctx, floor.Key(), floor.Encode())
 }
 
-// carriedRoots bounds the indexes between the floor and the newest commit that
-// a checkpoint takes along. Without them, reading the past would mean reading
-// every commit since the floor.
-const carriedRoots = 64
-
-// carryIndexes builds the indexes that are valid under the next floor.
-func (v *volume) carryIndexes(ctx context.Context, st *state, base view, w *indexWriter) ([]*format.Root, error) {
-	var between []format.RootRef
-	spacing := max(graft.LSN(v.opts.IndexCommits), (st.lsn()-base.lsn())/carriedRoots)
-	if last := st.lsn(); last-base.lsn() > spacing {
-		err := v.eachRoot(ctx, st.floor.Number, func(ref format.RootRef) bool {
-			if ref.LSN > base.lsn() && ref.LSN+spacing <= last {
-				between, last = append(between, ref), ref.LSN
-			}
-			return ref.LSN > base.lsn()
-		})
-		if err != nil {
-			return nil, err
-		}
+// rebuildIndexes builds the indexes for the next floor: at the floor's commit, which is
+// target, at some commits after it, and at the newest commit.
+func (s *Server) rebuildIndexes(ctx context.Context, st *volume.State, target index.View, w *index.Writer) ([]*format.Root, error) {
+	between, err := s.rootsToRebuild(ctx, st, target.LSN())
+	if err != nil {
+		return nil, err
 	}
 	var roots []*format.Root
-	carry := func(source view) error {
-		if source.root.Unwritable != nil {
-			return source.root.Unwritable
+	rebuild := func(source index.View) error {
+		if source.Root.Unwritable != nil {
+			return source.Root.Unwritable
 		}
-		root, err := w.build(ctx, source, st.floor.Number+1)
+		root, err := w.Build(ctx, source, st.Floor().Number+1)
 		roots = append(roots, root)
 		return err
 	}
-	err := carry(base)
+	err = rebuild(target)
 	for i := 0; err == nil && i < len(between); i++ {
 		var root *format.Root
-		if root, err = v.readRoot(ctx, between[i]); err == nil {
-			err = carry(view{root: root})
+		if root, err = s.bucket.ReadRoot(ctx, between[i]); err == nil {
+			err = rebuild(index.View{Root: root})
 		}
 	}
-	if err == nil && st.lsn() > base.lsn() {
-		err = carry(st.view)
+	if err == nil && st.LSN() > target.LSN() {
+		err = rebuild(st.View)
 	}
 	return roots, err
 }
 
-// repack copies the pages that base has in sparse segments, and returns their new
-// places.
-func (v *volume) repack(ctx context.Context, base view, l *lease) ([]format.Extent, error) {
-	live := map[format.SegmentRef]uint64{}
-	err := v.walk(ctx, base, []format.Span{allPages}, func(batch []format.Extent) error {
-		for _, e := range batch {
-			live[e.Frame.Segment] += e.Len()
-		}
-		return nil
-	})
-	if err != nil {
-		return nil, err
-	}
-	sparse, err := v.find(ctx, base, []format.Span{allPages}, func(e format.Extent) bool {
-		return e.Content == format.Data && 100*live[e.Frame.Segment] < livePercent*uint64(e.Frame.Segment.Pages)
-	})
-	if err != nil {
-		return nil, err
-	}
-	written, err := v.upload(ctx, v.id, l, v.inOrder(ctx, sparse))
-	if err != nil {
-		return nil, err
-	}
-	places := slices.Concat(written...)
-	var moved []format.Extent
-	for _, e := range sparse {
-		start := len(moved)
-		moved = appendWithin(moved, places, e.Span)
-		for i := start; i < len(moved); i++ {
-			moved[i].LSN = e.LSN
-		}
-	}
-	return moved, nil
-}
+// maxRebuiltRoots limits the indexes between the floor and the newest commit that a
+// checkpoint rebuilds. Without any, reading an old snapshot would mean reading every
+// commit since the floor.
+const maxRebuiltRoots = 64
 
-// repackExtents is how many extents are read together: 8 MiB as we write them.
-const repackExtents = 256
-
-// inOrder yields the pages of extents that hold data.
-func (s *Server) inOrder(ctx context.Context, extents []format.Extent) iter.Seq2[remote.Page, error] {
-	return func(yield func(remote.Page, error) bool) {
-		var pages []pageset.Index
-		var data []byte
-		for window := range slices.Chunk(extents, repackExtents) {
-			pages = pages[:0]
-			for _, e := range window {
-				for page := e.First; page < e.End; page++ {
-					pages = append(pages, pageset.Index(page))
-				}
-			}
-			data = slices.Grow(data[:0], len(pages)*graft.PageSize)
-			slot := func(i int) []byte { return data[i*graft.PageSize : (i+1)*graft.PageSize] }
-			_, err := s.readExtents(ctx, slices.Clone(window), func(p remote.Page) error {
-				i, _ := slices.BinarySearch(pages, p.Index)
-				copy(slot(i), p.Data)
-				return nil
-			})
-			if err != nil {
-				yield(remote.Page{}, err)
-				return
-			}
-			for i, page := range pages {
-				if !yield(remote.Page{Index: page, Data: slot(i)}, nil) {
-					return
-				}
-			}
-		}
+// rootsToRebuild picks evenly spaced roots between the next floor and the newest commit.
+func (s *Server) rootsToRebuild(ctx context.Context, st *volume.State, floor graft.LSN) ([]format.RootRef, error) {
+	last := st.LSN()
+	spacing := max(graft.LSN(s.opts.IndexCommits), (last-floor)/maxRebuiltRoots)
+	if last-floor <= spacing {
+		return nil, nil
 	}
+	var picked []format.RootRef
+	err := s.bucket.EachRoot(ctx, st.Info().ID, st.Floor().Number, func(ref format.RootRef) bool {
+		if ref.LSN > floor && ref.LSN+spacing <= last {
+			picked = append(picked, ref)
+			last = ref.LSN
+		}
+		return ref.LSN > floor
+	})
+	return picked, err
 }

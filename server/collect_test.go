@@ -43,7 +43,8 @@ func TestOverwritesAreReclaimed(t *testing.T) {
 func TestOnlySparseSegmentsAreRepacked(t *testing.T) {
 	store := memstore.New()
 	v := NewVolume(t, open(t, store, Options{}), "")
-	dense, sparse := v.Prepare(Fill(0, 10, 2)), v.Prepare(Fill(10, 20, 2))
+	dense := v.Prepare(Fill(0, 10, 2))
+	sparse := v.Prepare(Fill(10, 20, 2))
 	req := sparse
 	req.Segments = append(dense.Segments, sparse.Segments...) //nolint:gocritic // dense is done with
 	v.Apply(req, Fill(0, 20, 2))
@@ -105,7 +106,8 @@ func TestUploadThatOutlastsTheGrace(t *testing.T) {
 		content := Fill(0, 4*chunkPages, 1)
 		segments, err := v.Remote.WritePages(t.Context(), v.ID(), func(yield func(remote.Page, error) bool) {
 			for page, err := range content.Pages() {
-				if time.Sleep(time.Minute); !yield(page, err) {
+				time.Sleep(time.Minute)
+				if !yield(page, err) {
 					return
 				}
 			}
@@ -193,7 +195,7 @@ func killCollection(t *testing.T) {
 	fork := v.Fork("")
 	v.Write(Fill(0, 6, 10))
 	keep := time.Duration(0)
-	overwritten, err := open(t, store, tiny).readCommit(t.Context(), v.ID(), 1)
+	overwritten, err := open(t, store, tiny).bucket.ReadCommit(t.Context(), v.ID(), 1)
 	Must(t, err)
 	killAtEachStep(t, store, func(s *Server) error {
 		_, err := s.Collect(t.Context(), remote.CollectRequest{Keep: &keep}, nil)

@@ -2,10 +2,10 @@ package server
 
 import (
 	"context"
-	"fmt"
 
 	"graft"
 	"graft/remote"
+	"graft/server/internal/bucket"
 	"graft/server/internal/format"
 )
 
@@ -18,25 +18,31 @@ func (s *Server) Create(ctx context.Context, id graft.VolumeID, name string) (re
 	return info.Volume, nil
 }
 
-// create makes a volume, or finishes making it. seed, if not nil, writes its first
-// commit. Nothing shows until the volume's object is written, and the name comes last.
-func (s *Server) create(ctx context.Context, want remote.Volume, seed func() (*format.Entry, error)) (*format.Volume, error) {
+// A firstCommitWriter writes commit 1 of a fork, and returns it.
+type firstCommitWriter func() (*format.Entry, error)
+
+// create makes a volume, or finishes an earlier attempt to make it. writeFirst is nil
+// for a volume that starts empty.
+//
+// It writes the first commit, then the volume object, and then the claim to the name.
+// Nothing is visible until the volume object exists.
+func (s *Server) create(ctx context.Context, want remote.Volume, writeFirst firstCommitWriter) (*format.Volume, error) {
 	if err := checkVolume(want); err != nil {
 		return nil, err
 	}
 	var err error
-	if seed == nil {
-		err = s.ensureStore(ctx)
+	if writeFirst == nil {
+		err = s.bucket.EnsureStore(ctx)
 	} else {
-		_, err = s.writableStore(ctx)
+		_, err = s.bucket.WritableStore(ctx)
 	}
 	if err != nil {
 		return nil, err
 	}
-	info, err := s.readVolume(ctx, want.ID)
-	isNew := isNoVolume(err)
+	info, err := s.bucket.ReadVolume(ctx, want.ID)
+	isNew := bucket.IsNoVolume(err)
 	if isNew {
-		info, err = s.writeVolume(ctx, want, seed)
+		info, err = s.writeVolume(ctx, want, writeFirst)
 	}
 	if err != nil {
 		return nil, err
@@ -45,29 +51,30 @@ func (s *Server) create(ctx context.Context, want remote.Volume, seed func() (*f
 		return nil, idTakenError(want.ID)
 	}
 	if !isNew {
-		if head, err := s.newestCommit(ctx, want.ID); err != nil {
+		head, err := s.bucket.NewestCommit(ctx, want.ID)
+		if err != nil {
 			return nil, err
-		} else if head.Kind == remote.KindDelete {
-			return nil, deletedError(want.ID)
+		}
+		if head.Kind == remote.KindDelete {
+			return nil, bucket.DeletedError(want.ID)
 		}
 	}
 	if info.Name == "" {
 		return info, nil
 	}
-	claim := format.Claim{Name: info.Name, Number: info.Claim, Volume: info.ID}
-	won, err := s.claim(ctx, claim.Key(), info.ID, claim.Encode())
+	won, err := s.bucket.WriteClaim(ctx, &format.Claim{Name: info.Name, Number: info.Claim, Volume: info.ID})
 	if err != nil || won {
 		return info, err
 	}
 	if isNew {
-		s.unmake(ctx, info)
+		s.undoCreate(ctx, info)
 	}
 	return nil, nameTakenError(info.Name)
 }
 
 func checkVolume(v remote.Volume) error {
 	if v.ID.IsZero() {
-		return errNoVolumeID
+		return bucket.ErrNoVolumeID
 	}
 	for _, id := range []graft.VolumeID{v.ID, v.Parent, v.Owner} {
 		if err := new(graft.VolumeID).UnmarshalBinary(id[:]); err != nil {
@@ -80,40 +87,34 @@ func checkVolume(v remote.Volume) error {
 	return remote.CheckName(v.Name)
 }
 
-func idTakenError(id graft.VolumeID) error {
-	return fmt.Errorf("%w: another volume has the id %s", graft.ErrExists, id)
-}
-
-func nameTakenError(name string) error {
-	return fmt.Errorf("%w: the remote has a volume named %s", graft.ErrExists, name)
-}
-
-func (s *Server) writeVolume(ctx context.Context, want remote.Volume, seed func() (*format.Entry, error)) (*format.Volume, error) {
+func (s *Server) writeVolume(ctx context.Context, want remote.Volume, writeFirst firstCommitWriter) (*format.Volume, error) {
 	info := &format.Volume{Volume: want}
 	var err error
 	if want.Name != "" {
-		if info.Claim, err = s.freeClaim(ctx, want); err != nil {
+		info.Claim, err = s.claimNumberFor(ctx, want)
+		if err != nil {
 			return nil, err
 		}
 	}
-	if seed != nil {
-		info.First, err = seed()
+	if writeFirst != nil {
+		info.First, err = writeFirst()
 	} else {
-		err = s.clearUnfinished(ctx, want.ID)
+		err = s.removeUnfinishedFork(ctx, want.ID)
 	}
 	if err != nil {
 		return nil, err
 	}
-	if err := s.ensure(ctx, format.VolumeKey(want.ID), info.Encode()); err != nil {
+	if err := s.bucket.Ensure(ctx, format.VolumeKey(want.ID), info.Encode()); err != nil {
 		return nil, err
 	}
-	// A repeat of this call, or a collection, may have come first.
-	return s.readVolume(ctx, want.ID)
+	// A retry of this call, or garbage collection, may have written the object first.
+	return s.bucket.ReadVolume(ctx, want.ID)
 }
 
-// freeClaim returns the number under which a volume can claim its name.
-func (s *Server) freeClaim(ctx context.Context, want remote.Volume) (uint64, error) {
-	claim, err := s.newestClaim(ctx, want.Name)
+// claimNumberFor returns the number under which a volume can claim its name. It fails
+// if another volume has the name and is not deleted.
+func (s *Server) claimNumberFor(ctx context.Context, want remote.Volume) (uint64, error) {
+	claim, err := s.bucket.NewestClaim(ctx, want.Name)
 	switch {
 	case err != nil:
 		return 0, err
@@ -124,7 +125,7 @@ func (s *Server) freeClaim(ctx context.Context, want remote.Volume) (uint64, err
 	case claim.Volume == want.ID:
 		return claim.Number, nil
 	}
-	head, err := s.newestCommit(ctx, claim.Volume)
+	head, err := s.bucket.NewestCommit(ctx, claim.Volume)
 	if err != nil {
 		return 0, err
 	}
@@ -134,27 +135,27 @@ func (s *Server) freeClaim(ctx context.Context, want remote.Volume) (uint64, err
 	return claim.Number + 1, nil
 }
 
-// unmake removes a volume that lost the race for its name. What it fails to
-// remove is a volume with no name, or is left to a collection.
-func (s *Server) unmake(ctx context.Context, info *format.Volume) {
-	err := s.store.Delete(ctx, format.VolumeKey(info.ID))
+// undoCreate removes a volume that lost the race for its name. If that fails, what
+// remains is a volume with no name, or objects that garbage collection will delete.
+func (s *Server) undoCreate(ctx context.Context, info *format.Volume) {
+	err := s.bucket.Delete(ctx, format.VolumeKey(info.ID))
 	if err == nil && info.First != nil {
-		err = s.clearUnfinished(ctx, info.ID)
+		err = s.removeUnfinishedFork(ctx, info.ID)
 	}
 	if err != nil {
 		s.opts.Logger.Warn("cannot remove a volume whose name was taken", "volume", info.ID, "error", err)
 	}
 }
 
-// clearUnfinished removes what a fork wrote before it died, which must not
-// become the content of a volume that is made empty under the same id.
-func (s *Server) clearUnfinished(ctx context.Context, id graft.VolumeID) error {
-	inv, err := s.takeInventory(ctx, id)
-	if err != nil || !inv.unfinishedFork() || inv.head() == 0 {
+// removeUnfinishedFork deletes the commit and the root of a fork that has no volume
+// object. They must not become the content of an empty volume with the same id.
+func (s *Server) removeUnfinishedFork(ctx context.Context, id graft.VolumeID) error {
+	inv, err := s.bucket.TakeInventory(ctx, id)
+	if err != nil || !inv.IsUnfinishedFork() || inv.Head() == 0 {
 		return err
 	}
-	if err := s.store.Delete(ctx, format.LogKey(id, 1)); err != nil {
+	if err := s.bucket.Delete(ctx, format.LogKey(id, 1)); err != nil {
 		return err
 	}
-	return s.store.Delete(ctx, format.RootRef{Volume: id, LSN: 1}.Key())
+	return s.bucket.Delete(ctx, format.RootRef{Volume: id, LSN: 1}.Key())
 }

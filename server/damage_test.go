@@ -106,7 +106,8 @@ func TestMissingObjects(t *testing.T) {
 func TestObjectsInEachOthersPlaces(t *testing.T) {
 	store := memstore.New()
 	v := NewVolume(t, open(t, store, tiny), "orders")
-	old, current := v.Prepare(Content{0: 1}), v.Prepare(Content{0: 3})
+	old := v.Prepare(Content{0: 1})
+	current := v.Prepare(Content{0: 3})
 	v.Apply(current, Content{0: 3})
 	data, err := store.Get(t.Context(), format.SegmentKey(old.Segments[0].ID))
 	Must(t, err)
@@ -160,7 +161,8 @@ func TestUnknownFeatures(t *testing.T) {
 			errs := everyWrite(t, s, req)
 			if key == root && !errors.Is(errs[len(errs)-1], graft.ErrUnsupported) {
 				// Deleting reads no index.
-				errs, clone = errs[:len(errs)-1], store.Clone()
+				errs = errs[:len(errs)-1]
+				clone = store.Clone()
 				demand(t, clone, key, field)
 				s = open(t, clone, tiny)
 			}

@@ -51,7 +51,8 @@ func TestStoresThatCannotOrderCommits(t *testing.T) {
 
 			// A copy of a store that was moved there can be read.
 			v := churned(t, store, "")
-			req, size := v.Prepare(Content{0: 1}), storedBytes(t, store, "")
+			req := v.Prepare(Content{0: 1})
+			size := storedBytes(t, store, "")
 			s := open(t, unordered{store, create}, tiny)
 			v.Via(s).Check()
 			for _, err := range everyWrite(t, s, req) {
@@ -184,7 +185,7 @@ func TestStrayCommit(t *testing.T) {
 			Must(t, err)
 			Equal(t, g.To, v.Head)
 		}
-		isStored, err := open(t, store, tiny).holds(t.Context(), format.LogKey(v.ID(), 2), stray.ID)
+		isStored, err := open(t, store, tiny).bucket.HasID(t.Context(), format.LogKey(v.ID(), 2), stray.ID)
 		Must(t, err)
 		Equal(t, isStored, true)
 		CollectNow(t, v.Remote)

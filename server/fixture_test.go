@@ -25,7 +25,8 @@ func fixtureHistory(t *testing.T, s *Server) {
 	fork := v.Fork("fork")
 	v.Restore(second)
 	req := fork.Prepare(Content{1: 1})
-	req.Kind, req.Lost = remote.KindImport, pageset.Range(40, 42)
+	req.Kind = remote.KindImport
+	req.Lost = pageset.Range(40, 42)
 	fork.Apply(req, Content{1: 1})
 	gone := NewVolume(t, s, "reused")
 	Must(t, s.Delete(t.Context(), gone.ID(), gone.Client))
@@ -60,9 +61,11 @@ func checkFixture(t *testing.T, s *Server) {
 		Must(t, err)
 		return &Volume{T: t, Remote: s, Head: head, Content: content}
 	}
-	whole, holed := Fill(0, 20, 2), Fill(0, 20, 2)
+	whole := Fill(0, 20, 2)
+	holed := Fill(0, 20, 2)
 	for _, page := range []pageset.Index{2, 3, 5, 7, 1 << 30} {
-		whole[page], holed[page] = 4, 4
+		whole[page] = 4
+		holed[page] = 4
 	}
 	for page := range Fill(10, 15, 0) {
 		delete(holed, page)

@@ -110,7 +110,8 @@ func TestForkKilledAtEachStep(t *testing.T) {
 			Equal(t, storedBytes(t, left, format.SegmentsPrefix)+storedBytes(t, left, format.PartsPrefix), 0)
 		}
 		// Its maker may try again with no content, as when the parent is gone by then.
-		bare, other := req, open(t, clone.Clone(), tiny)
+		bare := req
+		other := open(t, clone.Clone(), tiny)
 		bare.From = graft.Snapshot{Volume: v.ID()}
 		_, first, err := other.Fork(t.Context(), bare)
 		Must(t, err)

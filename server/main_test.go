@@ -13,24 +13,48 @@ import (
 	"graft"
 	"graft/internal/objstore"
 	"graft/internal/objstore/memstore"
+	"graft/remote"
 	. "graft/remote/remotetest"
 )
 
 func TestMain(m *testing.M) {
-	// The codecs make channels at their first use, which must not tie them to one
-	// test's fake clock.
-	s, _ := New(memstore.New(), Options{})
-	id := graft.NewVolumeID()
-	_, _ = s.Create(context.Background(), id, "")
-	written, err := s.upload(context.Background(), id, s.newLease(), Content{0: 2}.Pages())
-	if err == nil {
-		_, err = s.readExtents(context.Background(), written[0], discard)
-	}
-	if err != nil {
+	// The zstd codecs create channels when they are first used. That must not happen
+	// inside a synctest bubble, or no other test could use the channels.
+	if err := writeAndReadOnePage(context.Background()); err != nil {
 		panic(err)
 	}
 	os.Exit(m.Run())
 }
+
+func writeAndReadOnePage(ctx context.Context) error {
+	s, err := New(memstore.New(), Options{})
+	if err != nil {
+		return err
+	}
+	defer s.Close()
+	id := graft.NewVolumeID()
+	if _, err := s.Create(ctx, id, ""); err != nil {
+		return err
+	}
+	content := Content{0: 2}
+	segments, err := s.WritePages(ctx, id, content.Pages())
+	if err != nil {
+		return err
+	}
+	head, err := s.Commit(ctx, remote.CommitRequest{Base: graft.Snapshot{Volume: id}, ID: graft.NewCommitID(), Length: graft.PageSize, Segments: segments})
+	if err != nil {
+		return err
+	}
+	_, err = s.ReadPages(ctx, head, content.Set(), discard)
+	return err
+}
+
+// These are the sizes that package packer works with.
+const (
+	framePages     = 8
+	chunkPages     = 64
+	segmentsAtOnce = 10
+)
 
 // scaled returns the size of a run: small in CI, and large with GRAFT_LONG=1.
 func scaled(short, long int) int {
@@ -118,7 +142,8 @@ func (m *meter) read() reading {
 	for _, req := range m.requests {
 		r.bytes += req.Bytes
 	}
-	m.requests, m.since = nil, time.Now()
+	m.requests = nil
+	m.since = time.Now()
 	return r
 }
 

@@ -47,7 +47,8 @@ func (a *actor) step() {
 	old := a.past[a.random.IntN(len(a.past))].Via(a.anyServer())
 	switch n := a.random.IntN(20); {
 	case n < 9:
-		change, version := Content{}, 2*a.random.Uint64N(1000)
+		change := Content{}
+		version := 2 * a.random.Uint64N(1000)
 		for range 1 + a.random.IntN(3) {
 			first := pageset.Index(a.random.IntN(60))
 			for page := range pageset.Index(1 + a.random.IntN(10)) {
@@ -63,7 +64,9 @@ func (a *actor) step() {
 	case n < 13:
 		fork := a.recent().Fork("")
 		Must(a.T, a.Remote.Delete(a.T.Context(), a.ID(), a.Client))
-		a.Volume, a.past, a.made = fork, nil, nil
+		a.Volume = fork
+		a.past = nil
+		a.made = nil
 	case n < 16:
 		a.recent().Check()
 		return
@@ -76,7 +79,8 @@ func (a *actor) step() {
 		}
 		return
 	}
-	a.past, a.made = append(a.past, a.Via(nil)), append(a.made, time.Now())
+	a.past = append(a.past, a.Via(nil))
+	a.made = append(a.made, time.Now())
 }
 
 // Writers, readers and forks run beside two collectors, which are often killed,
@@ -129,7 +133,9 @@ func simulate(t *testing.T, seed uint64) {
 		actors.Go(func() {
 			a := &actor{Volume: NewVolume(t, servers[i], ""), random: rand.New(rand.NewPCG(seed, uint64(i+1))), servers: servers}
 			a.Write(Fill(0, 70, 2))
-			a.past, a.made, last[i] = []*Volume{a.Via(nil)}, []time.Time{time.Now()}, a
+			a.past = []*Volume{a.Via(nil)}
+			a.made = []time.Time{time.Now()}
+			last[i] = a
 			for range 80 {
 				a.step()
 				time.Sleep(time.Duration(a.random.IntN(20*60)) * time.Second)

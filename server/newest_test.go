@@ -35,9 +35,10 @@ func (s firstLast) List(ctx context.Context, prefix string, limit int) iter.Seq2
 	}
 }
 
+// longLog returns a volume with more commits than one short listing shows.
 func longLog(t *testing.T, store objstore.Store) *Volume {
 	v := NewVolume(t, open(t, store, Options{}), "v")
-	for i := range uint64(keysToList + 2) {
+	for i := range uint64(10) {
 		v.Write(Content{0: i + 1})
 	}
 	return v
@@ -59,7 +60,7 @@ func TestACommitAfterTheListingIsNoDisorder(t *testing.T) {
 	v := longLog(t, store)
 	listed := v.Head.LSN
 	s := open(t, before(store, memstore.Stat, "/log/", func() { v.Write(Content{1: 1}) }), Options{})
-	n, err := s.highest(t.Context(), format.LogPrefix(v.ID()))
+	n, err := s.bucket.Highest(t.Context(), format.LogPrefix(v.ID()))
 	if err != nil || n != uint64(listed) || v.Head.LSN == listed {
 		t.Errorf("got %d, %v; the log went from %d to %d", n, err, listed, v.Head.LSN)
 	}

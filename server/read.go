@@ -11,7 +11,10 @@ import (
 	"graft"
 	"graft/internal/pageset"
 	"graft/remote"
+	"graft/server/internal/extent"
 	"graft/server/internal/format"
+	"graft/server/internal/memory"
+	"graft/server/internal/volume"
 )
 
 // ReadPages implements remote.Pagestore.
@@ -19,96 +22,102 @@ func (s *Server) ReadPages(ctx context.Context, at graft.Snapshot, pages *roarin
 	if at.LSN == 0 || pages == nil || pages.IsEmpty() {
 		return 0, nil
 	}
-	v := s.acquire(at.Volume)
-	defer v.release()
-	r := &read{volume: v, at: at, left: pages.Clone(), each: each}
+	v := s.volumes.Acquire(at.Volume)
+	defer s.volumes.Release(v)
+	r := &pageRead{at: at, remaining: pages.Clone(), each: each}
+	attempt := func(st *volume.State) error { return s.readRemaining(ctx, v, st, r) }
 
-	// A snapshot never changes, so a state that has it need not be fresh. One
-	// that seems to contradict it must be.
-	st := v.current()
-	if st != nil && (st.deleted() || at.LSN > st.lsn()) {
+	// A snapshot never changes, so a cached state that has it needs no sync. But if the
+	// cached state contradicts the snapshot, only a fresh state can show which is wrong.
+	st := v.Cached()
+	if st != nil && (st.Deleted() || at.LSN > st.LSN()) {
 		st = nil
 	}
-	err := v.attempt(ctx, st, func(st *state) error { return r.run(ctx, st) })
-	if st != nil && r.failed == nil && errors.Is(err, graft.ErrDiverged) {
-		err = v.attempt(ctx, nil, func(st *state) error { return r.run(ctx, st) })
+	err := v.Attempt(ctx, st, attempt)
+	if st != nil && r.eachErr == nil && errors.Is(err, graft.ErrDiverged) {
+		err = v.Attempt(ctx, nil, attempt)
 	}
-	if r.failed != nil {
-		return r.downloaded, r.failed
+	if r.eachErr != nil {
+		return r.downloaded, r.eachErr
 	}
-	return r.downloaded, vanished(at, err)
+	return r.downloaded, divergedIfNoVolume(at, err)
 }
 
-// A read is one call of ReadPages, over all its attempts.
-type read struct {
-	*volume
+// A pageRead is the progress of one call of ReadPages, over all its attempts.
+type pageRead struct {
 	at   graft.Snapshot
 	each func(remote.Page) error
-	// left has the pages that have not been delivered.
-	left       *roaring.Bitmap
+	// remaining has the pages that have not been delivered.
+	remaining  *roaring.Bitmap
 	downloaded int64
-	// failed is the error of each, which must not be taken for one of ours.
-	failed error
+	// eachErr is the error that each returned. It is kept apart, so that it cannot
+	// cause another attempt.
+	eachErr error
 }
 
 var errCallerFailed = errors.New("the caller stopped the read")
 
-func (r *read) run(ctx context.Context, st *state) error {
-	// Below the floor, the floor's index has the pages that have not changed since.
-	if r.at.LSN > st.lsn() {
+func (r *pageRead) deliver(page remote.Page) error {
+	if r.eachErr == nil {
+		r.remaining.Remove(uint32(page.Index))
+		r.eachErr = r.each(page)
+	}
+	if r.eachErr != nil {
+		return errCallerFailed
+	}
+	return nil
+}
+
+// readRemaining is one attempt at a read. It delivers every page that it can before it
+// reports those that are gone.
+func (s *Server) readRemaining(ctx context.Context, v *volume.Volume, st *volume.State, r *pageRead) error {
+	if r.at.LSN > st.LSN() {
 		return divergedError(r.at)
 	}
-	w, err := r.viewAt(ctx, st, max(r.at.LSN, st.oldest()))
+	// For a snapshot below the floor, the floor's view has the pages that have not
+	// changed since.
+	view, err := v.ViewAt(ctx, st, max(r.at.LSN, st.Oldest()))
 	if err != nil {
 		return err
 	}
 	length := r.at.Length
-	if w.lsn() > r.at.LSN {
-		err = r.checkHistory(ctx, st, r.at)
-	} else if length = w.head().Snapshot.Length; !w.isAt(r.at) {
-		err = divergedError(r.at)
+	switch {
+	case view.LSN() > r.at.LSN:
+		if err := checkInHistory(ctx, v, st, r.at); err != nil {
+			return err
+		}
+	case view.IsAt(r.at):
+		length = view.Head().Snapshot.Length
+	default:
+		return divergedError(r.at)
 	}
-	if err != nil {
-		return err
-	}
-	var givenUp, lost uint64
-	wanted := pageset.Within(r.left, 0, pageset.Count(min(max(length, 0), graft.MaxLength)))
-	giveBack, err := borrow(ctx, setCost(r.left)+countRuns(wanted)*spanCost)
+	var dropped, lost uint64
+	wanted := pageset.Within(r.remaining, 0, pageset.Count(min(max(length, 0), graft.MaxLength)))
+	giveBack, err := memory.Borrow(ctx, memory.SetCost(r.remaining)+countRuns(wanted)*memory.SpanCost)
 	if err != nil {
 		return err
 	}
 	defer giveBack()
-	err = r.walk(ctx, w, spansOf(wanted), func(batch []format.Extent) error {
+	err = s.index.Walk(ctx, view, extent.SpansOf(wanted), func(batch []format.Extent) error {
 		batch = slices.DeleteFunc(batch, func(e format.Extent) bool {
 			if e.LSN > r.at.LSN {
-				givenUp += e.Len()
+				dropped += e.Len()
 			} else if e.Content == format.Lost {
 				lost += e.Len()
 			}
 			return e.LSN > r.at.LSN || e.Content != format.Data
 		})
-		n, err := r.readExtents(ctx, batch, r.deliver)
+		n, err := s.segments.ReadExtents(ctx, batch, r.deliver)
 		r.downloaded += n
 		return err
 	})
 	switch {
 	case err != nil:
 		return err
-	case givenUp > 0:
-		return fmt.Errorf("%d pages of commit %d are %w", givenUp, r.at.LSN, st.floorError())
+	case dropped > 0:
+		return fmt.Errorf("%d pages of commit %d are %w", dropped, r.at.LSN, st.FloorError())
 	case lost > 0:
 		return fmt.Errorf("%d pages of commit %d are %w: they were lost before they could be saved", lost, r.at.LSN, graft.ErrGone)
-	}
-	return nil
-}
-
-func (r *read) deliver(page remote.Page) error {
-	if r.failed == nil {
-		r.left.Remove(uint32(page.Index))
-		r.failed = r.each(page)
-	}
-	if r.failed != nil {
-		return errCallerFailed
 	}
 	return nil
 }

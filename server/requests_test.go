@@ -24,10 +24,12 @@ func discard(remote.Page) error { return nil }
 // index of any size, for none of the cost of its pages.
 func forge(t *testing.T, store *memstore.Store, v *Volume, length int64, extents []format.Extent) {
 	c := &format.Commit{Extents: extents}
-	c.Parent, c.Time = v.Head.Commit, time.Now()
+	c.Parent = v.Head.Commit
+	c.Time = time.Now()
 	c.Snapshot = graft.Snapshot{Volume: v.ID(), LSN: v.Head.LSN + 1, Commit: graft.NewCommitID(), Length: length}
 	for i := range extents {
-		extents[i].LSN, extents[i].Content = c.Snapshot.LSN, format.Data
+		extents[i].LSN = c.Snapshot.LSN
+		extents[i].Content = format.Data
 	}
 	Must(t, store.Create(t.Context(), c.Key(), c.Encode()))
 	v.Head = c.Snapshot
@@ -38,7 +40,8 @@ func forge(t *testing.T, store *memstore.Store, v *Volume, length int64, extents
 func inSequence(random *rand.Rand, pages uint64) (extents []format.Extent) {
 	frame := format.FrameRef{Offset: 4 << 20}
 	for page := uint64(0); page < pages; page += framePages {
-		if frame.Offset = frame.End(); frame.Offset >= 4<<20 {
+		frame.Offset = frame.End()
+		if frame.Offset >= 4<<20 {
 			frame = format.FrameRef{Segment: format.SegmentRef{ID: remote.NewSegmentID(), Pages: 2048}, Offset: 8}
 		}
 		frame.Length = 15000 + random.Uint32N(2000)
@@ -56,7 +59,9 @@ func TestColdMount(t *testing.T) {
 	for _, c := range cases[:scaled(2, len(cases))] {
 		t.Run(fmt.Sprintf("%d GiB after %d commits", c.gibibytes, c.commits), func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
-				store, random, pages := memstore.New(), rand.New(rand.NewPCG(1, 2)), c.gibibytes<<18
+				store := memstore.New()
+				random := rand.New(rand.NewPCG(1, 2))
+				pages := c.gibibytes << 18
 				writer := open(t, store, Options{})
 				v := NewVolume(t, writer, "orders")
 				forge(t, store, v, int64(pages)*graft.PageSize, inSequence(random, pages))
@@ -218,7 +223,8 @@ func TestCommitWakesAFollower(t *testing.T) {
 		go func() {
 			g, err := v.Remote.PullGraft(t.Context(), remote.PullRequest{From: follower.Head, Wait: time.Hour})
 			if err == nil {
-				follower.Head, follower.Content = g.To, Content{3: 1}
+				follower.Head = g.To
+				follower.Content = Content{3: 1}
 				_, err = follower.Read(g.Data)
 			}
 			pulled <- err
@@ -279,9 +285,9 @@ func TestTailsStayShort(t *testing.T) {
 		}
 		// Servers that take turns do not each write their own indexes.
 		Equal(t, len(objects(t, store, format.IndexPrefix(v.ID()))), 10)
-		cached := follower.acquire(v.ID())
-		defer cached.release()
-		atMost(t, "commits in a follower's tail", len(cached.current().tail), 16)
+		cached := follower.volumes.Acquire(v.ID())
+		defer follower.volumes.Release(cached)
+		atMost(t, "commits in a follower's tail", len(cached.Cached().View.Tail), 16)
 	})
 }
 
@@ -292,7 +298,8 @@ func TestPastStaysCheapAfterACheckpoint(t *testing.T) {
 		v.Write(Fill(0, 16, 2))
 		var past *Volume
 		for i := range pageset.Index(40) {
-			if v.Write(Fill(0, 8+i%3, uint64(2*i))); i == 30 {
+			v.Write(Fill(0, 8+i%3, uint64(2*i)))
+			if i == 30 {
 				past = v.Via(nil)
 			}
 			synctest.Wait()

@@ -79,22 +79,3 @@ func TestAReadGoesOnInTheStoreWhereTheCacheEnds(t *testing.T) {
 		Equal(t, requests(pages), 0)
 	})
 }
-
-func TestIdleVolumesAreBounded(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		s := open(t, memstore.New(), Options{})
-		s.volumes.idle = newLRU[graft.VolumeID, *volume](8 << 10)
-		var volumes []*Volume
-		for range 20 {
-			v := NewVolume(t, s, "")
-			v.Write(Content{0: 2})
-			volumes = append(volumes, v)
-		}
-		Equal(t, len(s.volumes.inUse), 0)
-		atMost(t, "volumes in memory", len(s.volumes.idle.byKey), 8)
-		for _, v := range volumes {
-			v.Write(Content{1: 2})
-			v.Check()
-		}
-	})
-}

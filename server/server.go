@@ -1,73 +1,77 @@
-// Package server is a remote on an object store: the metastore, the pagestore
-// and the keeper. It holds nothing but caches, so any number of servers may
-// share a store. The create-only write of a volume's next log entry orders all
-// that they do.
+// Package server implements remote.Remote on an object store. It runs inside
+// `graft server`, and inside every client of a file: or s3: URL.
+//
+// A Server holds nothing but caches, so any number may share a store. They need no
+// other coordination than the create-only write of a volume's next commit.
+//
+// This package has the calls: commit, read, fork and history. They are built from
+// these packages under internal, each of which uses only those below it:
+//
+//	volume, gc, verify   a volume's cached state; garbage collection; verification
+//	index, packer        finding pages and writing indexes; packing pages into segments
+//	gcpin                protecting new objects from garbage collection
+//	bucket               reading and writing stored objects, with their caches
+//	format               the bytes of those objects
+//
+// Only the packages graft and remote/lite are offered to other programs. This package
+// may change at any time.
 package server
 
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"log/slog"
-	"sync"
-	"sync/atomic"
 	"time"
 
-	"graft"
 	"graft/internal/objstore"
 	"graft/remote"
+	"graft/server/internal/bucket"
+	"graft/server/internal/index"
+	"graft/server/internal/packer"
+	"graft/server/internal/volume"
 )
 
-// Options set up a Server. The zero value works.
+// Options configure a Server. The zero value is valid.
 type Options struct {
-	// Poll is how often a waiting PullGraft asks the store, unless its request
-	// says. The default is a second.
+	// Poll is how often a waiting PullGraft asks the store for a new commit, unless
+	// the request has its own interval. The default is a second.
 	Poll time.Duration
-	// CacheDir, if set, keeps up to CacheSize bytes of segments on disk.
+	// CacheDir, if set, is where up to CacheSize bytes of segments are cached.
 	CacheDir  string
 	CacheSize int64
-	// Now is the clock; nil is the system's.
+	// Now is the clock. The default is time.Now.
 	Now    func() time.Time
 	Logger *slog.Logger
 
 	// IndexCommits is how many commits after an index make the next one due.
 	IndexCommits int
-	// PartExtents is how many extents a part of an index is made with. It is
-	// split at twice as many.
+	// PartExtents is how many extents a new part of an index gets. A part is split
+	// when it has twice as many.
 	PartExtents int
 	// SegmentSize is the size in bytes at which a segment is closed.
 	SegmentSize int
 }
 
-// parallelRequests bounds the small requests that one call has in flight.
-const parallelRequests = 32
+// idleVolumeBytes limits the memory of the cached volumes that no call is using.
+const idleVolumeBytes = 48 << 20
 
-// A Server is a remote.Remote.
+// A Server is a remote.Remote. It is safe for concurrent use. Its fields never
+// change, and each part has its own locks.
 type Server struct {
-	store objstore.Store
-	opts  Options
+	opts Options
 
-	identity identity
-	volumes  *volumeTable
-	parts    *partCache
-	segments *segmentCache // nil without Options.CacheDir
-	// Small uploads have a lane of their own, so as not to wait for large ones.
-	smallLane, bulkLane *lane
+	bucket   *bucket.Bucket
+	parts    *bucket.Parts
+	segments *bucket.Segments
+	index    index.Reader
+	uploader *packer.Uploader
+	volumes  *volume.Table
 
-	cacheHits, cacheMisses atomic.Uint64
-
-	// ctx is for work that serves more than one call. Close ends it.
-	ctx    context.Context
-	cancel context.CancelFunc
-
-	mu     sync.Mutex // guards closed, and so orders jobs.Go before jobs.Wait
-	closed bool
-	jobs   sync.WaitGroup
+	// endLifetime cancels the work that the parts do on behalf of several calls.
+	endLifetime context.CancelFunc
 }
 
 var _ remote.Remote = (*Server)(nil)
-
-var errClosed = fmt.Errorf("%w: it was closed", graft.ErrUnavailable)
 
 // New returns a server on store. It makes no request.
 func New(store objstore.Store, opts Options) (*Server, error) {
@@ -79,39 +83,40 @@ func New(store objstore.Store, opts Options) (*Server, error) {
 	if opts.Now == nil {
 		opts.Now = time.Now
 	}
-	s := &Server{store: store, opts: opts, identity: identity{turn: newTurn()}, volumes: newVolumeTable(), parts: newPartCache()}
+	var cache *bucket.SegmentCache
 	if opts.CacheDir != "" && opts.CacheSize > 0 {
 		var err error
-		if s.segments, err = openSegmentCache(opts.CacheDir, opts.CacheSize, opts.Logger); err != nil {
+		if cache, err = bucket.OpenSegmentCache(opts.CacheDir, opts.CacheSize, opts.Logger); err != nil {
 			return nil, err
 		}
 	}
-	s.smallLane, s.bulkLane = newLane(s), newLane(s)
-	s.ctx, s.cancel = context.WithCancel(context.Background())
-	return s, nil
+	lifetime, endLifetime := context.WithCancel(context.Background())
+	b := bucket.New(store, opts.Now)
+	parts := bucket.NewParts(lifetime, b)
+	segments := bucket.NewSegments(b, cache)
+	return &Server{
+		opts:     opts,
+		bucket:   b,
+		parts:    parts,
+		segments: segments,
+		index:    index.NewReader(parts),
+		uploader: packer.NewUploader(lifetime, b, segments, opts.SegmentSize),
+		volumes: volume.NewTable(lifetime, volume.Config{
+			Bucket: b, Parts: parts, Logger: opts.Logger,
+			IndexCommits: opts.IndexCommits, PartExtents: opts.PartExtents, IdleBytes: idleVolumeBytes,
+		}),
+		endLifetime: endLifetime,
+	}, nil
 }
 
-// Close waits for the indexes that are due, so that a short-lived process
-// leaves no long tail for every later mount to read.
+// Close waits until the indexes that are due have been written. Otherwise short-lived
+// processes would build up a long tail of commits for every later mount to read.
 func (s *Server) Close() error {
-	s.mu.Lock()
-	s.closed = true
-	s.mu.Unlock()
-	s.jobs.Wait()
-	s.cancel()
+	s.volumes.FinishJobs()
+	s.endLifetime()
 	return nil
 }
 
-// startJob runs work that Close waits for, unless it is too late.
-func (s *Server) startJob(work func()) bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if !s.closed {
-		s.jobs.Go(work)
-	}
-	return !s.closed
-}
-
-// now reads the wall clock, which unlike the monotonic one runs on while the
-// machine sleeps.
-func (s *Server) now() time.Time { return s.opts.Now().Round(0).UTC() }
+// CacheReads returns how many reads of segments the cache served, and how many went
+// to the store.
+func (s *Server) CacheReads() (hits, misses uint64) { return s.segments.CacheReads() }

@@ -115,7 +115,8 @@ func procedures() (paths []string) {
 func (g guarded) badTokens() map[string]string {
 	claims := func(name string, value any) jwt.MapClaims {
 		c := jwt.MapClaims{"aud": "graft", "exp": time.Now().Add(time.Hour).Unix(), "volumes": []string{"*"}, "access": "admin"}
-		if c[name] = value; value == nil {
+		c[name] = value
+		if value == nil {
 			delete(c, name)
 		}
 		return c
@@ -123,8 +124,10 @@ func (g guarded) badTokens() map[string]string {
 	sign := func(method jwt.SigningMethod, c jwt.Claims, key any) string {
 		return must(jwt.NewWithClaims(method, c).SignedString(key))
 	}
-	sound, ed := claims("sub", nil), jwt.SigningMethodEdDSA
-	admin, reader := strings.Split(g.issue(token.Admin), "."), strings.Split(g.issue(token.Read), ".")
+	sound := claims("sub", nil)
+	ed := jwt.SigningMethodEdDSA
+	admin := strings.Split(g.issue(token.Admin), ".")
+	reader := strings.Split(g.issue(token.Read), ".")
 	return map[string]string{
 		"no token":         "",
 		"not a token":      "orders",
@@ -154,21 +157,25 @@ func TestEveryRouteAgainstEveryBadToken(t *testing.T) {
 		}
 	})
 	g := newGuarded(t, slog.New(slog.NewTextHandler(&log, &slog.HandlerOptions{Level: slog.LevelDebug})))
-	other, cases := newVolume(t, g.backend, "", 1), routeCases()
+	other := newVolume(t, g.backend, "", 1)
+	cases := routeCases()
 	for _, procedure := range procedures() {
 		route := routeOf(procedure)
 		c, ok := cases[route.name]
 		if !ok {
 			t.Fatalf("%s has no route, or no case", procedure)
 		}
-		at, bad := newVolume(t, g.backend, "", 1), g.badTokens()
+		at := newVolume(t, g.backend, "", 1)
+		bad := g.badTokens()
 		bad["another volume"] = g.issue(token.Admin, other.Volume)
 		for access := token.Read; access < c.access; access++ {
-			bad[access.String()], bad[access.String()+" of all"] = g.issue(access, at.Volume), g.issue(access)
+			bad[access.String()] = g.issue(access, at.Volume)
+			bad[access.String()+" of all"] = g.issue(access)
 		}
 		good := g.issue(c.access, other.Volume, at.Volume)
 		if c.ofAll {
-			bad["admin of some"], good = good, g.issue(c.access)
+			bad["admin of some"] = good
+			good = g.issue(c.access)
 		}
 		before := must(g.backend.List(t.Context()))
 		for kind, text := range bad {
@@ -194,20 +201,26 @@ func TestATokenLearnsNothingOfOtherVolumes(t *testing.T) {
 	if listings := must(client.List(t.Context())); len(listings) != 1 || listings[0].Volume != must(client.Lookup(t.Context(), "mine")) {
 		t.Errorf("listed %+v", listings)
 	}
-	taken, free := errorOf(client.Lookup(t.Context(), "theirs")), errorOf(client.Lookup(t.Context(), "nobody"))
-	if want(t, taken, graft.ErrDenied); strings.ReplaceAll(free.Error(), "nobody", "theirs") != taken.Error() {
+	taken := errorOf(client.Lookup(t.Context(), "theirs"))
+	free := errorOf(client.Lookup(t.Context(), "nobody"))
+	want(t, taken, graft.ErrDenied)
+	if strings.ReplaceAll(free.Error(), "nobody", "theirs") != taken.Error() {
 		t.Errorf("%q differs from %q", free, taken)
 	}
 }
 
 func TestATokenCoversTheForksMadeWithIt(t *testing.T) {
-	g, ctx := newGuarded(t, nil), t.Context()
-	mine, theirs := newVolume(t, g.backend, "mine", 1), newVolume(t, g.backend, "theirs", 1)
-	writer, stranger := clientOf(t, g.at, g.issue(token.Write, mine.Volume)), clientOf(t, g.at, g.issue(token.Admin, theirs.Volume))
+	g := newGuarded(t, nil)
+	ctx := t.Context()
+	mine := newVolume(t, g.backend, "mine", 1)
+	theirs := newVolume(t, g.backend, "theirs", 1)
+	writer := clientOf(t, g.at, g.issue(token.Write, mine.Volume))
+	stranger := clientOf(t, g.at, g.issue(token.Admin, theirs.Volume))
 	from := mine
 	for range 2 {
 		volume, first, err := fork(ctx, writer, from, theirs.Volume)
-		if want(t, err, nil); volume.Owner != mine.Volume {
+		want(t, err, nil)
+		if volume.Owner != mine.Volume {
 			t.Fatalf("the fork's owner is %s", volume.Owner)
 		}
 		from = must(commitOn(ctx, writer, first, 2))
@@ -228,8 +241,10 @@ func TestATokenCoversTheForksMadeWithIt(t *testing.T) {
 }
 
 func TestACommitCannotNameAnotherVolumesSegment(t *testing.T) {
-	g, ctx := newGuarded(t, nil), t.Context()
-	mine, theirs := newVolume(t, g.backend, "mine", 1), newVolume(t, g.backend, "theirs", 1)
+	g := newGuarded(t, nil)
+	ctx := t.Context()
+	mine := newVolume(t, g.backend, "mine", 1)
+	theirs := newVolume(t, g.backend, "theirs", 1)
 	writer := clientOf(t, g.at, g.issue(token.Write, mine.Volume))
 	foreign := must(g.backend.WritePages(ctx, theirs.Volume, remote.PagesOf(somePages(1))))[0]
 	own := must(writer.WritePages(ctx, mine.Volume, remote.PagesOf(somePages(1))))[0]

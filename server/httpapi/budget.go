@@ -82,7 +82,8 @@ func (b *budget) give(id tokenID, n int64) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.total -= n
-	if b.held[id] -= n; b.held[id] == 0 {
+	b.held[id] -= n
+	if b.held[id] == 0 {
 		delete(b.held, id)
 	}
 	if b.freed != nil {

@@ -23,6 +23,7 @@ import (
 	"graft/internal/transport"
 	"graft/remote"
 	"graft/server"
+	"graft/server/internal/memory"
 )
 
 // fill takes all that a token can, and returns how much that is.
@@ -144,14 +145,17 @@ func TestCallsTakeTheirMemoryFromABudget(t *testing.T) {
 
 func TestACommitCannotMakeManyExtentsOfFewPages(t *testing.T) {
 	backend := newBackend(t)
-	base, client := newVolume(t, backend, "", 1), clientOf(t, listen(t, New(backend, Options{})), "")
+	base := newVolume(t, backend, "", 1)
+	client := clientOf(t, listen(t, New(backend, Options{})), "")
 	req := remote.CommitRequest{Base: base, ID: graft.NewCommitID(), Client: remote.NewClientID(), Length: graft.MaxLength, Lost: scattered()}
 	want(t, errorOf(client.Commit(t.Context(), req)), graft.ErrTooLarge)
 
 	segment := must(client.WritePages(t.Context(), base.Volume, remote.PagesOf(somePages(1))))[0]
-	req.Lost, req.Segments = nil, []remote.Segment{segment, segment}
+	req.Lost = nil
+	req.Segments = []remote.Segment{segment, segment}
 	err := errorOf(client.Commit(t.Context(), req))
-	if want(t, err, graft.ErrInvalid); !strings.Contains(err.Error(), "the same pages of segment") {
+	want(t, err, graft.ErrInvalid)
+	if !strings.Contains(err.Error(), "the same pages of segment") {
 		t.Errorf("it was refused only after its extents were made: %v", err)
 	}
 }
@@ -179,7 +183,7 @@ func TestAReadIsChargedForEachRunOfPages(t *testing.T) {
 	}))
 	var m peakMeter
 	pages := pageset.Within(scattered(), 0, 1<<16)
-	must(backend.ReadPages(server.WithMeter(t.Context(), &m), at, pages, func(remote.Page) error { return nil }))
+	must(backend.ReadPages(memory.WithMeter(t.Context(), &m), at, pages, func(remote.Page) error { return nil }))
 	if spans := 16 * int64(pages.GetCardinality()); m.peak < spans {
 		t.Errorf("it was charged %d bytes, but its spans alone take %d", m.peak, spans)
 	}
@@ -196,7 +200,8 @@ func TestUpkeepWaitsForItsTurnUntilTheServerStops(t *testing.T) {
 		for range 2 {
 			go func() { results <- errorOf(s.awaitUpkeep(as(1))) }()
 		}
-		if synctest.Wait(); len(results) > 0 {
+		synctest.Wait()
+		if len(results) > 0 {
 			t.Fatal("a call did not wait")
 		}
 		must(s.awaitUpkeep(as(2)))()
@@ -209,7 +214,8 @@ func TestUpkeepWaitsForItsTurnUntilTheServerStops(t *testing.T) {
 
 func TestAllUpkeepTakesATurn(t *testing.T) {
 	backend := newBackend(t)
-	at, s := newVolume(t, backend, "", 1), New(backend, Options{})
+	at := newVolume(t, backend, "", 1)
+	s := New(backend, Options{})
 	client := clientOf(t, listen(t, s), "")
 	for _, name := range []string{"Verify", "Checkpoint", "Collect"} {
 		b := s.load.upkeep

@@ -44,7 +44,8 @@ func (s metastore) Commit(ctx context.Context, req *connect.Request[wire.CommitR
 
 func (s metastore) Successor(ctx context.Context, req *connect.Request[wire.SuccessorRequest], out *snapshotStream) error {
 	var d wire.Decoder
-	base, client := d.Snapshot(req.Msg.GetBase()), d.ClientID(req.Msg.GetClient())
+	base := d.Snapshot(req.Msg.GetBase())
+	client := d.ClientID(req.Msg.GetClient())
 	return s.snapshotCall(ctx, out, &d, base.Volume, func() (graft.Snapshot, error) { return s.remote.Successor(ctx, base, client) })
 }
 
@@ -115,7 +116,8 @@ func (s metastore) PullCommits(ctx context.Context, req *connect.Request[wire.Pu
 		commits, err := s.remote.PullCommits(ctx, volume, graft.LSN(req.Msg.GetFirst()), graft.LSN(req.Msg.GetLast()))
 		m := new(wire.PullCommitsResponse)
 		for _, commit := range commits {
-			if m.Commits = append(m.Commits, wire.FromCommit(commit)); len(m.Commits) == entriesPerMessage {
+			m.Commits = append(m.Commits, wire.FromCommit(commit))
+			if len(m.Commits) == entriesPerMessage {
 				if err := r.send(m); err != nil {
 					return nil, err
 				}

@@ -17,7 +17,8 @@ import (
 // knows nothing but the prefix of its path.
 func TestContractThroughARoundRobinProxy(t *testing.T) {
 	remotetest.Run(t, func(t *testing.T) (remote.Remote, remote.Remote) {
-		store, pools := memstore.New(), map[bool][]*url.URL{}
+		store := memstore.New()
+		pools := map[bool][]*url.URL{}
 		for _, role := range []Role{Metastore, Metastore, Pagestore, Pagestore} {
 			pools[role == Pagestore] = append(pools[role == Pagestore], listen(t, New(backendOn(t, store), Options{Role: role})))
 		}

@@ -44,7 +44,8 @@ type cutWriter struct {
 func (w *cutWriter) Flush() { _ = http.NewResponseController(w.ResponseWriter).Flush() }
 
 func (w *cutWriter) Write(p []byte) (int, error) {
-	if w.left -= len(p); w.left < 0 {
+	w.left -= len(p)
+	if w.left < 0 {
 		return 0, io.ErrClosedPipe
 	}
 	return w.ResponseWriter.Write(p)
@@ -62,22 +63,28 @@ func TestCallsSurviveBrokenAnswers(t *testing.T) {
 			cut.left = 0 // the call takes effect, and its answer is lost
 		}
 		// Some proxies end a stream that broke as if it were whole.
-		if service.ServeHTTP(cut, r); cut.left < 0 && reads.Load()%2 == 0 {
+		service.ServeHTTP(cut, r)
+		if cut.left < 0 && reads.Load()%2 == 0 {
 			panic(http.ErrAbortHandler)
 		}
 	})), "")
 	at := newVolume(t, client, "name", 2*wire.MaxWritePages+1)
-	if wantPages(t, client, at); at.LSN != 1 || reads.Load() < 20 {
+	wantPages(t, client, at)
+	if at.LSN != 1 || reads.Load() < 20 {
 		t.Errorf("commit %d was read in %d calls", at.LSN, reads.Load())
 	}
 }
 
 func TestAStopFinishesWorkAndSendsFollowersAway(t *testing.T) {
 	t.Parallel()
-	backend, listener := newSlowRemote(t), must(Door{Address: "127.0.0.1:0"}.Listen())
-	at, base := &url.URL{Scheme: "http", Host: listener.Addr().String()}, newVolume(t, backend, "", 1)
+	backend := newSlowRemote(t)
+	listener := must(Door{Address: "127.0.0.1:0"}.Listen())
+	at := &url.URL{Scheme: "http", Host: listener.Addr().String()}
+	base := newVolume(t, backend, "", 1)
 	ctx, stop := context.WithCancel(t.Context())
-	served, listed, pulled := make(chan error), make(chan error), make(chan error)
+	served := make(chan error)
+	listed := make(chan error)
+	pulled := make(chan error)
 	client := clientOf(t, at, "")
 	go func() { served <- New(backend, Options{}).Serve(ctx, listener) }()
 	go func() { listed <- errorOf(client.List(t.Context())) }()
@@ -130,7 +137,8 @@ func TestAnswersOfOtherServersAreNamed(t *testing.T) {
 	} {
 		at := listen(t, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { http.Error(w, "\x1b[2J", status) }))
 		err := errorOf(clientOf(t, at, "").List(t.Context()))
-		if want(t, err, kind); !strings.Contains(err.Error(), http.StatusText(status)) || strings.Contains(err.Error(), "\x1b") {
+		want(t, err, kind)
+		if !strings.Contains(err.Error(), http.StatusText(status)) || strings.Contains(err.Error(), "\x1b") {
 			t.Errorf("%q", err)
 		}
 	}

@@ -71,7 +71,8 @@ func (l *load) admit(c *call, size int64) (release func(), err error) {
 	if size < 0 {
 		size = c.route.maxBytes
 	}
-	slots, memory := l.calls, l.workBytes
+	slots := l.calls
+	memory := l.workBytes
 	switch c.route.kind {
 	case polling:
 		slots = l.polls

@@ -35,8 +35,10 @@ func once[Req, Res any](t *testing.T, method func(context.Context, *connect.Requ
 
 func TestRequestsPastALimitAreRefused(t *testing.T) {
 	backend := newBackend(t)
-	at, snapshot := listen(t, New(backend, Options{})), newVolume(t, backend, "", 1)
-	meta, pages := wireconnect.NewMetastoreClient(http.DefaultClient, at.String()), wireconnect.NewPagestoreClient(http.DefaultClient, at.String())
+	at := listen(t, New(backend, Options{}))
+	snapshot := newVolume(t, backend, "", 1)
+	meta := wireconnect.NewMetastoreClient(http.DefaultClient, at.String())
+	pages := wireconnect.NewPagestoreClient(http.DefaultClient, at.String())
 	write := func(count int) error {
 		batch := new(wire.Pages)
 		for _, page := range somePages(count) {
@@ -59,7 +61,8 @@ func TestRequestsPastALimitAreRefused(t *testing.T) {
 	want(t, once(t, meta.Commit, &wire.CommitRequest{Base: wire.FromSnapshot(snapshot), Segments: &wire.Segments{Sizes: []uint32{1 << 31}}}), graft.ErrInvalid)
 	for _, name := range []string{"../x", "a/b", "\x1b[2J", "\xff", strings.Repeat("n", remote.MaxNameLength+1)} {
 		err := errorOf(clientOf(t, at, "").Create(t.Context(), graft.NewVolumeID(), name))
-		if want(t, err, graft.ErrInvalid); strings.Contains(err.Error(), "\x1b") {
+		want(t, err, graft.ErrInvalid)
+		if strings.Contains(err.Error(), "\x1b") {
 			t.Errorf("%q", err)
 		}
 	}
@@ -156,7 +159,8 @@ func TestLoadIsRefusedAndWaitedOut(t *testing.T) {
 
 func TestFollowersThatWaitDoNotKeepWritersOut(t *testing.T) {
 	backend := newBackend(t)
-	at, base := listen(t, New(backend, Options{Limits: Limits{Calls: 1}})), newVolume(t, backend, "", 1)
+	at := listen(t, New(backend, Options{Limits: Limits{Calls: 1}}))
+	base := newVolume(t, backend, "", 1)
 	var followers sync.WaitGroup
 	for range 3 {
 		followers.Go(func() {

@@ -55,11 +55,13 @@ func newMetrics(registry prometheus.Registerer, r remote.Remote) *metrics {
 
 // observe counts a call, and returns what counts and logs its end.
 func (s *Service) observe(c *call, r *http.Request) (ended func()) {
-	start, inFlight := time.Now(), s.metrics.inFlight.WithLabelValues(c.route.name)
+	start := time.Now()
+	inFlight := s.metrics.inFlight.WithLabelValues(c.route.name)
 	inFlight.Inc()
 	return func() {
 		inFlight.Dec()
-		seconds, outcome := time.Since(start).Seconds(), wire.Outcome(c.err)
+		seconds := time.Since(start).Seconds()
+		outcome := wire.Outcome(c.err)
 		if c.err != nil && r.Context().Err() != nil {
 			outcome = "cancelled"
 		}

@@ -30,7 +30,8 @@ func checkPageCount(count, limit uint64) error {
 func (s pagestore) WritePages(ctx context.Context, req *connect.Request[wire.WritePagesRequest], out *connect.ServerStream[wire.Segments]) error {
 	return answer(ctx, s.Service, out, func(r *reply[wire.Segments]) (*wire.Segments, error) {
 		var d wire.Decoder
-		volume, pages := d.VolumeID(req.Msg.GetVolume()), d.Pages(req.Msg.GetPages())
+		volume := d.VolumeID(req.Msg.GetVolume())
+		pages := d.Pages(req.Msg.GetPages())
 		if err := cmp.Or(s.allow(ctx, &d, volume), checkPageCount(uint64(len(pages)), wire.MaxWritePages)); err != nil {
 			return nil, err
 		}
@@ -46,7 +47,8 @@ func (s pagestore) WritePages(ctx context.Context, req *connect.Request[wire.Wri
 func (s pagestore) ReadPages(ctx context.Context, req *connect.Request[wire.ReadPagesRequest], out *connect.ServerStream[wire.Pages]) error {
 	return answer(ctx, s.Service, out, func(r *reply[wire.Pages]) (*wire.Pages, error) {
 		var d wire.Decoder
-		at, pages := d.Snapshot(req.Msg.GetAt()), d.PageSet(req.Msg.GetPages())
+		at := d.Snapshot(req.Msg.GetAt())
+		pages := d.PageSet(req.Msg.GetPages())
 		err := s.allow(ctx, &d, at.Volume)
 		if err == nil && len(req.Msg.GetPages()) > wire.CompactSet {
 			err = checkPageCount(pages.GetCardinality(), wire.MaxReadPages)
@@ -61,11 +63,13 @@ func (s pagestore) ReadPages(ctx context.Context, req *connect.Request[wire.Read
 		m := &wire.Pages{Data: make([]byte, 0, count*graft.PageSize)}
 		_, err = s.remote.ReadPages(ctx, at, pages, func(page remote.Page) error {
 			s.metrics.pagesRead.Inc()
-			if m.Add(page); len(m.Indexes) < pagesPerMessage {
+			m.Add(page)
+			if len(m.Indexes) < pagesPerMessage {
 				return nil
 			}
 			err := r.send(m)
-			m.Indexes, m.Data = m.Indexes[:0], m.Data[:0]
+			m.Indexes = m.Indexes[:0]
+			m.Data = m.Data[:0]
 			return err
 		})
 		if err != nil {

@@ -42,7 +42,8 @@ type Config struct {
 
 // Run serves until ctx ends, and then stops gracefully.
 func Run(ctx context.Context, config Config) error {
-	log, registry := config.Options.Logger, prometheus.NewRegistry()
+	log := config.Options.Logger
+	registry := prometheus.NewRegistry()
 	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	config.Options.Registry = registry
 
@@ -66,7 +67,8 @@ func Run(ctx context.Context, config Config) error {
 			return fmt.Errorf("the cache: %w; choose another place with --cache-dir", err)
 		}
 		defer cache.Close()
-		dialer.Server.CacheDir, dialer.Server.CacheSize = cache.Name(), config.CacheSize
+		dialer.Server.CacheDir = cache.Name()
+		dialer.Server.CacheSize = config.CacheSize
 	}
 	creds, err := dial.Credentials(config.Store, "")
 	if err != nil {

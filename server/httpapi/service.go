@@ -23,7 +23,7 @@ import (
 	"graft/remote"
 	"graft/remote/wire"
 	"graft/remote/wire/wireconnect"
-	"graft/server"
+	"graft/server/internal/memory"
 )
 
 // A Role is the part of the API that a process serves.
@@ -148,7 +148,8 @@ func (s *Service) gate(role Role, handler http.Handler) http.Handler {
 		r.Body = &patientBody{r.Body, c.control}
 
 		release, err := s.admit(role, c, r)
-		if c.err = err; err != nil {
+		c.err = err
+		if err != nil {
 			// A client that is still sending would see a broken connection in
 			// place of the reason.
 			_, _ = io.CopyN(io.Discard, r.Body, maxCommitBytes)
@@ -161,14 +162,15 @@ func (s *Service) gate(role Role, handler http.Handler) http.Handler {
 		ctx := context.WithValue(r.Context(), callKey{}, c)
 		// Upkeep is bounded by its number, as a refusal midway would waste long work.
 		if c.route.kind != upkeep {
-			ctx = server.WithMeter(ctx, c.meter)
+			ctx = memory.WithMeter(ctx, c.meter)
 		}
 		handler.ServeHTTP(w, r.WithContext(ctx))
 	})
 }
 
 func (s *Service) admit(role Role, c *call, r *http.Request) (release func(), err error) {
-	if c.token, c.grant, err = s.authenticate(r); err != nil {
+	c.token, c.grant, err = s.authenticate(r)
+	if err != nil {
 		return nil, err
 	}
 	switch {

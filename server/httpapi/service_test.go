@@ -125,7 +125,8 @@ func TestNewsOfASmallCommitBringsItsPages(t *testing.T) {
 func TestAServerOfTheWrongRoleSaysSo(t *testing.T) {
 	client := clientOf(t, listen(t, New(newBackend(t), Options{Role: Metastore})), "")
 	err := errorOf(commitOn(t.Context(), client, graft.Snapshot{Volume: graft.NewVolumeID()}, 1))
-	if want(t, err, graft.ErrUnsupported); !strings.Contains(err.Error(), "?pagestore=") {
+	want(t, err, graft.ErrUnsupported)
+	if !strings.Contains(err.Error(), "?pagestore=") {
 		t.Error(err)
 	}
 }

@@ -33,7 +33,8 @@ func (s metastore) Create(ctx context.Context, req *connect.Request[wire.CreateR
 
 func (s metastore) Lookup(ctx context.Context, req *connect.Request[wire.LookupRequest], out *connect.ServerStream[wire.VolumeResponse]) error {
 	return answer(ctx, s.Service, out, func(*reply[wire.VolumeResponse]) (*wire.VolumeResponse, error) {
-		grant, text := callOf(ctx).grant, req.Msg.GetIdOrName()
+		grant := callOf(ctx).grant
+		text := req.Msg.GetIdOrName()
 		volume, err := s.remote.Lookup(ctx, text)
 		id, _ := graft.ParseVolumeID(text) // zero for a name
 		if !grant.Names(id) && (isAbsent(err) || err == nil && !covers(grant, volume)) {
@@ -65,7 +66,8 @@ func (s metastore) List(ctx context.Context, _ *connect.Request[wire.ListRequest
 func (s metastore) Fork(ctx context.Context, req *connect.Request[wire.ForkRequest], out *connect.ServerStream[wire.ForkResponse]) error {
 	return answer(ctx, s.Service, out, func(*reply[wire.ForkResponse]) (*wire.ForkResponse, error) {
 		var d wire.Decoder
-		m, grant := req.Msg, callOf(ctx).grant
+		m := req.Msg
+		grant := callOf(ctx).grant
 		fork := remote.ForkRequest{
 			From: d.Snapshot(m.GetFrom()), ID: d.VolumeID(m.GetId()), Name: m.GetName(),
 			Client: d.ClientID(m.GetClient()), Owner: d.VolumeID(m.GetOwner()),
@@ -97,7 +99,8 @@ func (s metastore) Fork(ctx context.Context, req *connect.Request[wire.ForkReque
 func (s metastore) Delete(ctx context.Context, req *connect.Request[wire.DeleteRequest], out *connect.ServerStream[wire.DeleteResponse]) error {
 	return answer(ctx, s.Service, out, func(*reply[wire.DeleteResponse]) (*wire.DeleteResponse, error) {
 		var d wire.Decoder
-		volume, client := d.VolumeID(req.Msg.GetVolume()), d.ClientID(req.Msg.GetClient())
+		volume := d.VolumeID(req.Msg.GetVolume())
+		client := d.ClientID(req.Msg.GetClient())
 		if err := s.allow(ctx, &d, volume); err != nil {
 			return nil, err
 		}

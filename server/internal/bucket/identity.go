@@ -1,4 +1,4 @@
-package server
+package bucket
 
 import (
 	"bytes"
@@ -8,120 +8,129 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
 	"graft"
 	"graft/internal/objstore"
 	"graft/server/internal/format"
 )
 
-// identity is what a server knows of the store as a whole.
+// identity caches the object at format.StoreKey, called the store object here. It
+// has the store's id and secret, so it changes when the store is replaced.
 type identity struct {
-	// known is the store's object as it was last read.
-	known atomic.Pointer[knownStore]
-	// probed is the object with which the store passed the probe.
+	// lastRead is nil until the store object has been read, and while it is missing.
+	lastRead atomic.Pointer[storeReading]
+	// probed is the store object with which the store passed the probe.
 	probed atomic.Pointer[format.Store]
-	// turn lets one call at a time probe.
-	turn turn
+	// probing lets one call at a time probe.
+	probing *semaphore.Weighted
 }
 
-type knownStore struct {
-	*format.Store
-	read time.Time
+type storeReading struct {
+	store *format.Store
+	time  time.Time
 }
 
-var errNoStore = fmt.Errorf("%w: the remote holds no store; is its URL right? `graft create` makes one", graft.ErrNotFound)
+// writable returns the store object that was last read if the store passed the
+// probe with it, and otherwise nil.
+func (i *identity) writable() *format.Store {
+	last := i.lastRead.Load()
+	probed := i.probed.Load()
+	if last == nil || probed == nil || !bytes.Equal(probed.Bytes, last.store.Bytes) {
+		return nil
+	}
+	return last.store
+}
 
-// readStore reads the store's object anew.
-func (s *Server) readStore(ctx context.Context) (*format.Store, error) {
-	b, err := s.get(ctx, format.StoreKey)
-	if isMissing(err) {
-		s.identity.known.Store(nil)
-		key, _, listErr := s.firstKey(ctx, format.VolumesPrefix)
+// ReadStore reads the store object. It fails with ErrNoStore if the store is empty.
+func (b *Bucket) ReadStore(ctx context.Context) (*format.Store, error) {
+	data, err := b.Get(ctx, format.StoreKey)
+	if IsMissing(err) {
+		b.identity.lastRead.Store(nil)
+		key, _, listErr := b.FirstKey(ctx, format.VolumesPrefix)
 		if listErr != nil {
 			return nil, listErr
 		}
 		if key == "" {
-			return nil, errNoStore
+			return nil, ErrNoStore
 		}
-		// Either it is lost, or the store was made just now.
-		b, err = s.get(ctx, format.StoreKey)
+		// There are volumes. Either the object is lost, or the store was made just now.
+		data, err = b.Get(ctx, format.StoreKey)
 	}
 	if err != nil {
 		return nil, err
 	}
-	store, err := format.DecodeStore(b)
+	store, err := format.DecodeStore(data)
 	if err == nil {
-		s.identity.known.Store(&knownStore{store, s.now()})
+		b.identity.lastRead.Store(&storeReading{store, b.Now()})
 	}
 	return store, err
 }
 
-// refreshStore makes sure that a server which only takes uploads also notices
-// when its store was replaced.
-func (s *Server) refreshStore(ctx context.Context) (*format.Store, error) {
-	if known := s.identity.known.Load(); known != nil && s.now().Sub(known.read) < time.Minute {
-		return known.Store, nil
+// RecentStore returns a store object that was read in the last minute. A server
+// that only takes uploads calls it to notice when its store has been replaced.
+func (b *Bucket) RecentStore(ctx context.Context) (*format.Store, error) {
+	if last := b.identity.lastRead.Load(); last != nil && b.Now().Sub(last.time) < time.Minute {
+		return last.store, nil
 	}
-	return s.readStore(ctx)
+	return b.ReadStore(ctx)
 }
 
-// writableStore comes before every write. It returns the store's object once
-// the store has shown that it can order commits.
-func (s *Server) writableStore(ctx context.Context) (*format.Store, error) {
-	if known := s.identity.known.Load(); known != nil && s.passedProbe(known.Store) {
-		return known.Store, nil
+// WritableStore must be called before every write. It returns the store object
+// once the store has shown that it honours create-only writes, which order commits.
+// Only the first call makes requests.
+func (b *Bucket) WritableStore(ctx context.Context) (*format.Store, error) {
+	if store := b.identity.writable(); store != nil {
+		return store, nil
 	}
-	if err := s.identity.turn.take(ctx); err != nil {
+	if err := b.identity.probing.Acquire(ctx, 1); err != nil {
 		return nil, err
 	}
-	defer s.identity.turn.release()
-	if known := s.identity.known.Load(); known != nil && s.passedProbe(known.Store) {
-		return known.Store, nil
+	defer b.identity.probing.Release(1)
+	if store := b.identity.writable(); store != nil {
+		return store, nil
 	}
-	store, err := s.readStore(ctx)
+	store, err := b.ReadStore(ctx)
 	if err != nil {
 		return nil, err
 	}
 	if store.Unwritable != nil {
 		return nil, store.Unwritable
 	}
-	return store, s.probe(ctx, store)
+	return store, b.probe(ctx, store)
 }
 
-func (s *Server) passedProbe(store *format.Store) bool {
-	probed := s.identity.probed.Load()
-	return probed != nil && bytes.Equal(probed.Bytes, store.Bytes)
-}
+var errIgnoresCreateOnly = fmt.Errorf("%w: this store ignores the create-only PUT (If-None-Match), so it cannot order commits, and graft will not write to it", graft.ErrUnsupported)
 
-var errUnordered = fmt.Errorf("%w: this store ignores the create-only PUT (If-None-Match), so it cannot order commits, and graft will not write to it", graft.ErrUnsupported)
-
-// probe creates the store's object again, which must fail. Where it does not,
-// it has written the bytes that were there.
-func (s *Server) probe(ctx context.Context, store *format.Store) error {
-	err := s.store.Create(ctx, format.StoreKey, store.Bytes)
+// probe creates the store object a second time, which must fail. If the store lets
+// the write through, no harm is done, because the bytes are the same.
+func (b *Bucket) probe(ctx context.Context, store *format.Store) error {
+	err := b.store.Create(ctx, format.StoreKey, store.Bytes)
 	switch {
 	case errors.Is(err, objstore.ErrObjectExists):
-		s.identity.probed.Store(store)
+		b.identity.probed.Store(store)
 		return nil
 	case err == nil:
-		return errUnordered
+		return errIgnoresCreateOnly
 	}
 	return err
 }
 
-// ensureStore is writableStore for the calls that may be a store's first.
-func (s *Server) ensureStore(ctx context.Context) error {
-	_, err := s.readStore(ctx)
-	made := errors.Is(err, errNoStore)
-	if made {
-		err = s.ensure(ctx, format.StoreKey, format.NewStore().Bytes)
+// EnsureStore is like WritableStore, but first creates the store object if the
+// store is empty.
+func (b *Bucket) EnsureStore(ctx context.Context) error {
+	_, err := b.ReadStore(ctx)
+	wasEmpty := errors.Is(err, ErrNoStore)
+	if wasEmpty {
+		err = b.Ensure(ctx, format.StoreKey, format.NewStore().Bytes)
 	}
 	if err != nil {
 		return err
 	}
-	_, err = s.writableStore(ctx)
-	if made && errors.Is(err, errUnordered) {
-		s.identity.known.Store(nil)
-		_ = s.store.Delete(ctx, format.StoreKey) // the refusal is what the caller must hear
+	_, err = b.WritableStore(ctx)
+	if wasEmpty && errors.Is(err, errIgnoresCreateOnly) {
+		b.identity.lastRead.Store(nil)
+		_ = b.store.Delete(ctx, format.StoreKey) // the probe's error matters more
 	}
 	return err
 }

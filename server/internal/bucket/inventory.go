@@ -1,4 +1,4 @@
-package server
+package bucket
 
 import (
 	"context"
@@ -10,91 +10,105 @@ import (
 	"graft/server/internal/format"
 )
 
-// An inventory is a listing of all that lies under a volume's prefix. Its lists
-// have the newest first.
-type inventory struct {
-	id graft.VolumeID
-	// described says that the volume's own object is there.
-	described bool
-	floors    []listed[uint64]
-	log       []listed[graft.LSN]
-	roots     []listed[format.RootRef]
-	// modified is when the last of them was written.
-	modified time.Time
-}
-
-type listed[T any] struct {
-	objstore.Object
-	name T
-}
-
-// takeInventory passes over keys that are none of ours.
-func (s *Server) takeInventory(ctx context.Context, id graft.VolumeID) (*inventory, error) {
-	inv := &inventory{id: id}
-	floors, log, index := format.FloorPrefix(id), format.LogPrefix(id), format.IndexPrefix(id)
-	for object, err := range s.store.List(ctx, format.VolumePrefix(id), 0) {
+// VolumeIDs lists the volumes that have any object in the store. That includes
+// deleted volumes and unfinished forks.
+func (b *Bucket) VolumeIDs(ctx context.Context) ([]graft.VolumeID, error) {
+	var ids []graft.VolumeID
+	for folder, err := range b.store.Folders(ctx, format.VolumesPrefix) {
 		if err != nil {
 			return nil, err
 		}
-		if object.Modified.After(inv.modified) {
-			inv.modified = object.Modified
+		if id, err := graft.ParseVolumeID(folder); err == nil {
+			ids = append(ids, id)
+		}
+	}
+	return ids, nil
+}
+
+// An Inventory is a listing of all objects under a volume's prefix. Its lists have
+// the newest first.
+type Inventory struct {
+	ID     graft.VolumeID
+	Floors []Listed[uint64]
+	Log    []Listed[graft.LSN]
+	Roots  []Listed[format.RootRef]
+	// Modified is when the last of the objects was written.
+	Modified time.Time
+
+	hasVolumeObject bool
+}
+
+// A Listed is an object with the number or reference that its key stands for.
+type Listed[T any] struct {
+	objstore.Object
+	Ref T
+}
+
+// TakeInventory lists a volume's objects. It skips keys that Graft did not write.
+func (b *Bucket) TakeInventory(ctx context.Context, id graft.VolumeID) (*Inventory, error) {
+	inv := &Inventory{ID: id}
+	floors := format.FloorPrefix(id)
+	log := format.LogPrefix(id)
+	index := format.IndexPrefix(id)
+	for object, err := range b.List(ctx, format.VolumePrefix(id)) {
+		if err != nil {
+			return nil, err
+		}
+		if object.Modified.After(inv.Modified) {
+			inv.Modified = object.Modified
 		}
 		switch key := object.Key; {
 		case strings.HasPrefix(key, log):
 			if lsn, err := format.ParseNumber(key, log); err == nil {
-				inv.log = append(inv.log, listed[graft.LSN]{object, graft.LSN(lsn)})
+				inv.Log = append(inv.Log, Listed[graft.LSN]{object, graft.LSN(lsn)})
 			}
 		case strings.HasPrefix(key, index):
 			if ref, err := format.ParseRootKey(id, key); err == nil {
-				inv.roots = append(inv.roots, listed[format.RootRef]{object, ref})
+				inv.Roots = append(inv.Roots, Listed[format.RootRef]{object, ref})
 			}
 		case strings.HasPrefix(key, floors):
 			if n, err := format.ParseNumber(key, floors); err == nil {
-				inv.floors = append(inv.floors, listed[uint64]{object, n})
+				inv.Floors = append(inv.Floors, Listed[uint64]{object, n})
 			}
 		case key == format.VolumeKey(id):
-			inv.described = true
+			inv.hasVolumeObject = true
 		}
 	}
 	return inv, nil
 }
 
-// floor returns the number of the newest floor.
-func (inv *inventory) floor() uint64 {
-	if len(inv.floors) == 0 {
+// NewestFloor returns the number of the newest floor, or 0.
+func (inv *Inventory) NewestFloor() uint64 {
+	if len(inv.Floors) == 0 {
 		return 0
 	}
-	return inv.floors[0].name
+	return inv.Floors[0].Ref
 }
 
-// head returns the newest commit of which there is a trace.
-func (inv *inventory) head() (head graft.LSN) {
-	if len(inv.log) > 0 {
-		head = inv.log[0].name
+// Head returns the highest LSN of any listed commit or root.
+func (inv *Inventory) Head() (head graft.LSN) {
+	if len(inv.Log) > 0 {
+		head = inv.Log[0].Ref
 	}
-	for _, root := range inv.roots {
-		head = max(head, root.name.LSN)
+	for _, root := range inv.Roots {
+		head = max(head, root.Ref.LSN)
 	}
 	return head
 }
 
-func (inv *inventory) hasRoot(ref format.RootRef) bool {
-	for _, root := range inv.roots {
-		if root.name == ref {
+// HasRoot reports whether that root was listed.
+func (inv *Inventory) HasRoot(ref format.RootRef) bool {
+	for _, root := range inv.Roots {
+		if root.Ref == ref {
 			return true
 		}
 	}
 	return false
 }
 
-// unfinishedFork reports whether this is no more than a fork writes before its
-// volume's object.
-func (inv *inventory) unfinishedFork() bool {
-	return !inv.described && len(inv.floors) == 0 && inv.head() <= 1 && len(inv.roots) >= len(inv.log)
-}
-
-// keeps reports whether a floor needs a root. Those under a later floor belong
-// to a checkpoint that is at work, or died; the next one will make them valid.
-func keeps(floor *format.Floor, root format.RootRef) bool {
-	return root.Floor >= floor.Number && root.LSN >= floor.Snapshot.LSN
+// IsUnfinishedFork reports whether the inventory has at most the objects that a fork
+// writes before its volume object: a root, and then commit 1. That is also true of
+// an empty inventory.
+func (inv *Inventory) IsUnfinishedFork() bool {
+	return !inv.hasVolumeObject && len(inv.Floors) == 0 && inv.Head() <= 1 && len(inv.Roots) >= len(inv.Log)
 }

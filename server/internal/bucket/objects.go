@@ -1,151 +1,106 @@
-package server
+package bucket
 
 import (
 	"context"
-	"errors"
 	"fmt"
 
 	"graft"
-	"graft/internal/objstore"
 	"graft/server/internal/format"
+	"graft/server/internal/memory"
+	"graft/server/internal/parallel"
 )
 
-// A missingError is an object that something names and the store lacks. That
-// is damage, unless a checkpoint has since given the object up.
-type missingError struct{ key string }
-
-func (e *missingError) Error() string { return format.Damaged(e.key, "it is missing").Error() }
-
-func (e *missingError) Unwrap() error { return graft.ErrDamaged }
-
-func isMissing(err error) bool {
-	var missing *missingError
-	return errors.As(err, &missing)
-}
-
-// needed gives the error of a read of key its kind.
-func needed(key string, err error) error {
-	if errors.Is(err, objstore.ErrNoObject) {
-		return &missingError{key}
-	}
-	return err
-}
-
-func (s *Server) get(ctx context.Context, key string) ([]byte, error) {
-	b, err := s.store.Get(ctx, key)
-	return b, needed(key, err)
-}
-
-func (s *Server) exists(ctx context.Context, key string) (bool, error) {
-	_, err := s.store.Stat(ctx, key)
-	if errors.Is(err, objstore.ErrNoObject) {
-		return false, nil
-	}
-	return err == nil, err
-}
-
-// holds reports whether the object at key exists and has that id.
-func (s *Server) holds(ctx context.Context, key string, id [16]byte) (bool, error) {
-	var stored [16]byte
-	err := objstore.ReadAt(ctx, s.store, key, format.IDOffset, stored[:])
-	if errors.Is(err, objstore.ErrNoObject) {
-		return false, nil
-	}
-	return err == nil && stored == id, err
-}
-
-// ensure writes an object for which any that is there already will do.
-func (s *Server) ensure(ctx context.Context, key string, data []byte) error {
-	if err := s.store.Create(ctx, key, data); !errors.Is(err, objstore.ErrObjectExists) {
-		return err
-	}
-	return nil
-}
-
-// claim writes an object, and reports whether the key now holds one with that
-// id. A key that is taken may have been taken by a try whose reply was lost.
-func (s *Server) claim(ctx context.Context, key string, id [16]byte, data []byte) (bool, error) {
-	err := s.store.Create(ctx, key, data)
-	if errors.Is(err, objstore.ErrObjectExists) {
-		return s.holds(ctx, key, id)
-	}
-	return err == nil, err
-}
-
-// A noVolumeError is the ErrNotFound of a volume, as opposed to a bucket's.
-type noVolumeError struct{ idOrName string }
-
-func (e *noVolumeError) Error() string {
-	return fmt.Sprintf("%v: the remote has no volume %s", graft.ErrNotFound, e.idOrName)
-}
-
-func (e *noVolumeError) Unwrap() error { return graft.ErrNotFound }
-
-func isNoVolume(err error) bool {
-	var none *noVolumeError
-	return errors.As(err, &none)
-}
-
-func deletedError(id graft.VolumeID) error { return fmt.Errorf("%w: %s", graft.ErrDeleted, id) }
-
-func (s *Server) readVolume(ctx context.Context, id graft.VolumeID) (*format.Volume, error) {
+// ReadVolume reads the object that makes a volume exist. It does not notice that
+// a volume has been deleted, because only the log records that.
+func (b *Bucket) ReadVolume(ctx context.Context, id graft.VolumeID) (*format.Volume, error) {
 	if id.IsZero() {
-		return nil, errNoVolumeID
+		return nil, ErrNoVolumeID
 	}
-	b, err := s.get(ctx, format.VolumeKey(id))
-	if isMissing(err) {
-		return nil, &noVolumeError{id.String()}
+	data, err := b.Get(ctx, format.VolumeKey(id))
+	if IsMissing(err) {
+		return nil, &NoVolumeError{id.String()}
 	}
 	if err != nil {
 		return nil, err
 	}
-	info, err := format.DecodeVolume(id, b)
+	info, err := format.DecodeVolume(id, data)
 	if err == nil && info.Abandoned {
 		return nil, fmt.Errorf("%w: the fork %s was never finished", graft.ErrDeleted, id)
 	}
 	return info, err
 }
 
-var errNoVolumeID = fmt.Errorf("%w: no volume id was given", graft.ErrInvalid)
-
-func (s *Server) readCommit(ctx context.Context, id graft.VolumeID, lsn graft.LSN) (*format.Commit, error) {
-	b, err := s.get(ctx, format.LogKey(id, lsn))
+// ReadCommit reads one entry of a volume's log.
+func (b *Bucket) ReadCommit(ctx context.Context, id graft.VolumeID, lsn graft.LSN) (*format.Commit, error) {
+	data, err := b.Get(ctx, format.LogKey(id, lsn))
 	if err != nil {
 		return nil, err
 	}
-	giveBack, err := borrow(ctx, int64(len(b))*storedByteCost)
+	giveBack, err := memory.Borrow(ctx, int64(len(data))*memory.StoredByteCost)
 	if err != nil {
 		return nil, err
 	}
 	defer giveBack()
-	return format.DecodeCommit(id, lsn, b)
+	return format.DecodeCommit(id, lsn, data)
 }
 
-// readFloor returns the zero floor for n = 0.
-func (s *Server) readFloor(ctx context.Context, id graft.VolumeID, n uint64) (*format.Floor, error) {
+// CommitsAtOnce is how many commits are read concurrently. It is well above the
+// number of commits between two indexes, so those take one round trip to read.
+const CommitsAtOnce = 128
+
+// ReadLog reads the commits from first to last, and returns convert's result for
+// each, in order. A caller that needs no extents drops them in convert to save memory.
+func ReadLog[T any](ctx context.Context, b *Bucket, id graft.VolumeID, first, last graft.LSN, convert func(*format.Commit) T) ([]T, error) {
+	var results []T
+	for first <= last && first > 0 {
+		batch := make([]T, min(last-first, CommitsAtOnce-1)+1)
+		err := parallel.ForEach(ctx, len(batch), CommitsAtOnce, func(ctx context.Context, i int) error {
+			c, err := b.ReadCommit(ctx, id, first+graft.LSN(i))
+			if err == nil {
+				batch[i] = convert(c)
+			}
+			return err
+		})
+		if err != nil {
+			return nil, err
+		}
+		results = append(results, batch...)
+		first += graft.LSN(len(batch))
+	}
+	return results, nil
+}
+
+// ReadFloor reads a volume's nth floor. For n = 0 it returns the zero floor.
+func (b *Bucket) ReadFloor(ctx context.Context, id graft.VolumeID, n uint64) (*format.Floor, error) {
 	if n == 0 {
 		return &format.Floor{}, nil
 	}
-	b, err := s.get(ctx, format.FloorKey(id, n))
+	data, err := b.Get(ctx, format.FloorKey(id, n))
 	if err != nil {
 		return nil, err
 	}
-	return format.DecodeFloor(id, n, b)
+	return format.DecodeFloor(id, n, data)
 }
 
-func (s *Server) readRoot(ctx context.Context, ref format.RootRef) (*format.Root, error) {
-	b, err := s.get(ctx, ref.Key())
-	if err != nil {
-		return nil, err
-	}
-	return format.DecodeRoot(ref, b)
+// HasFloorAfter reports whether a volume has a newer floor than its nth.
+func (b *Bucket) HasFloorAfter(ctx context.Context, id graft.VolumeID, n uint64) (bool, error) {
+	return b.Exists(ctx, format.FloorKey(id, n+1))
 }
 
-// readPart goes past the caches.
-func (s *Server) readPart(ctx context.Context, ref format.PartRef) (*format.Part, error) {
-	b, err := s.get(ctx, format.PartKey(ref.ID))
+// ReadRoot reads the root of an index.
+func (b *Bucket) ReadRoot(ctx context.Context, ref format.RootRef) (*format.Root, error) {
+	data, err := b.Get(ctx, ref.Key())
 	if err != nil {
 		return nil, err
 	}
-	return format.DecodePart(ref, b)
+	return format.DecodeRoot(ref, data)
+}
+
+// ReadPart reads a part of an index from the store. Parts.Load is the cached form.
+func (b *Bucket) ReadPart(ctx context.Context, ref format.PartRef) (*format.Part, error) {
+	data, err := b.Get(ctx, format.PartKey(ref.ID))
+	if err != nil {
+		return nil, err
+	}
+	return format.DecodePart(ref, data)
 }

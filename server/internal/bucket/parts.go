@@ -1,107 +1,128 @@
-package server
+package bucket
 
 import (
 	"context"
+	"time"
 
 	"golang.org/x/sync/singleflight"
 
 	"graft/server/internal/format"
+	"graft/server/internal/lru"
+	"graft/server/internal/memory"
 )
 
-// A cold reader's first pages each depend on the last, and may each lie in
-// another part. So the first miss under a root brings along other parts, up to
-// these limits, for no further round trip.
+// A database with a cold cache reads its first pages one after another, and each
+// may be in a different part. So the first cache miss under a root also fetches
+// the root's other parts, up to these limits, in the same round trip.
 const (
 	prefetchBytes = 1280 << 10
 	prefetchParts = 64
 )
 
-// partCache keeps parts, which never change. A stored part is up to twenty
-// times smaller than a decoded one, so many more are kept in that form.
-type partCache struct {
-	stored  *lru[format.PartID, []byte]
-	decoded *lru[format.PartRef, *format.Part]
-	// prefetched has the roots under which there has been a miss.
-	prefetched *lru[format.RootRef, struct{}]
+// PartsAtOnce limits the parts that one call holds decoded, and so reads concurrently.
+const PartsAtOnce = 16
+
+// Parts reads and writes the parts of indexes through a cache in memory. A part
+// never changes, so the cache is never out of date. Each cache has its own lock.
+type Parts struct {
+	bucket *Bucket
+	// lifetime is the context of fetches. Callers share a fetch, so it must go on
+	// when one of them gives up.
+	lifetime context.Context
+
+	// An encoded part is up to twenty times smaller than a decoded one, so many
+	// more are kept in that form.
+	encoded *lru.Cache[format.PartID, []byte]
+	decoded *lru.Cache[format.PartRef, *format.Part]
+	// prefetched has the roots whose parts have been prefetched.
+	prefetched *lru.Cache[format.RootRef, struct{}]
 	fetches    singleflight.Group
 }
 
-func newPartCache() *partCache {
-	return &partCache{
-		stored:     newLRU[format.PartID, []byte](16 << 20),
-		decoded:    newLRU[format.PartRef, *format.Part](20 << 20),
-		prefetched: newLRU[format.RootRef, struct{}](4096),
+// NewParts returns an empty cache, whose fetches stop when lifetime ends.
+func NewParts(lifetime context.Context, b *Bucket) *Parts {
+	return &Parts{
+		bucket:     b,
+		lifetime:   lifetime,
+		encoded:    lru.New[format.PartID, []byte](16 << 20),
+		decoded:    lru.New[format.PartRef, *format.Part](20 << 20),
+		prefetched: lru.New[format.RootRef, struct{}](4096),
 	}
 }
 
-// loadParts returns some parts of a root, by their numbers.
-func (s *Server) loadParts(ctx context.Context, root *format.Root, numbers []int) ([]*format.Part, error) {
-	parts := make([]*format.Part, len(numbers))
-	return parts, inParallel(ctx, len(numbers), partsAtOnce, func(ctx context.Context, i int) (err error) {
-		parts[i], err = s.loadPart(ctx, root, root.Parts[numbers[i]])
-		return err
-	})
-}
-
-func (s *Server) loadPart(ctx context.Context, root *format.Root, ref format.PartRef) (*format.Part, error) {
-	if part, ok := s.parts.decoded.get(ref); ok {
+// Load returns one of a root's parts, which the caller must not change.
+func (p *Parts) Load(ctx context.Context, root *format.Root, ref format.PartRef) (*format.Part, error) {
+	if part, ok := p.decoded.Get(ref); ok {
 		return part, nil
 	}
-	b, ok := s.parts.stored.get(ref.ID)
+	data, ok := p.encoded.Get(ref.ID)
 	if !ok {
-		fetch := s.fetchPart(ref.ID)
-		s.prefetch(root)
+		fetched := p.fetch(ref.ID)
+		p.prefetch(root)
 		select {
-		case result := <-fetch:
+		case result := <-fetched:
 			if result.Err != nil {
 				return nil, result.Err
 			}
-			b = result.Val.([]byte)
+			data = result.Val.([]byte)
 		case <-ctx.Done():
 			return nil, ctx.Err()
 		}
 	}
-	giveBack, err := borrow(ctx, int64(len(b))*storedByteCost)
+	giveBack, err := memory.Borrow(ctx, int64(len(data))*memory.StoredByteCost)
 	if err != nil {
 		return nil, err
 	}
 	defer giveBack()
-	part, err := format.DecodePart(ref, b)
+	part, err := format.DecodePart(ref, data)
 	if err != nil {
-		s.parts.stored.remove(ref.ID)
+		p.encoded.Remove(ref.ID)
 		return nil, err
 	}
-	s.parts.decoded.put(ref, part, int64(cap(part.Extents)+4)*extentBytes)
+	p.decoded.Put(ref, part, int64(cap(part.Extents)+4)*memory.ExtentBytes)
 	return part, nil
 }
 
-// fetchPart serves all who want the part, so no one caller's end stops it.
-func (s *Server) fetchPart(id format.PartID) <-chan singleflight.Result {
+// Write stores an encoded part, and caches it. It returns when the write began, which
+// the caller needs to pin the part.
+func (p *Parts) Write(ctx context.Context, id format.PartID, data []byte) (began time.Time, err error) {
+	began = p.bucket.Now()
+	if err := p.bucket.Ensure(ctx, format.PartKey(id), data); err != nil {
+		return time.Time{}, err
+	}
+	p.cacheEncoded(id, data)
+	return began, nil
+}
+
+// fetch starts to read a part, or joins the read that is in progress.
+func (p *Parts) fetch(id format.PartID) <-chan singleflight.Result {
 	key := format.PartKey(id)
-	return s.parts.fetches.DoChan(key, func() (any, error) {
-		if b, ok := s.parts.stored.get(id); ok {
-			return b, nil
+	return p.fetches.DoChan(key, func() (any, error) {
+		if data, ok := p.encoded.Get(id); ok {
+			return data, nil
 		}
-		b, err := s.get(s.ctx, key)
+		data, err := p.bucket.Get(p.lifetime, key)
 		if err == nil {
-			s.parts.keep(id, b)
+			p.cacheEncoded(id, data)
 		}
-		return b, err
+		return data, err
 	})
 }
 
-func (c *partCache) keep(id format.PartID, b []byte) { c.stored.put(id, b, int64(cap(b))+128) }
+func (p *Parts) cacheEncoded(id format.PartID, data []byte) {
+	p.encoded.Put(id, data, int64(cap(data))+128)
+}
 
-func (s *Server) prefetch(root *format.Root) {
-	if _, done := s.parts.prefetched.get(root.Ref()); done {
+func (p *Parts) prefetch(root *format.Root) {
+	if _, done := p.prefetched.Get(root.Ref()); done {
 		return
 	}
-	s.parts.prefetched.put(root.Ref(), struct{}{}, 1)
+	p.prefetched.Put(root.Ref(), struct{}{}, 1)
 	budget := uint64(prefetchBytes)
 	for _, ref := range root.Parts[:min(len(root.Parts), prefetchParts)] {
 		if ref.Size <= budget {
 			budget -= ref.Size
-			s.fetchPart(ref.ID)
+			p.fetch(ref.ID)
 		}
 	}
 }

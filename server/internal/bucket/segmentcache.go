@@ -1,4 +1,4 @@
-package server
+package bucket
 
 import (
 	"errors"
@@ -14,28 +14,35 @@ import (
 
 	"graft"
 	"graft/remote"
+	"graft/server/internal/lru"
 )
 
-// A segmentCache keeps what was read or written of each segment in a sparse
-// file of its name, and drops whole files, least recently used first. A frame's
-// checksum covers its place, so it tells what a file holds: there is no table
-// to keep, and nothing to sync. A nil cache holds nothing.
-type segmentCache struct {
+// A SegmentCache keeps the bytes that were read from or written to each segment, in
+// a sparse file that is named after the segment. It evicts whole files, least
+// recently used first. A nil cache holds nothing.
+//
+// The cache does not record which ranges a file holds, and never syncs. A frame's
+// checksum covers its segment and offset, so the reader detects a range that is
+// absent or torn.
+type SegmentCache struct {
 	dir    string
 	logger *slog.Logger
-	// mu lets one write at a time change the files and their sizes.
+	// mu serializes writes, so that files has the true size of every file.
 	mu    sync.Mutex
-	files *lru[remote.SegmentID, *fileUse]
+	files *lru.Cache[remote.SegmentID, *cachedFile]
 }
 
-// A fileUse keeps a file's date near its last use, for the order after a restart.
-type fileUse struct {
-	mu    sync.Mutex // guards dated
-	dated time.Time
+// A cachedFile keeps the file's modification time within a minute of its last use.
+// That time gives the order of eviction after a restart.
+type cachedFile struct {
+	mu       sync.Mutex // guards modified
+	modified time.Time
 }
 
-func openSegmentCache(dir string, size int64, logger *slog.Logger) (*segmentCache, error) {
-	c := &segmentCache{dir: dir, logger: logger, files: newLRU[remote.SegmentID, *fileUse](size)}
+// OpenSegmentCache returns a cache of up to size bytes, which starts with the files
+// that are already in dir.
+func OpenSegmentCache(dir string, size int64, logger *slog.Logger) (*SegmentCache, error) {
+	c := &SegmentCache{dir: dir, logger: logger, files: lru.New[remote.SegmentID, *cachedFile](size)}
 	err := os.MkdirAll(dir, 0o700)
 	var entries []fs.DirEntry
 	if err == nil {
@@ -53,33 +60,35 @@ func openSegmentCache(dir string, size int64, logger *slog.Logger) (*segmentCach
 	slices.SortFunc(files, func(a, b fs.FileInfo) int { return a.ModTime().Compare(b.ModTime()) })
 	for _, info := range files {
 		if id, err := remote.ParseSegmentID(info.Name()); err == nil {
-			c.account(id, info)
+			c.recordSize(id, info)
 		}
 	}
 	return c, nil
 }
 
-func (c *segmentCache) path(id remote.SegmentID) string { return filepath.Join(c.dir, id.String()) }
+func (c *SegmentCache) path(id remote.SegmentID) string { return filepath.Join(c.dir, id.String()) }
 
-// account notes the room that a file takes, and makes that room.
-func (c *segmentCache) account(id remote.SegmentID, info fs.FileInfo) {
+// recordSize notes the disk space that a file takes, and evicts files to stay within
+// the limit.
+func (c *SegmentCache) recordSize(id remote.SegmentID, info fs.FileInfo) {
 	size := info.Size()
 	if stat, ok := info.Sys().(*syscall.Stat_t); ok {
 		size = max(stat.Blocks*512, graft.PageSize)
 	}
-	for _, evicted := range c.files.put(id, &fileUse{dated: info.ModTime()}, size) {
+	for _, evicted := range c.files.Put(id, &cachedFile{modified: info.ModTime()}, size) {
 		if err := os.Remove(c.path(evicted)); err != nil && !errors.Is(err, fs.ErrNotExist) {
 			c.logger.Warn("cannot evict from the segment cache", "error", err)
 		}
 	}
 }
 
-// read fills b, with zeros where the file has a hole.
-func (c *segmentCache) read(id remote.SegmentID, offset int64, b []byte) bool {
+// read fills b and reports whether it could. Ranges that were never cached read as
+// zeros.
+func (c *SegmentCache) read(id remote.SegmentID, offset int64, b []byte) bool {
 	if c == nil {
 		return false
 	}
-	use, ok := c.files.get(id)
+	cached, ok := c.files.Get(id)
 	if !ok {
 		return false
 	}
@@ -88,18 +97,18 @@ func (c *segmentCache) read(id remote.SegmentID, offset int64, b []byte) bool {
 		return false
 	}
 	defer func() { _ = file.Close() }()
-	use.mu.Lock()
-	if now := time.Now(); now.Sub(use.dated) > time.Minute {
-		use.dated = now
+	cached.mu.Lock()
+	if now := time.Now(); now.Sub(cached.modified) > time.Minute {
+		cached.modified = now
 		_ = os.Chtimes(file.Name(), now, now) // only the order of eviction depends on it
 	}
-	use.mu.Unlock()
+	cached.mu.Unlock()
 	_, err = file.ReadAt(b, offset)
 	return err == nil
 }
 
-func (c *segmentCache) write(id remote.SegmentID, offset int64, b []byte) {
-	if c == nil || int64(len(b)) > c.files.limit {
+func (c *SegmentCache) write(id remote.SegmentID, offset int64, b []byte) {
+	if c == nil || int64(len(b)) > c.files.Limit() {
 		return
 	}
 	c.mu.Lock()
@@ -108,7 +117,7 @@ func (c *segmentCache) write(id remote.SegmentID, offset int64, b []byte) {
 	if err == nil {
 		_, err = file.WriteAt(b, offset)
 		if info, statErr := file.Stat(); statErr == nil {
-			c.account(id, info)
+			c.recordSize(id, info)
 		}
 		err = errors.Join(err, file.Close())
 	}

@@ -1,78 +1,41 @@
-package server
+package bucket
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"slices"
 	"sync"
 	"sync/atomic"
 
-	"graft/internal/pageset"
 	"graft/remote"
 	"graft/server/internal/format"
+	"graft/server/internal/memory"
+	"graft/server/internal/parallel"
 )
 
-const (
-	// maxFetch is the most bytes of one request: a whole segment.
-	maxFetch      = 4<<20 + 512<<10
-	fetchesAtOnce = 16
-	// maxSkip is how many unwanted bytes between two frames are worth a request.
-	maxSkip = 32 << 10
-	// An answer is checked and passed on in portions, which stay in the
-	// processor's cache. A small one holds any one frame.
-	smallPortion = 72 << 10
-	maxPortion   = 272 << 10
-)
+// Segments reads pages from segments, through an optional cache on disk.
+type Segments struct {
+	bucket *Bucket
+	cache  *SegmentCache
 
-// A fetch is one ranged read, for extents in the order of their frames.
-type fetch []format.Extent
-
-func (f fetch) segment() remote.SegmentID { return f[0].Frame.Segment.ID }
-
-func (f fetch) start() uint32 { return f[0].Frame.Offset }
-
-func (f fetch) end() uint32 { return f[len(f)-1].Frame.End() }
-
-func (f fetch) isSmall() bool { return f.end()-f.start() <= smallPortion }
-
-// portion returns the first frames that fit in size bytes from an offset.
-func (f fetch) portion(offset uint32, size int) fetch {
-	n := 1
-	for n < len(f) && int(f[n].Frame.End()-offset) <= size {
-		n++
-	}
-	return f[:n]
+	cacheHits, cacheMisses atomic.Uint64
 }
 
-func (f fetch) bytesOf(frame format.FrameRef, b []byte) []byte {
-	return b[frame.Offset-f.start() : frame.End()-f.start()]
+// NewSegments returns a reader of segments. The cache may be nil.
+func NewSegments(b *Bucket, cache *SegmentCache) *Segments {
+	return &Segments{bucket: b, cache: cache}
 }
 
-// planFetches sorts the extents, and groups those that lie close together.
-func planFetches(extents []format.Extent) []fetch {
-	slices.SortFunc(extents, func(a, b format.Extent) int {
-		return cmp.Or(bytes.Compare(a.Frame.Segment.ID[:], b.Frame.Segment.ID[:]),
-			cmp.Compare(a.Frame.Offset, b.Frame.Offset), cmp.Compare(a.First, b.First))
-	})
-	var fetches []fetch
-	start := 0
-	for i := 1; i <= len(extents); i++ {
-		if i < len(extents) {
-			first, last, next := extents[start].Frame, extents[i-1].Frame, extents[i].Frame
-			near := next.Offset >= last.End() && next.Offset-last.End() <= maxSkip && next.End()-first.Offset <= maxFetch
-			if next == last || next.Segment == last.Segment && near {
-				continue
-			}
-		}
-		fetches, start = append(fetches, extents[start:i]), i
-	}
-	return fetches
+// AddToCache caches a whole segment that has just been written to the store.
+func (s *Segments) AddToCache(id remote.SegmentID, data []byte) { s.cache.write(id, 0, data) }
+
+// CacheReads returns how many fetches the cache served, and how many went to the
+// store.
+func (s *Segments) CacheReads() (hits, misses uint64) {
+	return s.cacheHits.Load(), s.cacheMisses.Load()
 }
 
-var frames = sync.Pool{New: func() any { return new(format.Frame) }}
-
-// The buffers of fetches, so that many small ones do not each hold the memory of
+// There are two sizes of buffer, so that a small fetch does not hold the memory of
 // a large one.
 var (
 	smallPortions = sync.Pool{New: func() any { return new(make([]byte, smallPortion)) }}
@@ -80,7 +43,7 @@ var (
 )
 
 // fetchesCost is the most memory that the fetches hold at a time. Each has a
-// buffer, and a frame that is unpacked.
+// buffer and one decoded frame.
 func fetchesCost(fetches []fetch) int64 {
 	buffer := int64(maxPortion)
 	if !slices.ContainsFunc(fetches, func(f fetch) bool { return !f.isSmall() }) {
@@ -89,20 +52,21 @@ func fetchesCost(fetches []fetch) int64 {
 	return int64(min(len(fetches), fetchesAtOnce)) * (buffer + smallPortion)
 }
 
-// readExtents passes on the pages of extents that hold data, one call at a
-// time, and returns how many bytes it read. It reorders the extents.
-func (s *Server) readExtents(ctx context.Context, extents []format.Extent, each func(remote.Page) error) (int64, error) {
+// ReadExtents calls each for every page of the extents, which must all hold data.
+// The calls come in any order, but never concurrently. It returns how many bytes it
+// read, and it reorders the extents.
+func (s *Segments) ReadExtents(ctx context.Context, extents []format.Extent, each func(remote.Page) error) (int64, error) {
 	var (
 		total   atomic.Int64
-		calling sync.Mutex
+		calling sync.Mutex // serializes the calls of each
 	)
 	fetches := planFetches(extents)
-	giveBack, err := borrow(ctx, fetchesCost(fetches))
+	giveBack, err := memory.Borrow(ctx, fetchesCost(fetches))
 	if err != nil {
 		return 0, err
 	}
 	defer giveBack()
-	err = inParallel(ctx, len(fetches), fetchesAtOnce, func(ctx context.Context, i int) error {
+	err = parallel.ForEach(ctx, len(fetches), fetchesAtOnce, func(ctx context.Context, i int) error {
 		return s.readFetch(ctx, fetches[i], &total, func(portion fetch, b []byte) error {
 			return portion.decode(b, func(page remote.Page) error {
 				calling.Lock()
@@ -114,9 +78,9 @@ func (s *Server) readExtents(ctx context.Context, extents []format.Extent, each 
 	return total.Load(), err
 }
 
-// readFetch passes on a fetch in portions: from the cache as far as that has
-// them, and then from the store.
-func (s *Server) readFetch(ctx context.Context, f fetch, total *atomic.Int64, each func(fetch, []byte) error) error {
+// readFetch calls each for the portions of a fetch. It reads from the cache up to
+// the first portion that is not cached, and the rest from the store.
+func (s *Segments) readFetch(ctx context.Context, f fetch, total *atomic.Int64, each func(fetch, []byte) error) error {
 	pool := &largePortions
 	if f.isSmall() {
 		pool = &smallPortions
@@ -124,69 +88,37 @@ func (s *Server) readFetch(ctx context.Context, f fetch, total *atomic.Int64, ea
 	buffer := pool.Get().(*[]byte)
 	defer pool.Put(buffer)
 	segment := f.segment()
-	for s.segments != nil {
+	for s.cache != nil {
 		portion := f.portion(f.start(), len(*buffer))
 		b := (*buffer)[:portion.end()-portion.start()]
-		if !s.segments.read(segment, int64(portion.start()), b) || !portion.intact(b) {
+		if !s.cache.read(segment, int64(portion.start()), b) || !portion.intact(b) {
 			break
 		}
 		total.Add(int64(len(b)))
 		err := each(portion, b)
-		if f = f[len(portion):]; err != nil || len(f) == 0 {
+		f = f[len(portion):]
+		if err != nil || len(f) == 0 {
 			s.cacheHits.Add(1)
 			return err
 		}
 	}
 	s.cacheMisses.Add(1)
-	var failed error
-	key, offset := format.SegmentKey(segment), f.start()
-	err := s.store.GetRange(ctx, key, int64(offset), int64(f.end()-offset), func(fill func([]byte) bool) {
-		for failed == nil && len(f) > 0 {
+	var eachErr error
+	key := format.SegmentKey(segment)
+	offset := f.start()
+	err := s.bucket.store.GetRange(ctx, key, int64(offset), int64(f.end()-offset), func(fill func([]byte) bool) {
+		for eachErr == nil && len(f) > 0 {
 			portion := f.portion(offset, len(*buffer))
-			b := (*buffer)[:portion.end()-offset] // with the bytes that are skipped before it
+			b := (*buffer)[:portion.end()-offset] // includes the gap before the portion
 			if !fill(b) {
 				return
 			}
 			total.Add(int64(len(b)))
-			s.segments.write(segment, int64(offset), b)
-			failed = each(portion, b[portion.start()-offset:])
-			f, offset = f[len(portion):], portion.end()
+			s.cache.write(segment, int64(offset), b)
+			eachErr = each(portion, b[portion.start()-offset:])
+			f = f[len(portion):]
+			offset = portion.end()
 		}
 	})
-	return cmp.Or(failed, needed(key, err))
-}
-
-// CacheReads returns how many reads of segments the cache served, and how many
-// went to the store.
-func (s *Server) CacheReads() (hits, misses uint64) { return s.cacheHits.Load(), s.cacheMisses.Load() }
-
-func (f fetch) intact(b []byte) bool {
-	for i, e := range f {
-		if (i == 0 || e.Frame != f[i-1].Frame) && !e.Frame.Intact(f.bytesOf(e.Frame, b)) {
-			return false
-		}
-	}
-	return true
-}
-
-func (f fetch) decode(b []byte, each func(remote.Page) error) error {
-	frame := frames.Get().(*format.Frame)
-	defer frames.Put(frame)
-	for i, e := range f {
-		if i == 0 || e.Frame != f[i-1].Frame {
-			if err := frame.Decode(e.Frame, f.bytesOf(e.Frame, b)); err != nil {
-				return err
-			}
-		}
-		for page := e.First; page < e.End; page++ {
-			data, err := frame.Page(pageset.Index(page))
-			if err == nil {
-				err = each(remote.Page{Index: pageset.Index(page), Data: data})
-			}
-			if err != nil {
-				return err
-			}
-		}
-	}
-	return nil
+	return cmp.Or(eachErr, asMissing(key, err))
 }

@@ -1,4 +1,8 @@
-package server
+// Package extent has the operations on lists of extents and spans.
+//
+// Unless a function says otherwise, a list is in ascending order of pages, has no
+// overlaps, and is never changed once it has been built.
+package extent
 
 import (
 	"cmp"
@@ -11,15 +15,11 @@ import (
 	"graft/server/internal/format"
 )
 
-// Unless a function says otherwise, a list of extents or spans ascends and does
-// not overlap, and is never changed once it is made.
+// AllPages spans every page that a volume can have.
+var AllPages = format.Span{End: pageset.End}
 
-// extentBytes is what an extent takes in memory.
-const extentBytes = 56
-
-var allPages = format.Span{End: pageset.End}
-
-func spansOf(set *roaring.Bitmap) []format.Span {
+// SpansOf returns the runs of consecutive pages in a set.
+func SpansOf(set *roaring.Bitmap) []format.Span {
 	var spans []format.Span
 	for first, end := range pageset.Runs(set) {
 		spans = append(spans, format.Span{First: first, End: end})
@@ -27,39 +27,43 @@ func spansOf(set *roaring.Bitmap) []format.Span {
 	return spans
 }
 
-func addExtents(set *roaring.Bitmap, extents []format.Extent) {
+// AddToSet adds the pages of the extents to a set.
+func AddToSet(set *roaring.Bitmap, extents []format.Extent) {
 	for _, e := range extents {
 		set.AddRange(e.First, e.End)
 	}
 }
 
-func sortExtents(extents []format.Extent) {
+// Sort puts extents in ascending order.
+func Sort(extents []format.Extent) {
 	slices.SortFunc(extents, func(a, b format.Extent) int { return cmp.Compare(a.First, b.First) })
 }
 
-// touching returns the extents that have a page in span, uncut.
-func touching(extents []format.Extent, span format.Span) []format.Extent {
+// Overlapping returns the extents that have a page in span, without trimming them.
+func Overlapping(extents []format.Extent, span format.Span) []format.Extent {
 	extents = extents[sort.Search(len(extents), func(i int) bool { return extents[i].End > span.First }):]
 	return extents[:sort.Search(len(extents), func(i int) bool { return extents[i].First >= span.End })]
 }
 
-// appendWithin appends what the extents have in span.
-func appendWithin(out, extents []format.Extent, span format.Span) []format.Extent {
+// AppendWithin appends to out the extents that overlap span, trimmed to span.
+func AppendWithin(out, extents []format.Extent, span format.Span) []format.Extent {
 	if span.First >= span.End {
 		return out
 	}
-	for _, e := range touching(extents, span) {
-		e.First, e.End = max(e.First, span.First), min(e.End, span.End)
+	for _, e := range Overlapping(extents, span) {
+		e.First = max(e.First, span.First)
+		e.End = min(e.End, span.End)
 		out = append(out, e)
 	}
 	return out
 }
 
-// pick returns what the extents have in the spans, and what is left of those.
-func pick(extents []format.Extent, spans []format.Span) (found []format.Extent, rest []format.Span) {
+// Pick returns the extents trimmed to the spans, and the parts of the spans that
+// no extent covers.
+func Pick(extents []format.Extent, spans []format.Span) (found []format.Extent, rest []format.Span) {
 	for _, span := range spans {
 		start := len(found)
-		found = appendWithin(found, extents, span)
+		found = AppendWithin(found, extents, span)
 		for _, e := range found[start:] {
 			if span.First < e.First {
 				rest = append(rest, format.Span{First: span.First, End: e.First})
@@ -73,8 +77,8 @@ func pick(extents []format.Extent, spans []format.Span) (found []format.Extent, 
 	return found, rest
 }
 
-// overlay returns top, with base wherever top has nothing.
-func overlay(base, top []format.Extent) []format.Extent {
+// Overlay merges two lists. Where both have a page, top wins.
+func Overlay(base, top []format.Extent) []format.Extent {
 	if len(base) == 0 {
 		return top
 	}
@@ -84,14 +88,14 @@ func overlay(base, top []format.Extent) []format.Extent {
 	out := make([]format.Extent, 0, len(base)+len(top))
 	var next uint64
 	for _, e := range top {
-		out = append(appendWithin(out, base, format.Span{First: next, End: e.First}), e)
+		out = append(AppendWithin(out, base, format.Span{First: next, End: e.First}), e)
 		next = e.End
 	}
-	return appendWithin(out, base, format.Span{First: next, End: pageset.End})
+	return AppendWithin(out, base, format.Span{First: next, End: pageset.End})
 }
 
-// flatten returns what a run of commits changes in all.
-func flatten(commits []*format.Commit) []format.Extent {
+// Flatten returns the combined change of consecutive commits.
+func Flatten(commits []*format.Commit) []format.Extent {
 	switch len(commits) {
 	case 0:
 		return nil
@@ -99,13 +103,13 @@ func flatten(commits []*format.Commit) []format.Extent {
 		return commits[0].Extents
 	}
 	half := len(commits) / 2
-	return overlay(flatten(commits[:half]), flatten(commits[half:]))
+	return Overlay(Flatten(commits[:half]), Flatten(commits[half:]))
 }
 
-// frameless returns extents of holes or lost pages.
-func frameless(set *roaring.Bitmap, content format.Content) []format.Extent {
+// WithoutFrames returns extents for a set of holes or of lost pages.
+func WithoutFrames(set *roaring.Bitmap, content format.Content) []format.Extent {
 	var extents []format.Extent
-	for _, span := range spansOf(set) {
+	for _, span := range SpansOf(set) {
 		extents = append(extents, format.Extent{Span: span, Content: content})
 	}
 	return extents

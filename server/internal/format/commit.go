@@ -16,7 +16,13 @@ type Entry struct {
 	Parent graft.CommitID
 }
 
-// The stored numbers are frozen, whatever becomes of remote's.
+// EmptyEntry stands for commit 0 of a volume, the state before its first commit.
+func EmptyEntry(id graft.VolumeID) (e Entry) {
+	e.Snapshot.Volume = id
+	return e
+}
+
+// storedKinds keeps the stored numbers fixed, even if those of package remote change.
 var storedKinds = map[remote.CommitKind]pb.Kind{
 	remote.KindWrite:   pb.Kind_KIND_WRITE,
 	remote.KindImport:  pb.Kind_KIND_IMPORT,
@@ -96,7 +102,22 @@ type Commit struct {
 	Extents []Extent
 }
 
-// Key returns where the commit lies.
+// NextCommit returns a commit that follows parent. It has no length or extents yet.
+// Its time is never before its parent's, so a log can be searched by time.
+func NextCommit(parent Entry, id graft.CommitID, client remote.ClientID, kind remote.CommitKind, now time.Time) *Commit {
+	c := &Commit{Entry: Entry{Parent: parent.Snapshot.Commit, Commit: remote.Commit{
+		Snapshot: graft.Snapshot{Volume: parent.Snapshot.Volume, LSN: parent.Snapshot.LSN + 1, Commit: id},
+		Kind:     kind,
+		Client:   client,
+		Time:     now,
+	}}}
+	if c.Time.Before(parent.Time) {
+		c.Time = parent.Time
+	}
+	return c
+}
+
+// Key returns the commit's key.
 func (c *Commit) Key() string { return LogKey(c.Snapshot.Volume, c.Snapshot.LSN) }
 
 // Encode returns the object.
@@ -113,10 +134,12 @@ func DecodeCommit(volume graft.VolumeID, lsn graft.LSN, b []byte) (*Commit, erro
 		return nil, err
 	}
 	c := &Commit{Features: h.Features}
-	if c.Entry, err = decodeEntry(volume, in.GetEntry()); err != nil || c.Snapshot.LSN != lsn || c.Snapshot.Commit != h.id {
+	c.Entry, err = decodeEntry(volume, in.GetEntry())
+	if err != nil || c.Snapshot.LSN != lsn || c.Snapshot.Commit != h.id {
 		return nil, Damaged(key, errEntry.Error())
 	}
-	if c.Extents, err = decodeExtents(in.GetExtents()); err != nil {
+	c.Extents, err = decodeExtents(in.GetExtents())
+	if err != nil {
 		return nil, Damaged(key, err.Error())
 	}
 	for _, e := range c.Extents {
@@ -138,7 +161,14 @@ type Floor struct {
 	Writers []Entry
 }
 
-// Key returns where the floor lies.
+// Keeps reports whether a root is still needed while f is the newest floor. That
+// includes the roots under a later floor number. Their checkpoint is still running,
+// or it died, and the next checkpoint will make them valid.
+func (f *Floor) Keeps(root RootRef) bool {
+	return root.Floor >= f.Number && root.LSN >= f.Snapshot.LSN
+}
+
+// Key returns the floor's key.
 func (f *Floor) Key() string { return FloorKey(f.Snapshot.Volume, f.Number) }
 
 // Encode returns the object.
@@ -155,7 +185,8 @@ func DecodeFloor(volume graft.VolumeID, n uint64, b []byte) (*Floor, error) {
 		return nil, err
 	}
 	f := &Floor{Features: h.Features, Number: n}
-	if f.Entry, err = decodeEntry(volume, in.GetEntry()); err == nil {
+	f.Entry, err = decodeEntry(volume, in.GetEntry())
+	if err == nil {
 		f.Writers, err = decodeEntries(volume, in.GetWriters())
 	}
 	if err != nil {

@@ -136,7 +136,8 @@ type varints struct {
 func (v *varints) next(limit uint64) uint64 {
 	n, size := binary.Uvarint(v.rest)
 	if size <= 0 || n > limit {
-		v.rest, v.bad = nil, true
+		v.rest = nil
+		v.bad = true
 		return 0
 	}
 	v.rest = v.rest[size:]
@@ -149,7 +150,8 @@ func (v *varints) nextSigned(limit uint64) int64 {
 }
 
 func decodeSegmentTable(in *pb.Extents) ([]SegmentRef, error) {
-	ids, pages := in.GetSegmentIds(), in.GetSegmentPages()
+	ids := in.GetSegmentIds()
+	pages := in.GetSegmentPages()
 	if len(ids) != 16*len(pages) {
 		return nil, errExtents
 	}
@@ -205,7 +207,8 @@ func decodeExtents(in *pb.Extents) ([]Extent, error) {
 		if stream.bad || e.End > pageset.End {
 			return nil, errExtents
 		}
-		extents, last = append(extents, e), e
+		extents = append(extents, e)
+		last = e
 	}
 	return extents, nil
 }

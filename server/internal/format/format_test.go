@@ -55,14 +55,16 @@ func TestExtentsRoundTrip(t *testing.T) {
 			e.End = e.First + rapid.Uint64Range(1, MaxFramePages).Draw(t, "pages")
 			switch length := rapid.Uint32Range(minFrameSize, maxFrameSize).Draw(t, "length"); rapid.IntRange(0, 2).Draw(t, "place") {
 			case 0:
-				frame.Offset, frame.Length = frame.End(), length
+				frame.Offset = frame.End()
+				frame.Length = length
 			case 1:
 				frame = FrameRef{SegmentRef{remote.SegmentID{0xa0, byte(length % 3)}, 9}, 3 * length, length}
 			}
 			if e.Content == Data {
 				e.Frame = frame
 			}
-			list, next = append(list, e), e.End
+			list = append(list, e)
+			next = e.End
 		}
 		if got, err := decodeExtents(encodeExtents(list)); err != nil || !slices.Equal(got, list) {
 			t.Fatalf("got %v, %v, want %v", got, err, list)
@@ -83,7 +85,8 @@ func TestNewerVersionIsNotDamage(t *testing.T) {
 }
 
 func TestReceiptsCannotBeRewritten(t *testing.T) {
-	store, other := NewStore(), graft.VolumeID{0x80, 2}
+	store := NewStore()
+	other := graft.VolumeID{0x80, 2}
 	signed := store.Sign(Receipt{segment, other, time.Unix(1, 0), extents})
 	// All but the signature is made right for another volume.
 	forger := &Store{id: store.id, secret: make([]byte, secretSize)}

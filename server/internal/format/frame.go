@@ -78,7 +78,9 @@ func (f *Frames) Add(origin graft.VolumeID, pages []pageset.Index, data []byte) 
 		b[start] = codecRaw
 		b = append(b[:payload], data...)
 	}
-	f.bytes, f.ends, f.pages = b, append(f.ends, len(b)), f.pages+len(pages)
+	f.bytes = b
+	f.ends = append(f.ends, len(b))
+	f.pages = f.pages + len(pages)
 }
 
 // looksRandom samples 256 bytes. Random ones take 162 values, give or take 5.
@@ -120,11 +122,15 @@ type Frame struct {
 
 // Decode checks and opens b, which was read from ref and must outlive its use.
 func (f *Frame) Decode(ref FrameRef, b []byte) error {
-	f.ref, f.indexes, f.data = ref, nil, nil
+	f.ref = ref
+	f.indexes = nil
+	f.data = nil
 	if !ref.Intact(b) {
 		return ref.damaged("has a wrong checksum")
 	}
-	codec, count, rest := b[0], int(b[1]), b[frameHeaderSize:len(b)-checksumSize]
+	codec := b[0]
+	count := int(b[1])
+	rest := b[frameHeaderSize : len(b)-checksumSize]
 	if count == 0 || count > MaxFramePages || len(rest) < 4*count {
 		return ref.damaged("has a wrong count of pages")
 	}
@@ -142,7 +148,8 @@ func (f *Frame) Decode(ref FrameRef, b []byte) error {
 	if len(data) != count*graft.PageSize {
 		return ref.damaged("has a wrong length")
 	}
-	f.indexes, f.data = rest[:4*count], data
+	f.indexes = rest[:4*count]
+	f.data = data
 	return nil
 }
 

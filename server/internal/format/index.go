@@ -66,13 +66,15 @@ func DecodeRoot(ref RootRef, b []byte) (*Root, error) {
 		return nil, err
 	}
 	r := &Root{Features: h.Features, Floor: ref.Floor}
-	if r.Entry, err = decodeEntry(ref.Volume, in.GetEntry()); err == nil {
+	r.Entry, err = decodeEntry(ref.Volume, in.GetEntry())
+	if err == nil {
 		r.Writers, err = decodeEntries(ref.Volume, in.GetWriters())
 	}
 	if err != nil || r.Snapshot.LSN != ref.LSN {
 		return nil, Damaged(key, errEntry.Error())
 	}
-	if r.Data, err = pageset.Decode(in.GetData()); err != nil {
+	r.Data, err = pageset.Decode(in.GetData())
+	if err != nil {
 		return nil, Damaged(key, "its set of pages is malformed")
 	}
 	for i, p := range in.GetParts() {

@@ -48,10 +48,12 @@ func (w *SegmentWriter) Append(frames *Frames) []FrameRef {
 	refs := make([]FrameRef, len(frames.ends))
 	start := 0
 	for i, end := range frames.ends {
-		body, offset := frames.bytes[start:end], uint32(len(w.bytes))
+		body := frames.bytes[start:end]
+		offset := uint32(len(w.bytes))
 		w.bytes = binary.BigEndian.AppendUint32(append(w.bytes, body...), frameChecksum(body, w.ref.ID, offset))
 		refs[i] = FrameRef{Offset: offset, Length: uint32(len(body) + checksumSize)}
-		w.lengths, start = append(w.lengths, refs[i].Length), end
+		w.lengths = append(w.lengths, refs[i].Length)
+		start = end
 	}
 	w.ref.Pages += uint32(frames.pages)
 	return refs
@@ -87,7 +89,8 @@ func CheckSegment(id remote.SegmentID, b []byte, extents []Extent) error {
 	var frame Frame
 	ref := FrameRef{Segment: SegmentRef{ID: id}, Length: preambleSize}
 	for _, length := range directory.GetFrameLengths() {
-		ref.Offset, ref.Length = ref.End(), length
+		ref.Offset = ref.End()
+		ref.Length = length
 		if !ref.valid() || int(ref.End()) > end {
 			return ref.damaged("has a wrong length")
 		}

@@ -1,4 +1,12 @@
-package server
+// Package gc is garbage collection: it deletes the objects that no volume needs.
+//
+// A run lists the segments and parts, scans all volumes for references, and then
+// sweeps. The sweep writes a mark for each unreferenced object, and deletes the
+// objects whose marks are older than the grace period. The marks are the only state,
+// so a run can be killed at any step, and several can run at once.
+//
+// Package gcpin is the writers' side of this protocol.
+package gc
 
 import (
 	"cmp"
@@ -12,67 +20,109 @@ import (
 	"graft"
 	"graft/internal/objstore"
 	"graft/remote"
+	"graft/server/internal/bucket"
 	"graft/server/internal/format"
+	"graft/server/internal/parallel"
 )
 
-// A collection lists the segments and parts, surveys the volumes twice, and only
-// then marks or deletes. It keeps no state but the marks, so it can be killed at
-// any step, and run beside another.
+// A CheckpointFunc raises a volume's floor to a point, and reports whether the floor
+// rose. In a dry run it only reports whether the floor would rise.
+type CheckpointFunc func(ctx context.Context, id graft.VolumeID, at graft.Point, dryRun bool) (raised bool, err error)
+
+// A collection is one run of garbage collection.
 type collection struct {
-	survey
+	bucket   *bucket.Bucket
+	req      remote.CollectRequest
 	progress remote.Progress
-	// objects has the segments and parts from before the survey.
+	grace    gracePeriod
+	// objects has the segments and parts. They are listed before the scan, so that
+	// none is newer than the references that the scan finds.
 	objects []objstore.Object
-	// marks has the time of each mark from before those, by the mark's key.
+	// marks has the date of each mark, by the mark's key. They are listed before the
+	// objects, so that a mark with no listed object really has none.
 	marks map[string]time.Time
 
-	counting sync.Mutex // guards result, and orders the calls of progress
-	result   remote.Collected
+	mu     sync.Mutex // guards result, and serializes the sweep's calls of progress
+	result remote.Collected
 }
 
-// Collect implements remote.Keeper.
-func (s *Server) Collect(ctx context.Context, req remote.CollectRequest, progress remote.Progress) (remote.Collected, error) {
+// A gracePeriod is how long an object must have been garbage before it is deleted.
+type gracePeriod struct {
+	length time.Duration
+	// now is the store's time when the run began.
+	now time.Time
+}
+
+// hasPassedSince takes a time of the store's clock.
+func (g gracePeriod) hasPassedSince(t time.Time) bool {
+	return g.length == 0 || g.now.Sub(t) >= g.length
+}
+
+// Collect runs garbage collection once. If req.Keep is set, it first calls
+// checkpoint for every volume.
+func Collect(ctx context.Context, b *bucket.Bucket, req remote.CollectRequest, checkpoint CheckpointFunc, progress remote.Progress) (remote.Collected, error) {
 	if req.Grace < 0 || req.Keep != nil && *req.Keep < 0 {
 		return remote.Collected{}, fmt.Errorf("%w: a negative grace or age", graft.ErrInvalid)
 	}
-	store, err := s.readStore(ctx)
-	if errors.Is(err, errNoStore) {
+	store, err := b.ReadStore(ctx)
+	if errors.Is(err, bucket.ErrNoStore) {
 		return remote.Collected{}, nil
 	}
-	if err == nil {
-		err = store.Unwritable
+	if err != nil {
+		return remote.Collected{}, err
 	}
-	c := &collection{survey: survey{Server: s, req: req, uses: map[string]use{}, read: map[string]use{}}, progress: progress}
-	for _, step := range []func(context.Context) error{c.checkpointAll, c.readClock, c.list, c.lookTwice, c.sweep} {
-		if err == nil {
-			err = step(ctx)
-		}
+	if store.Unwritable != nil {
+		return remote.Collected{}, store.Unwritable
 	}
+	c := &collection{bucket: b, req: req, progress: progress, grace: gracePeriod{length: req.Grace}}
+	err = c.run(ctx, checkpoint)
 	return c.result, err
 }
 
-func (c *collection) checkpointAll(ctx context.Context) error {
-	if c.req.Keep == nil {
-		return nil
+func (c *collection) run(ctx context.Context, checkpoint CheckpointFunc) error {
+	if c.req.Keep != nil {
+		if err := c.checkpointAll(ctx, checkpoint); err != nil {
+			return err
+		}
 	}
-	ids, err := c.volumeIDs(ctx)
+	if err := c.readClock(ctx); err != nil {
+		return err
+	}
+	if err := c.list(ctx); err != nil {
+		return err
+	}
+	// One pass can miss a reference that moves between volumes while it runs, as
+	// when a volume is forked and then deleted. The second pass finds it.
+	scan := newReferenceScan(c.bucket, c.grace, c.req.DryRun)
+	for _, phase := range []phase{firstScanPhase, secondScanPhase} {
+		if err := scan.scanAll(ctx, func(done, total int64) { c.report(phase, done, total) }); err != nil {
+			return err
+		}
+	}
+	return c.sweep(ctx, scan.references)
+}
+
+func (c *collection) checkpointAll(ctx context.Context, checkpoint CheckpointFunc) error {
+	ids, err := c.bucket.VolumeIDs(ctx)
 	if err != nil {
 		return err
 	}
-	at := graft.Point{Time: c.now().Add(-*c.req.Keep)}
+	at := graft.Point{Time: c.bucket.Now().Add(-*c.req.Keep)}
 	if *c.req.Keep == 0 {
-		at = graft.Point{} // a writer's clock may be ahead of ours
+		at = graft.Point{} // the newest commit, even if its writer's clock is ahead of ours
 	}
-	// One volume that fails must not keep the others from being bounded.
+	// A damaged volume must not stop the checkpoints of the others.
 	failures := make([]error, len(ids))
-	err = inParallel(ctx, len(ids), volumesAtOnce/2, func(ctx context.Context, i int) error {
-		_, rose, err := c.checkpoint(ctx, ids[i], at, c.req.DryRun)
+	err = parallel.ForEach(ctx, len(ids), volumesAtOnce/2, func(ctx context.Context, i int) error {
+		raised, err := checkpoint(ctx, ids[i], at, c.req.DryRun)
 		switch {
-		case err == nil && rose:
-			c.count(func(r *remote.Collected) { r.Checkpointed++ })
+		case err == nil && raised:
+			c.mu.Lock()
+			defer c.mu.Unlock()
+			c.result.Checkpointed++
 		case errors.Is(err, graft.ErrDamaged) || errors.Is(err, graft.ErrUnsupported):
 			failures[i] = fmt.Errorf("nothing was deleted, as volume %s cannot be checkpointed: %w", ids[i], err)
-		case !isNoVolume(err) && !errors.Is(err, graft.ErrDeleted):
+		case !bucket.IsNoVolume(err) && !errors.Is(err, graft.ErrDeleted):
 			return err
 		}
 		return nil
@@ -80,35 +130,26 @@ func (c *collection) checkpointAll(ctx context.Context) error {
 	return cmp.Or(err, cmp.Or(failures...))
 }
 
-func (c *collection) count(change func(*remote.Collected)) {
-	c.counting.Lock()
-	defer c.counting.Unlock()
-	change(&c.result)
-}
-
-// readClock learns the time by the clock that dates the marks. A dry run writes
-// nothing, and makes do with ours.
+// readClock reads the store's clock, which dates the marks. That takes a write, so
+// a dry run uses this machine's clock.
 func (c *collection) readClock(ctx context.Context) error {
 	if c.req.DryRun {
-		c.began = c.now()
+		c.grace.now = c.bucket.Now()
 		return nil
 	}
-	if _, err := c.writableStore(ctx); err != nil || c.req.Grace == 0 {
+	_, err := c.bucket.WritableStore(ctx)
+	if err != nil || c.req.Grace == 0 {
 		return err
 	}
-	if err := c.store.Put(ctx, format.ClockKey, format.EncodeMark(format.ClockKey)); err != nil {
-		return err
-	}
-	clock, err := c.store.Stat(ctx, format.ClockKey)
-	c.began = clock.Modified
-	return needed(format.ClockKey, err)
+	c.grace.now, err = c.bucket.StoreTime(ctx)
+	return err
 }
 
-// list passes over keys that are none of ours.
+// list fills c.marks and c.objects. It skips keys that Graft did not write.
 func (c *collection) list(ctx context.Context) error {
 	c.marks = map[string]time.Time{}
 	for _, prefix := range []string{format.MarksPrefix, format.PartsPrefix, format.SegmentsPrefix} {
-		for object, err := range c.store.List(ctx, prefix, 0) {
+		for object, err := range c.bucket.List(ctx, prefix) {
 			if err != nil {
 				return err
 			}
@@ -126,106 +167,17 @@ func (c *collection) list(ctx context.Context) error {
 	return nil
 }
 
-// The three long steps each take a third of the progress that is reported.
-const stepSize = 1000
+// A phase is one of the long steps. Each gets an equal share of the reported progress.
+type phase int64
 
-func (c *collection) report(step int64) func(done, total int64) {
-	return func(done, total int64) { c.progress.Report(step*stepSize+done*stepSize/total, 3*stepSize) }
-}
+const (
+	firstScanPhase phase = iota
+	secondScanPhase
+	sweepPhase
+	phaseCount
+)
 
-// lookTwice sees a reference that moves from one volume to another while the
-// first look is between the two, as when a parent is forked and then deleted.
-func (c *collection) lookTwice(ctx context.Context) error {
-	if err := c.look(ctx, c.report(0)); err != nil {
-		return err
-	}
-	return c.look(ctx, c.report(1))
-}
-
-func (c *collection) sweep(ctx context.Context) error {
-	// Commits and roots go first, so that what is left of them names nothing gone.
-	var first, then []func(context.Context) error
-	for object, use := range c.superseded {
-		if use == held {
-			c.wait(object)
-		} else {
-			first = append(first, func(ctx context.Context) error { return c.delete(ctx, object) })
-		}
-	}
-	for _, object := range c.objects {
-		mark := format.MarkKey(object.Key)
-		since, marked := c.marks[mark]
-		use := c.uses[object.Key]
-		if use != inUse {
-			delete(c.marks, mark)
-		}
-		switch {
-		case use == inUse:
-		case use == unused && (marked || c.req.Grace == 0) && c.settled(since):
-			then = append(then, func(ctx context.Context) error { return c.deleteMarked(ctx, object, marked) })
-		default:
-			c.wait(object)
-			if !marked && !c.req.DryRun {
-				then = append(then, func(ctx context.Context) error { return c.ensure(ctx, mark, format.EncodeMark(mark)) })
-			}
-		}
-	}
-	// The marks that are left have an object that is in use, or none.
-	for mark := range c.marks {
-		if !c.req.DryRun {
-			first = append(first, func(ctx context.Context) error { return c.store.Delete(ctx, mark) })
-		}
-	}
-	done, total := int64(0), int64(len(first)+len(then))
-	for _, tasks := range [][]func(context.Context) error{first, then} {
-		err := inParallel(ctx, len(tasks), parallelRequests, func(ctx context.Context, i int) error {
-			err := tasks[i](ctx)
-			c.count(func(*remote.Collected) {
-				done++
-				c.report(2)(done, total)
-			})
-			return err
-		})
-		if err != nil {
-			return err
-		}
-	}
-	c.report(2)(1, 1)
-	return nil
-}
-
-func (c *collection) wait(object objstore.Object) {
-	c.count(func(r *remote.Collected) {
-		r.WaitingObjects, r.WaitingBytes = r.WaitingObjects+1, r.WaitingBytes+object.Size
-	})
-}
-
-func (c *collection) delete(ctx context.Context, object objstore.Object) error {
-	if !c.req.DryRun {
-		if err := c.store.Delete(ctx, object.Key); err != nil {
-			return err
-		}
-	}
-	c.count(func(r *remote.Collected) {
-		r.DeletedObjects, r.DeletedBytes = r.DeletedObjects+1, r.DeletedBytes+object.Size
-	})
-	return nil
-}
-
-// deleteMarked deletes a segment or part, unless its mark has been taken back,
-// and then the mark: a writer that sees no mark must see that the object is gone.
-func (c *collection) deleteMarked(ctx context.Context, object objstore.Object, marked bool) error {
-	key := format.MarkKey(object.Key)
-	if c.req.Grace > 0 {
-		mark, err := c.store.Stat(ctx, key)
-		if errors.Is(err, objstore.ErrNoObject) || err == nil && !c.settled(mark.Modified) {
-			return nil
-		} else if err != nil {
-			return err
-		}
-	}
-	if err := c.delete(ctx, object); err != nil || !marked || c.req.DryRun {
-		return err
-	}
-	return c.store.Delete(ctx, key)
+func (c *collection) report(p phase, done, total int64) {
+	const unitsPerPhase = 1000
+	c.progress.Report(int64(p)*unitsPerPhase+done*unitsPerPhase/total, int64(phaseCount)*unitsPerPhase)
 }

@@ -1,4 +1,10 @@
-package server
+// Package gcpin protects new segments and parts from garbage collection until a
+// commit or a root references them.
+//
+// Garbage collection writes a mark for each unreferenced object. With a safe grace
+// period, it deletes the object no sooner than an hour after that. A pin has no
+// object of its own in the store: it works by deleting marks in time.
+package gcpin
 
 import (
 	"context"
@@ -9,46 +15,55 @@ import (
 
 	"graft"
 	"graft/remote"
+	"graft/server/internal/bucket"
 	"graft/server/internal/format"
+	"graft/server/internal/parallel"
 )
 
-// A collection with a safe grace deletes an object no sooner than an hour after
-// it marked it. So an object that was known to bear no mark in the last ten
-// minutes may be named, by a write that takes no more than ten minutes either;
-// and a mark that cannot be 50 minutes old yet may still be taken back.
+// An object's age is the time since it was last known to have no mark.
 const (
-	nameableFor  = 10 * time.Minute
-	renewAfter   = 30 * time.Minute
+	// An object may be referenced up to this age, by a write that also takes no
+	// longer than this.
+	referenceWithin = 10 * time.Minute
+	// Right before an object is referenced, it is renewed from this age on.
+	renewBeforeUseAfter = referenceWithin / 2
+	// In the background, an object is renewed from this age on.
+	renewAfter = 30 * time.Minute
+	// Up to this age, a mark is too young for garbage collection to act on, so
+	// deleting the mark saves the object.
 	renewableFor = 50 * time.Minute
 )
 
-// A lease keeps new segments and parts, which nothing references yet, from
-// being collected.
-type lease struct {
-	*Server
+// A Pin is the set of new objects of one upload, commit or index.
+type Pin struct {
+	bucket *bucket.Bucket
 
-	mu sync.Mutex // guards unmarked
-	// unmarked says, by key, when each object was last known to bear no mark.
-	unmarked map[string]time.Time
+	mu sync.Mutex // guards unmarkedAt
+	// unmarkedAt has, by key, when each object was last known to have no mark.
+	unmarkedAt map[string]time.Time
 }
 
-func (s *Server) newLease() *lease { return &lease{Server: s, unmarked: map[string]time.Time{}} }
+// New returns a pin with no objects.
+func New(b *bucket.Bucket) *Pin { return &Pin{bucket: b, unmarkedAt: map[string]time.Time{}} }
 
-func (l *lease) add(key string, unmarked time.Time) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.unmarked[key] = unmarked
+// Add pins an object that had no mark at the given time. For a new object, that is
+// when its write began.
+func (p *Pin) Add(key string, unmarkedAt time.Time) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.unmarkedAt[key] = unmarkedAt
 }
 
-func (l *lease) since(key string) time.Time {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.unmarked[key]
+// UnmarkedAt returns when a pinned object was last known to have no mark.
+func (p *Pin) UnmarkedAt(key string) time.Time {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.unmarkedAt[key]
 }
 
-// keep renews the lease in the background, for work of any length, until stop
-// is called.
-func (l *lease) keep(ctx context.Context) (stop func()) {
+// RenewInBackground keeps the objects pinned for any length of time, until stop is
+// called.
+func (p *Pin) RenewInBackground(ctx context.Context) (stop func()) {
 	ctx, cancel := context.WithCancel(ctx)
 	var renewer sync.WaitGroup
 	renewer.Go(func() {
@@ -57,7 +72,8 @@ func (l *lease) keep(ctx context.Context) (stop func()) {
 		for {
 			select {
 			case <-ticker.C:
-				_ = l.renew(ctx, renewAfter) // what cannot be made good by the end fails there
+				// A failure that lasts is reported by Renew or Confirm.
+				_ = p.checkEach(ctx, func(age time.Duration) bool { return age >= renewAfter })
 			case <-ctx.Done():
 				return
 			}
@@ -69,65 +85,71 @@ func (l *lease) keep(ctx context.Context) (stop func()) {
 	}
 }
 
-// renew renews the objects that have reached an age.
-func (l *lease) renew(ctx context.Context, age time.Duration) error {
-	return l.each(ctx, func(a time.Duration) bool { return a >= age })
+// Renew renews the objects that are more than a few minutes old. An upload calls it
+// before it hands its segments to the client.
+func (p *Pin) Renew(ctx context.Context) error {
+	return p.checkEach(ctx, func(age time.Duration) bool { return age >= renewBeforeUseAfter })
 }
 
-// confirm comes right before the objects are named. It makes sure that they are
-// all there, and will stay.
-func (l *lease) confirm(ctx context.Context) error {
-	return l.each(ctx, func(time.Duration) bool { return true })
+// Confirm must be called right before Publish. It checks that all the objects exist
+// and will not be deleted, and otherwise fails with remote.ErrUploadAgain.
+func (p *Pin) Confirm(ctx context.Context) error {
+	return p.checkEach(ctx, func(time.Duration) bool { return true })
 }
 
-func (l *lease) each(ctx context.Context, wanted func(age time.Duration) bool) error {
-	var keys []string
-	now := l.now()
-	l.mu.Lock()
-	for key, unmarked := range l.unmarked {
-		if wanted(now.Sub(unmarked)) {
-			keys = append(keys, key)
-		}
-	}
-	l.mu.Unlock()
-	return inParallel(ctx, len(keys), parallelRequests, func(ctx context.Context, i int) error { return l.check(ctx, keys[i]) })
-}
-
-func (l *lease) check(ctx context.Context, key string) error {
-	now, since := l.now(), l.since(key)
-	var doomed bool
-	var err error
-	switch age := now.Sub(since); {
-	case age >= renewableFor:
-		// A collection may be acting on its mark. It deletes the mark last.
-		doomed, err = l.exists(ctx, format.MarkKey(key))
-		since = now
-	case age >= nameableFor/2:
-		err = l.store.Delete(ctx, format.MarkKey(key))
-		since = now
-	}
-	var there bool
-	if err == nil && !doomed {
-		there, err = l.exists(ctx, key)
-	}
-	if err != nil {
-		return err
-	}
-	if !there {
-		return fmt.Errorf("%w: %s was not committed in time, and %w", graft.ErrUnavailable, key, remote.ErrUploadAgain)
-	}
-	l.add(key, since)
-	return nil
-}
-
-// publish creates an object that names segments or parts, and gives up once
-// what was learnt of those has grown too old.
-func (s *Server) publish(ctx context.Context, key string, data []byte) error {
-	limited, cancel := context.WithTimeout(ctx, nameableFor)
+// Publish creates the commit or root that references the objects. It gives up when
+// the result of Confirm has become too old to rely on.
+func (p *Pin) Publish(ctx context.Context, key string, data []byte) error {
+	limited, cancel := context.WithTimeout(ctx, referenceWithin)
 	defer cancel()
-	err := s.store.Create(limited, key, data)
+	err := p.bucket.Create(limited, key, data)
 	if errors.Is(err, context.DeadlineExceeded) && ctx.Err() == nil {
 		return fmt.Errorf("%w: writing %s took too long", graft.ErrUnavailable, key)
 	}
 	return err
+}
+
+func (p *Pin) checkEach(ctx context.Context, isDue func(age time.Duration) bool) error {
+	var keys []string
+	now := p.bucket.Now()
+	p.mu.Lock()
+	for key, unmarkedAt := range p.unmarkedAt {
+		if isDue(now.Sub(unmarkedAt)) {
+			keys = append(keys, key)
+		}
+	}
+	p.mu.Unlock()
+	return parallel.ForEach(ctx, len(keys), bucket.ParallelRequests, func(ctx context.Context, i int) error {
+		return p.check(ctx, keys[i])
+	})
+}
+
+// check renews an object if its age calls for that, and checks that it exists.
+func (p *Pin) check(ctx context.Context, key string) error {
+	now := p.bucket.Now()
+	unmarkedAt := p.UnmarkedAt(key)
+	var mayBeDeleted bool
+	var err error
+	switch age := now.Sub(unmarkedAt); {
+	case age >= renewableFor:
+		// If there is a mark, garbage collection may be deleting the object now. It
+		// deletes the mark after the object, so the mark must be checked first.
+		mayBeDeleted, err = p.bucket.Exists(ctx, format.MarkKey(key))
+		unmarkedAt = now
+	case age >= renewBeforeUseAfter:
+		err = p.bucket.Delete(ctx, format.MarkKey(key))
+		unmarkedAt = now
+	}
+	var exists bool
+	if err == nil && !mayBeDeleted {
+		exists, err = p.bucket.Exists(ctx, key)
+	}
+	if err != nil {
+		return err
+	}
+	if !exists {
+		return fmt.Errorf("%w: %s was not committed in time, and %w", graft.ErrUnavailable, key, remote.ErrUploadAgain)
+	}
+	p.Add(key, unmarkedAt)
+	return nil
 }

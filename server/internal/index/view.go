@@ -1,87 +1,102 @@
-package server
+// Package index answers where the pages of a volume are at one commit, and writes
+// the indexes that keep the answer cheap.
+//
+// An index is a root and its parts. A part lists the extents of a range of pages.
+// The commits that follow an index are its tail, and override it.
+package index
 
 import (
-	"context"
 	"slices"
-	"sort"
 
 	"github.com/RoaringBitmap/roaring/v2"
 
 	"graft"
+	"graft/server/internal/bucket"
 	"graft/server/internal/format"
+	"graft/server/internal/memory"
 )
 
-// A view is a volume at one commit: an index, and the commits that follow it.
-// It never changes.
-type view struct {
-	// root is at LSN 0, and not stored, where the tail starts with commit 1.
-	root *format.Root
-	tail []*format.Commit
+// A View is a volume at one commit: an index and its tail. It is immutable.
+type View struct {
+	// Root is an empty root at LSN 0, which is not stored, if Tail starts with commit 1.
+	Root *format.Root
+	Tail []*format.Commit
 }
 
-// bareView stands for a commit at which there is no page.
-func bareView(at format.Entry) view {
-	return view{root: &format.Root{Entry: at, Data: roaring.New()}}
+// EmptyView returns the view of a commit at which the volume has no pages.
+func EmptyView(at format.Entry) View {
+	return View{Root: &format.Root{Entry: at, Data: roaring.New()}}
 }
 
-func emptyEntry(id graft.VolumeID) (e format.Entry) {
-	e.Snapshot.Volume = id
-	return e
-}
-
-func (w view) head() format.Entry {
-	if len(w.tail) == 0 {
-		return w.root.Entry
+// Head returns the view's commit.
+func (v View) Head() format.Entry {
+	if len(v.Tail) == 0 {
+		return v.Root.Entry
 	}
-	return w.tail[len(w.tail)-1].Entry
+	return v.Tail[len(v.Tail)-1].Entry
 }
 
-func (w view) lsn() graft.LSN { return w.root.Snapshot.LSN + graft.LSN(len(w.tail)) }
+// LSN returns the LSN of the view's commit.
+func (v View) LSN() graft.LSN { return v.Root.Snapshot.LSN + graft.LSN(len(v.Tail)) }
 
-// isAt reports whether the view's commit is that of the snapshot.
-func (w view) isAt(snapshot graft.Snapshot) bool {
-	return w.lsn() == snapshot.LSN && w.head().Snapshot.Commit == snapshot.Commit
+// IsAt reports whether the view's commit is that of the snapshot.
+func (v View) IsAt(snapshot graft.Snapshot) bool {
+	return v.LSN() == snapshot.LSN && v.Head().Snapshot.Commit == snapshot.Commit
 }
 
-func (w view) covers(lsn graft.LSN) bool { return w.root.Snapshot.LSN <= lsn && lsn <= w.lsn() }
+// Covers reports whether a commit is the root's or is in the tail.
+func (v View) Covers(lsn graft.LSN) bool { return v.Root.Snapshot.LSN <= lsn && lsn <= v.LSN() }
 
-// upTo returns the view at a commit that w covers.
-func (w view) upTo(lsn graft.LSN) view { return view{w.root, w.tail[:lsn-w.root.Snapshot.LSN]} }
+// UpTo returns the view at a commit that v covers.
+func (v View) UpTo(lsn graft.LSN) View { return View{v.Root, v.Tail[:lsn-v.Root.Snapshot.LSN]} }
 
-// after returns the commits of the tail that follow lsn.
-func (w view) after(lsn graft.LSN) []*format.Commit {
-	return w.tail[min(max(lsn, w.root.Snapshot.LSN), w.lsn())-w.root.Snapshot.LSN:]
+// After returns the commits of the tail that follow lsn.
+func (v View) After(lsn graft.LSN) []*format.Commit {
+	return v.Tail[min(max(lsn, v.Root.Snapshot.LSN), v.LSN())-v.Root.Snapshot.LSN:]
 }
 
-// extend returns the view after more commits, each of which must continue the
-// one before.
-func (w view) extend(commits ...*format.Commit) (view, error) {
-	parent := w.head()
+// Extend returns the view after more commits. It fails with graft.ErrDamaged if a
+// commit's parent is not the commit before it.
+func (v View) Extend(commits ...*format.Commit) (View, error) {
+	parent := v.Head()
 	for _, c := range commits {
 		if c.Parent != parent.Snapshot.Commit || c.Snapshot.LSN != parent.Snapshot.LSN+1 {
-			return view{}, format.Damaged(c.Key(), "it does not continue the commit before it")
+			return View{}, format.Damaged(c.Key(), "it does not continue the commit before it")
 		}
 		parent = c.Entry
 	}
-	return view{w.root, slices.Concat(w.tail, commits)}, nil
+	return View{v.Root, slices.Concat(v.Tail, commits)}, nil
 }
 
-func (w view) tailExtents() (n int) {
-	for _, c := range w.tail {
+// TailExtents counts the extents of the tail.
+func (v View) TailExtents() (n int) {
+	for _, c := range v.Tail {
 		n += len(c.Extents)
 	}
 	return n
 }
 
-// weight is about what the view takes in memory.
-func (w view) weight() int64 {
-	return int64(w.tailExtents()*extentBytes+200*(len(w.tail)+len(w.root.Writers))+48*len(w.root.Parts)) + int64(w.root.Data.GetSizeInBytes())
+// MemorySize estimates the bytes that the view takes in memory.
+func (v View) MemorySize() int64 {
+	const entryBytes, partRefBytes = 200, 48
+	size := v.TailExtents()*memory.ExtentBytes + entryBytes*(len(v.Tail)+len(v.Root.Writers)) + partRefBytes*len(v.Root.Parts)
+	return int64(size) + int64(v.Root.Data.GetSizeInBytes())
 }
 
-// data returns the pages that are no holes.
-func (w view) data() *roaring.Bitmap {
-	set := w.root.Data.Clone()
-	for _, c := range w.tail {
+// BuildCost is the most memory that building an index of the view takes.
+func (v View) BuildCost() int64 {
+	var largest uint64
+	for _, part := range v.Root.Parts {
+		largest = max(largest, part.Size)
+	}
+	rewritten := min(len(v.Root.Parts), v.TailExtents(), bucket.PartsAtOnce)
+	return 3*v.MemorySize() + int64(rewritten)*int64(min(largest, 1<<30))*memory.StoredByteCost
+}
+
+// Data returns the pages that are not holes.
+func (v View) Data() *roaring.Bitmap {
+	set := v.Root.Data.Clone()
+	for _, c := range v.Tail {
 		for _, e := range c.Extents {
 			if e.Content == format.Hole {
 				set.RemoveRange(e.First, e.End)
@@ -94,105 +109,16 @@ func (w view) data() *roaring.Bitmap {
 	return set
 }
 
-// recentClients is how many clients can learn, after a checkpoint, that their
-// last commit took effect.
+// recentClients is how many clients can still learn that their last commit took
+// effect after a checkpoint has dropped that commit.
 const recentClients = 128
 
-// writers returns the last commit of each recent client, oldest first.
-func (w view) writers() []format.Entry {
-	writers := slices.Clone(w.root.Writers)
-	for _, c := range w.tail {
+// Writers returns the last commit of each recent client, oldest first.
+func (v View) Writers() []format.Entry {
+	writers := slices.Clone(v.Root.Writers)
+	for _, c := range v.Tail {
 		writers = append(slices.DeleteFunc(writers, func(e format.Entry) bool { return e.Client == c.Client }), c.Entry)
 		writers = writers[max(len(writers)-recentClients, 0):]
 	}
 	return writers
-}
-
-// partsAtOnce bounds how many parts a walk holds, and so fetches together.
-const partsAtOnce = 16
-
-// walk passes on what the view has in the spans, in batches of no order, which
-// each may keep. Pages that were never anything but holes are left out.
-func (s *Server) walk(ctx context.Context, w view, spans []format.Span, each func([]format.Extent) error) error {
-	pass := func(batch []format.Extent) error {
-		giveBack, err := borrow(ctx, int64(cap(batch))*extentBytes)
-		if err != nil {
-			return err
-		}
-		defer giveBack()
-		return each(batch)
-	}
-	var batch []format.Extent
-	for i := len(w.tail) - 1; i >= 0 && len(spans) > 0; i-- {
-		var found []format.Extent
-		found, spans = pick(w.tail[i].Extents, spans)
-		batch = append(batch, found...)
-	}
-	for numbers := range slices.Chunk(partsWithin(w.root, spans), partsAtOnce) {
-		parts, err := s.loadParts(ctx, w.root, numbers)
-		if err != nil {
-			return err
-		}
-		for i, part := range parts {
-			found, _ := pick(part.Extents, spansTouching(spans, w.root.PartSpan(numbers[i])))
-			batch = append(batch, found...)
-		}
-		if err := pass(batch); err != nil {
-			return err
-		}
-		batch = nil
-	}
-	if len(batch) == 0 {
-		return nil
-	}
-	return pass(batch)
-}
-
-// find returns, in order, those extents of a walk that keep accepts.
-func (s *Server) find(ctx context.Context, w view, spans []format.Span, keep func(format.Extent) bool) ([]format.Extent, error) {
-	var found []format.Extent
-	err := s.walk(ctx, w, spans, func(batch []format.Extent) error {
-		batch = slices.DeleteFunc(batch, func(e format.Extent) bool { return !keep(e) })
-		found = append(found, batch...)
-		return reserve(ctx, int64(len(batch))*extentCost)
-	})
-	sortExtents(found)
-	return found, err
-}
-
-func spansTouching(spans []format.Span, span format.Span) []format.Span {
-	spans = spans[sort.Search(len(spans), func(i int) bool { return spans[i].End > span.First }):]
-	return spans[:sort.Search(len(spans), func(i int) bool { return spans[i].First >= span.End })]
-}
-
-// partsWithin returns the numbers of the parts that answer for the spans.
-func partsWithin(root *format.Root, spans []format.Span) []int {
-	var numbers []int
-	next := 0
-	for _, span := range spans {
-		holder := sort.Search(len(root.Parts), func(i int) bool { return root.Parts[i].First > span.First }) - 1
-		for next = max(next, holder); next < len(root.Parts) && root.Parts[next].First < span.End; next++ {
-			numbers = append(numbers, next)
-		}
-	}
-	return numbers
-}
-
-// changedSince returns the pages that the commits after lsn have changed.
-func (s *Server) changedSince(ctx context.Context, w view, lsn graft.LSN) (*roaring.Bitmap, error) {
-	changed := roaring.New()
-	for _, c := range w.after(lsn) {
-		addExtents(changed, c.Extents)
-	}
-	var newer []format.Span
-	for i, part := range w.root.Parts {
-		if part.Newest > lsn {
-			newer = append(newer, w.root.PartSpan(i))
-		}
-	}
-	err := s.walk(ctx, view{root: w.root}, newer, func(batch []format.Extent) error {
-		addExtents(changed, slices.DeleteFunc(batch, func(e format.Extent) bool { return e.LSN <= lsn }))
-		return nil
-	})
-	return changed, err
 }

@@ -1,100 +1,112 @@
-package server
+package index
 
 import (
 	"context"
-	"errors"
 	"slices"
 	"sync"
 
-	"graft/internal/objstore"
+	"graft/server/internal/bucket"
+	"graft/server/internal/extent"
 	"graft/server/internal/format"
+	"graft/server/internal/gcpin"
+	"graft/server/internal/parallel"
 )
 
-// An indexWriter folds tails into indexes. It writes only the parts that change.
-type indexWriter struct {
-	*lease
-	// moved has the new places of pages that were repacked, with the LSN of the
-	// version that was.
-	moved []format.Extent
+// A Writer merges a view's tail into its index. It writes only the parts that
+// change, and shares the others with the old index.
+type Writer struct {
+	parts *bucket.Parts
+	pin   *gcpin.Pin
+	// partExtents is how many extents a new part gets. A part is split when it has
+	// twice as many.
+	partExtents int
+	// relocated has the new places of pages that a checkpoint has copied to other
+	// segments. Each extent has the LSN of the version that was copied.
+	relocated []format.Extent
 
-	mu sync.Mutex // guards relocated
-	// relocated has what became of the parts that only moved changes, as many
-	// roots share them.
-	relocated map[format.PartRef][]format.PartRef
+	mu sync.Mutex // guards replacements
+	// replacements has the results for parts that no tail changes. A checkpoint
+	// builds many roots that share such parts, and each is rewritten only once.
+	replacements map[format.PartRef][]format.PartRef
 }
 
-func (s *Server) newIndexWriter() *indexWriter {
-	return &indexWriter{lease: s.newLease(), relocated: map[format.PartRef][]format.PartRef{}}
+// NewWriter returns a Writer that adds the parts it writes to pin. relocated is nil
+// except in a checkpoint.
+func NewWriter(parts *bucket.Parts, pin *gcpin.Pin, partExtents int, relocated []format.Extent) *Writer {
+	return &Writer{parts: parts, pin: pin, partExtents: partExtents, relocated: relocated, replacements: map[format.PartRef][]format.PartRef{}}
 }
 
-// build writes the parts of an index of v, and returns its root.
-func (w *indexWriter) build(ctx context.Context, v view, floor uint64) (*format.Root, error) {
-	changes := flatten(v.tail)
-	refs := make([][]format.PartRef, len(v.root.Parts))
-	err := inParallel(ctx, len(refs), partsAtOnce, func(ctx context.Context, i int) (err error) {
-		refs[i], err = w.update(ctx, v.root, i, changes)
+// Build writes the parts of an index of v, and returns its root for the given floor
+// number. Storing the root is up to the caller.
+func (w *Writer) Build(ctx context.Context, v View, floor uint64) (*format.Root, error) {
+	changes := extent.Flatten(v.Tail)
+	refs := make([][]format.PartRef, len(v.Root.Parts))
+	err := parallel.ForEach(ctx, len(refs), bucket.PartsAtOnce, func(ctx context.Context, i int) (err error) {
+		refs[i], err = w.updatePart(ctx, v.Root, i, changes)
 		return err
 	})
 	if len(refs) == 0 {
 		refs = make([][]format.PartRef, 1)
-		refs[0], err = w.writeParts(ctx, 0, overlay(changes, w.moves(changes)))
+		refs[0], err = w.writeParts(ctx, 0, extent.Overlay(changes, w.newPlaces(changes)))
 	}
-	return &format.Root{Floor: floor, Entry: v.head(), Writers: v.writers(), Data: v.data(), Parts: slices.Concat(refs...)}, err
+	return &format.Root{Floor: floor, Entry: v.Head(), Writers: v.Writers(), Data: v.Data(), Parts: slices.Concat(refs...)}, err
 }
 
-// update returns what replaces a root's ith part.
-func (w *indexWriter) update(ctx context.Context, root *format.Root, i int, changes []format.Extent) ([]format.PartRef, error) {
-	ref, span := root.Parts[i], root.PartSpan(i)
-	changes = appendWithin(nil, changes, span)
+// updatePart returns the parts that replace a root's ith part, or that part itself.
+func (w *Writer) updatePart(ctx context.Context, root *format.Root, i int, changes []format.Extent) ([]format.PartRef, error) {
+	ref := root.Parts[i]
+	span := root.PartSpan(i)
+	changes = extent.AppendWithin(nil, changes, span)
 	w.mu.Lock()
-	refs, done := w.relocated[ref]
+	refs, done := w.replacements[ref]
 	w.mu.Unlock()
 	if len(changes) == 0 && done {
 		return refs, nil
 	}
 	refs = []format.PartRef{ref}
-	if len(changes) == 0 && len(touching(w.moved, span)) == 0 {
+	if len(changes) == 0 && len(extent.Overlapping(w.relocated, span)) == 0 {
 		return refs, nil
 	}
-	part, err := w.loadPart(ctx, root, ref)
+	part, err := w.parts.Load(ctx, root, ref)
 	if err != nil {
 		return nil, err
 	}
 	if part.Unwritable != nil {
 		return nil, part.Unwritable
 	}
-	extents := overlay(part.Extents, changes)
-	if moves := w.moves(extents); len(changes)+len(moves) > 0 {
-		if refs, err = w.writeParts(ctx, span.First, overlay(extents, moves)); err != nil {
+	extents := extent.Overlay(part.Extents, changes)
+	if moved := w.newPlaces(extents); len(changes)+len(moved) > 0 {
+		if refs, err = w.writeParts(ctx, span.First, extent.Overlay(extents, moved)); err != nil {
 			return nil, err
 		}
 	}
 	if len(changes) == 0 {
 		w.mu.Lock()
-		w.relocated[ref] = refs
+		w.replacements[ref] = refs
 		w.mu.Unlock()
 	}
 	return refs, nil
 }
 
-// moves returns the new places of those extents whose version was repacked.
-func (w *indexWriter) moves(extents []format.Extent) []format.Extent {
-	var moves, found []format.Extent
+// newPlaces returns the new places of the extents that were relocated. A page that
+// was overwritten after the relocated version has another LSN, and is left out.
+func (w *Writer) newPlaces(extents []format.Extent) []format.Extent {
+	var moved, candidates []format.Extent
 	for _, e := range extents {
-		found = appendWithin(found[:0], w.moved, e.Span)
-		for _, m := range found {
-			if m.LSN == e.LSN {
-				moves = append(moves, m)
+		candidates = extent.AppendWithin(candidates[:0], w.relocated, e.Span)
+		for _, candidate := range candidates {
+			if candidate.LSN == e.LSN {
+				moved = append(moved, candidate)
 			}
 		}
 	}
-	return moves
+	return moved
 }
 
-// writeParts writes extents as parts of even size, which answer from page first on.
-func (w *indexWriter) writeParts(ctx context.Context, first uint64, extents []format.Extent) ([]format.PartRef, error) {
-	refs := make([]format.PartRef, max(len(extents)/w.opts.PartExtents, min(len(extents), 1)))
-	return refs, inParallel(ctx, len(refs), partsAtOnce, func(ctx context.Context, i int) error {
+// writeParts writes extents as parts of equal size, whose range starts at page first.
+func (w *Writer) writeParts(ctx context.Context, first uint64, extents []format.Extent) ([]format.PartRef, error) {
+	refs := make([]format.PartRef, max(len(extents)/w.partExtents, min(len(extents), 1)))
+	return refs, parallel.ForEach(ctx, len(refs), bucket.PartsAtOnce, func(ctx context.Context, i int) error {
 		piece := extents[i*len(extents)/len(refs) : (i+1)*len(extents)/len(refs)]
 		ref := format.PartRef{ID: format.NewPartID(), First: piece[0].First}
 		if i == 0 {
@@ -103,38 +115,14 @@ func (w *indexWriter) writeParts(ctx context.Context, first uint64, extents []fo
 		for _, e := range piece {
 			ref.Newest = max(ref.Newest, e.LSN)
 		}
-		key, data, began := format.PartKey(ref.ID), format.EncodePart(ref.ID, piece), w.now()
-		if err := w.ensure(ctx, key, data); err != nil {
+		data := format.EncodePart(ref.ID, piece)
+		began, err := w.parts.Write(ctx, ref.ID, data)
+		if err != nil {
 			return err
 		}
-		w.add(key, began)
-		w.parts.keep(ref.ID, data)
+		w.pin.Add(format.PartKey(ref.ID), began)
 		ref.Size = uint64(len(data))
 		refs[i] = ref
-		return nil
-	})
-}
-
-// check comes right before a root that was built from st is written. While st's
-// floor stands, all that the root has from st is referenced.
-func (w *indexWriter) check(ctx context.Context, v *volume, st *state) error {
-	return together(
-		func() error { return v.checkFloor(ctx, st) },
-		func() error { return v.checkStored(ctx, st) },
-		func() error { return w.confirm(ctx) },
-	)
-}
-
-// finish writes roots that were built from st. Any root that is there already
-// describes the same commit, and will do.
-func (w *indexWriter) finish(ctx context.Context, v *volume, st *state, roots ...*format.Root) error {
-	if err := w.check(ctx, v, st); err != nil {
-		return err
-	}
-	return inParallel(ctx, len(roots), tailAtOnce, func(ctx context.Context, i int) error {
-		if err := w.publish(ctx, roots[i].Ref().Key(), roots[i].Encode()); !errors.Is(err, objstore.ErrObjectExists) {
-			return err
-		}
 		return nil
 	})
 }

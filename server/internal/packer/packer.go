@@ -1,4 +1,4 @@
-package server
+package packer
 
 import (
 	"context"
@@ -6,218 +6,256 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
 	"graft"
 	"graft/internal/transport"
 	"graft/remote"
+	"graft/server/internal/bucket"
 	"graft/server/internal/format"
 )
 
-// A lone upload goes at once. While other volumes push too, a segment waits for
-// them: a little for each that was seen lately, and never long.
+// The segment of a lone upload is written at once. While other volumes are pushing
+// too, a segment stays open for a short time, so that their pages share its PUT.
 const (
-	lingerPerVolume = 5 * time.Millisecond
-	maxQuiet        = 50 * time.Millisecond
-	maxLinger       = 250 * time.Millisecond
-	recentFor       = 500 * time.Millisecond
-	// enoughWaiters share a PUT so well that waiting for more gains nothing.
+	// A volume counts as pushing for this long after an upload of its ended.
+	recentFor = 500 * time.Millisecond
+	// After an upload ends, its segment waits this long for each other volume that
+	// is pushing, up to maxWait.
+	waitPerVolume = 5 * time.Millisecond
+	maxWait       = 50 * time.Millisecond
+	// Each upload that ends restarts the wait, up to this total.
+	maxTotalWait = 250 * time.Millisecond
+	// With this many uploads waiting, sharing the PUT with more gains nothing.
 	enoughWaiters = 40
 )
 
-// segmentsAtOnce bounds a lane's segments, open or being written.
+// segmentsAtOnce limits the segments that a packer has open or is writing.
 const segmentsAtOnce = 10
 
-// A lane packs the frames of all its uploads into one open segment after another.
-// So memory is bounded however many uploads there are.
-type lane struct {
-	*Server
-	// chunks bounds the chunks that are being compressed or wait to be added.
-	chunks turn
-	// batches has a token for each segment in memory.
-	batches turn
-	// adding lets one call at a time add. It is taken before batches and mu.
-	adding  turn
-	buffers sync.Pool // of *[]byte
-	pacer   *transport.Pacer
+// A segmentPacker appends the frames of all its uploads to one open segment, and
+// writes that to the store when it is full or has waited long enough. Its memory is
+// therefore bounded, however many uploads there are.
+//
+// Lock order: adding, then segmentSlots, then mu, then the lock of an upload's pin.
+type segmentPacker struct {
+	// lifetime is the context of writes. Uploads share a write, so it must go on
+	// when one of them gives up.
+	lifetime    context.Context
+	bucket      *bucket.Bucket
+	segments    *bucket.Segments
+	segmentSize int
+	// bufferSize is the capacity that a new segment's buffer starts with.
+	bufferSize int
+	buffers    sync.Pool // of *[]byte
+	pacer      *transport.Pacer
 
-	mu   sync.Mutex // guards open, recent, the open batch's fields, and every batch's shares
-	open *batch
-	// recent has the last few uploads that ended, of a volume each, oldest first.
-	recent []arrival
+	// chunkSlots limits the chunks that are being compressed or wait to be added.
+	chunkSlots *semaphore.Weighted
+	// adding serializes the calls of add. Only its holder opens a segment.
+	adding *semaphore.Weighted
+	// segmentSlots limits the segments in memory.
+	segmentSlots *semaphore.Weighted
+
+	mu   sync.Mutex // guards the fields below, and those of pendingSegment that say so
+	open *pendingSegment
+	// recent has the last few uploads that ended, at most one for each volume,
+	// oldest first.
+	recent []endedUpload
 }
 
-type arrival struct {
+type endedUpload struct {
 	volume graft.VolumeID
 	time   time.Time
 }
 
-// A batch is a segment on its way to the store.
-type batch struct {
+// A pendingSegment is a segment that is open or is being written to the store.
+type pendingSegment struct {
+	// The packer's mu guards the fields below. Once the segment is closed, the
+	// goroutine that writes it owns writer.
 	writer *format.SegmentWriter
-	// shares has the uploads that want the segment, and the bytes of their pages
-	// in it. Their leases take it on as soon as it is stored, however long they
-	// then wait for more pages.
-	shares map[*upload]int64
-	// cancel ends the write. It is nil while the batch is open.
-	cancel   context.CancelFunc
+	// uploads has the uploads that need the segment, each with the uncompressed size
+	// of its pages in it. The segment is added to their pins as soon as it is stored,
+	// because they may go on waiting for more pages for a long time.
+	uploads map[*upload]int64
+	// cancel aborts the write. It is nil while the segment is open.
+	cancel context.CancelFunc
+	// waiters counts the uploads that have ended and wait only for this segment.
 	waiters  int
 	deadline time.Time
 	timer    *time.Timer
 
-	// done is closed once the fields below are set.
-	done    chan struct{}
-	segment format.SegmentRef
-	err     error
+	// done is closed when the write has ended. The fields below are valid after that.
+	done chan struct{}
+	ref  format.SegmentRef
+	err  error
 }
 
 // outcome reports, without waiting, whether the write has ended and how.
-func (b *batch) outcome() (ended bool, err error) {
+func (s *pendingSegment) outcome() (ended bool, err error) {
 	select {
-	case <-b.done:
-		return true, b.err
+	case <-s.done:
+		return true, s.err
 	default:
 		return false, nil
 	}
 }
 
-func newLane(s *Server) *lane {
-	return &lane{
-		Server:  s,
-		chunks:  make(turn, min(runtime.GOMAXPROCS(0), 16)+2),
-		batches: make(turn, segmentsAtOnce),
-		adding:  newTurn(),
-		pacer:   transport.NewPacer(),
+func newSegmentPacker(lifetime context.Context, b *bucket.Bucket, segments *bucket.Segments, segmentSize, bufferSize int) *segmentPacker {
+	return &segmentPacker{
+		lifetime:     lifetime,
+		bucket:       b,
+		segments:     segments,
+		segmentSize:  segmentSize,
+		bufferSize:   bufferSize,
+		pacer:        transport.NewPacer(),
+		chunkSlots:   semaphore.NewWeighted(int64(min(runtime.GOMAXPROCS(0), 16) + 2)),
+		adding:       semaphore.NewWeighted(1),
+		segmentSlots: semaphore.NewWeighted(segmentsAtOnce),
 	}
 }
 
-// add puts a chunk's frames into the open segment, and returns that and their places.
-func (l *lane) add(ctx context.Context, c *chunk, from *upload) (*batch, []format.FrameRef, error) {
-	if err := l.adding.take(ctx); err != nil {
+// add appends a chunk's frames to the open segment, opening one if there is none.
+// It returns the segment and the frames' places in it.
+func (p *segmentPacker) add(ctx context.Context, c *chunk, from *upload) (*pendingSegment, []format.FrameRef, error) {
+	if err := p.adding.Acquire(ctx, 1); err != nil {
 		return nil, nil, err
 	}
-	defer l.adding.release()
-	full := min(l.opts.SegmentSize, l.pacer.Size())
-	l.mu.Lock()
-	if l.open == nil {
-		l.mu.Unlock()
-		if err := l.batches.take(ctx); err != nil {
+	defer p.adding.Release(1)
+	fullSize := min(p.segmentSize, p.pacer.Size())
+	p.mu.Lock()
+	if p.open == nil {
+		// The writes that free a slot need mu.
+		p.mu.Unlock()
+		if err := p.segmentSlots.Acquire(ctx, 1); err != nil {
 			return nil, nil, err
 		}
-		l.mu.Lock()
-		l.open = &batch{writer: format.NewSegmentWriter(l.buffer()), shares: map[*upload]int64{}, done: make(chan struct{})}
+		p.mu.Lock()
+		p.open = &pendingSegment{writer: format.NewSegmentWriter(p.buffer()), uploads: map[*upload]int64{}, done: make(chan struct{})}
 	}
-	defer l.mu.Unlock()
-	b := l.open
-	b.shares[from] += int64(len(c.data))
-	places := b.writer.Append(&c.frames)
-	if b.writer.Size() >= full {
-		l.closeLocked(b)
+	defer p.mu.Unlock()
+	s := p.open
+	s.uploads[from] += int64(len(c.data))
+	places := s.writer.Append(&c.frames)
+	if s.writer.Size() >= fullSize {
+		p.closeLocked(s)
 	}
-	return b, places, nil
+	return s, places, nil
 }
 
-func (l *lane) buffer() []byte {
-	if buffer, ok := l.buffers.Get().(*[]byte); ok {
+func (p *segmentPacker) buffer() []byte {
+	if buffer, ok := p.buffers.Get().(*[]byte); ok {
 		return *buffer
 	}
-	if l == l.bulkLane {
-		return make([]byte, 0, l.opts.SegmentSize+2*chunkPages*graft.PageSize)
-	}
-	return nil
+	return make([]byte, 0, p.bufferSize)
 }
 
-// flush says that an upload has ended in b, and waits only for that.
-func (l *lane) flush(b *batch, volume graft.VolumeID) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
+// flush tells the packer that an upload of a volume has added its last chunk to s.
+// If s is still open, it is closed now or after a short wait for other uploads.
+func (p *segmentPacker) flush(s *pendingSegment, volume graft.VolumeID) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
 	now := time.Now()
-	others := l.recent[:0]
-	for _, a := range l.recent[max(len(l.recent)-int(maxQuiet/lingerPerVolume), 0):] {
-		if a.volume != volume && now.Sub(a.time) < recentFor {
-			others = append(others, a)
-		}
-	}
-	quiet := time.Duration(len(others)) * lingerPerVolume
-	others = append(others, arrival{volume, now})
-	l.recent = others
-	if l.open != b {
+	otherVolumes := p.recordEndLocked(volume, now)
+	if p.open != s {
 		return
 	}
-	if b.waiters++; b.waiters == 1 {
-		b.deadline = now.Add(maxLinger)
+	s.waiters++
+	if s.waiters == 1 {
+		s.deadline = now.Add(maxTotalWait)
 	}
-	switch wait := min(quiet, b.deadline.Sub(now)); {
-	case wait <= 0 || b.waiters >= enoughWaiters:
-		l.closeLocked(b)
-	case b.timer != nil:
-		b.timer.Reset(wait)
+	switch wait := min(time.Duration(otherVolumes)*waitPerVolume, s.deadline.Sub(now)); {
+	case wait <= 0 || s.waiters >= enoughWaiters:
+		p.closeLocked(s)
+	case s.timer != nil:
+		s.timer.Reset(wait)
 	default:
-		b.timer = time.AfterFunc(wait, func() {
-			l.mu.Lock()
-			defer l.mu.Unlock()
-			if l.open == b {
-				l.closeLocked(b)
+		s.timer = time.AfterFunc(wait, func() {
+			p.mu.Lock()
+			defer p.mu.Unlock()
+			if p.open == s {
+				p.closeLocked(s)
 			}
 		})
 	}
 }
 
-// abandon says that an upload has failed. A segment that no other wants would
-// only hold up the next try.
-func (l *lane) abandon(b *batch, u *upload) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if delete(b.shares, u); len(b.shares) > 0 {
+// recordEndLocked notes that an upload of a volume has ended, and returns how many
+// other volumes are pushing. It counts no more than it takes to reach maxWait.
+func (p *segmentPacker) recordEndLocked(volume graft.VolumeID, now time.Time) (otherVolumes int) {
+	kept := p.recent[:0]
+	for _, ended := range p.recent[max(len(p.recent)-int(maxWait/waitPerVolume), 0):] {
+		if ended.volume != volume && now.Sub(ended.time) < recentFor {
+			kept = append(kept, ended)
+		}
+	}
+	otherVolumes = len(kept)
+	kept = append(kept, endedUpload{volume, now})
+	p.recent = kept
+	return otherVolumes
+}
+
+// abandon tells the packer that an upload has failed. If no other upload needs the
+// segment, its write is aborted, as it would only delay the client's next attempt.
+func (p *segmentPacker) abandon(s *pendingSegment, u *upload) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	delete(s.uploads, u)
+	if len(s.uploads) > 0 {
 		return
 	}
-	if l.open == b {
-		l.closeLocked(b)
+	if p.open == s {
+		p.closeLocked(s)
 	}
-	b.cancel()
+	s.cancel()
 }
 
-func (l *lane) closeLocked(b *batch) {
-	l.open = nil
-	if b.timer != nil {
-		b.timer.Stop()
+// closeLocked starts to write the open segment s.
+func (p *segmentPacker) closeLocked(s *pendingSegment) {
+	p.open = nil
+	if s.timer != nil {
+		s.timer.Stop()
 	}
 	var ctx context.Context
-	ctx, b.cancel = context.WithCancel(l.ctx)
-	go l.write(ctx, b)
+	ctx, s.cancel = context.WithCancel(p.lifetime)
+	go p.write(ctx, s)
 }
 
-func (l *lane) write(ctx context.Context, b *batch) {
-	defer close(b.done)
-	defer l.batches.release()
-	defer b.cancel()
+func (p *segmentPacker) write(ctx context.Context, s *pendingSegment) {
+	defer close(s.done)
+	defer p.segmentSlots.Release(1)
+	defer s.cancel()
 	var data []byte
-	b.segment, data = b.writer.Finish()
-	b.writer = nil
-	key, began := format.SegmentKey(b.segment.ID), l.now()
-	b.err = l.pacer.Send(remote.WithMeter(ctx, l.meter(b, int64(len(data)))), len(data), func(ctx context.Context) error {
-		return l.ensure(ctx, key, data)
+	s.ref, data = s.writer.Finish()
+	s.writer = nil
+	key := format.SegmentKey(s.ref.ID)
+	began := p.bucket.Now()
+	s.err = p.pacer.Send(remote.WithMeter(ctx, p.progressMeter(s, int64(len(data)))), len(data), func(ctx context.Context) error {
+		return p.bucket.Ensure(ctx, key, data)
 	})
-	if b.err != nil {
-		if l.ctx.Err() != nil {
-			b.err = errClosed
+	if s.err != nil {
+		if p.lifetime.Err() != nil {
+			s.err = bucket.ErrClosed
 		}
 		return
 	}
-	l.mu.Lock()
-	for u := range b.shares {
-		u.lease.add(key, began)
+	p.mu.Lock()
+	for u := range s.uploads {
+		u.pin.Add(key, began)
 	}
-	l.mu.Unlock()
-	l.segments.write(b.segment.ID, 0, data)
-	l.buffers.Put(&data)
+	p.mu.Unlock()
+	p.segments.AddToCache(s.ref.ID, data)
+	p.buffers.Put(&data)
 }
 
-// meter tells each upload in a segment of that size how much of its share has moved.
-func (l *lane) meter(b *batch, size int64) remote.Meter {
+// progressMeter returns the meter for writing a segment of that size. It reports to
+// each upload the same fraction of its pages as has been sent of the segment.
+func (p *segmentPacker) progressMeter(s *pendingSegment, size int64) remote.Meter {
 	var sent int64
 	return func(bytes int64) {
-		l.mu.Lock()
-		defer l.mu.Unlock()
-		for u, share := range b.shares {
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		for u, share := range s.uploads {
 			u.meter.Add(share*(sent+bytes)/size - share*sent/size)
 		}
 		sent += bytes

@@ -1,4 +1,7 @@
-package server
+// Package packer compresses pages into frames, packs the frames into segments, and
+// writes the segments to the store. Concurrent uploads share segments, even when
+// they are of different volumes, so that many small pushes need few PUTs.
+package packer
 
 import (
 	"cmp"
@@ -8,150 +11,124 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/RoaringBitmap/roaring/v2"
 	"golang.org/x/sync/errgroup"
 
 	"graft"
 	"graft/internal/pageset"
 	"graft/remote"
+	"graft/server/internal/bucket"
 	"graft/server/internal/format"
+	"graft/server/internal/gcpin"
 )
 
 const (
-	// framePages weighs compression and the size of the index against what a
-	// read of one page must fetch.
+	// framePages is the number of pages in a frame. Larger frames compress better
+	// and make the index smaller, but a read of one page fetches its whole frame.
 	framePages = 8
-	// chunkPages are compressed by one goroutine.
+	// chunkPages is the number of pages that one goroutine compresses.
 	chunkPages = 8 * framePages
 )
 
-// WritePages implements remote.Pagestore.
-func (s *Server) WritePages(ctx context.Context, id graft.VolumeID, pages iter.Seq2[remote.Page, error]) ([]remote.Segment, error) {
-	store, err := s.checkUpload(ctx, id)
-	if err != nil {
-		return nil, err
+// An Uploader stores the pages of any number of concurrent uploads.
+type Uploader struct {
+	// Uploads of one chunk have a packer of their own, so that they do not wait
+	// behind large uploads.
+	small, bulk *segmentPacker
+}
+
+// NewUploader returns an Uploader that closes a segment at segmentSize bytes, and
+// adds the segments that it writes to the cache of segments. When lifetime ends,
+// its uploads fail with bucket.ErrClosed.
+func NewUploader(lifetime context.Context, b *bucket.Bucket, segments *bucket.Segments, segmentSize int) *Uploader {
+	return &Uploader{
+		small: newSegmentPacker(lifetime, b, segments, segmentSize, 0),
+		bulk:  newSegmentPacker(lifetime, b, segments, segmentSize, segmentSize+2*chunkPages*graft.PageSize),
 	}
-	l := s.newLease()
-	defer l.keep(ctx)()
-	var written [][]format.Extent
-	err = together(
-		func() (err error) { written, err = s.upload(ctx, id, l, pages); return err },
-		func() error {
-			fresh, err := s.refreshStore(ctx)
-			if err == nil {
-				store = fresh
-			}
-			return err
-		},
-	)
-	if err == nil {
-		err = l.renew(ctx, nameableFor/2)
-	}
-	segments := make([]remote.Segment, len(written))
-	for i, extents := range written {
-		segment := extents[0].Frame.Segment.ID
-		segments[i] = store.Sign(format.Receipt{Segment: segment, Volume: id, Time: l.since(format.SegmentKey(segment)), Extents: extents})
-		segments[i].Pages = roaring.New()
-		for _, e := range extents {
-			segments[i].Pages.AddRange(e.First, e.End)
-		}
-	}
-	return segments, err
 }
 
-// checkUpload refuses early, from what is at hand, pages that no commit can take.
-func (s *Server) checkUpload(ctx context.Context, id graft.VolumeID) (*format.Store, error) {
-	v := s.acquire(id)
-	defer v.release()
-	if !v.described.Load() {
-		if _, err := s.readVolume(ctx, id); err != nil {
-			return nil, err
-		}
-		v.described.Store(true)
-	}
-	if st := v.current(); st != nil && st.deleted() {
-		if err := v.attempt(ctx, nil, func(*state) error { return nil }); err != nil {
-			return nil, err
-		}
-	}
-	return s.writableStore(ctx)
-}
-
-type chunk struct {
-	pages  []pageset.Index
-	data   []byte
-	frames format.Frames
-}
-
-var chunks = sync.Pool{New: func() any { return new(chunk) }}
-
-func newChunk() *chunk {
-	c := chunks.Get().(*chunk)
-	c.pages, c.data = c.pages[:0], c.data[:0]
-	c.frames.Reset()
-	return c
-}
-
-// An upload compresses chunks side by side, and adds them to its lane in order,
-// so that neighbouring pages can be read with one request.
-type upload struct {
-	volume graft.VolumeID
-	lease  *lease
-	meter  remote.Meter
-	lane   *lane
-	group  *errgroup.Group
-	// added is closed once the last chunk that was sent is done with.
-	added chan struct{}
-
-	// The chunk whose turn it is owns the fields below.
-	pieces []piece
-	// settled counts the pieces that are in the store.
-	settled int
-}
-
-// A piece is what an upload has in one segment.
-type piece struct {
-	batch   *batch
-	extents []format.Extent
-}
-
-// upload stores pages, adds their segments to l, and returns the extents of each
-// segment. These have no LSN. With an error it returns the segments that landed.
-func (s *Server) upload(ctx context.Context, id graft.VolumeID, l *lease, pages iter.Seq2[remote.Page, error]) ([][]format.Extent, error) {
+// Upload stores pages, which must come in ascending order, and adds their segments
+// to pin. It returns one list of extents for each segment. The extents have no LSN
+// yet. After an error, it returns the lists of the segments that were stored.
+func (up *Uploader) Upload(ctx context.Context, id graft.VolumeID, pin *gcpin.Pin, pages iter.Seq2[remote.Page, error]) ([][]format.Extent, error) {
 	group, groupCtx := errgroup.WithContext(ctx)
-	u := &upload{volume: id, lease: l, meter: remote.MeterOf(ctx), lane: s.smallLane, group: group, added: make(chan struct{})}
-	close(u.added)
-	defer s.smallLane.pacer.Watch(ctx)()
-	defer s.bulkLane.pacer.Watch(ctx)()
-	err := u.consume(groupCtx, pages)
+	u := &upload{volume: id, pin: pin, meter: remote.MeterOf(ctx), packer: up.small, group: group, lastAdded: make(chan struct{})}
+	close(u.lastAdded)
+	defer up.small.pacer.Watch(ctx)()
+	defer up.bulk.pacer.Watch(ctx)()
+	err := u.readPages(groupCtx, pages, up.bulk)
 	err = cmp.Or(group.Wait(), err)
 	if len(u.pieces) > 0 {
-		u.lane.flush(u.pieces[len(u.pieces)-1].batch, id)
+		u.packer.flush(u.pieces[len(u.pieces)-1].segment, id)
 	}
-	for err == nil && u.settled < len(u.pieces) {
+	for err == nil && u.stored < len(u.pieces) {
 		select {
-		case <-u.pieces[u.settled].batch.done:
-			err = u.settle()
+		case <-u.pieces[u.stored].segment.done:
+			err = u.countStored()
 		case <-ctx.Done():
 			err = ctx.Err()
 		}
 	}
 	var written [][]format.Extent
 	for _, p := range u.pieces {
-		if ended, failure := p.batch.outcome(); !ended || failure != nil {
-			u.lane.abandon(p.batch, u)
+		if ended, failure := p.segment.outcome(); !ended || failure != nil {
+			u.packer.abandon(p.segment, u)
 			continue
 		}
 		for i := range p.extents {
-			p.extents[i].Frame.Segment = p.batch.segment
+			p.extents[i].Frame.Segment = p.segment.ref
 		}
 		written = append(written, p.extents)
 	}
 	return written, err
 }
 
-func (u *upload) consume(ctx context.Context, pages iter.Seq2[remote.Page, error]) error {
-	c, next := newChunk(), uint64(0)
+// A chunk is up to chunkPages pages of one upload, and their frames.
+type chunk struct {
+	pages  []pageset.Index
+	data   []byte
+	frames format.Frames
+}
+
+var chunkPool = sync.Pool{New: func() any { return new(chunk) }}
+
+func newChunk() *chunk {
+	c := chunkPool.Get().(*chunk)
+	c.pages = c.pages[:0]
+	c.data = c.data[:0]
+	c.frames.Reset()
+	return c
+}
+
+// An upload is one call of Upload. It compresses its chunks concurrently, but adds
+// them to its packer in order, so that one request can read neighbouring pages.
+type upload struct {
+	volume graft.VolumeID
+	pin    *gcpin.Pin
+	meter  remote.Meter
+	// packer does not change once the first chunk has been submitted.
+	packer *segmentPacker
+	group  *errgroup.Group
+	// lastAdded is closed when the chunk that was submitted last has been added, or
+	// has failed. The next chunk waits for that.
+	lastAdded chan struct{}
+
+	// The fields below need no lock, as only one chunk at a time is being added.
+	pieces []piece
+	// stored is how many pieces, from the first on, are known to be in the store.
+	stored int
+}
+
+// A piece is the extents that an upload has in one segment.
+type piece struct {
+	segment *pendingSegment
+	extents []format.Extent
+}
+
+// readPages groups the pages into chunks and submits those. If there is more than
+// one chunk, all go to the packer bulk.
+func (u *upload) readPages(ctx context.Context, pages iter.Seq2[remote.Page, error], bulk *segmentPacker) error {
+	c := newChunk()
+	var next uint64
 	for page, err := range pages {
 		switch {
 		case err != nil:
@@ -162,54 +139,57 @@ func (u *upload) consume(ctx context.Context, pages iter.Seq2[remote.Page, error
 			return fmt.Errorf("%w: page %d is given twice, or after a higher one", graft.ErrInvalid, page.Index)
 		}
 		if len(c.pages) == chunkPages {
-			if u.lane != u.lane.bulkLane { // only before any chunk is at work
-				u.lane = u.lane.bulkLane
+			// Assigning again would race with the submitted chunks, which read the field.
+			if u.packer != bulk {
+				u.packer = bulk
 			}
-			if err := u.send(ctx, c); err != nil {
+			if err := u.submit(ctx, c); err != nil {
 				return err
 			}
 			c = newChunk()
 		}
-		c.pages, c.data, next = append(c.pages, page.Index), append(c.data, page.Data...), uint64(page.Index)+1
+		c.pages = append(c.pages, page.Index)
+		c.data = append(c.data, page.Data...)
+		next = uint64(page.Index) + 1
 	}
 	if len(c.pages) == 0 {
 		return nil
 	}
-	return u.send(ctx, c)
+	return u.submit(ctx, c)
 }
 
-func (u *upload) send(ctx context.Context, c *chunk) error {
-	if err := ctx.Err(); err != nil {
+// submit starts a goroutine that compresses a chunk and adds it to the packer.
+func (u *upload) submit(ctx context.Context, c *chunk) error {
+	if err := u.packer.chunkSlots.Acquire(ctx, 1); err != nil {
 		return err
 	}
-	if err := u.lane.chunks.take(ctx); err != nil {
-		return err
-	}
-	previous, added := u.added, make(chan struct{})
-	u.added = added
+	previousAdded := u.lastAdded
+	added := make(chan struct{})
+	u.lastAdded = added
 	u.group.Go(func() error {
 		defer close(added)
-		defer u.lane.chunks.release()
-		defer chunks.Put(c)
+		defer u.packer.chunkSlots.Release(1)
+		defer chunkPool.Put(c)
 		data := c.data
 		for pages := range slices.Chunk(c.pages, framePages) {
 			size := len(pages) * graft.PageSize
 			c.frames.Add(u.volume, pages, data[:size])
 			data = data[size:]
 		}
-		<-previous
+		<-previousAdded
 		return u.add(ctx, c)
 	})
 	return nil
 }
 
+// add gives a compressed chunk to the packer, and records where its pages went.
 func (u *upload) add(ctx context.Context, c *chunk) error {
-	b, places, err := u.lane.add(ctx, c, u)
+	segment, places, err := u.packer.add(ctx, c, u)
 	if err != nil {
 		return err
 	}
-	if len(u.pieces) == 0 || u.pieces[len(u.pieces)-1].batch != b {
-		u.pieces = append(u.pieces, piece{batch: b})
+	if len(u.pieces) == 0 || u.pieces[len(u.pieces)-1].segment != segment {
+		u.pieces = append(u.pieces, piece{segment: segment})
 	}
 	p := &u.pieces[len(u.pieces)-1]
 	for i, page := range c.pages {
@@ -220,13 +200,14 @@ func (u *upload) add(ctx context.Context, c *chunk) error {
 		span := format.Span{First: uint64(page), End: uint64(page) + 1}
 		p.extents = append(p.extents, format.Extent{Span: span, Frame: places[i/framePages], Content: format.Data})
 	}
-	return u.settle()
+	return u.countStored()
 }
 
-// settle takes note of the pieces that have reached the store, without waiting.
-func (u *upload) settle() error {
-	for ; u.settled < len(u.pieces); u.settled++ {
-		if ended, err := u.pieces[u.settled].batch.outcome(); !ended || err != nil {
+// countStored advances u.stored without waiting. It returns the error of a segment
+// whose write has failed.
+func (u *upload) countStored() error {
+	for ; u.stored < len(u.pieces); u.stored++ {
+		if ended, err := u.pieces[u.stored].segment.outcome(); !ended || err != nil {
 			return err
 		}
 	}

@@ -1,4 +1,5 @@
-package server
+// Package parallel runs requests to the store concurrently.
+package parallel
 
 import (
 	"context"
@@ -6,9 +7,9 @@ import (
 	"golang.org/x/sync/errgroup"
 )
 
-// inParallel calls work for 0 to n-1, at most limit at once, and stops at the
-// first error.
-func inParallel(ctx context.Context, n, limit int, work func(ctx context.Context, i int) error) error {
+// ForEach calls work for 0 to n-1, with at most limit calls running at once. The
+// first error cancels the other calls.
+func ForEach(ctx context.Context, n, limit int, work func(ctx context.Context, i int) error) error {
 	if n == 1 {
 		return work(ctx, 0)
 	}
@@ -23,9 +24,10 @@ func inParallel(ctx context.Context, n, limit int, work func(ctx context.Context
 	return ctx.Err()
 }
 
-// together runs all steps at once and to their end, and returns the error of
-// the first that has one. So the order of the steps ranks their errors.
-func together(steps ...func() error) error {
+// All runs the steps concurrently and waits for every one, even after a failure.
+// If several fail, it returns the error of the earliest in the argument list, so
+// callers list the step with the most telling error first.
+func All(steps ...func() error) error {
 	errs := make([]error, len(steps))
 	var group errgroup.Group
 	for i, step := range steps[1:] {
@@ -43,19 +45,3 @@ func together(steps ...func() error) error {
 	}
 	return nil
 }
-
-// A turn is a lock or a semaphore whose waiters can give up.
-type turn chan struct{}
-
-func newTurn() turn { return make(turn, 1) }
-
-func (t turn) take(ctx context.Context) error {
-	select {
-	case t <- struct{}{}:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
-func (t turn) release() { <-t }

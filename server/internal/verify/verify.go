@@ -1,4 +1,6 @@
-package server
+// Package verify checks that every object which a volume needs is in the store, and
+// is intact.
+package verify
 
 import (
 	"context"
@@ -11,171 +13,181 @@ import (
 
 	"graft"
 	"graft/remote"
+	"graft/server/internal/bucket"
+	"graft/server/internal/extent"
 	"graft/server/internal/format"
+	"graft/server/internal/parallel"
 )
 
-// A verification reads a volume from the store, past every cache, and goes on
-// after damage.
-type verification struct {
-	*Server
-	id graft.VolumeID
+// segmentsAtOnce limits the segments that a verification holds in memory.
+const segmentsAtOnce = 10
 
-	mu sync.Mutex // guards the fields below, and orders the calls of progress
-	// problems has a line for each object, by key.
+// A verification is one pass over a volume. It uses no cache, and continues after it
+// finds damage.
+type verification struct {
+	bucket *bucket.Bucket
+	id     graft.VolumeID
+
+	mu sync.Mutex // guards the fields below, and serializes the calls of progress
+	// problems has a message for each damaged object, by key.
 	problems map[string]string
 	commits  map[graft.LSN]format.Entry
-	// parts has the pages with data of each part that was read.
+	// parts has, for each part that was read, its pages that are not holes.
 	parts map[format.PartID]*roaring.Bitmap
-	// wanted has what is looked for in each segment.
-	wanted map[remote.SegmentID]map[format.Extent]struct{}
+	// expected has the extents that each segment must hold.
+	expected map[remote.SegmentID]map[format.Extent]struct{}
 }
 
-// Verify implements remote.Keeper.
-func (s *Server) Verify(ctx context.Context, id graft.VolumeID, progress remote.Progress) ([]string, error) {
+// Volume verifies a volume, and returns one message for each object that is missing
+// or damaged.
+func Volume(ctx context.Context, b *bucket.Bucket, id graft.VolumeID, progress remote.Progress) ([]string, error) {
 	if id.IsZero() {
-		return nil, errNoVolumeID
+		return nil, bucket.ErrNoVolumeID
 	}
 	for {
-		inv, err := s.takeInventory(ctx, id)
+		inv, err := b.TakeInventory(ctx, id)
 		if err != nil {
 			return nil, err
 		}
-		if inv.unfinishedFork() {
-			return nil, &noVolumeError{id.String()}
+		if inv.IsUnfinishedFork() {
+			return nil, &bucket.NoVolumeError{IDOrName: id.String()}
 		}
-		c := &verification{
-			Server: s, id: id, problems: map[string]string{}, commits: map[graft.LSN]format.Entry{},
-			parts: map[format.PartID]*roaring.Bitmap{}, wanted: map[remote.SegmentID]map[format.Extent]struct{}{},
+		v := &verification{
+			bucket: b, id: id, problems: map[string]string{}, commits: map[graft.LSN]format.Entry{},
+			parts: map[format.PartID]*roaring.Bitmap{}, expected: map[remote.SegmentID]map[format.Extent]struct{}{},
 		}
-		if err := c.run(ctx, inv, progress); err != nil || len(c.problems) == 0 {
+		if err := v.run(ctx, inv, progress); err != nil || len(v.problems) == 0 {
 			return nil, err
 		}
-		// What a checkpoint gave up meanwhile is not missing.
-		rose, err := s.exists(ctx, format.FloorKey(id, inv.floor()+1))
-		if err != nil || !rose {
-			return slices.Sorted(maps.Values(c.problems)), err
+		// If a checkpoint has run meanwhile, the missing objects may be ones that it dropped.
+		raised, err := b.HasFloorAfter(ctx, id, inv.NewestFloor())
+		if err != nil || !raised {
+			return slices.Sorted(maps.Values(v.problems)), err
 		}
 	}
 }
 
-// note keeps an error that is damage, and returns any other.
-func (c *verification) note(key string, err error) error {
+// recordDamage records err as a problem of the object at key if it is a
+// graft.ErrDamaged, and returns any other error.
+func (v *verification) recordDamage(key string, err error) error {
 	if !errors.Is(err, graft.ErrDamaged) {
 		return err
 	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if _, known := c.problems[key]; !known {
-		c.problems[key] = err.Error()
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if _, known := v.problems[key]; !known {
+		v.problems[key] = err.Error()
 	}
 	return nil
 }
 
-func (c *verification) run(ctx context.Context, inv *inventory, progress remote.Progress) error {
-	floor, err := c.readFloor(ctx, c.id, inv.floor())
+func (v *verification) run(ctx context.Context, inv *bucket.Inventory, progress remote.Progress) error {
+	floor, err := v.bucket.ReadFloor(ctx, v.id, inv.NewestFloor())
 	if err != nil {
-		// With no floor, nothing says which commits are kept.
-		return c.note(format.FloorKey(c.id, inv.floor()), err)
+		// Without the floor, it is unknown which commits should exist.
+		return v.recordDamage(format.FloorKey(v.id, inv.NewestFloor()), err)
 	}
 	if floor.Kind == remote.KindDelete {
-		return deletedError(c.id)
+		return bucket.DeletedError(v.id)
 	}
-	if err := c.checkNames(ctx); err != nil {
+	if err := v.checkNames(ctx); err != nil {
 		return err
 	}
-	if err := c.checkLog(ctx, floor, inv.head()); err != nil {
+	if err := v.checkLog(ctx, floor, inv.Head()); err != nil {
 		return err
 	}
-	if c.commits[inv.head()].Kind == remote.KindDelete {
-		return deletedError(c.id)
+	if v.commits[inv.Head()].Kind == remote.KindDelete {
+		return bucket.DeletedError(v.id)
 	}
-	oldest := format.RootRef{Volume: c.id, Floor: floor.Number, LSN: max(floor.Snapshot.LSN, 1)}
-	if (floor.Number > 0 || c.commits[1].Kind == remote.KindFork) && !inv.hasRoot(oldest) {
-		_ = c.note(oldest.Key(), &missingError{oldest.Key()}) // it is damage
+	oldest := format.RootRef{Volume: v.id, Floor: floor.Number, LSN: max(floor.Snapshot.LSN, 1)}
+	if (floor.Number > 0 || v.commits[1].Kind == remote.KindFork) && !inv.HasRoot(oldest) {
+		_ = v.recordDamage(oldest.Key(), &bucket.MissingError{Key: oldest.Key()}) // nil for damage
 	}
-	for _, root := range inv.roots {
-		if root.name.Floor == floor.Number && keeps(floor, root.name) {
-			if err := c.note(root.Key, c.checkRoot(ctx, root.name)); err != nil {
+	for _, root := range inv.Roots {
+		if root.Ref.Floor == floor.Number && floor.Keeps(root.Ref) {
+			if err := v.recordDamage(root.Key, v.checkRoot(ctx, root.Ref)); err != nil {
 				return err
 			}
 		}
 	}
-	return c.checkSegments(ctx, progress)
+	return v.checkSegments(ctx, progress)
 }
 
-func (c *verification) checkNames(ctx context.Context) error {
-	_, err := c.readStore(ctx)
-	if err := c.note(format.StoreKey, err); err != nil {
+// checkNames checks the store object, the volume object and the claim to its name.
+func (v *verification) checkNames(ctx context.Context) error {
+	_, err := v.bucket.ReadStore(ctx)
+	if err := v.recordDamage(format.StoreKey, err); err != nil {
 		return err
 	}
-	info, err := c.readVolume(ctx, c.id)
-	if isNoVolume(err) {
-		err = &missingError{format.VolumeKey(c.id)}
+	info, err := v.bucket.ReadVolume(ctx, v.id)
+	if bucket.IsNoVolume(err) {
+		err = &bucket.MissingError{Key: format.VolumeKey(v.id)}
 	}
 	if err != nil || info.Name == "" {
-		return c.note(format.VolumeKey(c.id), err)
+		return v.recordDamage(format.VolumeKey(v.id), err)
 	}
 	key := format.NameKey(info.Name, info.Claim)
-	b, err := c.get(ctx, key)
+	data, err := v.bucket.Get(ctx, key)
 	if err == nil {
-		_, err = format.DecodeClaim(info.Name, info.Claim, b)
+		_, err = format.DecodeClaim(info.Name, info.Claim, data)
 	}
-	return c.note(key, err)
+	return v.recordDamage(key, err)
 }
 
-func (c *verification) checkLog(ctx context.Context, floor *format.Floor, head graft.LSN) error {
+func (v *verification) checkLog(ctx context.Context, floor *format.Floor, head graft.LSN) error {
 	oldest := floor.Snapshot.LSN
-	first, head := max(oldest, 1), max(head, oldest)
-	err := inParallel(ctx, int(min(head+1-first, 1<<62)), parallelRequests, func(ctx context.Context, i int) error {
+	first := max(oldest, 1)
+	head = max(head, oldest)
+	err := parallel.ForEach(ctx, int(min(head+1-first, 1<<62)), bucket.ParallelRequests, func(ctx context.Context, i int) error {
 		lsn := first + graft.LSN(i)
-		commit, err := c.readCommit(ctx, c.id, lsn)
+		commit, err := v.bucket.ReadCommit(ctx, v.id, lsn)
 		if err != nil {
-			return c.note(format.LogKey(c.id, lsn), err)
+			return v.recordDamage(format.LogKey(v.id, lsn), err)
 		}
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		c.commits[lsn] = commit.Entry
+		v.mu.Lock()
+		defer v.mu.Unlock()
+		v.commits[lsn] = commit.Entry
 		if lsn > oldest {
-			c.wantLocked(commit.Extents)
+			v.expectLocked(commit.Extents)
 		}
 		return nil
 	})
-	for lsn, e := range c.commits {
-		parent, known := c.commits[lsn-1]
+	for lsn, e := range v.commits {
+		parent, known := v.commits[lsn-1]
 		if (known || lsn == 1) && e.Parent != parent.Snapshot.Commit || lsn == oldest && e.Snapshot != floor.Snapshot {
-			key := format.LogKey(c.id, lsn)
-			_ = c.note(key, format.Damaged(key, "it does not continue the history before it")) // it is damage
+			key := format.LogKey(v.id, lsn)
+			_ = v.recordDamage(key, format.Damaged(key, "it does not continue the history before it")) // nil for damage
 		}
 	}
 	return err
 }
 
-func (c *verification) wantLocked(extents []format.Extent) {
+func (v *verification) expectLocked(extents []format.Extent) {
 	for _, e := range extents {
 		if e.Content != format.Data {
 			continue
 		}
 		id := e.Frame.Segment.ID
-		if c.wanted[id] == nil {
-			c.wanted[id] = map[format.Extent]struct{}{}
+		if v.expected[id] == nil {
+			v.expected[id] = map[format.Extent]struct{}{}
 		}
 		e.LSN = 0
-		c.wanted[id][e] = struct{}{}
+		v.expected[id][e] = struct{}{}
 	}
 }
 
-func (c *verification) checkRoot(ctx context.Context, ref format.RootRef) error {
-	root, err := c.readRoot(ctx, ref)
+func (v *verification) checkRoot(ctx context.Context, ref format.RootRef) error {
+	root, err := v.bucket.ReadRoot(ctx, ref)
 	if err != nil {
 		return err
 	}
-	if e, known := c.commits[ref.LSN]; known && e.Snapshot != root.Snapshot {
+	if e, known := v.commits[ref.LSN]; known && e.Snapshot != root.Snapshot {
 		return format.Damaged(ref.Key(), "it was made from another commit than the log has")
 	}
 	data := make([]*roaring.Bitmap, len(root.Parts))
-	err = inParallel(ctx, len(root.Parts), partsAtOnce, func(ctx context.Context, i int) (err error) {
-		data[i], err = c.checkPart(ctx, root.Parts[i])
-		return c.note(format.PartKey(root.Parts[i].ID), err)
+	err = parallel.ForEach(ctx, len(root.Parts), bucket.PartsAtOnce, func(ctx context.Context, i int) (err error) {
+		data[i], err = v.checkPart(ctx, root.Parts[i])
+		return v.recordDamage(format.PartKey(root.Parts[i].ID), err)
 	})
 	if err == nil && !slices.Contains(data, nil) && !roaring.FastOr(data...).Equals(root.Data) {
 		return format.Damaged(ref.Key(), "its set of pages is not that of its parts")
@@ -183,40 +195,40 @@ func (c *verification) checkRoot(ctx context.Context, ref format.RootRef) error 
 	return err
 }
 
-func (c *verification) checkPart(ctx context.Context, ref format.PartRef) (*roaring.Bitmap, error) {
-	c.mu.Lock()
-	data := c.parts[ref.ID]
-	c.mu.Unlock()
+func (v *verification) checkPart(ctx context.Context, ref format.PartRef) (*roaring.Bitmap, error) {
+	v.mu.Lock()
+	data := v.parts[ref.ID]
+	v.mu.Unlock()
 	if data != nil {
 		return data, nil
 	}
-	part, err := c.readPart(ctx, ref)
+	part, err := v.bucket.ReadPart(ctx, ref)
 	if err != nil {
 		return nil, err
 	}
 	data = roaring.New()
-	addExtents(data, slices.DeleteFunc(part.Extents, func(e format.Extent) bool { return e.Content == format.Hole }))
+	extent.AddToSet(data, slices.DeleteFunc(part.Extents, func(e format.Extent) bool { return e.Content == format.Hole }))
 	data.RunOptimize()
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.parts[ref.ID] = data
-	c.wantLocked(part.Extents)
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.parts[ref.ID] = data
+	v.expectLocked(part.Extents)
 	return data, nil
 }
 
-func (c *verification) checkSegments(ctx context.Context, progress remote.Progress) error {
-	ids := slices.Collect(maps.Keys(c.wanted))
+func (v *verification) checkSegments(ctx context.Context, progress remote.Progress) error {
+	ids := slices.Collect(maps.Keys(v.expected))
 	var done int64
-	return inParallel(ctx, len(ids), segmentsAtOnce, func(ctx context.Context, i int) error {
+	return parallel.ForEach(ctx, len(ids), segmentsAtOnce, func(ctx context.Context, i int) error {
 		key := format.SegmentKey(ids[i])
-		b, err := c.get(ctx, key)
+		data, err := v.bucket.Get(ctx, key)
 		if err == nil {
-			err = format.CheckSegment(ids[i], b, slices.Collect(maps.Keys(c.wanted[ids[i]])))
+			err = format.CheckSegment(ids[i], data, slices.Collect(maps.Keys(v.expected[ids[i]])))
 		}
-		c.mu.Lock()
+		v.mu.Lock()
 		done++
 		progress.Report(done, int64(len(ids)))
-		c.mu.Unlock()
-		return c.note(key, err)
+		v.mu.Unlock()
+		return v.recordDamage(key, err)
 	})
 }

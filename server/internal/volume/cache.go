@@ -1,217 +1,179 @@
-package server
+package volume
 
 import (
-	"cmp"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"graft"
-	"graft/remote"
 	"graft/server/internal/format"
+	"graft/server/internal/index"
 )
 
-// A state is what a server knows of a volume at one moment. It never changes.
-type state struct {
-	*epoch
-	view
-}
-
-// An epoch lasts from one load of a volume to the next. Within it the floor
-// stands, and the log only grows.
-type epoch struct {
-	info  *format.Volume
-	floor *format.Floor
-}
-
-// oldest returns the oldest commit that is kept, or 0 with no checkpoint.
-func (e *epoch) oldest() graft.LSN { return e.floor.Snapshot.LSN }
-
-func (e *epoch) floorError() error { return &graft.FloorError{Floor: e.oldest()} }
-
-func (st *state) deleted() bool { return st.head().Kind == remote.KindDelete }
-
-// unwritable returns why this release must not write after what w was read from.
-func (e *epoch) unwritable(w view) error {
-	err := cmp.Or(e.info.Unwritable, e.floor.Unwritable, w.root.Unwritable)
-	for _, c := range w.tail {
-		err = cmp.Or(err, c.Unwritable)
-	}
-	return err
-}
-
-// pastViews is how many views of older commits a volume keeps.
+// pastViews is how many views of older commits a cache keeps.
 const pastViews = 4
 
-// A volume caches what the store says of one volume.
-type volume struct {
-	*Server
-	id graft.VolumeID
-	// users is guarded by volumeTable.mu.
-	users int
-
-	// syncTurn lets one sync run at a time. It is taken before mu.
-	syncTurn turn
-	// syncsBegun numbers the syncs.
-	syncsBegun atomic.Uint64
-	// lastSync is the last that succeeded. syncTurn guards it.
-	lastSync uint64
-	// described is set once the volume has been seen to exist.
-	described atomic.Bool
-
+// A cache is the mutable memory of one volume. It does no I/O.
+type cache struct {
 	mu sync.Mutex // guards the fields below
-	// state has only commits after whose reading or writing the floor was seen
-	// to stand. It is nil until the first sync.
-	state *state
+	// state is nil until the first sync. It has only confirmed commits: see the
+	// package comment.
+	state *State
 	// changed is closed, and replaced, when the newest commit changes.
 	changed chan struct{}
-	// unconfirmed was read, but the floor not checked since. A sync starts from it.
-	unconfirmed *state
-	// past has views of state's epoch, most recently used first.
-	past           []view
-	synced, polled time.Time
-	indexing       indexing
+	// unconfirmed is a state whose newest commits have not been confirmed. The next
+	// sync starts from it, and so need not read them again.
+	unconfirmed *State
+	// past has views of older commits in state's epoch, most recently used first.
+	past []index.View
+
+	syncedAt, polledAt time.Time
+	// indexing is here because it is decided together with a reading of state.
+	indexing indexingJob
 }
 
-// watch returns the state, and a channel that is closed when it changes.
-func (v *volume) watch() (*state, <-chan struct{}) {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	return v.state, v.changed
+// watch returns the state, and a channel that is closed when its commit changes.
+func (c *cache) watch() (*State, <-chan struct{}) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.state, c.changed
 }
 
-func (v *volume) current() *state {
-	st, _ := v.watch()
+func (c *cache) current() *State {
+	st, _ := c.watch()
 	return st
 }
 
-// replace begins a new epoch, or with nil forgets the volume.
-func (v *volume) replace(st *state) {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	v.past, v.unconfirmed, v.indexing.looked = nil, nil, 0
-	v.setLocked(st)
+// replace begins a new epoch. With nil, it forgets the volume.
+func (c *cache) replace(st *State) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.past = nil
+	c.unconfirmed = nil
+	c.indexing.lastRound = 0
+	c.setLocked(st)
 }
 
-func (v *volume) setLocked(st *state) {
-	v.state = st
-	close(v.changed)
-	v.changed = make(chan struct{})
+func (c *cache) setLocked(st *State) {
+	c.state = st
+	close(c.changed)
+	c.changed = make(chan struct{})
 }
 
-// advance takes over those commits of st that are new, if its epoch lasts.
-func (v *volume) advance(st *state) {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	if v.state == nil || v.state.epoch != st.epoch || v.state.lsn() >= st.lsn() {
+// advance adds the commits of st that are new. It ignores a state of another epoch.
+func (c *cache) advance(st *State) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.state == nil || !c.state.SameEpoch(st) || c.state.LSN() >= st.LSN() {
 		return
 	}
-	if w, err := v.state.extend(st.after(v.state.lsn())...); err == nil {
-		v.setLocked(&state{st.epoch, w})
+	if extended, err := c.state.extend(st.View.After(c.state.LSN())...); err == nil {
+		c.setLocked(extended)
 	}
 }
 
-// rebase lets a newer root stand for the start of the tail.
-func (v *volume) rebase(e *epoch, root *format.Root) {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	st, lsn := v.state, root.Snapshot.LSN
-	if st == nil || st.epoch != e || lsn <= st.root.Snapshot.LSN || lsn > st.lsn() || !st.upTo(lsn).isAt(root.Snapshot) {
+// adoptRoot shortens the tail by switching to a newer root. It ignores a root that
+// was read in another epoch, or whose commit is not in the tail.
+func (c *cache) adoptRoot(e *epoch, root *format.Root) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.state == nil || c.state.epoch != e {
 		return
 	}
-	// The copies let go of the commit at lsn, which may be huge.
-	before := st.upTo(lsn - 1)
-	v.rememberLocked(view{before.root, slices.Clone(before.tail)})
-	v.state = &state{e, view{root, slices.Clone(st.after(lsn))}}
+	view := c.state.View
+	lsn := root.Snapshot.LSN
+	if lsn <= view.Root.Snapshot.LSN || lsn > view.LSN() || !view.UpTo(lsn).IsAt(root.Snapshot) {
+		return
+	}
+	// Copying both halves of the tail frees the commit at lsn, which may be huge.
+	before := view.UpTo(lsn - 1)
+	c.addViewLocked(index.View{Root: before.Root, Tail: slices.Clone(before.Tail)})
+	c.state = c.state.withRoot(root, slices.Clone(view.After(lsn)))
 }
 
-func (v *volume) remember(e *epoch, w view) {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	if v.state != nil && v.state.epoch == e {
-		v.rememberLocked(w)
+// addView caches the view of an older commit, unless its epoch has ended.
+func (c *cache) addView(e *epoch, view index.View) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.state != nil && c.state.epoch == e {
+		c.addViewLocked(view)
 	}
 }
 
-func (v *volume) rememberLocked(w view) {
-	v.past = slices.Insert(v.past, 0, w)
-	v.past = slices.Delete(v.past, min(len(v.past), pastViews), len(v.past))
+func (c *cache) addViewLocked(view index.View) {
+	c.past = slices.Insert(c.past, 0, view)
+	c.past = slices.Delete(c.past, min(len(c.past), pastViews), len(c.past))
 }
 
-// cachedView returns the view at a commit if that takes no request.
-func (v *volume) cachedView(st *state, lsn graft.LSN) (view, bool) {
-	if st.covers(lsn) {
-		return st.upTo(lsn), true
+// viewAt returns the view at a commit of st's history, if st or a cached view covers it.
+func (c *cache) viewAt(st *State, lsn graft.LSN) (index.View, bool) {
+	if st.View.Covers(lsn) {
+		return st.View.UpTo(lsn), true
 	}
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	i := slices.IndexFunc(v.past, func(w view) bool { return w.covers(lsn) })
-	if i < 0 || v.state == nil || v.state.epoch != st.epoch {
-		return view{}, false
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	i := slices.IndexFunc(c.past, func(view index.View) bool { return view.Covers(lsn) })
+	if i < 0 || c.state == nil || !c.state.SameEpoch(st) {
+		return index.View{}, false
 	}
-	w := v.past[i]
-	v.past = slices.Insert(slices.Delete(v.past, i, i+1), 0, w)
-	return w.upTo(lsn), true
+	view := c.past[i]
+	c.past = slices.Insert(slices.Delete(c.past, i, i+1), 0, view)
+	return view.UpTo(lsn), true
 }
 
-// idleBytes bounds the memory of the volumes that no call is using.
-const idleBytes = 48 << 20
+func (c *cache) setUnconfirmed(st *State) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.unconfirmed = st
+}
 
-func (v *volume) weight() int64 {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	weight := int64(1024)
-	for _, st := range []*state{v.state, v.unconfirmed} {
+// takeNewest returns the state from which a sync starts, or nil if nothing is
+// cached. It clears the unconfirmed state.
+func (c *cache) takeNewest() *State {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	ahead := c.unconfirmed
+	c.unconfirmed = nil
+	if c.state == nil || ahead != nil && ahead.SameEpoch(c.state) && ahead.LSN() > c.state.LSN() {
+		return ahead
+	}
+	return c.state
+}
+
+func (c *cache) setSyncedAt(now time.Time) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.syncedAt = now
+}
+
+// beginPoll reports in ok whether the caller should poll, which it should not if
+// another waiter has just done so. It also returns the state and its last sync.
+func (c *cache) beginPoll(interval time.Duration) (st *State, syncedAt time.Time, ok bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if time.Since(c.polledAt) < interval*3/4 {
+		return nil, time.Time{}, false
+	}
+	c.polledAt = time.Now()
+	return c.state, c.syncedAt, true
+}
+
+// trim returns the cache's size in bytes, counted as at most limit. If the states
+// alone exceed the limit, it drops the past views.
+func (c *cache) trim(limit int64) int64 {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	size := int64(1024)
+	for _, st := range []*State{c.state, c.unconfirmed} {
 		if st != nil {
-			weight += st.weight()
+			size += st.View.MemorySize()
 		}
 	}
-	if weight > idleBytes/2 {
-		v.past = nil
+	if size > limit {
+		c.past = nil
 	}
-	for _, w := range v.past {
-		weight += w.weight()
+	for _, view := range c.past {
+		size += view.MemorySize()
 	}
-	// One volume with a huge tail is better kept than read again for each call.
-	return min(weight, idleBytes/2)
-}
-
-// A volumeTable has the volumes that calls are using, and recent others.
-type volumeTable struct {
-	mu    sync.Mutex // guards the fields below; taken before a volume's mu
-	inUse map[graft.VolumeID]*volume
-	idle  *lru[graft.VolumeID, *volume]
-}
-
-func newVolumeTable() *volumeTable {
-	return &volumeTable{inUse: map[graft.VolumeID]*volume{}, idle: newLRU[graft.VolumeID, *volume](idleBytes)}
-}
-
-// acquire returns the one volume of that id. The caller must release it.
-func (s *Server) acquire(id graft.VolumeID) *volume {
-	t := s.volumes
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	v, ok := t.inUse[id]
-	if !ok {
-		if v, ok = t.idle.remove(id); !ok {
-			v = &volume{Server: s, id: id, syncTurn: newTurn(), changed: make(chan struct{})}
-		}
-		t.inUse[id] = v
-	}
-	v.users++
-	return v
-}
-
-func (v *volume) release() {
-	t := v.volumes
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if v.users--; v.users == 0 {
-		delete(t.inUse, v.id)
-		if v.described.Load() {
-			t.idle.put(v.id, v, v.weight())
-		}
-	}
+	return min(size, limit)
 }

@@ -1,120 +1,180 @@
-package server
+package volume
 
 import (
 	"context"
 	"errors"
 
 	"graft"
+	"graft/internal/objstore"
+	"graft/server/internal/bucket"
+	"graft/server/internal/format"
+	"graft/server/internal/gcpin"
+	"graft/server/internal/index"
+	"graft/server/internal/parallel"
 )
 
-// indexExtents is how many extents in the tail make an index due, however few
-// commits hold them. It is 128 MiB of pages written in order.
+// indexExtents is how many extents in the tail make an index due, however few commits
+// hold them. That is 128 MiB of pages, if they were written in order.
 const indexExtents = 4096
 
-// indexing is the state of a volume's background job, which keeps its tail short.
-type indexing struct {
+// An indexingJob is the state of the background job that keeps a volume's tail short.
+// A server that has committed writes the next index. Any other server only switches
+// to the indexes that others have written.
+type indexingJob struct {
 	running bool
-	// write is set once this server has committed, which makes the next index its
-	// duty. A follower only takes over the indexes of others.
-	write bool
-	// looked is the commit at which the job last began a round.
-	looked graft.LSN
+	// mustWrite is set when a commit through this server has made an index due.
+	mustWrite bool
+	// lastRound is the newest commit when the job last began a round, or 0.
+	lastRound graft.LSN
 }
 
-func (v *volume) indexDue(st *state) bool {
-	return st != nil && !st.deleted() && (len(st.tail) >= v.opts.IndexCommits || st.tailExtents() >= indexExtents)
+// An indexingTrigger is the event after which the job may have to start.
+type indexingTrigger int
+
+const (
+	afterCommit indexingTrigger = iota
+	afterSync
+)
+
+func isIndexDue(st *State, indexCommits int) bool {
+	return st != nil && !st.Deleted() && (len(st.View.Tail) >= indexCommits || st.View.TailExtents() >= indexExtents)
 }
 
-// indexIfDue follows a commit.
-func (v *volume) indexIfDue() { v.startIndexing(true) }
-
-// lookForIndex follows a sync.
-func (v *volume) lookForIndex() { v.startIndexing(false) }
-
-func (v *volume) startIndexing(write bool) {
-	v.mu.Lock()
-	job := &v.indexing
-	start := v.indexDue(v.state)
-	if start && !write {
-		// The writer needs time for its index, and an idle follower must not list.
-		if job.looked == 0 {
-			job.looked = v.state.lsn()
+// claimIndexing reports whether the caller must start the job.
+func (c *cache) claimIndexing(trigger indexingTrigger, indexCommits int) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if !isIndexDue(c.state, indexCommits) {
+		return false
+	}
+	job := &c.indexing
+	if trigger == afterCommit {
+		job.mustWrite = true
+	} else {
+		// Look for a new index only after several more commits. That gives the writer
+		// time to write it, and a volume with no commits causes no listings.
+		if job.lastRound == 0 {
+			job.lastRound = c.state.LSN()
 		}
-		start = v.state.lsn() >= job.looked+graft.LSN(v.opts.IndexCommits/2+1)
+		if c.state.LSN() < job.lastRound+graft.LSN(indexCommits/2+1) {
+			return false
+		}
 	}
-	job.write = job.write || start && write
-	start = start && !job.running
-	job.running = job.running || start
-	v.mu.Unlock()
-	if !start {
-		return
+	if job.running {
+		return false
 	}
-	v.acquire(v.id)
-	if !v.startJob(v.runIndexing) {
-		v.release()
+	job.running = true
+	return true
+}
+
+// nextIndexingRound returns the state that the job works on next, and whether it may
+// write an index. If it returns nil, the job has ended.
+func (c *cache) nextIndexingRound(isFirst bool, indexCommits int) (st *State, write bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	write = c.indexing.mustWrite
+	c.indexing.mustWrite = false
+	if !isIndexDue(c.state, indexCommits) || !isFirst && !write {
+		c.indexing.running = false
+		return nil, false
+	}
+	c.indexing.lastRound = c.state.LSN()
+	return c.state, write
+}
+
+func (v *Volume) startIndexing(trigger indexingTrigger) {
+	if v.cache.claimIndexing(trigger, v.config.IndexCommits) {
+		v.startJob(v, v.runIndexing)
 	}
 }
 
-func (v *volume) runIndexing() {
-	defer v.release()
-	for first := true; ; first = false {
-		v.mu.Lock()
-		st, write := v.state, v.indexing.write
-		v.indexing.write = false
-		if !v.indexDue(st) || !first && !write {
-			v.indexing.running = false
-			v.mu.Unlock()
+func (v *Volume) runIndexing() {
+	ctx := v.lifetime
+	for isFirst := true; ; isFirst = false {
+		st, write := v.cache.nextIndexingRound(isFirst, v.config.IndexCommits)
+		if st == nil {
 			return
 		}
-		v.indexing.looked = st.lsn()
-		v.mu.Unlock()
-		err := v.attempt(v.ctx, st, func(st *state) error { return v.shortenTail(v.ctx, st, write) })
+		err := v.Attempt(ctx, st, func(st *State) error { return v.shortenTail(ctx, st, write) })
 		if err != nil && !errors.Is(err, graft.ErrDeleted) {
-			v.opts.Logger.Warn("cannot bring the index up to date; a later commit tries again", "volume", v.id, "error", err)
+			v.config.Logger.Warn("cannot bring the index up to date; a later commit tries again", "volume", v.id, "error", err)
 		}
 	}
 }
 
-// shortenTail takes over an index that another server wrote, or writes one.
-func (v *volume) shortenTail(ctx context.Context, st *state, write bool) error {
-	ref, err := v.newestRoot(ctx, st.floor.Number)
+// shortenTail switches to the newest index in the store. If write is set and the tail
+// is still too long, it then writes a new index.
+func (v *Volume) shortenTail(ctx context.Context, st *State, write bool) error {
+	ref, err := v.bucket.NewestRoot(ctx, v.id, st.Floor().Number)
 	if err != nil {
 		return err
 	}
-	if ref.LSN > st.lsn() {
-		if st, err = v.sync(ctx); err != nil || st.floor.Number != ref.Floor {
+	if ref.LSN > st.LSN() {
+		if st, err = v.Sync(ctx); err != nil || st.Floor().Number != ref.Floor {
 			return err
 		}
 	}
-	if ref.LSN > st.root.Snapshot.LSN && st.covers(ref.LSN) {
-		root, err := v.readRoot(ctx, ref)
+	if ref.LSN > st.View.Root.Snapshot.LSN && st.View.Covers(ref.LSN) {
+		root, err := v.bucket.ReadRoot(ctx, ref)
 		if err != nil {
 			return err
 		}
-		if st.upTo(ref.LSN).isAt(root.Snapshot) {
-			v.rebase(st.epoch, root)
-			st = &state{st.epoch, view{root, st.after(ref.LSN)}}
+		if st.View.UpTo(ref.LSN).IsAt(root.Snapshot) {
+			v.cache.adoptRoot(st.epoch, root)
+			st = st.withRoot(root, st.View.After(ref.LSN))
 		}
 	}
-	if !write || !v.indexDue(st) {
+	if !write || !isIndexDue(st, v.config.IndexCommits) {
 		return nil
 	}
-	if err := st.unwritable(st.view); err != nil {
+	return v.writeIndex(ctx, st)
+}
+
+func (v *Volume) writeIndex(ctx context.Context, st *State) error {
+	if err := st.CheckWritable(st.View); err != nil {
 		return err
 	}
-	w := v.newIndexWriter()
-	defer w.keep(ctx)()
-	root, err := w.build(ctx, st.view, st.floor.Number)
-	if err == nil {
-		err = w.finish(ctx, v, st, root)
+	pin := gcpin.New(v.bucket)
+	defer pin.RenewInBackground(ctx)()
+	root, err := index.NewWriter(v.config.Parts, pin, v.config.PartExtents, nil).Build(ctx, st.View, st.Floor().Number)
+	if err != nil {
+		return err
 	}
-	if err == nil {
-		// Where another server won the race to write this root, ours is not stored
-		// and its parts will be collected.
-		root, err = v.readRoot(ctx, root.Ref())
+	if err := v.PublishRoots(ctx, st, pin, root); err != nil {
+		return err
 	}
-	if err == nil {
-		v.rebase(st.epoch, root)
+	// Another server may have written this root first. Ours is then not stored, and
+	// garbage collection will delete its parts, so the stored root must be used.
+	stored, err := v.bucket.ReadRoot(ctx, root.Ref())
+	if err != nil {
+		return err
 	}
-	return err
+	v.cache.adoptRoot(st.epoch, stored)
+	return nil
+}
+
+// CheckRootSources must be called right before a root that was built from st is
+// published. It checks that all objects which the root references are safe from garbage
+// collection: the new ones are in pin, and the old ones are in use while st's floor
+// is the newest.
+func (v *Volume) CheckRootSources(ctx context.Context, st *State, pin *gcpin.Pin) error {
+	return parallel.All(
+		func() error { return v.CheckFloor(ctx, st) },
+		func() error { return v.CheckStored(ctx, st) },
+		func() error { return pin.Confirm(ctx) },
+	)
+}
+
+// PublishRoots stores roots that were built from st. It is no error if a root exists
+// already, since that one describes the same commit.
+func (v *Volume) PublishRoots(ctx context.Context, st *State, pin *gcpin.Pin, roots ...*format.Root) error {
+	if err := v.CheckRootSources(ctx, st, pin); err != nil {
+		return err
+	}
+	return parallel.ForEach(ctx, len(roots), bucket.CommitsAtOnce, func(ctx context.Context, i int) error {
+		if err := pin.Publish(ctx, roots[i].Ref().Key(), roots[i].Encode()); !errors.Is(err, objstore.ErrObjectExists) {
+			return err
+		}
+		return nil
+	})
 }
