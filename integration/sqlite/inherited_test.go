@@ -14,7 +14,7 @@ import (
 // inherit starts a process that has the connection's files open, as a child that it forked would.
 func (s setting) inherit(m *h.Mount, db *h.SQLite) *h.Process {
 	s.Helper()
-	program := h.BuildC(s.T, "integration/sqlite/testdata/heir.c")
+	program := h.BuildC(s.T, "integration/sqlite/testdata/inherit_fds.c")
 	child := h.Start(s.T, exec.Command(program, fmt.Sprint(db.PID()), m.File))
 	child.Expect("ready\n")
 	return child
