@@ -44,8 +44,11 @@ func loadDatabase(r *run, b bucket, volume string, size, commits int64) (peak in
 }
 
 func coldQuery(r *run) {
-	b, size, commits := newBucket(r), r.bulkSize(), r.size(10_000, 10)
-	small, large := humanize.IBytes(uint64(size)), humanize.IBytes(uint64(10*size))
+	b := newBucket(r)
+	size := r.bulkSize()
+	commits := r.size(10_000, 10)
+	small := humanize.IBytes(uint64(size))
+	large := humanize.IBytes(uint64(10 * size))
 	cases := []struct {
 		volume, work       string
 		size, commits      int64
@@ -64,7 +67,8 @@ func coldQuery(r *run) {
 		for i := range cases {
 			r.part(func(r *run) {
 				c := &cases[i]
-				id, start := fmt.Sprint(1+rand.Int64N(c.size/rowSize)), time.Now()
+				id := fmt.Sprint(1 + rand.Int64N(c.size/rowSize))
+				start := time.Now()
 				traffic := b.count(func() { h.WantSQL(r, b.far.Mount(r, c.volume), "select n from t where id = "+id, id) })
 				c.times = append(c.times, milliseconds(time.Since(start)))
 				c.trips = append(c.trips, float64(traffic.RoundTrips))
@@ -74,10 +78,12 @@ func coldQuery(r *run) {
 	}
 	for i, c := range cases {
 		work := "An empty client mounts " + c.work + " and answers a point query: "
-		trips, down := atMost(12), atMost(2)
+		trips := atMost(12)
+		down := atMost(2)
 		r.report.add(work+"ms", target{}, c.times...)
 		if i > 0 {
-			trips, down = target{}, target{}
+			trips = target{}
+			down = target{}
 			r.report.add(work+"× the time for "+small, atMost(1.5), c.times.over(cases[0].times)...)
 		}
 		r.report.add(work+"round trips in a row", trips, c.trips...)
@@ -86,7 +92,8 @@ func coldQuery(r *run) {
 }
 
 func coldRandom(r *run) {
-	b, size := newBucket(r), r.bulkSize()
+	b := newBucket(r)
+	size := r.bulkSize()
 	writer := mount(r, b.near, "v", "--create")
 	writeBulk(r, writer.File, size)
 	writer.Push()
@@ -109,7 +116,8 @@ func coldRandom(r *run) {
 	r.report.add("Cold random 4 KiB reads: requests each", atMost(1), float64(traffic.Requests)/float64(reads))
 	r.report.add("Cold random 4 KiB reads: KiB each", atMost(64), float64(traffic.BytesDown)/h.KiB/float64(reads))
 
-	m, readers := mount(r, b.far, "v"), r.size(500, 4)
+	m := mount(r, b.far, "v")
+	readers := r.size(500, 4)
 	share := size / readers / h.Page * h.Page
 	var group errgroup.Group
 	for i := range readers {

@@ -100,7 +100,9 @@ var noDirtyBlocks = regexp.MustCompile(`block_cache_dirty_ratio +0\.0+\n`)
 
 // s3backer serves one file of a fixed size, so it is used as its manual says: under ext4 on a loop device.
 func s3backer(r *run, bucket *h.Remote) place {
-	outer, inner, keys := h.TempDir(r), h.TempDir(r), bucket.S3.Credentials()
+	outer := h.TempDir(r)
+	inner := h.TempDir(r)
+	keys := bucket.S3.Credentials()
 	// --region would make it look up the bucket as a host name.
 	serve(r, outer, nil, "s3backer", "-f", "--quiet", "--baseURL="+bucket.S3.Endpoint()+"/",
 		"--accessId="+keys.AccessKey, "--accessKey="+keys.SecretKey, "--prefix=s3backer/", "--size=4g", "--blockSize=256k",
@@ -121,7 +123,9 @@ func s3backer(r *run, bucket *h.Remote) place {
 
 // rclone's uploads are put off past the end of the run, which can only flatter it.
 func rclone(r *run, bucket *h.Remote) place {
-	dir, cache, keys := h.TempDir(r), h.TempDir(r), bucket.S3.Credentials()
+	dir := h.TempDir(r)
+	cache := h.TempDir(r)
+	keys := bucket.S3.Credentials()
 	serve(r, dir, []string{
 		"RCLONE_S3_PROVIDER=Other", "RCLONE_S3_ENDPOINT=" + bucket.S3.Endpoint(), "RCLONE_S3_REGION=us-east-1",
 		"RCLONE_S3_ACCESS_KEY_ID=" + keys.AccessKey, "RCLONE_S3_SECRET_ACCESS_KEY=" + keys.SecretKey, "AWS_EC2_METADATA_DISABLED=true",

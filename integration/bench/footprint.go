@@ -34,7 +34,8 @@ func idle(r *run) {
 	m.Push()
 	time.Sleep(r.duration(2 * time.Second))
 
-	pid, length := m.Client.DaemonPID(), r.duration(15*time.Second)
+	pid := m.Client.DaemonPID()
+	length := r.duration(15 * time.Second)
 	before := cpuTime(r, pid)
 	traffic := b.count(func() { time.Sleep(length) })
 	r.report.add("An idle mount: % of a core", atMost(0.5), 100*float64(cpuTime(r, pid)-before)/float64(length))
@@ -44,7 +45,8 @@ func idle(r *run) {
 }
 
 func manyMounts(r *run) {
-	c, n := h.NewClient(r, h.S3Remote(r)), r.size(200, 2)
+	c := h.NewClient(r, h.S3Remote(r))
+	n := r.size(200, 2)
 	commitAll(r, c, mountMany(r, c, n), 0)
 	r.report.add(fmt.Sprint(n, " mounts: the daemon's peak MiB"), atMost(400), mebibytes(c.PeakMemory()))
 }

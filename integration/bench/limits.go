@@ -10,7 +10,8 @@ import (
 func limits(r *run) {
 	dir := h.TempDir(r)
 	side := h.NewMount(r, h.DirRemote(r), "--no-passthrough").Beside("side")
-	large, small := dir+"/large", dir+"/small"
+	large := dir + "/large"
+	small := dir + "/small"
 	loadPages(r, large)
 	h.Exec(r, "dd", "if="+large, "of="+small, "bs=4096", "conv=fsync")
 

@@ -123,8 +123,11 @@ func openFile(r *run, path string, flags int) *os.File {
 
 // pageRate repeats an operation on random pages for a turn.
 func pageRate(r *run, operation func(page []byte, offset int64) (int, error)) float64 {
-	page, pages, length := h.Random(1, h.Page), r.warmSize()/h.Page, r.duration(turn)
-	start, count := time.Now(), 0
+	page := h.Random(1, h.Page)
+	pages := r.warmSize() / h.Page
+	length := r.duration(turn)
+	start := time.Now()
+	count := 0
 	for ; time.Since(start) < length; count++ {
 		page[0]++
 		_, err := operation(page, rand.Int64N(pages)*h.Page)

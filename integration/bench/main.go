@@ -88,7 +88,8 @@ func main() {
 	signal.Notify(interrupted, os.Interrupt, syscall.SIGTERM)
 
 	var results report
-	ran, failed := 0, 0
+	ran := 0
+	failed := 0
 	for _, row := range append(localRows(), remoteRows()...) {
 		if !o.rows.MatchString(row.name) || len(interrupted) > 0 {
 			continue

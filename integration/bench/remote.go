@@ -118,7 +118,8 @@ func commitAll(r *run, c *h.Client, files []string, seed int) {
 
 func pushRequests(r *run) {
 	b := newBucket(r)
-	c, n := h.NewClient(r, b.far), r.size(100, 2)
+	c := h.NewClient(r, b.far)
+	n := r.size(100, 2)
 	b.proxy.SetLatency(0)
 	files := mountMany(r, c, n)
 	commitAll(r, c, files, 0)

@@ -109,7 +109,8 @@ func (r *report) print(w io.Writer) {
 }
 
 func (r *report) printComparisons(w io.Writer) {
-	head, rule := "| Work |", "|---|"
+	head := "| Work |"
+	rule := "|---|"
 	for _, e := range r.comparisons[0].entries {
 		head += " " + e.contender + " |"
 		rule += "--:|"

@@ -56,8 +56,16 @@ func (r *run) Helper()                         {}
 func (r *run) Cleanup(f func())                { r.cleanups = append(r.cleanups, f) }
 func (r *run) Failed() bool                    { return r.failed.Load() }
 func (r *run) Logf(format string, args ...any) { log.Printf(format, args...) }
-func (r *run) Error(args ...any)               { log.Print(args...); r.failed.Store(true) }
-func (r *run) Fatal(args ...any)               { log.Print(args...); r.stop() }
+
+func (r *run) Error(args ...any) {
+	log.Print(args...)
+	r.failed.Store(true)
+}
+
+func (r *run) Fatal(args ...any) {
+	log.Print(args...)
+	r.stop()
+}
 
 func (r *run) Errorf(format string, args ...any) {
 	log.Printf(format, args...)

@@ -86,8 +86,10 @@ func downloadToFile(r *run, client *minio.Client, size int64) float64 {
 }
 
 func coldTransfer(r *run) {
-	b, size := newBucket(r), r.bulkSize()
-	client, data := plainClient(r, b), h.Random(1, int(size))
+	b := newBucket(r)
+	size := r.bulkSize()
+	client := plainClient(r, b)
+	data := h.Random(1, int(size))
 	var upload, download, saved, push, read, hydrate samples
 	timed := func(into *samples, work func(r *run) float64) {
 		h.Exec(r, "sync", "-f", os.TempDir())

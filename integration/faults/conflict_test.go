@@ -93,7 +93,8 @@ func TestLoserKeepsWorking(t *testing.T) {
 func TestFetchedCommitIsNoBase(t *testing.T) {
 	t.Parallel()
 	m := h.NewMount(t, h.DirRemote(t))
-	winner, reader := m.Other(), h.Hold(t, m.File)
+	winner := m.Other()
+	reader := h.Hold(t, m.File)
 	theirs := change(t, winner, nil, 0, 't')
 	m.AwaitState("behind")
 	ours := change(t, m, nil, 1, 'o')

@@ -19,7 +19,8 @@ func TestFullDisk(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			first, content := cold(t, h.DirRemote(t))
-			disk, c := h.SmallDisk(t, 400*h.MiB), h.NewClient(t, first.Remote)
+			disk := h.SmallDisk(t, 400*h.MiB)
+			c := h.NewClient(t, first.Remote)
 			c.DataDir = disk + "/graft"
 			m := c.Attach(first.Remote, first.Volume, h.TempDir(t), "--sync", "off")
 			content = change(t, m, content, 0, 'a')
@@ -119,7 +120,8 @@ func TestDamagedLocalFilesNeverGiveWrongBytes(t *testing.T) {
 	m.Client.StopDaemon()
 	m.Remote.Restart()
 
-	seed, files := h.Seed(t), h.Files(m.Client.DataDir)
+	seed := h.Seed(t)
+	files := h.Files(m.Client.DataDir)
 	for _, path := range slices.Sorted(maps.Keys(files)) {
 		name := strings.TrimPrefix(path, m.Client.DataDir+"/")
 		if files[path].Size() == 0 || name == "daemon.log" {
@@ -171,7 +173,8 @@ func TestVerifyMendsTheLocalCopy(t *testing.T) {
 	h.WantFile(t, m.File, content)
 	m.Do("hydrate")
 	m.Client.StopDaemon()
-	marker, hits := string(content[50*h.Page:][:64]), 0
+	marker := string(content[50*h.Page:][:64])
+	hits := 0
 	for path := range h.Files(m.Client.DataDir) {
 		if at := strings.Index(string(h.ReadFile(t, path)), marker); at >= 0 {
 			h.WriteAt(t, path, int64(at), []byte("damage"))

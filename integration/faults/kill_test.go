@@ -98,7 +98,8 @@ func (g *generator) advance(t *testing.T) {
 func wantWholeHistory(t *testing.T, m *h.Mount, last uint64) {
 	t.Helper()
 	h.Equal(t, "generation on a new client", wholeGeneration(t, m.Fresh()), last)
-	file, later := h.TempDir(t)+"/commit", last+1
+	file := h.TempDir(t) + "/commit"
+	later := last + 1
 	for _, commit := range m.Client.Log(m.Volume) {
 		m.Do("export", file, "--force", "--at", fmt.Sprint(commit.LSN))
 		n := wholeGeneration(t, file)

@@ -64,14 +64,16 @@ func (n *fakeNFS) comeBack() {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	close(n.back)
-	n.hangs, n.back = func(string) bool { return false }, make(chan struct{})
+	n.hangs = func(string) bool { return false }
+	n.back = make(chan struct{})
 }
 
 // reach reports whether a request got through. As on NFS, one that hangs ends
 // when its process is killed.
 func (n *fakeNFS) reach(cancel <-chan struct{}, op string) bool {
 	n.mu.Lock()
-	hangs, back := n.hangs(op), n.back
+	hangs := n.hangs(op)
+	back := n.back
 	n.mu.Unlock()
 	if !hangs {
 		return true

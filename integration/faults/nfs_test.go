@@ -41,10 +41,13 @@ func TestWhatNFSRemembersAsMissingIsNotTrusted(t *testing.T) {
 func TestAStoreThatHangsHangsNothingElse(t *testing.T) {
 	t.Parallel()
 	store := h.DirRemote(t)
-	away, late := mountNFS(t, store, false), mountNFS(t, store, false)
-	stopped, command := h.NewMount(t, away.remote), h.NewClient(t, away.remote)
+	away := mountNFS(t, store, false)
+	late := mountNFS(t, store, false)
+	stopped := h.NewMount(t, away.remote)
+	command := h.NewClient(t, away.remote)
 	writer := h.NewClient(t, late.remote).Attach(late.remote, "late", h.TempDir(t), "--create")
-	first, second := h.Random(1, h.Page), h.Random(2, h.Page)
+	first := h.Random(1, h.Page)
+	second := h.Random(2, h.Page)
 
 	away.hang(func(string) bool { return true })
 	late.hang(func(op string) bool { return op == "link fffffffffffffffe" }) // commit 1

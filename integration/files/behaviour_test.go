@@ -15,7 +15,8 @@ import (
 
 func TestAppend(t *testing.T) {
 	eachMount(t, func(t *testing.T, m *h.Mount) {
-		one, two := open(t, m.File, unix.O_WRONLY|unix.O_APPEND), open(t, m.File, unix.O_WRONLY|unix.O_APPEND)
+		one := open(t, m.File, unix.O_WRONLY|unix.O_APPEND)
+		two := open(t, m.File, unix.O_WRONLY|unix.O_APPEND)
 		var want []byte
 		for i, f := range []*handle{one, two, two, one} {
 			data := h.Random(uint64(i), 3001)
@@ -88,7 +89,8 @@ func TestHoles(t *testing.T) {
 		for _, path := range []string{m.Fresh(), m.File} {
 			f := open(t, path, unix.O_RDONLY)
 			var edges []int64
-			for at, whence := int64(0), unix.SEEK_HOLE; len(edges) < 10; whence ^= unix.SEEK_HOLE ^ unix.SEEK_DATA {
+			var at int64
+			for whence := unix.SEEK_HOLE; len(edges) < 10; whence ^= unix.SEEK_HOLE ^ unix.SEEK_DATA {
 				var err error
 				if at, err = unix.Seek(f.fd, at, whence); err != nil {
 					wantErrno(t, "SEEK_DATA in the last hole", err, unix.ENXIO)
@@ -150,7 +152,8 @@ func TestGreatestLength(t *testing.T) {
 
 func TestLocks(t *testing.T) {
 	eachMount(t, func(t *testing.T, m *h.Mount) {
-		one, two := open(t, m.File, unix.O_RDWR), open(t, m.File, unix.O_RDWR)
+		one := open(t, m.File, unix.O_RDWR)
+		two := open(t, m.File, unix.O_RDWR)
 		h.Must(t, unix.Flock(one.fd, unix.LOCK_EX))
 		h.Equal(t, "exit of a second flock", h.Run(t, exec.Command("flock", "-n", m.File, "true")).Code, 1)
 		h.Must(t, unix.Flock(one.fd, unix.LOCK_UN))

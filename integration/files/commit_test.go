@@ -16,7 +16,8 @@ import (
 
 func TestCommitPoints(t *testing.T) {
 	eachMount(t, func(t *testing.T, m *h.Mount) {
-		one, two := open(t, m.File, unix.O_RDWR), open(t, m.File, unix.O_RDWR)
+		one := open(t, m.File, unix.O_RDWR)
+		two := open(t, m.File, unix.O_RDWR)
 		reader := open(t, m.File, unix.O_RDONLY)
 		step := func(what string, want int64, work func()) {
 			t.Helper()
@@ -38,11 +39,20 @@ func TestCommitPoints(t *testing.T) {
 		h.WantFile(t, m.Fresh(), nil)
 		step("another handle's fsync", 1, two.sync)
 		h.Equal(t, "uncommitted bytes", m.Status().UncommittedBytes, 0)
-		step("fdatasync", 1, func() { one.write(1, []byte("b")); h.Must(t, unix.Fdatasync(one.fd)) })
-		step("a release that leaves a writer", 0, func() { one.write(2, []byte("c")); one.close() })
+		step("fdatasync", 1, func() {
+			one.write(1, []byte("b"))
+			h.Must(t, unix.Fdatasync(one.fd))
+		})
+		step("a release that leaves a writer", 0, func() {
+			one.write(2, []byte("c"))
+			one.close()
+		})
 		step("the last writer's release", 1, two.close)
 		step("a release with nothing written", 0, func() { open(t, m.File, unix.O_RDWR).close() })
-		step("an O_SYNC write", 1, func() { one = open(t, m.File, unix.O_RDWR|unix.O_SYNC); one.write(3, []byte("d")) })
+		step("an O_SYNC write", 1, func() {
+			one = open(t, m.File, unix.O_RDWR|unix.O_SYNC)
+			one.write(3, []byte("d"))
+		})
 		one.close()
 		reader.close()
 		step("a truncate by name", 1, func() { h.Must(t, os.Truncate(m.File, 5)) })
@@ -184,7 +194,8 @@ func TestSignalsFailNoFetchOrCommit(t *testing.T) {
 
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
-	thread, stop := unix.Gettid(), make(chan struct{})
+	thread := unix.Gettid()
+	stop := make(chan struct{})
 	defer close(stop)
 	go func() {
 		for {

@@ -128,6 +128,7 @@ func (m *model) move() {
 			}
 			next = m.mount.Other("--push-interval", "20ms")
 		}
-		m.previous, m.mount = m.mount, next
+		m.previous = m.mount
+		m.mount = next
 	})
 }

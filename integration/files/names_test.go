@@ -116,7 +116,8 @@ func TestDataDirectoryInsideTheMountIsRefused(t *testing.T) {
 	remote := h.DirRemote(t)
 	h.NewClient(t, remote).OK("create", "v")
 	for _, below := range []string{"", "/state/graft"} {
-		c, path := h.NewClient(t, remote), h.TempDir(t)
+		c := h.NewClient(t, remote)
+		path := h.TempDir(t)
 		c.DataDir = path + below
 		h.Mentions(t, c.Fails(1, "mount", "v", path), "data directory")
 		h.Equal(t, "mounted", h.Mounted(path), false)

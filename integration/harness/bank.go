@@ -90,7 +90,8 @@ func (b Banker) AwaitStep(step int) {
 // AuditHistory opens each of the bank's remote commits alone, as a plain file.
 func (m *Mount) AuditHistory() {
 	m.t.Helper()
-	dir, later := TempDir(m.t), int(^uint(0)>>1)
+	dir := TempDir(m.t)
+	later := int(^uint(0) >> 1)
 	for _, commit := range m.Client.Log(m.Volume) {
 		file := fmt.Sprintf("%s/lsn-%d", dir, commit.LSN)
 		m.Do("export", file, "--at", fmt.Sprint(commit.LSN))

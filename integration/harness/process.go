@@ -30,7 +30,8 @@ func Start(t T, cmd *exec.Cmd) *Process {
 	var err error
 	p.stdin, err = cmd.StdinPipe()
 	Must(t, err)
-	cmd.Stdout, cmd.Stderr = (*processOutput)(p), (*processOutput)(p)
+	cmd.Stdout = (*processOutput)(p)
+	cmd.Stderr = (*processOutput)(p)
 	cmd.WaitDelay = time.Second
 	Must(t, cmd.Start())
 	go func() {

@@ -25,7 +25,8 @@ type Remote struct {
 func DirRemote(t T) *Remote {
 	t.Helper()
 	dir := TempDir(t)
-	objects, link := filepath.Join(dir, "objects"), filepath.Join(dir, "remote")
+	objects := filepath.Join(dir, "objects")
+	link := filepath.Join(dir, "remote")
 	Must(t, os.Mkdir(objects, 0o755))
 	point := func(target string) {
 		Must(t, os.Symlink(target, link+".new"))

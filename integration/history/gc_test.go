@@ -35,7 +35,8 @@ func overwrite(t *testing.T, m *h.Mount, size, times int) []byte {
 	content := h.Random(0, size)
 	h.WriteFile(t, m.File, content)
 	for range times {
-		at, data := random.IntN(size/2), h.Random(random.Uint64(), size/2)
+		at := random.IntN(size / 2)
+		data := h.Random(random.Uint64(), size/2)
 		copy(content[at:], data)
 		h.WriteAt(t, m.File, int64(at), data)
 		m.Push()
@@ -89,7 +90,8 @@ func TestClientThatSleptThroughGC(t *testing.T) {
 	t.Parallel()
 	h.EachRemote(t, func(t *testing.T, remote *h.Remote) {
 		m := versions(t, remote, 1)
-		idle, busy := m.Other("--sync", "off"), m.Other("--sync", "off")
+		idle := m.Other("--sync", "off")
+		busy := m.Other("--sync", "off")
 		h.WantFile(t, idle.File, version(1))
 		h.WriteFile(t, busy.File, []byte("written asleep"))
 		for lsn := 2; lsn <= 5; lsn++ {
@@ -118,7 +120,8 @@ func TestGCBesideWritersReadersAndForks(t *testing.T) {
 	m := h.NewMount(t, h.DirRemote(t), "--push-interval", "10ms")
 	h.CreateBank(t, m.File, "pragma journal_mode = wal")
 	m.Push()
-	reader, writer := h.BankReader(t, m.Other().File, ""), h.BankWriter(t, m.File, "", 1)
+	reader := h.BankReader(t, m.Other().File, "")
+	writer := h.BankWriter(t, m.File, "", 1)
 	operator := h.NewClient(t, m.Remote)
 	var forks []string
 	for range h.Scale(4, 100) {
@@ -153,7 +156,8 @@ func TestVerifyNamesRemoteDamage(t *testing.T) {
 			h.Equal(t, "objects in "+pattern, len(paths), 3)
 			return paths
 		}
-		segment, entry := objects("/segments/")[2], objects("/log/")[1]
+		segment := objects("/segments/")[2]
+		entry := objects("/log/")[1]
 		flip := func(path string) error {
 			data := h.ReadFile(t, path)
 			data[len(data)/2] ^= 4

@@ -11,7 +11,9 @@ import (
 func TestImportAndExport(t *testing.T) {
 	t.Parallel()
 	h.EachRemote(t, func(t *testing.T, remote *h.Remote) {
-		c, source, out := h.NewClient(t, remote), h.TempDir(t)+"/source", h.TempDir(t)
+		c := h.NewClient(t, remote)
+		source := h.TempDir(t) + "/source"
+		out := h.TempDir(t)
 		h.WriteFile(t, source, h.Random(1, 100*h.Page))
 		h.WriteAt(t, source, 64*h.MiB+5, []byte("after a hole"))
 		c.OK("import", "--create", "v", source)
@@ -45,7 +47,8 @@ func TestImportNeverTakesAStaleOrTornDatabase(t *testing.T) {
 		"-wal":     {"pragma journal_mode = wal", "update t set n = 2"},
 		"-journal": {"update t set n = 2", "pragma cache_size = 2", "begin", "update t set n = 9"},
 	} {
-		c, source := h.NewClient(t, h.DirRemote(t)), h.TempDir(t)+"/db"
+		c := h.NewClient(t, h.DirRemote(t))
+		source := h.TempDir(t) + "/db"
 		h.SQL(t, source, "create table t as select 1 as n, randomblob(900) from generate_series(1, 300)")
 		h.OpenSQLite(t, source, unfinished...).Kill()
 		if r := c.Run("import", "--create", "v", source); r.Code != 0 {

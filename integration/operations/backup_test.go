@@ -293,7 +293,8 @@ func TestCommandsNoticeAStoreThatWasRolledBack(t *testing.T) {
 func TestCachedImportStandsInForNoVolume(t *testing.T) {
 	t.Parallel()
 	remote := h.DirRemote(t)
-	c, other := h.NewClient(t, remote), h.NewClient(t, remote)
+	c := h.NewClient(t, remote)
+	other := h.NewClient(t, remote)
 	source := h.EmptyFile(t)
 	h.WriteFile(t, source, []byte("imported"))
 	c.OK("import", "--create", "v", source)

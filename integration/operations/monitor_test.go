@@ -11,7 +11,8 @@ import (
 
 func TestCheckAndHealthAgree(t *testing.T) {
 	t.Parallel()
-	remote, addr := h.DirRemote(t), h.FreeAddr(t)
+	remote := h.DirRemote(t)
+	addr := h.FreeAddr(t)
 	c := h.NewClient(t, remote)
 	h.Start(t, c.Command("daemon", "--metrics-listen", addr)).Expect("msg=started")
 	get := func(path string) (int, string) {
@@ -74,7 +75,8 @@ func TestAgeOfUnpushedCommitsOutlastsTheDaemon(t *testing.T) {
 		h.WriteFile(t, m.File, []byte(how))
 		m.End(how)
 		m.MountAgain()
-		if least, age := time.Since(first).Seconds(), m.Status().UnpushedSeconds; age < least {
+		least := time.Since(first).Seconds()
+		if age := m.Status().UnpushedSeconds; age < least {
 			t.Errorf("after a %s, a commit of %.3f s ago is %.3f s old", how, least, age)
 		}
 	}
@@ -82,7 +84,8 @@ func TestAgeOfUnpushedCommitsOutlastsTheDaemon(t *testing.T) {
 	h.Equal(t, "age after a push", m.Status().UnpushedSeconds, 0)
 	second := time.Now()
 	h.WriteFile(t, m.File, []byte("newest"))
-	if age, most := m.Status().UnpushedSeconds, time.Since(second).Seconds(); age == 0 || age > most {
+	age := m.Status().UnpushedSeconds
+	if most := time.Since(second).Seconds(); age == 0 || age > most {
 		t.Errorf("a commit of at most %.3f s ago is %.3f s old", most, age)
 	}
 }

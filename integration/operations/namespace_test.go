@@ -25,7 +25,8 @@ func inContainer(t *testing.T, m *h.Mount) *h.SQLite {
 
 func TestMountOutOfSightFails(t *testing.T) {
 	t.Parallel()
-	c, private := h.NewClient(t, h.DirRemote(t)), h.TempDir(t)
+	c := h.NewClient(t, h.DirRemote(t))
+	private := h.TempDir(t)
 	h.Start(t, unshared(c.Command("daemon"), "mount -t tmpfs none "+private)).Expect("msg=started")
 	for _, path := range []string{h.TempDir(t) + "/shared", private + "/missing"} {
 		h.Mentions(t, c.Fails(1, "mount", "--create", "v", path), "another mount namespace", "graft daemon stop")
@@ -40,7 +41,8 @@ func TestMountOutOfSightFails(t *testing.T) {
 
 func TestMountOverAnEmptyMount(t *testing.T) {
 	t.Parallel()
-	remote, disk := h.DirRemote(t), h.SmallDisk(t, 8*h.MiB)
+	remote := h.DirRemote(t)
+	disk := h.SmallDisk(t, 8*h.MiB)
 	h.Must(t, os.MkdirAll(disk+"/lost+found", 0o700))
 	m := h.NewClient(t, remote).Attach(remote, "v", disk, "--create")
 	h.WriteFile(t, m.File, []byte("over"))
@@ -57,7 +59,8 @@ func TestMountThatEndsUnderOpenFilesStaysDead(t *testing.T) {
 	for _, ending := range []string{"daemon stop", "signal to --foreground"} {
 		t.Run(ending, func(t *testing.T) {
 			t.Parallel()
-			c, path := h.NewClient(t, h.DirRemote(t)), h.TempDir(t)
+			c := h.NewClient(t, h.DirRemote(t))
+			path := h.TempDir(t)
 			c.Mount("other", "--create") // keeps the daemon
 			foreground := h.Start(t, c.Command("mount", "--create", "-f", "v", path))
 			foreground.Expect("/data\n")
@@ -103,7 +106,8 @@ func TestOpenFilesCountInEveryNamespace(t *testing.T) {
 
 func TestCommandEndsBesideAnotherProgram(t *testing.T) {
 	t.Parallel()
-	remote, path := h.DirRemote(t), h.TempDir(t)
+	remote := h.DirRemote(t)
+	path := h.TempDir(t)
 	c := h.NewClient(t, remote)
 	run := h.Start(t, c.Command("mount", "--create", "--sync", "off", "v", path, "--", "sh", "-c", "echo ready; cat"))
 	run.Expect("ready\n")

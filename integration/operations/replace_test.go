@@ -20,7 +20,9 @@ func TestHistoryCommandsTakeEffectUnderAWriter(t *testing.T) {
 	for _, mode := range []string{"delete", "wal"} {
 		t.Run(mode, func(t *testing.T) {
 			t.Parallel()
-			remote, seed, pragmas := h.S3Remote(t), h.TempDir(t)+"/seed", "pragma journal_mode = "+mode
+			remote := h.S3Remote(t)
+			seed := h.TempDir(t) + "/seed"
+			pragmas := "pragma journal_mode = " + mode
 			h.CreateBank(t, seed, pragmas)
 			c := h.NewClient(t, remote)
 			c.OK("import", "--create", "v", seed)
@@ -82,7 +84,8 @@ func importSlowly(t *testing.T, m *h.Mount, content []byte, meanwhile func()) h.
 
 func TestImportUndoesWhatThisClientWroteMeanwhile(t *testing.T) {
 	t.Parallel()
-	m, content := h.NewMount(t, h.DirRemote(t)), h.Random(1, 2*h.MiB)
+	m := h.NewMount(t, h.DirRemote(t))
+	content := h.Random(1, 2*h.MiB)
 	clear(content[h.Page : 2*h.Page])
 	h.WriteFile(t, m.File, content)
 	content[5*h.Page]++
@@ -105,8 +108,10 @@ func TestImportUndoesWhatThisClientWroteMeanwhile(t *testing.T) {
 
 func TestImportKeepsWhatFitsInTheCache(t *testing.T) {
 	t.Parallel()
-	remote, source := h.S3Remote(t), h.TempDir(t)+"/source"
-	c, content := h.NewClient(t, remote), h.Random(1, 10*h.MiB)
+	remote := h.S3Remote(t)
+	source := h.TempDir(t) + "/source"
+	c := h.NewClient(t, remote)
+	content := h.Random(1, 10*h.MiB)
 	h.WriteFile(t, source, content)
 	c.OK("import", "--create", "v", source)
 
@@ -127,8 +132,10 @@ func TestImportKeepsWhatFitsInTheCache(t *testing.T) {
 
 func TestCachedImportChangesNoOtherCommand(t *testing.T) {
 	t.Parallel()
-	staging, production := h.DirRemote(t), h.DirRemote(t)
-	c, other := h.NewClient(t, nil), h.NewClient(t, production)
+	staging := h.DirRemote(t)
+	production := h.DirRemote(t)
+	c := h.NewClient(t, nil)
+	other := h.NewClient(t, production)
 	put := func(c *h.Client, text string, flags ...string) {
 		cmd := c.Command(append([]string{"import", "v", "-"}, flags...)...)
 		cmd.Stdin = strings.NewReader(text)
@@ -153,7 +160,8 @@ func TestCachedImportChangesNoOtherCommand(t *testing.T) {
 
 func TestCommitInACopyOfTheStoreLeavesThisClientAlone(t *testing.T) {
 	t.Parallel()
-	m, backup := h.NewMount(t, h.DirRemote(t)), h.TempDir(t)+"/backup"
+	m := h.NewMount(t, h.DirRemote(t))
+	backup := h.TempDir(t) + "/backup"
 	for _, text := range []string{"first", "second"} {
 		h.WriteFile(t, m.File, []byte(text))
 		m.Push()
@@ -177,7 +185,9 @@ func TestCommitInACopyOfTheStoreLeavesThisClientAlone(t *testing.T) {
 
 func TestCachedImportYieldsToAnotherHistory(t *testing.T) {
 	t.Parallel()
-	remote, source, backup := h.DirRemote(t), h.TempDir(t)+"/source", h.TempDir(t)+"/backup"
+	remote := h.DirRemote(t)
+	source := h.TempDir(t) + "/source"
+	backup := h.TempDir(t) + "/backup"
 	c := h.NewClient(t, remote)
 	h.WriteFile(t, source, []byte("first"))
 	c.OK("import", "--create", "v", source)
@@ -220,7 +230,8 @@ func TestRestoreThatLosesItsRemoteSaysSo(t *testing.T) {
 
 func TestFailedImportLeavesNoCopy(t *testing.T) {
 	t.Parallel()
-	c, source := h.NewClient(t, h.DirRemote(t)), h.TempDir(t)+"/source"
+	c := h.NewClient(t, h.DirRemote(t))
+	source := h.TempDir(t) + "/source"
 	c.OK("create", "v")
 	h.Exec(t, "mkfifo", source)
 	command := h.Start(t, c.Command("import", "v", source))

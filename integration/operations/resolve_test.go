@@ -10,7 +10,8 @@ import (
 func TestOnlyCopyOutlastsARestartAndAFullCache(t *testing.T) {
 	t.Parallel()
 	remote := h.DirRemote(t)
-	m, content := h.NewMount(t, remote), h.Random(1, 12*h.MiB)
+	m := h.NewMount(t, remote)
+	content := h.Random(1, 12*h.MiB)
 	c := m.Client
 	c.OK("create", "other")
 	h.Sh(t, `cp -a "$1" "$1.backup"`, remote.Objects)

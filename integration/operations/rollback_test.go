@@ -149,7 +149,8 @@ func TestExportWarnsOfCommitsThatTheRemoteHasLost(t *testing.T) {
 func TestPushNoticesAnImportThatTheRemoteHasLost(t *testing.T) {
 	t.Parallel()
 	remote := h.DirRemote(t)
-	c, source := h.NewClient(t, remote), h.EmptyFile(t)
+	c := h.NewClient(t, remote)
+	source := h.EmptyFile(t)
 	h.WriteFile(t, source, []byte("one"))
 	c.OK("import", "--create", "v", source)
 	backup := remote.BackUp(t)

@@ -38,7 +38,8 @@ func TestInstall(t *testing.T) {
 
 	t.Run("make package", func(t *testing.T) {
 		h.Exec(t, "make", "-C", source, "package", "VERSION=1.2.3")
-		bucket, keys := h.S3Remote(t), ""
+		bucket := h.S3Remote(t)
+		keys := ""
 		for _, name := range []string{"AWS_ACCESS_KEY_ID=", "AWS_SECRET_ACCESS_KEY="} {
 			for _, variable := range bucket.Env {
 				if value, ok := strings.CutPrefix(variable, name); ok {
@@ -96,7 +97,8 @@ func TestInstall(t *testing.T) {
 	})
 
 	t.Run("make demo", func(t *testing.T) {
-		c, dir := h.NewClient(t, nil), h.TempDir(t)
+		c := h.NewClient(t, nil)
+		dir := h.TempDir(t)
 		for range 2 {
 			demo := exec.Command("make", "-C", source, "demo", "DEMO_DIR="+dir)
 			demo.Env = append(demo.Environ(), "GRAFT_DATA_DIR="+c.DataDir, "GRAFT_REMOTE=")

@@ -28,7 +28,8 @@ func TestLMDB(t *testing.T) {
 			t.Parallel()
 			dump := func(file string) string { return h.Sh(t, `mdb_dump -n "$1" | sha256sum`, file) }
 			first := h.NewMount(t, h.DirRemote(t))
-			turns, twin := []*h.Mount{first, first.Other()}, h.TempDir(t)+"/twin"
+			turns := []*h.Mount{first, first.Other()}
+			twin := h.TempDir(t) + "/twin"
 			for round := range 4 {
 				m := turns[round%2]
 				m.Pull()

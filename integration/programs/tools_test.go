@@ -30,7 +30,8 @@ func TestFio(t *testing.T) {
 func TestEverydayTools(t *testing.T) {
 	t.Parallel()
 	m := h.NewMount(t, h.DirRemote(t))
-	follower, plain := m.Other("--sync", "off"), h.TempDir(t)
+	follower := m.Other("--sync", "off")
+	plain := h.TempDir(t)
 	for i, script := range []string{
 		`cp "$1" data`,
 		`cp -a --sparse=always "$1" data`,

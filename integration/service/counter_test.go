@@ -96,7 +96,8 @@ func TestEightLiteWritersLoseNoStepWhileAMountFollows(t *testing.T) {
 		for seen := 0; seen < writers*steps; {
 			h.Eventually(t, func() error {
 				count, err := parseCounter(h.ReadFile(t, follower.File))
-				if h.Must(t, err); count < seen {
+				h.Must(t, err)
+				if count < seen {
 					t.Fatalf("the mount went back from %d to %d", seen, count)
 				}
 				if count == seen {
@@ -113,7 +114,8 @@ func TestEightLiteWritersLoseNoStepWhileAMountFollows(t *testing.T) {
 
 func oneLine(t *testing.T, text string, words ...string) {
 	t.Helper()
-	if h.Mentions(t, text, words...); strings.Contains(text, "\n") {
+	h.Mentions(t, text, words...)
+	if strings.Contains(text, "\n") {
 		t.Errorf("more than one line: %s", text)
 	}
 }

@@ -115,7 +115,8 @@ func TestManyVerifiesFitTheServersMemory(t *testing.T) {
 	}
 	calls.Wait()
 	peak := s.PeakMemory() >> 20
-	if t.Logf("the server took %d MiB", peak); peak > 600 {
+	t.Logf("the server took %d MiB", peak)
+	if peak > 600 {
 		t.Fail()
 	}
 }
@@ -123,7 +124,8 @@ func TestManyVerifiesFitTheServersMemory(t *testing.T) {
 func TestOneTokenCannotStarveAnother(t *testing.T) {
 	t.Parallel()
 	s := newSharedServer(t)
-	reader, writer := s.issue("read", "2h"), s.issue("write", "2h")
+	reader := s.issue("read", "2h")
+	writer := s.issue("write", "2h")
 	other := h.NewClient(t, s.Remote())
 	other.Env = append(other.Env, "GRAFT_TOKEN="+s.issue("write", "3h"))
 

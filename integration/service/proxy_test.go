@@ -32,7 +32,8 @@ func behindProxies(t *testing.T, test func(*testing.T, *h.Remote, *s3test.Proxy)
 func TestAProxysBare404IsAnOutage(t *testing.T) {
 	t.Parallel()
 	behindProxies(t, func(t *testing.T, remote *h.Remote, proxy *s3test.Proxy) {
-		writer, content := h.NewMount(t, remote, "--sync", "off"), h.Random(1, h.Page)
+		writer := h.NewMount(t, remote, "--sync", "off")
+		content := h.Random(1, h.Page)
 		h.WriteAt(t, writer.File, 0, content)
 		reader := writer.Fresh()
 		proxy.SetRule(s3test.Times(-1, "", "", s3test.BareNotFound))

@@ -86,7 +86,8 @@ func (f *fleet) step(ctx context.Context, volume *lite.Volume, number int) error
 
 // phase runs work, and logs the commits that ended meanwhile.
 func (f *fleet) phase(t *testing.T, name string, work func()) {
-	start, before := time.Now(), f.commits()
+	start := time.Now()
+	before := f.commits()
 	work()
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -114,7 +115,8 @@ func TestScale(t *testing.T) {
 
 // runFleet has one client in ten use the bucket directly.
 func runFleet(t *testing.T, store *h.Remote, front string, servers []*h.Server) {
-	steps, volumes := make([]int, h.Scale(20, 500)), make([]*lite.Volume, h.Scale(20, 500))
+	steps := make([]int, h.Scale(20, 500))
+	volumes := make([]*lite.Volume, h.Scale(20, 500))
 	eachVolume := func(limit int, do func(i int, name string) error) *errgroup.Group {
 		group := new(errgroup.Group)
 		group.SetLimit(limit)

@@ -72,7 +72,8 @@ func TestAServerIsWatchedAndStopped(t *testing.T) {
 
 func TestAServerRefusesUnsafeAndWrongFlags(t *testing.T) {
 	t.Parallel()
-	client, store := h.NewClient(t, nil), h.DirRemote(t).URL
+	client := h.NewClient(t, nil)
+	store := h.DirRemote(t).URL
 	for _, c := range []struct {
 		code  int
 		flags []string
@@ -125,7 +126,8 @@ func TestTheCacheKeepsToItsSizeAndToWhatIsInUse(t *testing.T) {
 	const limit, size = 8 * h.MiB, 2 * h.MiB
 	store, proxy := h.ProxiedS3Remote(t)
 	server := h.StartServer(t, store, "--cache-size", "8MiB")
-	direct, client := h.NewClient(t, store), h.NewClient(t, server.Remote())
+	direct := h.NewClient(t, store)
+	client := h.NewClient(t, server.Remote())
 	read := func(i int) (fromStore int64) {
 		proxy.Reset()
 		wantExport(t, client, fmt.Sprint("v", i), h.Random(uint64(i), size))

@@ -110,7 +110,8 @@ func onlyOne(fault s3test.Fault) func(s3test.Request) s3test.Fault {
 	uploads := 0
 	return func(req s3test.Request) s3test.Fault {
 		if req.Op == "PUT" && strings.Contains(req.Key, "/segments/") || strings.HasSuffix(req.Key, "/WritePages") {
-			if uploads++; uploads > 1 {
+			uploads++
+			if uploads > 1 {
 				return fault
 			}
 		}
@@ -133,7 +134,8 @@ func TestPushesThatTimeOutAddUp(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			remote, proxy := start(t)
-			m, content := h.NewMount(t, remote, "--sync", "off"), h.Random(1, 9*h.MiB)
+			m := h.NewMount(t, remote, "--sync", "off")
+			content := h.Random(1, 9*h.MiB)
 			h.WriteAt(t, m.File, 0, content)
 			var timeout time.Duration
 			push := func() error {
@@ -164,7 +166,8 @@ func TestPushesThatTimeOutAddUp(t *testing.T) {
 func TestAnImportGoesOnAfterASegmentFails(t *testing.T) {
 	t.Parallel()
 	remote, proxy := h.ProxiedS3Remote(t)
-	source, content := filepath.Join(h.TempDir(t), "source"), h.Random(1, 8*h.MiB)
+	source := filepath.Join(h.TempDir(t), "source")
+	content := h.Random(1, 8*h.MiB)
 	h.WriteFile(t, source, content)
 	var doomed string
 	spoil := onlyOne(s3test.InternalError)

@@ -134,7 +134,8 @@ func TestAWriteTokenResolvesAConflictByForking(t *testing.T) {
 	t.Parallel()
 	tm := newTeam(t)
 	token := tm.issue("v", "write", "1h")
-	loser, content := tm.clientWith(token), h.Random(1, h.Page)
+	loser := tm.clientWith(token)
+	content := h.Random(1, h.Page)
 	h.WriteAt(t, loser.Mount("v", "--sync", "off"), 0, content)
 	importBytes(t, tm.clientWith(token), "v", h.Random(2, h.Page))
 	loser.Fails(3, "push", "v")
@@ -144,10 +145,12 @@ func TestAWriteTokenResolvesAConflictByForking(t *testing.T) {
 
 // readableByOthers reports whether another user could read a file under root.
 func readableByOthers(root, path string) bool {
-	for bits := os.FileMode(0o044); strings.HasPrefix(path, root); path, bits = filepath.Dir(path), 0o011 {
+	bits := os.FileMode(0o044)
+	for ; strings.HasPrefix(path, root); path = filepath.Dir(path) {
 		if info, err := os.Stat(path); err != nil || info.Mode()&bits == 0 {
 			return false
 		}
+		bits = 0o011 // the directories above the file need only be searchable
 	}
 	return true
 }
@@ -155,12 +158,14 @@ func readableByOthers(root, path string) bool {
 func TestNoSecretShows(t *testing.T) {
 	t.Parallel()
 	tm := newTeam(t)
-	token, wrong := tm.issue("v", "write", "1h"), tm.issue("v", "read", "1h")+"x"
+	token := tm.issue("v", "write", "1h")
+	wrong := tm.issue("v", "read", "1h") + "x"
 	signingKey := strings.Split(string(h.ReadFile(t, tm.key)), "\n")[1]
 	secrets := []string{token[len(token)-40:], wrong[len(wrong)-40:], signingKey, new(s3test.Server).Credentials().SecretKey}
 
 	shown := map[string]string{"an error": tm.clientWith(wrong).Fails(1, "mount", "v", h.TempDir(t))}
-	pids, dirs := []int{tm.server.PID()}, []string{tm.server.Home, tm.store.Objects, filepath.Dir(tm.key)}
+	pids := []int{tm.server.PID()}
+	dirs := []string{tm.server.Home, tm.store.Objects, filepath.Dir(tm.key)}
 	for i, client := range []*h.Client{tm.clientWith(token), h.NewClient(t, tm.store)} {
 		// A data directory that a person made is open to all.
 		h.Must(t, os.MkdirAll(client.DataDir, 0o755))
@@ -168,9 +173,11 @@ func TestNoSecretShows(t *testing.T) {
 		client.OK("push", "v")
 		shown[fmt.Sprint("status ", i)] = client.OK("status") + client.OK("status", "--json")
 		shown[fmt.Sprint("daemon's log ", i)] = client.DaemonLog()
-		pids, dirs = append(pids, client.DaemonPID()), append(dirs, client.DataDir)
+		pids = append(pids, client.DaemonPID())
+		dirs = append(dirs, client.DataDir)
 	}
-	shown["the server's log"], shown["the mount table"] = tm.server.Log(), string(h.ReadFile(t, "/proc/self/mounts"))
+	shown["the server's log"] = tm.server.Log()
+	shown["the mount table"] = string(h.ReadFile(t, "/proc/self/mounts"))
 	for _, pid := range pids {
 		shown[fmt.Sprint("the arguments of ", pid)] = string(h.ReadFile(t, fmt.Sprintf("/proc/%d/cmdline", pid)))
 	}
@@ -200,7 +207,8 @@ func TestNoSecretShows(t *testing.T) {
 
 func TestReadTokenResetsOnlyAClientThatNeverWrote(t *testing.T) {
 	t.Parallel()
-	store, admin := h.DirRemote(t), h.NewClient(t, nil)
+	store := h.DirRemote(t)
+	admin := h.NewClient(t, nil)
 	key := filepath.Join(h.TempDir(t), "key")
 	admin.OK("token", "keygen", key)
 	server := h.StartServer(t, store, "--key-file", key+".pub").Remote()

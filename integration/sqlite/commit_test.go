@@ -170,7 +170,8 @@ func TestBackupToAndFrom(t *testing.T) {
 
 func TestTransactionAcrossTwoVolumes(t *testing.T) {
 	eachSetting(t, rollbackModes, func(s setting) {
-		one, two := s.database(), s.database()
+		one := s.database()
+		two := s.database()
 		db := s.connect(one, "attach '"+two.File+"' as two", s.pragma())
 		h.Equal(s.T, "commits", two.Commits(func() {
 			db.Exec("begin; update main.t set n = 2; update two.t set n = 3; commit")
@@ -183,7 +184,8 @@ func TestTransactionAcrossTwoVolumes(t *testing.T) {
 // Removing the super-journal is the commit point of such a transaction.
 func TestJournalWithoutItsSuperJournalIsCommitted(t *testing.T) {
 	eachSetting(t, []string{"delete"}, func(s setting) {
-		one, two := s.database(), s.database()
+		one := s.database()
+		two := s.database()
 		s.strike(one, "kill-before-journal-unlink", "attach '"+two.File+"' as two",
 			"begin; update main.t set n = 2; update two.t set n = 3; commit")
 		s.wantFresh(one, sum, "600")
@@ -219,9 +221,11 @@ func TestRemoteDurability(t *testing.T) {
 func TestImportedDatabasesTakeWrites(t *testing.T) {
 	t.Parallel()
 	remote := h.DirRemote(t)
-	c, other := h.NewClient(t, remote), h.NewClient(t, remote)
-	for i, size := 0, 512; size <= 65536; i, size = i+1, size*2 {
-		name, source := fmt.Sprint("v", size), h.TempDir(t)+"/source"
+	c := h.NewClient(t, remote)
+	other := h.NewClient(t, remote)
+	for i, size := range []int{512, 1024, 2048, 4096, 8192, 16384, 32768, 65536} {
+		name := fmt.Sprint("v", size)
+		source := h.TempDir(t) + "/source"
 		h.SQL(t, source, fmt.Sprint("pragma page_size = ", size), "pragma journal_mode = "+bothFamilies[i%2],
 			"create table t as select 1 as n, randomblob(333) from generate_series(1, 100)")
 		c.OK("import", "--create", name, source)

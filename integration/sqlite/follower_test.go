@@ -65,7 +65,8 @@ func TestTwoClientsTakeTurns(t *testing.T) {
 		mounts := []*h.Mount{first, first.Other(s.flags()...)}
 		dbs := []*h.SQLite{s.connect(mounts[0]), s.connect(mounts[1])}
 		for turn := range h.Scale(6, 200) {
-			mine, theirs := dbs[turn%2], dbs[1-turn%2]
+			mine := dbs[turn%2]
+			theirs := dbs[1-turn%2]
 			// Each turn changes pages that the other's does not, which are then only in its own WAL.
 			mine.Exec(fmt.Sprint("update t set n = n + 1 where (id > 150) = ", turn%2))
 			want := fmt.Sprint(300 + 150*(turn+1))
