@@ -10,6 +10,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
 )
 
@@ -73,7 +74,7 @@ func (s *sandbox) expire(limit time.Duration) {
 	}
 	time.Sleep(time.Second)
 	for _, m := range mountsBelow(s.root) {
-		m.abort()
+		abortMount(m)
 	}
 }
 
@@ -87,9 +88,9 @@ func (s *sandbox) close() {
 		c.signalDaemon(unix.SIGKILL)
 	}
 	for _, m := range slices.Backward(mountsBelow(s.root)) {
-		m.abort()
-		if err := m.detach(); err != nil {
-			s.t.Errorf("leaving %s: %v", s.root, err)
+		abortMount(m)
+		if err := detachMount(m); err != nil {
+			s.t.Errorf("cannot remove %s: %v", s.root, err)
 			return
 		}
 	}
@@ -109,55 +110,39 @@ func (s *sandbox) close() {
 	}
 }
 
-// A mountEntry is a line of /proc/self/mountinfo.
-type mountEntry struct{ path, device, fsType string }
-
 // mountsBelow lists the mounts at or below dir, oldest first, without touching them.
-func mountsBelow(dir string) []mountEntry {
-	table, _ := os.ReadFile("/proc/self/mountinfo")
-	unescape := strings.NewReplacer(`\040`, " ", `\011`, "\t", `\012`, "\n", `\134`, `\`)
-	var found []mountEntry
-	for line := range strings.Lines(string(table)) {
-		fields := strings.Fields(line)
-		dash := slices.Index(fields, "-")
-		if dash < 5 {
-			continue
-		}
-		if path := unescape.Replace(fields[4]); within(dir, path) {
-			found = append(found, mountEntry{path, fields[2], fields[dash+1]})
-		}
-	}
-	return found
+func mountsBelow(dir string) []*mountinfo.Info {
+	mounts, _ := mountinfo.GetMounts(mountinfo.PrefixFilter(dir))
+	return mounts
 }
 
 func within(dir, path string) bool { return path == dir || strings.HasPrefix(path, dir+"/") }
 
 // Mounted reports whether anything is mounted at path, alive or dead.
 func Mounted(path string) bool {
-	return slices.ContainsFunc(mountsBelow(path), func(m mountEntry) bool { return m.path == path })
+	return slices.ContainsFunc(mountsBelow(path), func(m *mountinfo.Info) bool { return m.Mountpoint == path })
 }
 
-// abort fails every request that waits on a FUSE mount. A forced unmount does
+// abortMount fails every request that waits on a FUSE mount. A forced unmount does
 // that even where the mount is busy and stays.
-func (m mountEntry) abort() {
-	if !strings.HasPrefix(m.fsType, "fuse") {
+func abortMount(m *mountinfo.Info) {
+	if !strings.HasPrefix(m.FSType, "fuse") {
 		return
 	}
 	if os.Getuid() == 0 {
-		_ = unix.Unmount(m.path, unix.MNT_FORCE|unix.UMOUNT_NOFOLLOW)
+		_ = unix.Unmount(m.Mountpoint, unix.MNT_FORCE|unix.UMOUNT_NOFOLLOW)
 		return
 	}
-	_, connection, _ := strings.Cut(m.device, ":")
-	_ = os.WriteFile("/sys/fs/fuse/connections/"+connection+"/abort", []byte("1"), 0)
+	_ = os.WriteFile(fmt.Sprintf("/sys/fs/fuse/connections/%d/abort", m.Minor), []byte("1"), 0)
 }
 
-func (m mountEntry) detach() error {
-	err := unix.Unmount(m.path, unix.MNT_DETACH|unix.UMOUNT_NOFOLLOW)
+func detachMount(m *mountinfo.Info) error {
+	err := unix.Unmount(m.Mountpoint, unix.MNT_DETACH|unix.UMOUNT_NOFOLLOW)
 	if err != nil && os.Getuid() != 0 {
-		err = exec.Command("fusermount3", "-uz", m.path).Run()
+		err = exec.Command("fusermount3", "-uz", m.Mountpoint).Run()
 	}
-	if err != nil && Mounted(m.path) {
-		return fmt.Errorf("unmount %s: %w", m.path, err)
+	if err != nil && Mounted(m.Mountpoint) {
+		return fmt.Errorf("unmount %s: %w", m.Mountpoint, err)
 	}
 	return nil
 }

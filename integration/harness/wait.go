@@ -1,7 +1,10 @@
 package harness
 
 import (
+	"context"
 	"time"
+
+	"graft/internal/retry"
 )
 
 // Patience is how long a test waits for what should come at once. It is far
@@ -23,13 +26,13 @@ func Eventually(t T, check func() error) {
 	Must(t, poll(check))
 }
 
-func poll(check func() error) error {
+func poll(check func() error) (err error) {
 	deadline := time.Now().Add(Patience)
-	for pause := 2 * time.Millisecond; ; pause = min(2*pause, 200*time.Millisecond) {
-		err := check()
+	for range retry.Attempts(context.Background(), retry.Backoff{First: 2 * time.Millisecond, Max: 200 * time.Millisecond}) {
+		err = check()
 		if err == nil || time.Now().After(deadline) {
-			return err
+			break
 		}
-		time.Sleep(pause)
 	}
+	return err
 }
