@@ -20,7 +20,7 @@ const rowSize = 1024
 // many commits of one random row each. It returns the daemon's peak memory.
 func loadDatabase(r *run, b bucket, volume string, size, commits int64) (peak int64) {
 	r.part(func(r *run) {
-		m := mount(r, b.near, volume, "--create", "--cache-size", "1TiB")
+		m := mount(r, b.direct, volume, "--create", "--cache-size", "1TiB")
 		h.SQL(r, m.File, "pragma journal_mode = off", fmt.Sprintf(`begin;
 			create table t(id integer primary key, n, noise, pad);
 			insert into t select value, value, randomblob(100), '%s' from generate_series(1, %d);
@@ -28,7 +28,8 @@ func loadDatabase(r *run, b bucket, volume string, size, commits int64) (peak in
 		m.Push()
 		peak = m.Client.PeakMemory()
 		m.Do("unmount")
-		// A daemon that is killed now leaves the index to the next writer.
+		// Stop the daemon cleanly. If it were killed, the next writer would have to
+		// write the remote's index.
 		defer m.Client.StopDaemon()
 		if commits == 0 {
 			return
@@ -69,7 +70,7 @@ func coldQuery(r *run) {
 				c := &cases[i]
 				id := fmt.Sprint(1 + rand.Int64N(c.size/rowSize))
 				start := time.Now()
-				traffic := b.count(func() { h.WantSQL(r, b.far.Mount(r, c.volume), "select n from t where id = "+id, id) })
+				traffic := b.count(func() { h.WantSQL(r, b.delayed.Mount(r, c.volume), "select n from t where id = "+id, id) })
 				c.times = append(c.times, milliseconds(time.Since(start)))
 				c.trips = append(c.trips, float64(traffic.RoundTrips))
 				c.down = append(c.down, mebibytes(traffic.BytesDown))
@@ -84,7 +85,7 @@ func coldQuery(r *run) {
 		if i > 0 {
 			trips = target{}
 			down = target{}
-			r.report.add(work+"× the time for "+small, atMost(1.5), c.times.over(cases[0].times)...)
+			r.report.add(work+"× the time for "+small, atMost(1.5), c.times.dividedBy(cases[0].times)...)
 		}
 		r.report.add(work+"round trips in a row", trips, c.trips...)
 		r.report.add(work+"MiB", down, c.down...)
@@ -94,29 +95,29 @@ func coldQuery(r *run) {
 func coldRandom(r *run) {
 	b := newBucket(r)
 	size := r.bulkSize()
-	writer := mount(r, b.near, "v", "--create")
+	writer := mount(r, b.direct, "v", "--create")
 	writeBulk(r, writer.File, size)
 	writer.Push()
 
-	// Each read has a stretch of its own, so that none finds what another fetched.
-	const stretch = 256 * h.KiB
-	stretches := rand.Perm(int(size / stretch))
-	f := openFile(r, mount(r, b.far, "v", "--sync", "off").File, os.O_RDONLY)
+	// Each read has a region of its own, so that no read finds pages that another has fetched.
+	const regionSize = 256 * h.KiB
+	regions := rand.Perm(int(size / regionSize))
+	f := openFile(r, mount(r, b.delayed, "v", "--sync", "off").File, os.O_RDONLY)
 	defer f.Close()
-	reads := min(100, len(stretches)/2)
+	reads := min(100, len(regions)/2)
 	readSome := func() {
-		for _, at := range stretches[:reads] {
-			_, err := f.ReadAt(make([]byte, h.Page), int64(at)*stretch+(1+rand.Int64N(32))*h.Page)
+		for _, at := range regions[:reads] {
+			_, err := f.ReadAt(make([]byte, h.Page), int64(at)*regionSize+(1+rand.Int64N(32))*h.Page)
 			h.Must(r, err)
 		}
-		stretches = stretches[reads:]
+		regions = regions[reads:]
 	}
 	readSome() // loads the index
 	traffic := b.count(readSome)
 	r.report.add("Cold random 4 KiB reads: requests each", atMost(1), float64(traffic.Requests)/float64(reads))
 	r.report.add("Cold random 4 KiB reads: KiB each", atMost(64), float64(traffic.BytesDown)/h.KiB/float64(reads))
 
-	m := mount(r, b.far, "v")
+	m := mount(r, b.delayed, "v")
 	readers := r.size(500, 4)
 	share := size / readers / h.Page * h.Page
 	var group errgroup.Group

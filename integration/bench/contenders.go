@@ -23,15 +23,15 @@ const (
 // A contender is a file system under test.
 type contender struct {
 	name    string
-	noFsync string // what it does in place of honouring fsync, if so
-	start   func(r *run, bucket *h.Remote) place
+	noFsync string // if it ignores fsync, what it does instead
+	start   func(r *run, bucket *h.Remote) testFile
 }
 
-// A place is a file on a running contender.
-type place struct {
-	file    string
-	backing string // a directory of local files that lie behind it, if any
-	settle  func() // waits out background work, which would fall in another's turn
+// A testFile is a file on a running contender.
+type testFile struct {
+	file      string
+	backing   string // the directory of the contender's local copies, if it has any
+	awaitIdle func() // waits for background work, which would slow down the next contender
 }
 
 func (r *run) contenderList() []contender {
@@ -53,31 +53,31 @@ func (r *run) contenderList() []contender {
 	return picked
 }
 
-func disk(r *run, _ *h.Remote) place {
+func disk(r *run, _ *h.Remote) testFile {
 	dir := h.TempDir(r)
 	var fs unix.Statfs_t
 	h.Must(r, unix.Statfs(dir, &fs))
 	if fs.Type != unix.EXT4_SUPER_MAGIC {
 		r.Fatalf("%s is not on ext4: set TMPDIR", dir)
 	}
-	return place{file: dir + "/data"}
+	return testFile{file: dir + "/data"}
 }
 
-func graft(volume string, flags ...string) func(*run, *h.Remote) place {
-	return func(r *run, bucket *h.Remote) place {
+func graft(volume string, flags ...string) func(*run, *h.Remote) testFile {
+	return func(r *run, bucket *h.Remote) testFile {
 		m := h.NewClient(r, bucket).Attach(bucket, volume, h.TempDir(r), append(flags, "--create")...)
-		return place{m.File, m.Client.DataDir, m.Push}
+		return testFile{m.File, m.Client.DataDir, m.Push}
 	}
 }
 
-func (p peer) start(r *run, _ *h.Remote) place {
+func (p peer) start(r *run, _ *h.Remote) testFile {
 	file := filepath.Join(p.dir, fmt.Sprintf("bench-%d.db", os.Getpid()))
 	r.Cleanup(func() {
 		for _, suffix := range []string{"-journal", "-wal", "-shm", ""} {
 			_ = os.Remove(file + suffix)
 		}
 	})
-	return place{file: file}
+	return testFile{file: file}
 }
 
 // serve starts a FUSE server and waits until it has mounted dir.
@@ -99,7 +99,7 @@ func serve(r *run, dir string, env []string, program string, args ...string) {
 var noDirtyBlocks = regexp.MustCompile(`block_cache_dirty_ratio +0\.0+\n`)
 
 // s3backer serves one file of a fixed size, so it is used as its manual says: under ext4 on a loop device.
-func s3backer(r *run, bucket *h.Remote) place {
+func s3backer(r *run, bucket *h.Remote) testFile {
 	outer := h.TempDir(r)
 	inner := h.TempDir(r)
 	keys := bucket.S3.Credentials()
@@ -110,7 +110,7 @@ func s3backer(r *run, bucket *h.Remote) place {
 	h.Exec(r, "mkfs.ext4", "-q", "-F", "-E", "nodiscard,lazy_itable_init=0", outer+"/file")
 	h.Exec(r, "mount", "-o", "loop", outer+"/file", inner)
 	r.Cleanup(func() { h.Exec(r, "umount", inner) })
-	return place{inner + "/data", outer, func() {
+	return testFile{inner + "/data", outer, func() {
 		h.Exec(r, "sync", "-f", inner)
 		h.Eventually(r, func() error {
 			if !noDirtyBlocks.Match(h.ReadFile(r, outer+"/stats")) {
@@ -121,8 +121,8 @@ func s3backer(r *run, bucket *h.Remote) place {
 	}}
 }
 
-// rclone's uploads are put off past the end of the run, which can only flatter it.
-func rclone(r *run, bucket *h.Remote) place {
+// rclone is set to upload only after the run has ended, which can only improve its results.
+func rclone(r *run, bucket *h.Remote) testFile {
 	dir := h.TempDir(r)
 	cache := h.TempDir(r)
 	keys := bucket.S3.Credentials()
@@ -130,5 +130,5 @@ func rclone(r *run, bucket *h.Remote) place {
 		"RCLONE_S3_PROVIDER=Other", "RCLONE_S3_ENDPOINT=" + bucket.S3.Endpoint(), "RCLONE_S3_REGION=us-east-1",
 		"RCLONE_S3_ACCESS_KEY_ID=" + keys.AccessKey, "RCLONE_S3_SECRET_ACCESS_KEY=" + keys.SecretKey, "AWS_EC2_METADATA_DISABLED=true",
 	}, "rclone", "mount", ":s3:"+s3test.Bucket+"/rclone", dir, "--vfs-cache-mode=full", "--vfs-write-back=1h", "--cache-dir="+cache)
-	return place{file: dir + "/data", backing: cache}
+	return testFile{file: dir + "/data", backing: cache}
 }

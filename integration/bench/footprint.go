@@ -29,7 +29,7 @@ func cpuTime(r *run, pid int) time.Duration {
 // idle watches a mount of a database that has one open connection.
 func idle(r *run) {
 	b := newBucket(r)
-	m := h.NewMount(r, b.far)
+	m := h.NewMount(r, b.delayed)
 	h.OpenSQLite(r, m.File, "pragma journal_mode = wal", createTable)
 	m.Push()
 	time.Sleep(r.duration(2 * time.Second))

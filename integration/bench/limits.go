@@ -18,7 +18,7 @@ func limits(r *run) {
 	var request, folios samples
 	for range r.rounds {
 		request = append(request, smallWrite(r, side)-smallWrite(r, dir+"/plain"))
-		folios = append(folios, warmReads(r, place{file: small})/warmReads(r, place{file: large}))
+		folios = append(folios, warmReads(r, testFile{file: small})/warmReads(r, testFile{file: large}))
 	}
 	r.report.add("What a FUSE request adds to a small write: µs", target{}, request...)
 	r.report.add("Warm 4 KiB random reads on ext4, of a file cached in single pages: × one in large folios", target{}, folios...)

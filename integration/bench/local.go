@@ -13,9 +13,10 @@ import (
 	h "graft/integration/harness"
 )
 
-// turn is how long a contender works in each round of a row that counts
-// operations. It spans a push interval, so that Graft pays for its pushes.
-const turn = 2 * time.Second
+// turnDuration is how long each contender works in one round of a row that counts
+// operations. It is longer than the push interval, so that Graft's figures include the
+// cost of its pushes.
+const turnDuration = 2 * time.Second
 
 // A workload is a line of the first table.
 type workload struct {
@@ -23,7 +24,7 @@ type workload struct {
 	targets          [2]float64 // with and without passthrough
 	bulk             bool
 	prepare          func(r *run, file string)
-	rate             func(r *run, p place) float64
+	rate             func(r *run, p testFile) float64
 }
 
 func localRows() []row {
@@ -43,16 +44,17 @@ func localRows() []row {
 	return append(rows, row{"limits", limits})
 }
 
-// compare gives each contender one turn a round, and starts each round with another.
+// compare measures each contender once in each round. Each round starts with a
+// different contender.
 func (w workload) compare(r *run) {
 	bucket := h.S3Remote(r)
 	result := comparison{work: w.work, unit: w.unit}
-	var places []place
+	var files []testFile
 	for _, c := range r.contenderList() {
 		p := c.start(r, bucket)
 		w.prepare(r, p.file)
-		p.quieten(r)
-		places = append(places, p)
+		p.flush(r)
+		files = append(files, p)
 		target := map[string]float64{withPassthrough: w.targets[0], withoutPassthrough: w.targets[1]}[c.name]
 		result.entries = append(result.entries, entry{contender: c.name, noFsync: c.noFsync, target: target})
 	}
@@ -61,25 +63,25 @@ func (w workload) compare(r *run) {
 		rounds = r.fewRounds()
 	}
 	for round := range rounds {
-		for n := range places {
-			i := (n + round) % len(places)
-			result.entries[i].rates = append(result.entries[i].rates, w.rate(r, places[i]))
-			places[i].quieten(r)
+		for n := range files {
+			i := (n + round) % len(files)
+			result.entries[i].rates = append(result.entries[i].rates, w.rate(r, files[i]))
+			files[i].flush(r)
 		}
 	}
 	r.report.comparisons = append(r.report.comparisons, result)
 }
 
-func (p place) quieten(r *run) {
-	if p.settle != nil {
-		p.settle()
+func (p testFile) flush(r *run) {
+	if p.awaitIdle != nil {
+		p.awaitIdle()
 	}
 	h.Exec(r, "sync", "-f", os.TempDir())
 }
 
 func sqliteRate(r *run, file, setup, sql string) float64 {
 	program := h.BuildC(r, "integration/bench/testdata/rate.c", "-lsqlite3")
-	rate, err := strconv.ParseFloat(h.Exec(r, program, file, fmt.Sprint(r.duration(turn).Seconds()), setup, sql), 64)
+	rate, err := strconv.ParseFloat(h.Exec(r, program, file, fmt.Sprint(r.duration(turnDuration).Seconds()), setup, sql), 64)
 	h.Must(r, err)
 	return rate
 }
@@ -94,7 +96,7 @@ func transactions(journal, synchronous string, targets ...float64) workload {
 		unit:    "a second",
 		targets: [2]float64(targets),
 		prepare: func(r *run, file string) { h.SQL(r, file, pragmas, createTable) },
-		rate: func(r *run, p place) float64 {
+		rate: func(r *run, p testFile) float64 {
 			return sqliteRate(r, p.file, pragmas, "insert into t(body) values(randomblob(100))")
 		},
 	}
@@ -107,7 +109,7 @@ func loadRows(r *run, file string) {
 	h.SQL(r, file, createTable, fmt.Sprintf("insert into t select value, randomblob(200) from generate_series(1, %d)", r.warmSize()/200))
 }
 
-func pointReads(r *run, p place) float64 {
+func pointReads(r *run, p testFile) float64 {
 	return sqliteRate(r, p.file, "select sum(length(body)) from t",
 		fmt.Sprintf("select body from t where id = 1 + abs(random() %% %d)", r.warmSize()/200))
 }
@@ -125,7 +127,7 @@ func openFile(r *run, path string, flags int) *os.File {
 func pageRate(r *run, operation func(page []byte, offset int64) (int, error)) float64 {
 	page := h.Random(1, h.Page)
 	pages := r.warmSize() / h.Page
-	length := r.duration(turn)
+	length := r.duration(turnDuration)
 	start := time.Now()
 	count := 0
 	for ; time.Since(start) < length; count++ {
@@ -136,14 +138,14 @@ func pageRate(r *run, operation func(page []byte, offset int64) (int, error)) fl
 	return float64(count) / time.Since(start).Seconds()
 }
 
-func warmReads(r *run, p place) float64 {
+func warmReads(r *run, p testFile) float64 {
 	f := openFile(r, p.file, os.O_RDONLY)
 	defer f.Close()
 	readAll(r, f, r.warmSize())
 	return pageRate(r, f.ReadAt)
 }
 
-func syncedWrites(r *run, p place) float64 {
+func syncedWrites(r *run, p testFile) float64 {
 	f := openFile(r, p.file, os.O_RDWR)
 	defer f.Close()
 	return pageRate(r, func(page []byte, offset int64) (int, error) {
@@ -175,7 +177,7 @@ func writeBulk(r *run, path string, size int64) float64 {
 	})
 }
 
-func sequentialWrite(r *run, p place) float64 { return writeBulk(r, p.file, r.bulkSize()) }
+func sequentialWrite(r *run, p testFile) float64 { return writeBulk(r, p.file, r.bulkSize()) }
 
 // readAll returns the MiB/s of reading a file of that size.
 func readAll(r *run, f *os.File, size int64) float64 {
@@ -188,7 +190,7 @@ func readAll(r *run, f *os.File, size int64) float64 {
 	})
 }
 
-func sequentialRead(r *run, p place) float64 {
+func sequentialRead(r *run, p testFile) float64 {
 	f := openFile(r, p.file, os.O_RDONLY)
 	defer f.Close()
 	h.Must(r, unix.Fadvise(int(f.Fd()), 0, 0, unix.FADV_DONTNEED))

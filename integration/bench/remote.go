@@ -26,15 +26,16 @@ func remoteRows() []row {
 	}
 }
 
-// A bucket is one S3 store, reached directly to fill it and from afar to measure.
+// A bucket is one S3 store. It is reached directly to fill it, and through a proxy
+// with latency to measure.
 type bucket struct {
-	near, far *h.Remote
-	proxy     *s3test.Proxy
+	direct, delayed *h.Remote
+	proxy           *s3test.Proxy
 }
 
 func newBucket(r *run) bucket {
-	b := bucket{near: h.S3Remote(r)}
-	b.far, b.proxy = b.near.Proxied(r)
+	b := bucket{direct: h.S3Remote(r)}
+	b.delayed, b.proxy = b.direct.Proxied(r)
 	b.proxy.SetLatency(latency)
 	return b
 }
@@ -56,7 +57,7 @@ func milliseconds(d time.Duration) float64 { return d.Seconds() * 1000 }
 
 // followerLag delays both hops: from clients to the server, and from there to the store.
 func followerLag(r *run) {
-	server := h.StartServer(r, newBucket(r).far).Remote()
+	server := h.StartServer(r, newBucket(r).delayed).Remote()
 	hop, err := s3test.NewProxy(server.URL)
 	h.Must(r, err)
 	r.Cleanup(hop.Close)
@@ -118,7 +119,7 @@ func commitAll(r *run, c *h.Client, files []string, seed int) {
 
 func pushRequests(r *run) {
 	b := newBucket(r)
-	c := h.NewClient(r, b.far)
+	c := h.NewClient(r, b.delayed)
 	n := r.size(100, 2)
 	b.proxy.SetLatency(0)
 	files := mountMany(r, c, n)

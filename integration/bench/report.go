@@ -27,8 +27,8 @@ func (s samples) String() string {
 	return text
 }
 
-// over divides each sample by that of the same round.
-func (s samples) over(base samples) samples {
+// dividedBy divides each sample by the base's sample of the same round.
+func (s samples) dividedBy(base samples) samples {
 	ratios := make(samples, len(s))
 	for i := range s {
 		ratios[i] = s[i] / base[i]
@@ -57,7 +57,7 @@ type entry struct {
 
 func (c comparison) ratio(e entry) float64 { return e.rates.median() / c.entries[0].rates.median() }
 
-// shownRatio rounds down, so that no miss looks met.
+// shownRatio rounds down, so that a missed target never looks met.
 func (c comparison) shownRatio(e entry) float64 { return math.Floor(100*c.ratio(e)) / 100 }
 
 // A figure is a line of the second table.
@@ -76,15 +76,15 @@ type target struct {
 func atMost(bound float64) target  { return target{"≤", bound} }
 func atLeast(bound float64) target { return target{"≥", bound} }
 
-func (t target) judge(value float64) string {
+func (t target) describeOutcome(value float64) string {
 	if t.sign == "" {
 		return ""
 	}
-	verdict := "met"
+	outcome := "met"
 	if t.sign == "≤" && value > t.bound || t.sign == "≥" && value < t.bound {
-		verdict = "MISSED"
+		outcome = "MISSED"
 	}
-	return fmt.Sprintf("%s %s: %s", t.sign, number(t.bound), verdict)
+	return fmt.Sprintf("%s %s: %s", t.sign, number(t.bound), outcome)
 }
 
 type report struct {
@@ -104,7 +104,7 @@ func (r *report) print(w io.Writer) {
 		fmt.Fprint(w, "| Work | Median | Target |\n|---|--:|---|\n")
 	}
 	for _, f := range r.figures {
-		fmt.Fprintf(w, "| %s | %v | %s |\n", f.work, f.values, f.target.judge(f.values.median()))
+		fmt.Fprintf(w, "| %s | %v | %s |\n", f.work, f.values, f.target.describeOutcome(f.values.median()))
 	}
 }
 
@@ -121,7 +121,7 @@ func (r *report) printComparisons(w io.Writer) {
 		for _, e := range c.entries[1:] {
 			fmt.Fprintf(w, " %v, **%.2f×**", e.rates, c.shownRatio(e))
 			if e.target > 0 {
-				fmt.Fprintf(w, " (%s)", atLeast(e.target).judge(c.ratio(e)))
+				fmt.Fprintf(w, " (%s)", atLeast(e.target).describeOutcome(c.ratio(e)))
 			}
 			fmt.Fprint(w, " |")
 		}

@@ -13,8 +13,9 @@ type row struct {
 	measure func(*run)
 }
 
-// A run is the scope of a row or a part of one, as a test is for the harness:
-// what it starts ends with it, and a fatal error ends it alone.
+// A run does for the harness what a testing.T does in a test. It covers one row, or a
+// part of a row. The processes that it starts end with it, and a fatal error ends only
+// this run.
 type run struct {
 	options
 	report   *report
@@ -24,9 +25,9 @@ type run struct {
 
 // do runs work and then the clean-ups, and reports whether all went well.
 func (r *run) do(work func(*run)) bool {
-	contain(func() { work(r) })
+	runInGoroutine(func() { work(r) })
 	for _, cleanup := range slices.Backward(r.cleanups) {
-		contain(cleanup)
+		runInGoroutine(cleanup)
 	}
 	return !r.Failed()
 }
@@ -38,7 +39,7 @@ func (r *run) part(work func(*run)) {
 	}
 }
 
-func contain(work func()) {
+func runInGoroutine(work func()) {
 	done := make(chan struct{})
 	go func() {
 		defer close(done)

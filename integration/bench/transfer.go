@@ -16,7 +16,7 @@ import (
 	"graft/internal/objstore/s3test"
 )
 
-// A plain object moves in parts, several at a time.
+// For comparison, a plain S3 object is transferred in parts, several at a time.
 const (
 	plainKey     = "plain"
 	plainPart    = 8 * h.MiB
@@ -24,7 +24,7 @@ const (
 )
 
 func plainClient(r *run, b bucket) *minio.Client {
-	keys := b.near.S3.Credentials()
+	keys := b.direct.S3.Credentials()
 	client, err := minio.New(strings.TrimPrefix(b.proxy.Endpoint(), "http://"), &minio.Options{
 		Creds:  credentials.NewStaticV4(keys.AccessKey, keys.SecretKey, ""),
 		Region: "us-east-1",
@@ -99,28 +99,28 @@ func coldTransfer(r *run) {
 		volume := fmt.Sprint("v", round)
 		timed(&upload, func(r *run) float64 { return throughput(size, func() { plainUpload(r, client, data) }) })
 		timed(&push, func(r *run) float64 {
-			m := mount(r, b.far, volume, "--create", "--sync", "off")
+			m := mount(r, b.delayed, volume, "--create", "--sync", "off")
 			writeBulk(r, m.File, size)
 			return throughput(size, m.Push)
 		})
 		timed(&download, func(r *run) float64 { return downloadToMemory(r, client, data) })
 		timed(&saved, func(r *run) float64 { return downloadToFile(r, client, size) })
 		timed(&read, func(r *run) float64 {
-			f := openFile(r, b.far.Mount(r, volume), os.O_RDONLY)
+			f := openFile(r, b.delayed.Mount(r, volume), os.O_RDONLY)
 			defer f.Close()
 			return readAll(r, f, size)
 		})
 		timed(&hydrate, func(r *run) float64 {
-			m := mount(r, b.far, volume)
+			m := mount(r, b.delayed, volume)
 			return throughput(size, func() { m.Do("hydrate") })
 		})
 	}
 	r.report.add("Parallel download of a plain object into memory: MiB/s", target{}, download...)
-	r.report.add("Cold sequential read: × the download into memory", atLeast(0.7), read.over(download)...)
-	r.report.add("`hydrate`: × the download into memory", atLeast(0.7), hydrate.over(download)...)
+	r.report.add("Cold sequential read: × the download into memory", atLeast(0.7), read.dividedBy(download)...)
+	r.report.add("`hydrate`: × the download into memory", atLeast(0.7), hydrate.dividedBy(download)...)
 	r.report.add("The same download into a file, with its fsync: MiB/s", target{}, saved...)
-	r.report.add("Cold sequential read: × the download into a file", atLeast(0.7), read.over(saved)...)
-	r.report.add("`hydrate`: × the download into a file", atLeast(0.7), hydrate.over(saved)...)
+	r.report.add("Cold sequential read: × the download into a file", atLeast(0.7), read.dividedBy(saved)...)
+	r.report.add("`hydrate`: × the download into a file", atLeast(0.7), hydrate.dividedBy(saved)...)
 	r.report.add("Parallel upload of a plain object: MiB/s", target{}, upload...)
-	r.report.add("`push`: × that upload", atLeast(0.7), push.over(upload)...)
+	r.report.add("`push`: × that upload", atLeast(0.7), push.dividedBy(upload)...)
 }

@@ -9,7 +9,7 @@ import (
 	h "graft/integration/harness"
 )
 
-// A conflict is two clients that each changed a page of one base, of which the winner has pushed.
+// A conflict is two clients that have each changed a page on the same base. The winner has pushed.
 type conflict struct {
 	winner, loser *h.Mount
 	theirs, ours  []byte
@@ -27,7 +27,7 @@ func change(t *testing.T, m *h.Mount, content []byte, page int, fill byte) []byt
 	return changed
 }
 
-// newConflict makes loser lose. It must be mounted with --sync off.
+// newConflict puts loser into a conflict with a new client. loser must be mounted with --sync off.
 func newConflict(t *testing.T, loser *h.Mount, theirPage, ourPage int) conflict {
 	t.Helper()
 	c := conflict{winner: loser.Other(), loser: loser}
@@ -89,8 +89,9 @@ func TestLoserKeepsWorking(t *testing.T) {
 	c.winner.WantEverywhere(c.theirs)
 }
 
-// The loser has fetched the winner's commit by then, but did not write on it.
-func TestFetchedCommitIsNoBase(t *testing.T) {
+// The loser has fetched the winner's commit when it writes, but has not applied it. So
+// its write is still on the old base.
+func TestWriteBeforeAFetchedCommitIsAppliedConflicts(t *testing.T) {
 	t.Parallel()
 	m := h.NewMount(t, h.DirRemote(t))
 	winner := m.Other()

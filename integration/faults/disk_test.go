@@ -18,7 +18,7 @@ func TestFullDisk(t *testing.T) {
 	for name, room := range map[string]int64{"filled by the writer": 100 * h.MiB, "filled by another program": 0} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			first, content := cold(t, h.DirRemote(t))
+			first, content := coldMount(t, h.DirRemote(t))
 			disk := h.SmallDisk(t, 400*h.MiB)
 			c := h.NewClient(t, first.Remote)
 			c.DataDir = disk + "/graft"
@@ -59,7 +59,7 @@ func TestCopiedDataDirectoryConflicts(t *testing.T) {
 	for _, state := range []string{"synced", "unpushed", "in flight"} {
 		t.Run(state, func(t *testing.T) {
 			t.Parallel()
-			m := manual(t, h.ServerRemote(t))
+			m := mountWithSyncOff(t, h.ServerRemote(t))
 			base := change(t, m, nil, 0, 'a')
 			m.Push()
 			if state != "synced" {
@@ -108,7 +108,7 @@ func TestRestoredDataDirectoryCatchesUp(t *testing.T) {
 // fetched pages, pushed pages and unpushed pages.
 func TestDamagedLocalFilesNeverGiveWrongBytes(t *testing.T) {
 	t.Parallel()
-	m, content := cold(t, h.DirRemote(t), "--sync", "off")
+	m, content := coldMount(t, h.DirRemote(t), "--sync", "off")
 	h.WantFile(t, m.File, content)
 	for page := range 10 {
 		content = change(t, m, content, page*7, byte('a'+page))
@@ -167,9 +167,9 @@ func wantRightBytesOrAnError(t *testing.T, c *h.Client, volume string, want []by
 	h.Must(t, h.Diff(got, want))
 }
 
-func TestVerifyMendsTheLocalCopy(t *testing.T) {
+func TestVerifyRepairsTheLocalCopy(t *testing.T) {
 	t.Parallel()
-	m, content := cold(t, h.DirRemote(t))
+	m, content := coldMount(t, h.DirRemote(t))
 	h.WantFile(t, m.File, content)
 	m.Do("hydrate")
 	m.Client.StopDaemon()

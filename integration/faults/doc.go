@@ -1,3 +1,3 @@
-// Package faults tests the promises through conflicts, killed processes, a
-// remote that is away, a full disk and damaged files.
+// Package faults tests that Graft keeps its guarantees through conflicts, killed
+// processes, outages, a full disk and damaged files.
 package faults

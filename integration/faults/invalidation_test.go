@@ -17,8 +17,9 @@ import (
 	"graft/internal/objstore/s3test"
 )
 
-// A stuckPull is a follower whose daemon tells the kernel to drop a page, while
-// a reader's READ of that page waits for the remote.
+// A stuckPull is a follower whose daemon is blocked while it tells the kernel to
+// invalidate a page. The kernel waits for a READ of that page, and the READ waits for
+// the remote.
 type stuckPull struct {
 	*h.Mount
 	t            *testing.T
@@ -27,7 +28,7 @@ type stuckPull struct {
 	proxy        *s3test.Proxy
 }
 
-func stickPull(t *testing.T) stuckPull {
+func newStuckPull(t *testing.T) stuckPull {
 	t.Helper()
 	remote, proxy := h.ProxiedS3Remote(t)
 	m := h.NewMount(t, remote)
@@ -59,11 +60,11 @@ func stickPull(t *testing.T) stuckPull {
 		return nil
 	})
 	s.pull = h.Start(t, s.Client.Command("pull", "v"))
-	h.Eventually(t, func() error { return inNotice(s.daemon) })
+	h.Eventually(t, func() error { return blockedInInvalidation(s.daemon) })
 	return s
 }
 
-func inNotice(pid int) error {
+func blockedInInvalidation(pid int) error {
 	stacks, _ := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/stack", pid))
 	for _, path := range stacks {
 		if stack, _ := os.ReadFile(path); strings.Contains(string(stack), "fuse_reverse_inval_inode") {
@@ -101,12 +102,12 @@ func (s stuckPull) wantNextMount() {
 	h.WantSQL(s.t, s.File, "select sum(n) from t", "2000")
 }
 
-func TestHelperFreesADaemonKilledInANotice(t *testing.T) {
+func TestHelperFreesADaemonKilledDuringAnInvalidation(t *testing.T) {
 	t.Parallel()
-	s := stickPull(t)
+	s := newStuckPull(t)
 	bystander := h.NewMount(t, h.DirRemote(t))
 	s.pull.Signal(unix.SIGSTOP)
-	h.Must(t, inNotice(s.daemon))
+	h.Must(t, blockedInInvalidation(s.daemon))
 	s.killDaemon()
 	s.wantFailed(s.reader)
 	if !h.Mounted(s.Path) {
@@ -118,7 +119,7 @@ func TestHelperFreesADaemonKilledInANotice(t *testing.T) {
 
 func TestNextCommandFreesADaemonKilledWithItsHelper(t *testing.T) {
 	t.Parallel()
-	s := stickPull(t)
+	s := newStuckPull(t)
 	s.pull.Signal(unix.SIGSTOP)
 	s.killHelper()
 	s.killDaemon()
@@ -128,7 +129,7 @@ func TestNextCommandFreesADaemonKilledWithItsHelper(t *testing.T) {
 
 func TestWaitingCommandFreesADaemonKilledWithItsHelper(t *testing.T) {
 	t.Parallel()
-	s := stickPull(t)
+	s := newStuckPull(t)
 	s.killHelper()
 	s.killDaemon()
 	s.wantFailed(s.pull)

@@ -21,7 +21,7 @@ func pause(random *rand.Rand) {
 	time.Sleep(time.Duration(random.Int64N(int64(40 * time.Millisecond))))
 }
 
-// generation returns the whole content of a file after its nth commit, which it names in its first bytes.
+// generation returns the whole content of the file after its nth commit. The first 8 bytes hold n.
 func generation(n uint64) []byte {
 	if n == 0 {
 		return nil
@@ -31,7 +31,8 @@ func generation(n uint64) []byte {
 	return content
 }
 
-// wholeGeneration ends the test unless the file is exactly some generation, and returns which.
+// wholeGeneration returns the generation that the file holds. It ends the test if the
+// file is a mix of generations.
 func wholeGeneration(t *testing.T, file string) uint64 {
 	t.Helper()
 	content := h.ReadFile(t, file)
@@ -42,7 +43,7 @@ func wholeGeneration(t *testing.T, file string) uint64 {
 	return n
 }
 
-// A generator commits one generation after another, until an error or its stop.
+// A generator commits one generation after another, until it fails or is stopped.
 type generator struct {
 	acknowledged atomic.Uint64
 	stop         atomic.Bool

@@ -31,11 +31,12 @@ func awaitAsleep(t *testing.T, p *h.Process) {
 		}
 		return nil
 	})
-	time.Sleep(100 * time.Millisecond) // the kernel takes back a request that the daemon has not read
+	time.Sleep(100 * time.Millisecond) // let the daemon read the request, or a kill would just withdraw it
 }
 
-// wantNoGiveUp tells, with no clock, that no wait has lasted until its deadline.
-func wantNoGiveUp(t *testing.T, m *h.Mount) {
+// wantNoTimeout checks that no request has waited until its timeout. It reads the
+// daemon's log, so that it does not depend on the machine's speed.
+func wantNoTimeout(t *testing.T, m *h.Mount) {
 	t.Helper()
 	if log := m.Client.DaemonLog(); strings.Contains(log, "a program gets") {
 		t.Fatalf("a request has waited to its end:\n%s", log)
@@ -44,14 +45,14 @@ func wantNoGiveUp(t *testing.T, m *h.Mount) {
 
 func TestKillEndsAWaitForAPageAndChangesNothing(t *testing.T) {
 	t.Parallel()
-	m, content := cold(t, h.DirRemote(t))
+	m, content := coldMount(t, h.DirRemote(t))
 	m.Remote.Stop()
 	for _, call := range []string{"write", "truncate", "punch", "direct", "read", "fault", "random-fault"} {
 		p := startWaiter(t, m.File, call)
-		p.Signal(syscall.SIGTERM) // it spends the kernel's one INTERRUPT
+		p.Signal(syscall.SIGTERM) // uses up the only INTERRUPT that the kernel sends for a request
 		p.Kill()
 		h.Equal(t, "what "+call+" printed", p.Output(), "calling\n")
-		wantNoGiveUp(t, m)
+		wantNoTimeout(t, m)
 	}
 	m.Remote.Restart()
 	m.WantEverywhere(content)
@@ -90,13 +91,13 @@ func awaitInProc(t *testing.T, pid int, file, text string) {
 	})
 }
 
-func TestKilledReaderLetsGoOfTheFile(t *testing.T) {
+func TestKilledReaderReleasesTheFile(t *testing.T) {
 	t.Parallel()
-	m, _ := cold(t, h.DirRemote(t))
+	m, _ := coldMount(t, h.DirRemote(t))
 	m.Remote.Stop()
 	startWaiter(t, m.File, "read").Kill()
 	h.WriteFile(t, m.File, []byte("new")) // the kernel waits for the pages that it was reading ahead
-	wantNoGiveUp(t, m)
+	wantNoTimeout(t, m)
 }
 
 func TestKillEndsAWaitForThePushAndTheCommitStays(t *testing.T) {
@@ -107,12 +108,12 @@ func TestKillEndsAWaitForThePushAndTheCommitStays(t *testing.T) {
 	m.AwaitState("offline")
 	p.Signal(syscall.SIGTERM)
 	p.Kill()
-	wantNoGiveUp(t, m)
+	wantNoTimeout(t, m)
 	m.Remote.Restart()
 	m.WantEverywhere([]byte("x"))
 }
 
-func TestKillEndsACommitOfSQLiteWhole(t *testing.T) {
+func TestKillDuringASQLiteCommitLeavesNoHalfTransaction(t *testing.T) {
 	t.Parallel()
 	for _, mode := range []string{"delete", "truncate", "wal"} {
 		t.Run(mode, func(t *testing.T) {
@@ -123,7 +124,7 @@ func TestKillEndsACommitOfSQLiteWhole(t *testing.T) {
 			db.Send("insert into t values (randomblob(9000)), (randomblob(9000));")
 			m.AwaitState("offline")
 			db.Kill()
-			wantNoGiveUp(t, m)
+			wantNoTimeout(t, m)
 			m.Remote.Restart()
 			rows := h.SQL(t, m.File, "select count(*) from t")
 			h.Equal(t, "half a transaction", rows == "1", false)
@@ -139,11 +140,11 @@ func TestHandledSignalCancelsNothing(t *testing.T) {
 	for _, call := range []string{"fsync", "write", "direct"} {
 		t.Run(call, func(t *testing.T) {
 			t.Parallel()
-			m, _ := cold(t, h.DirRemote(t), "--durability", "remote")
+			m, _ := coldMount(t, h.DirRemote(t), "--durability", "remote")
 			m.Remote.Stop()
 			p := startWaiter(t, m.File, call)
 			p.Signal(syscall.SIGTERM)
-			time.Sleep(300 * time.Millisecond) // the daemon looks at the caller several times
+			time.Sleep(300 * time.Millisecond) // long enough for the daemon to check the caller's signals several times
 			m.Remote.Restart()
 			p.Close()
 		})

@@ -18,12 +18,12 @@ type fakeNFS struct {
 	remote *h.Remote
 
 	mu sync.Mutex // guards the fields below
-	// missing has the names that a folder lacked, by the folder's node. As in NFS,
-	// they are forgotten when its attributes are fetched.
+	// missing has the names whose lookup has failed, by the directory's node id. As in
+	// NFS, they are forgotten when the directory's attributes are fetched.
 	missing map[uint64]map[string]bool
-	// The requests that hangs picks wait until back is closed.
-	hangs func(op string) bool
-	back  chan struct{}
+	// A request for which hangs reports true waits until recovered is closed.
+	hangs     func(op string) bool
+	recovered chan struct{}
 }
 
 // mountNFS mounts the objects of a remote. With inKernel the kernel keeps the
@@ -42,7 +42,7 @@ func mountNFS(t *testing.T, remote *h.Remote, inKernel bool) *fakeNFS {
 		remote:        &h.Remote{URL: "file://" + at},
 		missing:       map[uint64]map[string]bool{},
 		hangs:         func(string) bool { return false },
-		back:          make(chan struct{}),
+		recovered:     make(chan struct{}),
 	}
 	server, err := fuse.NewServer(n, at, &fuse.MountOptions{
 		DirectMount: true, DisableReadDirPlus: true, DisableXAttrs: true, DisabledCapabilities: fuse.CAP_PASSTHROUGH,
@@ -50,7 +50,7 @@ func mountNFS(t *testing.T, remote *h.Remote, inKernel bool) *fakeNFS {
 	h.Must(t, err)
 	go server.Serve()
 	h.Must(t, server.WaitMount())
-	t.Cleanup(n.comeBack)
+	t.Cleanup(n.resume)
 	return n
 }
 
@@ -60,26 +60,26 @@ func (n *fakeNFS) hang(ops func(op string) bool) {
 	n.hangs = ops
 }
 
-func (n *fakeNFS) comeBack() {
+func (n *fakeNFS) resume() {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	close(n.back)
+	close(n.recovered)
 	n.hangs = func(string) bool { return false }
-	n.back = make(chan struct{})
+	n.recovered = make(chan struct{})
 }
 
-// reach reports whether a request got through. As on NFS, one that hangs ends
-// when its process is killed.
-func (n *fakeNFS) reach(cancel <-chan struct{}, op string) bool {
+// awaitServer reports whether a request got through. As on NFS, a request that hangs
+// ends when its process is killed.
+func (n *fakeNFS) awaitServer(cancel <-chan struct{}, op string) bool {
 	n.mu.Lock()
 	hangs := n.hangs(op)
-	back := n.back
+	recovered := n.recovered
 	n.mu.Unlock()
 	if !hangs {
 		return true
 	}
 	select {
-	case <-back:
+	case <-recovered:
 		return true
 	case <-cancel:
 		return false
@@ -87,7 +87,7 @@ func (n *fakeNFS) reach(cancel <-chan struct{}, op string) bool {
 }
 
 func (n *fakeNFS) Lookup(cancel <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
-	if !n.reach(cancel, "lookup") {
+	if !n.awaitServer(cancel, "lookup") {
 		return fuse.EINTR
 	}
 	n.mu.Lock()
@@ -106,7 +106,7 @@ func (n *fakeNFS) Lookup(cancel <-chan struct{}, in *fuse.InHeader, name string,
 }
 
 func (n *fakeNFS) GetAttr(cancel <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
-	if !n.reach(cancel, "getattr") {
+	if !n.awaitServer(cancel, "getattr") {
 		return fuse.EINTR
 	}
 	n.mu.Lock()
@@ -116,7 +116,7 @@ func (n *fakeNFS) GetAttr(cancel <-chan struct{}, in *fuse.GetAttrIn, out *fuse.
 }
 
 func (n *fakeNFS) OpenDir(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
-	if !n.reach(cancel, "opendir") {
+	if !n.awaitServer(cancel, "opendir") {
 		return fuse.EINTR
 	}
 	status := n.RawFileSystem.OpenDir(cancel, in, out)
@@ -125,14 +125,14 @@ func (n *fakeNFS) OpenDir(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.Ope
 }
 
 func (n *fakeNFS) Open(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
-	if !n.reach(cancel, "open") {
+	if !n.awaitServer(cancel, "open") {
 		return fuse.EINTR
 	}
 	return n.RawFileSystem.Open(cancel, in, out)
 }
 
 func (n *fakeNFS) Link(cancel <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
-	if !n.reach(cancel, "link "+name) {
+	if !n.awaitServer(cancel, "link "+name) {
 		return fuse.EINTR
 	}
 	return n.RawFileSystem.Link(cancel, in, name, out)

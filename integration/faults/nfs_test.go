@@ -25,7 +25,7 @@ func TestWhatNFSRemembersAsMissingIsNotTrusted(t *testing.T) {
 				h.WriteAt(t, writer.File, 0, content)
 				writer.Push()
 				if commit == 1 {
-					// This has only listings to go by, and must see the new commit's segment in use.
+					// Garbage collection relies on listings, and must see that the new commit's segment is in use.
 					here.OK("gc", "--grace", "0s")
 				}
 				follower.Pull()
@@ -37,7 +37,7 @@ func TestWhatNFSRemembersAsMissingIsNotTrusted(t *testing.T) {
 	}
 }
 
-// The three cases share one wait for the deadline.
+// This tests three cases at once, so that it waits for the timeout only once.
 func TestAStoreThatHangsHangsNothingElse(t *testing.T) {
 	t.Parallel()
 	store := h.DirRemote(t)
@@ -62,15 +62,16 @@ func TestAStoreThatHangsHangsNothingElse(t *testing.T) {
 	h.Equal(t, "exit code", listed.Code, 1)
 	h.Mentions(t, listed.Stderr, "no progress")
 
-	// The commit lands after its push has failed, and under a newer one.
+	// The first commit reaches the store after its push has failed, when the client
+	// already has a second one.
 	h.Equal(t, "unpushed commits", writer.AwaitState("offline").UnpushedCommits, 1)
 	h.WriteAt(t, writer.File, 0, second)
-	late.comeBack()
+	late.resume()
 	writer.WantEverywhere(second)
 	h.Equal(t, "commits", len(writer.Client.Log("late")), 2)
 	writer.Do("verify")
 
-	away.comeBack()
+	away.resume()
 	stopped.MountAgain()
 	stopped.WantEverywhere(first)
 }

@@ -9,8 +9,9 @@ import (
 	"graft/internal/objstore/s3test"
 )
 
-// cold returns a client that has none of the pages of a volume, and its content.
-func cold(t *testing.T, remote *h.Remote, flags ...string) (*h.Mount, []byte) {
+// coldMount returns a mount on a client that has none of the volume's pages yet, and
+// the volume's content.
+func coldMount(t *testing.T, remote *h.Remote, flags ...string) (*h.Mount, []byte) {
 	t.Helper()
 	content := h.Random(1, 2*h.MiB)
 	writer := h.NewMount(t, remote)
@@ -22,7 +23,7 @@ func cold(t *testing.T, remote *h.Remote, flags ...string) (*h.Mount, []byte) {
 func TestReadWaitsOutAShortOutage(t *testing.T) {
 	t.Parallel()
 	h.EachRemote(t, func(t *testing.T, remote *h.Remote) {
-		m, content := cold(t, remote)
+		m, content := coldMount(t, remote)
 		remote.Stop()
 		out := h.TempDir(t) + "/out"
 		reader := h.Start(t, exec.Command("cp", m.File, out))
@@ -35,17 +36,17 @@ func TestReadWaitsOutAShortOutage(t *testing.T) {
 
 func TestLongOutageIsEREMOTEIOUntilItEnds(t *testing.T) {
 	t.Parallel()
-	m, content := cold(t, h.ServerRemote(t))
+	m, content := coldMount(t, h.ServerRemote(t))
 	durable := h.NewClient(t, m.Remote).Attach(m.Remote, "durable", h.TempDir(t), "--create", "--durability", "remote")
 	m.Remote.Stop()
 	content = change(t, m, content, 100, 'w')
 
-	// A connection that closes gives an EOF, which must not pass for the file's end.
+	// A dropped connection gives io.EOF, which must not be mistaken for the end of the file.
 	bucket, proxy := h.ProxiedS3Remote(t)
-	hungUp, _ := cold(t, bucket)
+	hungUp, _ := coldMount(t, bucket)
 	proxy.SetRule(s3test.Times(-1, "GET", "segments/", s3test.Drop))
 
-	// SQLite takes EIO for damage.
+	// SQLite would report EIO as a corrupt database.
 	writer := h.NewMount(t, h.DirRemote(t))
 	h.SQL(t, writer.File, "create table t as select randomblob(1000) from generate_series(1, 2000)")
 	db := h.OpenSQLite(t, writer.Fresh(), "select count(*) from sqlite_schema")
@@ -75,7 +76,7 @@ func TestLongOutageIsEREMOTEIOUntilItEnds(t *testing.T) {
 func TestStalledDownloadIsRetried(t *testing.T) {
 	t.Parallel()
 	remote, proxy := h.ProxiedS3Remote(t)
-	m, content := cold(t, remote)
+	m, content := coldMount(t, remote)
 	proxy.SetRule(s3test.Times(1, "GET", "segments/", s3test.StallBody))
 	h.WantFile(t, m.File, content)
 	h.Equal(t, "stalls", proxy.Counts().Faults, 1)

@@ -14,7 +14,7 @@ import (
 	h "graft/integration/harness"
 )
 
-func manual(t *testing.T, remote *h.Remote) *h.Mount {
+func mountWithSyncOff(t *testing.T, remote *h.Remote) *h.Mount {
 	t.Helper()
 	return h.NewMount(t, remote, "--sync", "off")
 }
@@ -22,7 +22,7 @@ func manual(t *testing.T, remote *h.Remote) *h.Mount {
 func TestResolveFork(t *testing.T) {
 	t.Parallel()
 	h.EachRemote(t, func(t *testing.T, remote *h.Remote) {
-		c := newConflict(t, manual(t, remote), 1, 1)
+		c := newConflict(t, mountWithSyncOff(t, remote), 1, 1)
 		m := c.loser
 		m.Fails(1, "resolve", "--fork", m.Volume) // the name is taken
 		m.Do("resolve", "--fork", "ours")
@@ -40,7 +40,7 @@ func TestResolveFork(t *testing.T) {
 func TestResolveReset(t *testing.T) {
 	t.Parallel()
 	h.EachRemote(t, func(t *testing.T, remote *h.Remote) {
-		c := newConflict(t, manual(t, remote), 1, basePages+3)
+		c := newConflict(t, mountWithSyncOff(t, remote), 1, basePages+3)
 		h.WantFile(t, c.loser.File, c.ours)
 		saved := c.loser.Do("resolve", "--reset")
 		h.WantFile(t, c.loser.File, c.theirs)
@@ -54,7 +54,7 @@ func TestResolveReset(t *testing.T) {
 func TestResolveMerge(t *testing.T) {
 	t.Parallel()
 	h.EachRemote(t, func(t *testing.T, remote *h.Remote) {
-		c := newConflict(t, manual(t, remote), 1, 2)
+		c := newConflict(t, mountWithSyncOff(t, remote), 1, 2)
 		h.WantFile(t, c.loser.File, c.ours)
 		c.loser.Do("resolve", "--merge")
 		merged := slices.Concat(c.theirs[:2*h.Page], c.ours[2*h.Page:])
@@ -66,7 +66,7 @@ func TestResolveMerge(t *testing.T) {
 func TestMergeRefusals(t *testing.T) {
 	t.Parallel()
 	for cause, pages := range map[string][2]int{"page": {4, 4}, "length": {basePages, basePages + 5}} {
-		c := newConflict(t, manual(t, h.DirRemote(t)), pages[0], pages[1])
+		c := newConflict(t, mountWithSyncOff(t, h.DirRemote(t)), pages[0], pages[1])
 		wantRefusedMerge(t, c.loser, cause)
 		h.WantFile(t, c.loser.File, c.ours)
 		c.winner.WantEverywhere(c.theirs)
@@ -89,7 +89,7 @@ func TestResetUnderAnOpenSQLiteConnection(t *testing.T) {
 	for _, journal := range []string{"delete", "wal"} {
 		t.Run(journal, func(t *testing.T) {
 			t.Parallel()
-			m := manual(t, h.DirRemote(t))
+			m := mountWithSyncOff(t, h.DirRemote(t))
 			db := h.OpenSQLite(t, m.File, "pragma journal_mode = "+journal, "create table a(x)", "create table b(x)")
 			m.Push()
 			winner := m.Other()
@@ -110,7 +110,7 @@ func TestResetUnderAnOpenSQLiteConnection(t *testing.T) {
 }
 
 func TestResetMakesOpenHandlesStale(t *testing.T) {
-	c := newConflict(t, manual(t, h.DirRemote(t)), 1, 1)
+	c := newConflict(t, mountWithSyncOff(t, h.DirRemote(t)), 1, 1)
 	fd, err := unix.Open(c.loser.File, unix.O_RDWR|unix.O_CLOEXEC, 0)
 	h.Must(t, err)
 	defer unix.Close(fd)
@@ -141,7 +141,7 @@ func TestResetOfAnOpenSingleFileIsRefused(t *testing.T) {
 
 func TestResetMovesAJournalToTheFork(t *testing.T) {
 	t.Parallel()
-	c := newConflict(t, manual(t, h.DirRemote(t)), 1, 1)
+	c := newConflict(t, mountWithSyncOff(t, h.DirRemote(t)), 1, 1)
 	h.WriteFile(t, c.loser.File+".wal", []byte("a transaction"))
 	saved := c.loser.Do("resolve", "--reset")
 	h.Equal(t, "names", h.Exec(t, "ls", c.loser.Path), "data")
@@ -159,7 +159,7 @@ func TestKilledResolveLosesNothing(t *testing.T) {
 			random := rand.New(h.Noise(h.Seed(t)))
 			for round := range h.Scale(2, 30) {
 				t.Run(fmt.Sprint(round), func(t *testing.T) {
-					c := newConflict(t, manual(t, h.DirRemote(t)), 1, 2)
+					c := newConflict(t, mountWithSyncOff(t, h.DirRemote(t)), 1, 2)
 					m := c.loser
 					resolve := h.Start(t, m.Client.Command(append([]string{"resolve", m.Volume}, how...)...))
 					time.Sleep(time.Duration(random.Int64N(int64(60 * time.Millisecond))))
@@ -190,7 +190,7 @@ func wantPageKept(t *testing.T, m *h.Mount, page int64, want []byte) {
 
 func TestRejectedWorkCanBeForked(t *testing.T) {
 	t.Parallel()
-	m := manual(t, h.DirRemote(t))
+	m := mountWithSyncOff(t, h.DirRemote(t))
 	content := change(t, m, nil, 0, 'a')
 	m.Push()
 	old := h.TempDir(t) + "/old"

@@ -118,8 +118,8 @@ func TestPushIncludesACopyJustClosed(t *testing.T) {
 	}
 }
 
-// RELEASE may also arrive after the next OPEN, and must not then publish half
-// of the next writer's work, nor be lost.
+// RELEASE may also arrive after the next OPEN. Its commit must then not be lost, and
+// must not include half of the next writer's work.
 func TestEachCloseIsOneWholeCommit(t *testing.T) {
 	m := h.NewMount(t, h.DirRemote(t), "--sync", "off")
 	const rounds = 300
@@ -142,8 +142,9 @@ func TestKilledWriterCommits(t *testing.T) {
 	m.WantEverywhere([]byte("half"))
 }
 
-// A single-file mount has only the generic rules between SQLite's spilled
-// pages and the other clients.
+// On a single-file mount, the daemon does not serve SQLite's journal. So only the
+// rules for generic files keep the pages of an unfinished transaction from other
+// clients.
 func TestNoCommitBesideAHotJournal(t *testing.T) {
 	t.Parallel()
 	m := h.NewFileMount(t, h.DirRemote(t))

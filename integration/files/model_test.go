@@ -11,12 +11,12 @@ import (
 	h "graft/integration/harness"
 )
 
-// A model does the same to a mounted file and to a plain one.
+// A model applies the same operations to a mounted file and to a plain file.
 type model struct {
 	t          *testing.T
 	random     *rand.Rand
 	mount      *h.Mount
-	previous   *h.Mount // the client that it last moved away from
+	previous   *h.Mount // the client that it used before the current one
 	file, twin *handle
 	steps      []string
 }
@@ -37,14 +37,14 @@ func TestAgainstAPlainFile(t *testing.T) {
 			m.step()
 			h.Equal(t, "length", m.file.stat().Size, m.twin.stat().Size)
 		}
-		m.move()
+		m.switchClient()
 		m.compare(0, 2*modelSize)
 		m.mount.Do("verify")
 	}, "--push-interval", "20ms")
 }
 
-// place returns an offset, which often lies at or next to the edge of a page.
-func (m *model) place(limit int) int {
+// randomOffset returns an offset, which often lies at or next to the edge of a page.
+func (m *model) randomOffset(limit int) int {
 	at := m.random.IntN(limit)
 	if m.random.IntN(3) == 0 {
 		at = max(0, at/h.Page*h.Page+m.random.IntN(3)-1)
@@ -65,8 +65,8 @@ func (m *model) compare(at int64, n int) {
 }
 
 func (m *model) step() {
-	at := int64(m.place(modelSize))
-	n := 1 + m.place([]int{100, 3 * h.Page, 50 * h.Page}[m.random.IntN(3)])
+	at := int64(m.randomOffset(modelSize))
+	n := 1 + m.randomOffset([]int{100, 3 * h.Page, 50 * h.Page}[m.random.IntN(3)])
 	data := h.Random(m.random.Uint64(), n)
 	if m.random.IntN(8) == 0 {
 		clear(data)
@@ -104,7 +104,7 @@ func (m *model) step() {
 		m.file.sync()
 		m.reopenAfter("crash", m.mount.Crash)
 	default:
-		m.move()
+		m.switchClient()
 	}
 }
 
@@ -115,8 +115,8 @@ func (m *model) reopenAfter(step string, work func()) {
 	m.file = open(m.t, m.mount.File, unix.O_RDWR)
 }
 
-// move goes on with an empty client, or with one that has to catch up.
-func (m *model) move() {
+// switchClient continues on a new client, or on the previous one, which has to pull first.
+func (m *model) switchClient() {
 	m.reopenAfter("move", func() {
 		m.mount.Push()
 		next := m.previous

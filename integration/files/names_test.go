@@ -9,7 +9,7 @@ import (
 	h "graft/integration/harness"
 )
 
-func TestSideFilesStayLocalAndLast(t *testing.T) {
+func TestSideFilesStayLocalAndPersist(t *testing.T) {
 	t.Parallel()
 	m := h.NewMount(t, h.DirRemote(t), "--name", "app.db")
 	h.Equal(t, "the file's path", m.File, m.Path+"/app.db")
@@ -31,7 +31,7 @@ func TestSideFilesStayLocalAndLast(t *testing.T) {
 	h.Equal(t, "names on another client", h.Exec(t, "ls", "-A", m.Other().Path), "data")
 }
 
-func TestSideFileSyncLeavesFsyncOn(t *testing.T) {
+func TestSideFileSyncDoesNotDisableFsync(t *testing.T) {
 	m := h.NewMount(t, h.DirRemote(t))
 	open(t, m.Beside("side"), unix.O_RDWR|unix.O_CREAT).sync()
 	open(t, m.Path, unix.O_RDONLY|unix.O_DIRECTORY).sync()

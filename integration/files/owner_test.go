@@ -17,14 +17,14 @@ const (
 	sharedGroup      = 4100
 )
 
-func (u user) runs(cmd *exec.Cmd) *exec.Cmd {
+func (u user) runAs(cmd *exec.Cmd) *exec.Cmd {
 	cmd.Dir = "/"
 	cmd.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: uint32(u), Gid: uint32(u), Groups: []uint32{sharedGroup}}}
 	return cmd
 }
 
-func (u user) opens(t *testing.T, file string) *h.SQLite {
-	return &h.SQLite{Process: h.Start(t, u.runs(h.SQLiteShell(file)))}
+func (u user) openSQLite(t *testing.T, file string) *h.SQLite {
+	return &h.SQLite{Process: h.Start(t, u.runAs(h.SQLiteShell(file)))}
 }
 
 func wantOwner(t *testing.T, path, want string) {
@@ -37,9 +37,9 @@ func TestAppUnderAnotherUserWorksOnEveryMachine(t *testing.T) {
 	m := h.NewMount(t, h.DirRemote(t), "--uid", "4101", "--gid", "4100", "--mode", "660")
 	wantOwner(t, m.File, "4101:4100 660")
 	wantOwner(t, m.Path, "4101:4100 2770")
-	writer := alice.opens(t, m.File)
+	writer := alice.openSQLite(t, m.File)
 	writer.Exec("pragma journal_mode = wal; create table t(a); insert into t values (1)")
-	bob.opens(t, m.File).Exec("insert into t values (1)")
+	bob.openSQLite(t, m.File).Exec("insert into t values (1)")
 	m.Push()
 	stranger := exec.Command("cat", m.File)
 	stranger.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: 4103, Gid: 4103}}
@@ -55,7 +55,7 @@ func TestAppUnderAnotherUserWorksOnEveryMachine(t *testing.T) {
 	} {
 		file := m.Other(append(follower.flags, "--read-only")...).File
 		for _, u := range follower.users {
-			reader := u.opens(t, file)
+			reader := u.openSQLite(t, file)
 			reader.Want("select count(*) from t", "2")
 			readers = append(readers, reader)
 		}
@@ -66,7 +66,7 @@ func TestAppUnderAnotherUserWorksOnEveryMachine(t *testing.T) {
 	}
 }
 
-func TestOwnerLastsButAReadersRightsDoNot(t *testing.T) {
+func TestOwnerPersistsButAReadOnlyMountsGroupAccessDoesNot(t *testing.T) {
 	t.Parallel()
 	m := h.NewMount(t, h.DirRemote(t), "--read-only", "--uid", "nobody", "--gid", "daemon", "--mode", "640")
 	wantOwner(t, m.Path, "65534:1 2770")
@@ -76,7 +76,7 @@ func TestOwnerLastsButAReadersRightsDoNot(t *testing.T) {
 	wantOwner(t, m.File, "65534:1 640")
 
 	single := h.NewFileMount(t, h.DirRemote(t), "--uid", "4101")
-	h.Output(t, alice.runs(exec.Command("sh", "-c", `echo x > "$0"`, single.File)))
+	h.Output(t, alice.runAs(exec.Command("sh", "-c", `echo x > "$0"`, single.File)))
 }
 
 func TestBadOwnerOrModeIsRefused(t *testing.T) {
@@ -92,10 +92,10 @@ func TestSetgidFolderPassesOnItsGroup(t *testing.T) {
 	m := h.NewMount(t, h.DirRemote(t), "--allow-other")
 	h.Must(t, os.Chown(m.Path, 0, sharedGroup))
 	h.Exec(t, "chmod", "2775", m.Path)
-	h.Output(t, alice.runs(exec.Command("sh", "-ec", `cd "$0"; umask 002; rm data; mkdir -p a/b; touch data a/b/file; ln -s file a/link`, m.Path)))
+	h.Output(t, alice.runAs(exec.Command("sh", "-ec", `cd "$0"; umask 002; rm data; mkdir -p a/b; touch data a/b/file; ln -s file a/link`, m.Path)))
 	for name, want := range map[string]string{"data": "664", "a/b": "2775", "a/b/file": "664", "a/link": "777"} {
 		wantOwner(t, m.Beside(name), "4101:4100 "+want)
 	}
-	alice.opens(t, m.File).Exec("pragma journal_mode = wal; create table t(a)")
-	bob.opens(t, m.File).Exec("insert into t values (1)")
+	alice.openSQLite(t, m.File).Exec("pragma journal_mode = wal; create table t(a)")
+	bob.openSQLite(t, m.File).Exec("insert into t values (1)")
 }

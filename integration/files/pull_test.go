@@ -103,7 +103,7 @@ func TestAppendAfterAPull(t *testing.T) {
 		for i := range 6 {
 			turn := []*h.Mount{m, other}[i%2]
 			turn.Pull()
-			// Nothing may look at the file first: a stat would mend a stale length.
+			// Nothing may touch the file first: a stat would refresh a stale length, and hide the bug.
 			f := open(t, turn.File, unix.O_WRONLY|unix.O_APPEND)
 			line := fmt.Appendln(nil, "line", i)
 			_, err := unix.Write(f.fd, line)
@@ -117,8 +117,9 @@ func TestAppendAfterAPull(t *testing.T) {
 	}, "--sync", "off")
 }
 
-// The kernel drops an invalidation that comes before it has an inode, as that of
-// a pull during the first lookup does. So the lookup's length must not count.
+// The kernel ignores an invalidation that arrives before it has the inode, which
+// happens if a pull applies during the first lookup. So it must not cache the length
+// that the lookup returns.
 func TestTheLengthIsAskedForAgainAfterALookup(t *testing.T) {
 	m := h.NewMount(t, h.DirRemote(t))
 	open(t, m.File, unix.O_PATH).close()
@@ -166,9 +167,10 @@ func TestPullWaitsForMinLSN(t *testing.T) {
 
 func TestSyncModes(t *testing.T) {
 	t.Parallel()
-	// settle is many times the poll and push intervals: what has not happened by then does not run.
-	const settle = 700 * time.Millisecond
-	for mode, runs := range map[string]struct{ push, pull bool }{
+	// longEnough is many times the poll and push intervals. A push or pull that has
+	// not happened by then is switched off.
+	const longEnough = 700 * time.Millisecond
+	for mode, enabled := range map[string]struct{ push, pull bool }{
 		"both": {true, true}, "push": {true, false}, "pull": {false, true}, "off": {false, false},
 	} {
 		t.Run(mode, func(t *testing.T) {
@@ -177,8 +179,8 @@ func TestSyncModes(t *testing.T) {
 			other := m.Other("--poll", "20ms")
 
 			h.WriteFile(t, m.File, []byte("ours"))
-			if !runs.push {
-				time.Sleep(settle)
+			if !enabled.push {
+				time.Sleep(longEnough)
 				if s := m.Status(); s.State != "ahead" || s.UnpushedCommits != 1 || s.RemoteLSN != 0 {
 					t.Fatalf("want one unpushed commit: %+v", s)
 				}
@@ -187,8 +189,8 @@ func TestSyncModes(t *testing.T) {
 			h.AwaitFile(t, other.File, []byte("ours"))
 
 			publish(t, other, "theirs")
-			if !runs.pull {
-				time.Sleep(settle)
+			if !enabled.pull {
+				time.Sleep(longEnough)
 				h.WantFile(t, m.File, []byte("ours"))
 				m.Pull()
 			}

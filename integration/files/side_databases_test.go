@@ -17,7 +17,7 @@ func wantWarning(t *testing.T, m *h.Mount, text string, want bool) {
 	}
 }
 
-func TestDatabaseBesideTheVolumeIsNamed(t *testing.T) {
+func TestDatabaseAmongTheSideFilesGetsAWarning(t *testing.T) {
 	t.Parallel()
 	m := h.NewMount(t, h.DirRemote(t))
 	h.Must(t, os.MkdirAll(m.Beside("tmp/db"), 0o755))
@@ -38,7 +38,7 @@ func TestDatabaseBesideTheVolumeIsNamed(t *testing.T) {
 	}
 	h.Equal(t, "lines in the log", strings.Count(m.Client.DaemonLog(), "--name production.sqlite3"), 1)
 
-	// A daemon that dies leaves no list.
+	// A daemon that is killed cannot save its list of databases.
 	h.Sh(t, `printf 'key\nvalue\n' | mdb_load -T -n "$1"`, m.Beside("storage/lmdb"))
 	for _, step := range []func(){m.Client.KillDaemon, m.MountAgain} {
 		step()

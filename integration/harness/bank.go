@@ -21,7 +21,8 @@ func CreateBank(t T, file, pragmas string) {
 		commit`)
 }
 
-// AuditBank ends the test unless the bank is sound and whole, and returns its step.
+// AuditBank ends the test unless the database is intact and its balances add up. It
+// returns the bank's step, which is the number of transfers so far.
 func AuditBank(t T, file string) int {
 	t.Helper()
 	out := SQL(t, file, "pragma integrity_check", `select
@@ -49,13 +50,13 @@ func BankWriter(t T, file, pragmas string, seed uint64) Banker {
 	return startBanker(t, "write", file, pragmas+"; pragma cache_size = 8", fmt.Sprint(seed))
 }
 
-// BankReader starts a reader, which audits without a pause and exits at the first fault.
+// BankReader starts a reader, which audits the bank continuously and exits at the first error.
 func BankReader(t T, file, pragmas string) Banker {
 	t.Helper()
 	return startBanker(t, "read", file, pragmas)
 }
 
-// Transfer has a writer make n transfers, and print "done". It does not wait.
+// Transfer tells a writer to make n transfers and then print "done". It does not wait.
 func (b Banker) Transfer(n int) {
 	b.t.Helper()
 	b.Send(strconv.Itoa(n))
@@ -87,7 +88,8 @@ func (b Banker) AwaitStep(step int) {
 	})
 }
 
-// AuditHistory opens each of the bank's remote commits alone, as a plain file.
+// AuditHistory exports each remote commit to a plain file and audits it. It also
+// checks that the steps never go backwards.
 func (m *Mount) AuditHistory() {
 	m.t.Helper()
 	dir := TempDir(m.t)
@@ -96,7 +98,7 @@ func (m *Mount) AuditHistory() {
 		file := fmt.Sprintf("%s/lsn-%d", dir, commit.LSN)
 		m.Do("export", file, "--at", fmt.Sprint(commit.LSN))
 		if SQL(m.t, file, "select count(*) from sqlite_schema") == "0" {
-			later = -1 // the pragmas before the bank was made
+			later = -1 // this commit is from before the bank's tables existed
 			continue
 		}
 		step := AuditBank(m.t, file)

@@ -65,7 +65,7 @@ func Sh(t T, script string, args ...string) string {
 	return Exec(t, "bash", append([]string{"-euo", "pipefail", "-c", script, "script"}, args...)...)
 }
 
-// Mentions fails the test unless text holds each of the words, in any case.
+// Mentions fails the test unless text contains each of the words. It ignores case and line breaks.
 func Mentions(t T, text string, words ...string) {
 	t.Helper()
 	unwrapped := strings.ToLower(strings.Join(strings.Fields(text), " "))

@@ -11,9 +11,9 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// DaemonPIDs returns the client's running daemons, without starting one or
-// asking one that may hang. A daemon is a `graft daemon` that holds a file in
-// this client's data directory.
+// DaemonPIDs returns the client's running daemons: the `graft daemon` processes that
+// have a file open in its data directory. It reads /proc, because a graft command
+// could start a daemon, or hang on one.
 func (c *Client) DaemonPIDs() []int {
 	var pids []int
 	processes, _ := os.ReadDir("/proc")
@@ -47,7 +47,8 @@ func (c *Client) DaemonPID() int {
 	return pids[0]
 }
 
-// KillDaemon sends SIGKILL to the daemon and waits for its end. Its mounts stay, dead.
+// KillDaemon sends SIGKILL to the daemon and waits for it to exit. Its mounts stay in
+// place, and fail every request.
 func (c *Client) KillDaemon() {
 	c.t.Helper()
 	pid := c.DaemonPID()
@@ -65,7 +66,8 @@ func (c *Client) StopDaemon() {
 	}
 }
 
-// ended returns nil once the process holds nothing: its last thread is gone or a zombie.
+// ended returns nil once the process has released its files, which is when its last
+// thread is gone or a zombie.
 func ended(pid int) error {
 	threads, _ := os.ReadDir(fmt.Sprintf("/proc/%d/task", pid))
 	if state := procStatus(pid, "State"); state == "" || state == "Z" && len(threads) <= 1 {

@@ -1,18 +1,19 @@
-// Package harness runs the built graft binary for tests: clients with their
-// own data directories, the three kinds of remote, real mounts, and the
-// programs that use them. All that a test starts or mounts through it ends with
-// that test, and a test that hangs is freed at a deadline.
+// Package harness runs the built graft binary for tests. It provides clients with
+// their own data directories, the three kinds of remote, real mounts, and the programs
+// that use them. Everything that a test starts or mounts through it ends with that
+// test. If a test hangs, its mounts are aborted at a deadline.
 //
-// A child process holds a copy of its parent's descriptors until it has
-// exec'ed, so one test's fork delays another's close; and a fault on a mapping
-// stalls the garbage collector for all. A test that opens a file on a mount in
-// its own process must therefore not call t.Parallel. Parallel tests use
-// [ReadFile], [WriteAt] and their like, which work in a child.
+// A test that opens a file on a mount in its own process must not call t.Parallel, for
+// two reasons. A forked child holds a copy of every descriptor until it calls exec, so
+// one test's fork delays another test's close. And a page fault on a mapped file
+// stalls Go's garbage collector for all tests. Parallel tests use [ReadFile],
+// [WriteAt] and the like, which work in a child process.
 package harness
 
 import "os"
 
-// T is the part of testing.TB that the harness needs, and that the benchmark supplies.
+// T is the part of testing.TB that the harness needs. The benchmark, which is not a
+// test, has its own implementation.
 type T interface {
 	Helper()
 	Cleanup(func())

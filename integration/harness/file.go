@@ -15,7 +15,8 @@ import (
 	"time"
 )
 
-// Seed returns GRAFT_SEED, or else 1 at the short sizes and a new seed at the long.
+// Seed returns GRAFT_SEED if that is set. Otherwise it returns 1 in a short run, and a
+// new seed in a long one.
 func Seed(t T) uint64 {
 	t.Helper()
 	seed := Scale(1, uint64(time.Now().UnixNano()))
@@ -72,7 +73,7 @@ func ReadAt(t T, path string, offset int64, n int) []byte {
 	return []byte(r.Stdout)
 }
 
-// TryWriteAt writes, fsyncs and closes in a child process: one commit.
+// TryWriteAt writes, fsyncs and closes in a child process, which makes one commit.
 func TryWriteAt(t T, path string, offset int64, data []byte) error {
 	t.Helper()
 	cmd := exec.Command("dd", "of="+path, "bs=1M", "iflag=fullblock", "oflag=seek_bytes",
@@ -90,7 +91,7 @@ func WriteAt(t T, path string, offset int64, data []byte) {
 	Must(t, TryWriteAt(t, path, offset, data))
 }
 
-// WriteFile replaces a file's content, fsyncs and closes in a child process: one commit.
+// WriteFile replaces a file's content in a child process, as one commit.
 func WriteFile(t T, path string, data []byte) {
 	t.Helper()
 	replace(t, path, bytes.NewReader(data))
@@ -130,7 +131,7 @@ func AwaitFile(t T, path string, want []byte) {
 	Eventually(t, func() error { return Diff(ReadFile(t, path), want) })
 }
 
-// Hold keeps a file open for reading in a child process, until that is closed.
+// Hold keeps a file open for reading in a child process, until the caller closes that process.
 func Hold(t T, path string) *Process {
 	t.Helper()
 	p := Start(t, exec.Command("sh", "-c", `exec 3<"$0" && echo open && exec cat`, path))

@@ -5,7 +5,7 @@ import (
 	"slices"
 )
 
-// A Mount is one volume mounted on one client: the setting of most tests.
+// A Mount is one volume mounted on one client. Most tests start with one.
 type Mount struct {
 	Client *Client
 	Remote *Remote
@@ -44,7 +44,8 @@ func (m *Mount) Other(flags ...string) *Mount {
 	return NewClient(m.t, m.Remote).Attach(m.Remote, m.Volume, TempDir(m.t), flags...)
 }
 
-// Fresh pushes, and returns the file as a new, empty client has it at this moment.
+// Fresh pushes, mounts the volume on a new client that does not sync, and returns the
+// path of that client's file.
 func (m *Mount) Fresh() string {
 	m.t.Helper()
 	m.Push()
@@ -105,7 +106,7 @@ func (m *Mount) Commits(work func()) int64 {
 	return m.Status().LocalLSN - before
 }
 
-// MountAgain mounts as at first, after an unmount or the daemon's end.
+// MountAgain mounts with the original path and flags, after an unmount or the daemon's exit.
 func (m *Mount) MountAgain() {
 	m.t.Helper()
 	m.Client.MountAt(m.Volume, m.Path, m.flags...)

@@ -16,12 +16,13 @@ type Remote struct {
 	Server  *Server        // nil unless it is a graft server
 	S3      *s3test.Server // nil unless it is a bucket
 
-	Stop    func() // takes it away, as an outage does
-	Restart func() // brings it back at the same URL
+	Stop    func() // starts an outage
+	Restart func() // ends the outage; the URL stays the same
 }
 
-// DirRemote returns a new file: remote. While it is stopped its path leads
-// nowhere and cannot be made, as when a network file system is away.
+// DirRemote returns a new file: remote. While it is stopped, its path is a symbolic
+// link to itself. So it can be neither opened nor created, as when a network file
+// system is unavailable.
 func DirRemote(t T) *Remote {
 	t.Helper()
 	dir := TempDir(t)
@@ -73,7 +74,7 @@ func S3Remote(t T) *Remote {
 
 const s3Place = s3test.Bucket + "/store"
 
-// ProxiedS3Remote is S3Remote behind a proxy that counts and spoils requests.
+// ProxiedS3Remote is S3Remote behind a proxy that counts requests and injects faults.
 func ProxiedS3Remote(t T) (*Remote, *s3test.Proxy) {
 	t.Helper()
 	return S3Remote(t).Proxied(t)

@@ -102,7 +102,7 @@ func (s *sandbox) close() {
 		return
 	}
 	if os.RemoveAll(s.root) != nil {
-		// A daemon makes a leftover WAL immutable.
+		// The daemon sets the immutable flag on a leftover WAL.
 		_ = exec.Command("chattr", "-R", "-f", "-i", s.root).Run()
 		if err := os.RemoveAll(s.root); err != nil {
 			s.t.Error(err)
@@ -155,7 +155,8 @@ func SmallDisk(t T, size int64) string {
 	return dir
 }
 
-// FillDisk takes all but that much room of a [SmallDisk], with a file whose path it returns.
+// FillDisk fills a [SmallDisk] until only room bytes are free. It returns the path of
+// the file that takes up the space.
 func FillDisk(t T, disk string, room int64) (ballast string) {
 	t.Helper()
 	ballast = disk + "/ballast"

@@ -7,8 +7,8 @@ import (
 	"graft/internal/retry"
 )
 
-// Patience is how long a test waits for what should come at once. It is far
-// above any real delay, so that a loaded machine fails no test.
+// Patience is how long a test waits for something that should happen at once. It is
+// far longer than any real delay, so that tests do not fail on a busy machine.
 const Patience = 60 * time.Second
 
 // Must ends the test on an error.

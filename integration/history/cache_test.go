@@ -7,7 +7,7 @@ import (
 	h "graft/integration/harness"
 )
 
-// At the short sizes the cache is smaller, but the room allowed beyond it is the same.
+// A short run has a smaller cache, but allows the same overhead beyond it.
 var (
 	cacheSize = h.Scale[int64](8*h.MiB, 64*h.MiB)
 	diskLimit = cacheSize + 136*h.MiB
@@ -57,7 +57,7 @@ func TestRewritingKeepsToTheCacheSize(t *testing.T) {
 	h.WantNoise(t, m.File, rounds, 10*h.MiB)
 }
 
-func TestUnpushedPagesOutstayTheCacheSize(t *testing.T) {
+func TestUnpushedPagesAreNeverEvicted(t *testing.T) {
 	t.Parallel()
 	const size = 80 * h.MiB
 	m := withCache(t, h.ServerRemote(t), h.MiB)

@@ -44,7 +44,7 @@ func overwrite(t *testing.T, m *h.Mount, size, times int) []byte {
 	return content
 }
 
-func collected(remote *h.Remote, live int) error {
+func checkGarbageCollected(remote *h.Remote, live int) error {
 	if stored := h.DiskUsage(remote.Objects); stored*10 >= int64(live)*13 {
 		return fmt.Errorf("the remote holds %d bytes for %d live ones", stored, live)
 	}
@@ -57,7 +57,7 @@ func TestCheckpointAndGCBoundTheRemote(t *testing.T) {
 		m := h.NewMount(t, remote, "--sync", "off")
 		content := overwrite(t, m, h.Scale(h.MiB, 64*h.MiB), 50)
 		reader := m.Other("--sync", "off")
-		h.ReadAt(t, reader.File, 0, 1) // it has an index of the segments that are about to go
+		h.ReadAt(t, reader.File, 0, 1) // caches an index of the segments that are about to be deleted
 
 		m.Do("checkpoint")
 		stored := h.DiskUsage(remote.Objects + "/segments")
@@ -65,7 +65,7 @@ func TestCheckpointAndGCBoundTheRemote(t *testing.T) {
 		m.Client.OK("gc")
 		h.Equal(t, "bytes of segments within the grace", h.DiskUsage(remote.Objects+"/segments"), stored)
 		h.Mentions(t, m.Client.Run("gc", "--grace", "0s").Stderr, "writ")
-		h.Must(t, collected(remote, len(content)))
+		h.Must(t, checkGarbageCollected(remote, len(content)))
 
 		h.WantFile(t, reader.File, content)
 		m.WantEverywhere(content)
@@ -82,11 +82,11 @@ func TestServerCollectsByItself(t *testing.T) {
 	m := h.NewMount(t, store, "--sync", "off")
 	content := overwrite(t, m, h.MiB, 10)
 	h.StartServer(t, store, "--keep", "1s", "--grace", "0s")
-	h.Eventually(t, func() error { return collected(store, len(content)) })
+	h.Eventually(t, func() error { return checkGarbageCollected(store, len(content)) })
 	m.WantEverywhere(content)
 }
 
-func TestClientThatSleptThroughGC(t *testing.T) {
+func TestClientThatWasIdleDuringGC(t *testing.T) {
 	t.Parallel()
 	h.EachRemote(t, func(t *testing.T, remote *h.Remote) {
 		m := versions(t, remote, 1)
@@ -101,7 +101,8 @@ func TestClientThatSleptThroughGC(t *testing.T) {
 		m.Do("checkpoint")
 		m.Client.OK("gc", "--grace", "0s")
 
-		// Its next LSN is free again, and what it may put there must mislead nobody.
+		// Garbage collection has deleted the commit at busy's next LSN. If busy writes
+		// its own commit there, no client may take that for the volume's history.
 		busy.Fails(3, "push")
 		idle.Pull()
 		h.WantFile(t, idle.File, version(5))
@@ -202,15 +203,15 @@ func TestLostPageIsEIO(t *testing.T) {
 func TestResolveBelowTheFloorSavesWhatExists(t *testing.T) {
 	t.Parallel()
 	m := versions(t, h.DirRemote(t), 2)
-	sleeper := m.Other("--sync", "off") // never fetches the three other pages
+	stale := m.Other("--sync", "off") // never fetches the three other pages
 	ours := h.Random(9, h.Page)
-	h.WriteAt(t, sleeper.File, 0, ours)
+	h.WriteAt(t, stale.File, 0, ours)
 	h.WriteFile(t, m.File, version(5))
 	m.Do("checkpoint")
 	m.Client.OK("gc", "--grace", "0s")
-	sleeper.Fails(3, "push")
+	stale.Fails(3, "push")
 
-	r := sleeper.Client.Run("resolve", m.Volume, "--fork", "saved")
+	r := stale.Client.Run("resolve", m.Volume, "--fork", "saved")
 	h.Equal(t, "exit of resolve", r.Code, 0)
 	h.Mentions(t, r.Stderr, fmt.Sprint(h.Page))
 	saved, err := h.TryRead(t, m.Remote.Mount(t, "saved"))

@@ -61,7 +61,7 @@ func TestImportNeverTakesAStaleOrTornDatabase(t *testing.T) {
 	}
 }
 
-func TestFailedExportLeavesNoPart(t *testing.T) {
+func TestFailedExportLeavesNoPartialFile(t *testing.T) {
 	t.Parallel()
 	m := h.NewMount(t, h.DirRemote(t))
 	h.WriteNoise(t, m.File, 1, 4*h.MiB)

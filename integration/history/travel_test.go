@@ -80,7 +80,7 @@ func TestLogAndPointsInHistory(t *testing.T) {
 	})
 }
 
-func TestPastMountIsFixedAndBare(t *testing.T) {
+func TestMountOfThePastIsFixedAndHasNoSideFiles(t *testing.T) {
 	t.Parallel()
 	m := versions(t, h.DirRemote(t), 1)
 	h.WriteFile(t, m.File+".wal", []byte("a transaction"))

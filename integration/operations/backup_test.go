@@ -31,7 +31,8 @@ func mountBackup(t *testing.T, backup string) *h.Mount {
 	return h.NewClient(t, copied).Attach(copied, "v", h.TempDir(t))
 }
 
-// checkpointPast makes three commits that leave page 0 alone, and gives up all before the last.
+// checkpointPast makes three commits that do not change page 0. It then runs `graft
+// checkpoint`, which drops all history before the last of them.
 func checkpointPast(t *testing.T, m *h.Mount) {
 	for _, letter := range []byte("abc") {
 		h.WriteAt(t, m.File, h.Page, pageOf(letter))
@@ -70,7 +71,7 @@ func TestBackupEndsNoRejection(t *testing.T) {
 func TestPullTakesNoCommitFromABackup(t *testing.T) {
 	t.Parallel()
 	m, backup := backedUp(t)
-	drill(t, backup)
+	commitInBackup(t, backup)
 
 	h.Mentions(t, m.Fails(1, "pull", "--remote", backup), "lacks commit 2")
 	h.Equal(t, "state", m.Status().State, "synced")
@@ -82,7 +83,7 @@ func TestPullTakesNoCommitFromABackup(t *testing.T) {
 	h.Equal(t, "state after a push", m.Status().State, "rejected")
 }
 
-func TestPullGoesAroundAnOutage(t *testing.T) {
+func TestPullUsesAnotherURLDuringAnOutage(t *testing.T) {
 	t.Parallel()
 	writer, _ := backedUp(t)
 	link := filepath.Join(h.TempDir(t), "link")
@@ -103,8 +104,8 @@ func TestPullGoesAroundAnOutage(t *testing.T) {
 	h.Equal(t, "state after it", follower.Status().State, "synced")
 }
 
-// drill gives a backup a commit of its own, as trying out a restore would.
-func drill(t *testing.T, backup string) {
+// commitInBackup gives a backup a commit of its own, as someone who tests the backup might.
+func commitInBackup(t *testing.T, backup string) {
 	m := mountBackup(t, backup)
 	h.WriteFile(t, m.File, []byte("drill"))
 	m.Push()
@@ -119,7 +120,7 @@ func duringAnOutage(t *testing.T, remote *h.Remote, work func()) {
 func TestBackupPutsNoUnpushedCommitInConflict(t *testing.T) {
 	t.Parallel()
 	m, backup := backedUp(t)
-	drill(t, backup)
+	commitInBackup(t, backup)
 	duringAnOutage(t, m.Remote, func() {
 		h.WriteFile(t, m.File, []byte("two"))
 		h.Mentions(t, m.Fails(1, "pull", "--remote", backup), "unpushed commits")
@@ -132,7 +133,7 @@ func TestBackupPutsNoUnpushedCommitInConflict(t *testing.T) {
 func TestCheckpointConfirmsNoPullFromABackup(t *testing.T) {
 	t.Parallel()
 	m, backup := backedUp(t)
-	drill(t, backup)
+	commitInBackup(t, backup)
 	duringAnOutage(t, m.Remote, func() { m.Do("pull", "--remote", backup) })
 	checkpointPast(t, m.Other())
 	m.Remount()
@@ -169,7 +170,7 @@ func TestPullInAnOutageCachesNoPageOfAnotherHistory(t *testing.T) {
 	h.AwaitFile(t, m.File, []byte("two"))
 }
 
-func TestMountOfThePastReadsNoPageFromALentBackup(t *testing.T) {
+func TestMountOfThePastReadsNoPageFromABackupDuringAPull(t *testing.T) {
 	t.Parallel()
 	m, backup := aheadOfItsBackup(t)
 	past := m.Client.MountAt("v", h.TempDir(t), "--at", "2")
@@ -186,12 +187,12 @@ func TestMountOfThePastReadsNoPageFromALentBackup(t *testing.T) {
 	h.WantFile(t, past, []byte("two"))
 }
 
-func TestOtherCredentialsEndNoDoubt(t *testing.T) {
+func TestOtherCredentialsDoNotConfirmAPullFromABackup(t *testing.T) {
 	t.Parallel()
 	writer, backup := backedUp(t)
 	server := h.StartServer(t, writer.Remote).Remote()
 	m := h.NewClient(t, server).Attach(server, "v", h.TempDir(t), "--sync", "off")
-	drill(t, backup)
+	commitInBackup(t, backup)
 	server.Stop()
 	m.Do("pull", "--remote", backup)
 	checkpointPast(t, writer)
@@ -231,7 +232,7 @@ func TestForkEndsTheWarningOfAHeldPull(t *testing.T) {
 	m.Client.OK("status", "--check")
 }
 
-func TestHydrateTakesNoPageFromABackupThatWentItsOwnWay(t *testing.T) {
+func TestHydrateTakesNoPageFromADivergedBackup(t *testing.T) {
 	t.Parallel()
 	m, backup := aheadOfItsBackup(t)
 	follower := m.Other("--sync", "off")
@@ -290,7 +291,7 @@ func TestCommandsNoticeAStoreThatWasRolledBack(t *testing.T) {
 	}
 }
 
-func TestCachedImportStandsInForNoVolume(t *testing.T) {
+func TestCachedImportIsNotMistakenForTheVolume(t *testing.T) {
 	t.Parallel()
 	remote := h.DirRemote(t)
 	c := h.NewClient(t, remote)

@@ -1,3 +1,4 @@
 // Package operations tests Graft as it is run in production: in containers, under
-// supervisors and monitoring, and with history commands beside programs.
+// supervisors and monitoring, with backups of its store, and with `graft restore` and
+// `graft import` while programs use the volume.
 package operations

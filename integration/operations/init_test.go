@@ -14,8 +14,8 @@ import (
 	h "graft/integration/harness"
 )
 
-// app ends in order at a signal: it goes on writing for a while, as one that
-// drains its requests does.
+// app shuts down gracefully at a signal. It writes once more after a delay, like a
+// server that finishes its open requests.
 const app = `
 	trap 'sleep 0.5; echo "$1" >>"$GRAFT_FILE" && exit 0; exit 7' "$1"
 	(true &)

@@ -23,7 +23,7 @@ func inContainer(t *testing.T, m *h.Mount) *h.SQLite {
 	return &h.SQLite{Process: h.Start(t, unshared(h.SQLiteShell(box+"/data"), "mount --bind "+m.Path+" "+box))}
 }
 
-func TestMountOutOfSightFails(t *testing.T) {
+func TestMountInAnotherNamespaceFails(t *testing.T) {
 	t.Parallel()
 	c := h.NewClient(t, h.DirRemote(t))
 	private := h.TempDir(t)
@@ -96,7 +96,7 @@ func TestOpenFilesCountInEveryNamespace(t *testing.T) {
 	h.Mentions(t, m.Fails(1, "unmount"), "in use by sqlite3")
 	db.Exec("insert into t values(2)")
 
-	// The kernel allows this, and the folder is then bare.
+	// The kernel allows this unmount, which exposes the directory beneath.
 	h.Exec(t, "umount", m.Path)
 	h.Mentions(t, m.Fails(1, "status", "--check"), "does not reach the volume")
 	db.Close()

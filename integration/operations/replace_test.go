@@ -65,7 +65,8 @@ func TestHistoryCommandThatCannotHoldWritersOffChangesNothing(t *testing.T) {
 	h.Equal(t, "commits", len(m.Client.Log("v")), 2)
 }
 
-// importSlowly imports content through a pipe, and runs meanwhile once the import has its base.
+// importSlowly imports content through a pipe. It calls meanwhile after the import has
+// chosen its base, and before it commits.
 func importSlowly(t *testing.T, m *h.Mount, content []byte, meanwhile func()) h.Result {
 	cmd := m.Client.Command("import", "v", "-")
 	out, in := io.Pipe()
@@ -178,7 +179,7 @@ func TestCommitInACopyOfTheStoreLeavesThisClientAlone(t *testing.T) {
 	m.MountAgain()
 	m.WantEverywhere([]byte("second"))
 
-	// A server on the same store is no copy.
+	// A server in front of the same store is not a copy, so this client must follow.
 	m.Do("restore", "--at", "1", "--remote", h.StartServer(t, m.Remote).Remote().URL)
 	h.WantFile(t, m.File, []byte("first"))
 }

@@ -52,7 +52,8 @@ func TestRejectionEndsWhenTheRemoteHasTheVolumeAgain(t *testing.T) {
 	h.Equal(t, "state", m.Status().State, "synced")
 }
 
-// conflict returns a mount whose write lost to another client's, and what push said.
+// conflict returns a mount whose write has lost to another client's, and the error
+// that `graft push` printed.
 func conflict(t *testing.T, base, theirs, ours func(file string)) (*h.Mount, string) {
 	m := h.NewMount(t, h.DirRemote(t), "--sync", "off")
 	base(m.File)

@@ -11,9 +11,10 @@ import (
 
 func pageOf(letter byte) []byte { return bytes.Repeat([]byte{letter}, h.Page) }
 
-// rejectedBelowTheFloor returns a client that has the only copy of its commit 2,
-// and a second one that never fetched it. The store was rolled back, has gone on
-// with another history, and can no longer tell the two apart.
+// rejectedBelowTheFloor returns a writer that has the only copy of commit 2, and a
+// follower that is at that commit but never fetched its pages. The store was rolled
+// back and has continued with another history. A checkpoint has then dropped that
+// history's commit 2, so the store cannot show that it differs.
 func rejectedBelowTheFloor(t *testing.T) (writer, follower *h.Mount, theirs []byte) {
 	writer, backup := backedUp(t)
 	h.WriteFile(t, writer.File, append(pageOf('m'), pageOf('m')...))
@@ -99,7 +100,7 @@ func TestHydrateRescuesARejectedVolumeFromABackup(t *testing.T) {
 	h.WantFile(t, follower.File, []byte("two"))
 }
 
-func TestImportGoesPastAnUnmountedRejectedCopy(t *testing.T) {
+func TestImportBypassesAnUnmountedRejectedCopy(t *testing.T) {
 	t.Parallel()
 	m, _, _ := rejectedBelowTheFloor(t)
 	m.Do("unmount")

@@ -22,7 +22,7 @@ func clone(t *testing.T) string {
 	return filepath.Join(dir, "graft")
 }
 
-// TestInstall has all ways share one clone, and so its compiled packages.
+// The ways of installing share one clone, so that its packages are compiled only once.
 func TestInstall(t *testing.T) {
 	source := clone(t)
 	// Compiling stays outside the harness's directories, which have a deadline.

@@ -28,8 +28,9 @@ func transcript(t *testing.T) (text, script string) {
 
 var varying = regexp.MustCompile(`\b[0-9A-Z]{26}\b|\d{4}-\d\d-\d\d \d\d:\d\d:\d\d`)
 
-// onNewMachine runs the README's example as root and as an ordinary user, after
-// the script install. It then runs the script check, and returns its output.
+// onNewMachine runs the script install in new namespaces, and then the README's
+// example, as root and as an ordinary user. Last it runs the script check, and returns
+// that script's output.
 func onNewMachine(t *testing.T, install, check string) string {
 	text, example := transcript(t)
 	cmd := exec.Command("unshare", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc",

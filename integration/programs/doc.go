@@ -1,3 +1,3 @@
-// Package programs runs databases, disk images and everyday tools on a volume
-// by the generic rules, and checks each on a new client with its own checker.
+// Package programs runs databases other than SQLite, disk images and everyday tools on
+// a volume. It checks each result on a new client, with that program's own checker.
 package programs

@@ -16,8 +16,8 @@ import (
 	"graft/remote/lite"
 )
 
-// The counter stands at both ends of a file of two pages, so that a state that
-// is no commit shows.
+// The counter is written at both ends of a two-page file, so that a mix of two commits
+// is detected.
 const counterWidth = 10
 
 func counterFile(count int) []byte {
@@ -40,7 +40,7 @@ func readCounter(r io.ReaderAt, size int64) (int, error) {
 	return parseCounter(file)
 }
 
-func raise(tx *lite.Tx) error {
+func incrementCounter(tx *lite.Tx) error {
 	count, err := readCounter(tx, tx.Size())
 	if err == nil {
 		_, err = tx.WriteAt(counterFile(count+1), 0)
@@ -86,7 +86,7 @@ func TestEightLiteWritersLoseNoStepWhileAMountFollows(t *testing.T) {
 			h.Must(t, err)
 			running.Go(func() {
 				for range steps {
-					if _, err := volume.Update(t.Context(), raise); err != nil {
+					if _, err := volume.Update(t.Context(), incrementCounter); err != nil {
 						t.Error(err)
 					}
 				}
@@ -112,7 +112,7 @@ func TestEightLiteWritersLoseNoStepWhileAMountFollows(t *testing.T) {
 	})
 }
 
-func oneLine(t *testing.T, text string, words ...string) {
+func wantOneLineWith(t *testing.T, text string, words ...string) {
 	t.Helper()
 	h.Mentions(t, text, words...)
 	if strings.Contains(text, "\n") {

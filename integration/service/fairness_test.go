@@ -64,8 +64,8 @@ func withToken[T any](m *T, token string) *connect.Request[T] {
 	return req
 }
 
-// start sends the start of a call that states that length.
-func (s sharedServer) start(procedure, token string, length int, body []byte) net.Conn {
+// startCall sends the headers of a call with that Content-Length, and the first bytes of its body.
+func (s sharedServer) startCall(procedure, token string, length int, body []byte) net.Conn {
 	conn, err := net.Dial("tcp", s.Addr)
 	h.Must(s.t, err)
 	s.t.Cleanup(func() { _ = conn.Close() })
@@ -130,7 +130,7 @@ func TestOneTokenCannotStarveAnother(t *testing.T) {
 	other.Env = append(other.Env, "GRAFT_TOKEN="+s.issue("write", "3h"))
 
 	for range 2 {
-		go trickle(s.start(wireconnect.MetastoreCommitProcedure, writer, 128<<20, []byte{0, 7, 0, 0, 0}).Write, 1)
+		go trickle(s.startCall(wireconnect.MetastoreCommitProcedure, writer, 128<<20, []byte{0, 7, 0, 0, 0}).Write, 1)
 	}
 	s.awaitMetric(`graft_server_calls_in_flight{call="Commit"} 2`)
 
@@ -138,7 +138,7 @@ func TestOneTokenCannotStarveAnother(t *testing.T) {
 	h.Must(t, err)
 	read = append(binary.BigEndian.AppendUint32([]byte{0}, uint32(len(read))), read...)
 	for range 124 {
-		go trickle(s.start(wireconnect.PagestoreReadPagesProcedure, reader, len(read), read).Read, 256<<10)
+		go trickle(s.startCall(wireconnect.PagestoreReadPagesProcedure, reader, len(read), read).Read, 256<<10)
 	}
 	s.awaitMetric(`graft_server_calls_total{call="ReadPages",outcome="busy"}`)
 

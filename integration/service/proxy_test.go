@@ -40,7 +40,7 @@ func TestAProxysBare404IsAnOutage(t *testing.T) {
 		h.Mentions(t, h.NewClient(t, remote).Fails(1, "list"), "unavailable", "404")
 
 		proxy.Reset()
-		// More than a call's own retries.
+		// This is more failures than one call retries by itself.
 		proxy.SetRule(s3test.Times(7, "", "", s3test.BareNotFound))
 		h.WantFile(t, reader, content)
 		h.Equal(t, "faults", proxy.Counts().Faults, 7)
@@ -74,7 +74,7 @@ func TestNothingIsDeletedOnAListingThatCannotBeTrusted(t *testing.T) {
 	volume, err := openLite(t, remote.URL).Create(t.Context(), "v")
 	h.Must(t, err)
 	for range 3 {
-		_, err := volume.Update(t.Context(), raise)
+		_, err := volume.Update(t.Context(), incrementCounter)
 		h.Must(t, err)
 	}
 	objects := func() string { return strings.Join(slices.Sorted(maps.Keys(h.Files(remote.Objects))), "\n") }
@@ -84,6 +84,6 @@ func TestNothingIsDeletedOnAListingThatCannotBeTrusted(t *testing.T) {
 	h.Mentions(t, client.Fails(1, "gc", "--grace", "0s"), "not as an S3 server does")
 	proxy.SetRule(s3test.Times(-1, "LIST", "/volumes/", s3test.ReverseListing))
 	h.Mentions(t, client.Fails(1, "gc", "--grace", "0s"), "lists keys in order")
-	oneLine(t, client.Fails(1, "export", "v", "-"), "lists keys in order")
+	wantOneLineWith(t, client.Fails(1, "export", "v", "-"), "lists keys in order")
 	h.Equal(t, "objects", objects(), before)
 }

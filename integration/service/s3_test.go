@@ -67,7 +67,7 @@ func TestListingsOfMoreThanAThousandKeys(t *testing.T) {
 	volume, err := openLite(t, "file://"+remote.Objects).Volume(t.Context(), "long")
 	h.Must(t, err)
 	for range commits {
-		_, err := volume.Update(t.Context(), raise)
+		_, err := volume.Update(t.Context(), incrementCounter)
 		h.Must(t, err)
 	}
 	h.Equal(t, "commits", len(client.Log("long")), commits)
@@ -89,7 +89,7 @@ func TestExpiredKeysKeepTheCommits(t *testing.T) {
 	proxy.SetRule(s3test.Times(-1, "", "", s3test.ExpiredKeys))
 	h.WriteAt(t, m.File, 0, content)
 	h.Mentions(t, m.AwaitState("rejected").LastError, "expired")
-	oneLine(t, m.Fails(1, "push"), "expired")
+	wantOneLineWith(t, m.Fails(1, "push"), "expired")
 	h.Equal(t, "unpushed commits", m.Status().UnpushedCommits, 1)
 	proxy.SetRule(nil)
 	m.WantEverywhere(content)
@@ -108,19 +108,19 @@ func TestAStoreWithoutTheCreateOnlyPutIsRefusedForWriting(t *testing.T) {
 				return s3test.None
 			}
 			proxy.SetRule(rule)
-			oneLine(t, client.Fails(1, "create", "v"), "If-None-Match")
+			wantOneLineWith(t, client.Fails(1, "create", "v"), "If-None-Match")
 
 			// As if the bucket had been copied there from a good store.
 			proxy.SetRule(nil)
 			volume, err := openLite(t, remote.URL).Create(t.Context(), "v")
 			h.Must(t, err)
-			_, err = volume.Update(t.Context(), raise)
+			_, err = volume.Update(t.Context(), incrementCounter)
 			h.Must(t, err)
 			proxy.SetRule(rule)
 			file := client.Mount("v")
 			h.WantFile(t, file, counterFile(1))
 			h.WriteAt(t, file, 0, counterFile(2))
-			oneLine(t, client.Fails(1, "push", "v"), "If-None-Match")
+			wantOneLineWith(t, client.Fails(1, "push", "v"), "If-None-Match")
 			h.Equal(t, "commits", len(h.NewClient(t, remote).Log("v")), 1)
 		})
 	}
@@ -141,7 +141,7 @@ func TestAServerWhoseKeysExpireIsAnOutageToItsClients(t *testing.T) {
 
 	client := h.NewClient(t, store)
 	start := func(url string) string { return client.Fails(1, "server", "--store", url, "--listen", "127.0.0.1:0") }
-	oneLine(t, start(strings.Replace(store.URL, s3test.Bucket, "nowhere", 1)), fmt.Sprintf("no bucket %q", "nowhere"))
+	wantOneLineWith(t, start(strings.Replace(store.URL, s3test.Bucket, "nowhere", 1)), fmt.Sprintf("no bucket %q", "nowhere"))
 	client.Env = append(client.Env, "AWS_SECRET_ACCESS_KEY=wrong")
-	oneLine(t, start(store.URL), "wrong keys")
+	wantOneLineWith(t, start(store.URL), "wrong keys")
 }

@@ -24,8 +24,8 @@ import (
 	"graft/remote/lite"
 )
 
-// roundRobin returns the URL of a proxy that knows nothing of Graft or of its
-// servers' health: a dead one's turn is a 502.
+// roundRobin returns the URL of a load balancer that knows nothing of Graft, and does
+// no health checks. A request that it sends to a dead server gets a 502.
 func roundRobin(t *testing.T, servers []*h.Server) string {
 	var turn atomic.Uint32
 	transport := &http.Transport{MaxIdleConnsPerHost: 1000}
@@ -45,8 +45,8 @@ func roundRobin(t *testing.T, servers []*h.Server) string {
 	return proxy.URL
 }
 
-// A fleet is writers that each raise the counter of a volume of their own, so
-// any conflict is a false one.
+// A fleet is a set of writers. Each increments the counter in a volume of its own, so
+// any conflict is a bug.
 type fleet struct {
 	mu        sync.Mutex // guards latencies
 	latencies []time.Duration
@@ -65,7 +65,7 @@ func (f *fleet) step(ctx context.Context, volume *lite.Volume, number int) error
 	err := graft.ErrUnavailable
 	for errors.Is(err, graft.ErrUnavailable) && ctx.Err() == nil {
 		if tx, err = volume.Begin(ctx); err == nil {
-			err = raise(tx)
+			err = incrementCounter(tx)
 		}
 	}
 	if err != nil {
@@ -145,7 +145,7 @@ func runFleet(t *testing.T, store *h.Remote, front string, servers []*h.Server) 
 		}
 		return nil
 	})
-	// await lets the fleet work for a while, and for at least so many commits.
+	// await lets the fleet work for at least that long, and for at least that many commits.
 	await := func(while time.Duration, more int) {
 		goal := f.commits() + more
 		time.Sleep(h.Scale(0, while))

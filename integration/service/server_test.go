@@ -45,7 +45,7 @@ func bytesIn(dir string) (sum int64) {
 	return sum
 }
 
-func TestAServerIsWatchedAndStopped(t *testing.T) {
+func TestServerHealthMetricsAndShutdown(t *testing.T) {
 	t.Parallel()
 	server := h.StartServer(t, h.DirRemote(t))
 	m := h.NewMount(t, server.Remote())
@@ -87,7 +87,7 @@ func TestAServerRefusesUnsafeAndWrongFlags(t *testing.T) {
 		{2, []string{"--grace", "1h"}, "--keep"},
 		{1, []string{"--store", "http://127.0.0.1:1"}, "s3://"},
 	} {
-		oneLine(t, client.Fails(c.code, append([]string{"server", "--store", store, "--listen", "127.0.0.1:0"}, c.flags...)...), c.words)
+		wantOneLineWith(t, client.Fails(c.code, append([]string{"server", "--store", store, "--listen", "127.0.0.1:0"}, c.flags...)...), c.words)
 	}
 }
 
@@ -118,7 +118,7 @@ func TestKeepBoundsTheStoreInTheBackground(t *testing.T) {
 		return nil
 	})
 	wantExport(t, client, "v", content)
-	oneLine(t, client.Fails(1, "export", "v", "-", "--at", "1"), "oldest", "5")
+	wantOneLineWith(t, client.Fails(1, "export", "v", "-", "--at", "1"), "oldest", "5")
 }
 
 func TestTheCacheKeepsToItsSizeAndToWhatIsInUse(t *testing.T) {

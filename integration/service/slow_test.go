@@ -16,11 +16,12 @@ import (
 	"graft/internal/objstore/s3test"
 )
 
-// An uplink carries so many bytes a second towards a remote, over all its
-// connections, and acknowledges little more than it has carried.
+// An uplink is a TCP proxy that limits the bytes per second towards a remote, over all
+// its connections together. Its receive buffer is small, so it acknowledges little
+// more than it has forwarded.
 type uplink struct {
-	limiter *rate.Limiter
-	carried atomic.Int64
+	limiter   *rate.Limiter
+	forwarded atomic.Int64
 }
 
 // behindUplink returns the remote by way of a new uplink.
@@ -34,45 +35,45 @@ func behindUplink(t *testing.T, remote *h.Remote, bytesPerSecond rate.Limit) (*h
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	h.Must(t, err)
 	t.Cleanup(func() { _ = listener.Close() })
-	link := &uplink{limiter: rate.NewLimiter(bytesPerSecond, 8*h.KiB)}
+	throttle := &uplink{limiter: rate.NewLimiter(bytesPerSecond, 8*h.KiB)}
 	go func() {
 		for {
-			near, err := listener.Accept()
+			client, err := listener.Accept()
 			if err != nil {
 				return
 			}
-			go link.carry(t, near.(*net.TCPConn), addr)
+			go throttle.forward(t, client.(*net.TCPConn), addr)
 		}
 	}()
 	slow := *remote
 	slow.URL = strings.Replace(remote.URL, addr, listener.Addr().String(), 1)
-	return &slow, link
+	return &slow, throttle
 }
 
-func (l *uplink) carry(t *testing.T, near *net.TCPConn, addr string) {
-	defer near.Close()
-	far, err := net.Dial("tcp", addr)
-	if err != nil || near.SetReadBuffer(32*h.KiB) != nil {
+func (l *uplink) forward(t *testing.T, client *net.TCPConn, addr string) {
+	defer client.Close()
+	upstream, err := net.Dial("tcp", addr)
+	if err != nil || client.SetReadBuffer(32*h.KiB) != nil {
 		return
 	}
-	defer far.Close()
+	defer upstream.Close()
 	go func() {
-		defer near.Close()
-		_, _ = io.Copy(near, far)
+		defer client.Close()
+		_, _ = io.Copy(client, upstream)
 	}()
 	for buffer := make([]byte, l.limiter.Burst()); err == nil; {
 		var n int
-		if n, err = near.Read(buffer); err == nil {
+		if n, err = client.Read(buffer); err == nil {
 			err = l.limiter.WaitN(t.Context(), n)
 		}
 		if err == nil {
-			l.carried.Add(int64(n))
-			_, err = far.Write(buffer[:n])
+			l.forwarded.Add(int64(n))
+			_, err = upstream.Write(buffer[:n])
 		}
 	}
 }
 
-// At 512 kbit/s, even the short run takes longer than a silent peer is given.
+// At 512 kbit/s, even the short run takes longer than the timeout for a peer that does not answer.
 func TestASlowUplinkCarriesEachByteOnce(t *testing.T) {
 	t.Parallel()
 	content := h.Random(1, h.Scale(900*h.KiB, 9*h.MiB))
@@ -81,32 +82,33 @@ func TestASlowUplinkCarriesEachByteOnce(t *testing.T) {
 
 	// The uploads run side by side, as they mostly wait.
 	type upload struct {
-		remote  *h.Remote
-		volume  string
-		link    *uplink
-		process *h.Process
+		remote   *h.Remote
+		volume   string
+		throttle *uplink
+		process  *h.Process
 	}
 	var uploads []upload
 	for _, remote := range []*h.Remote{h.S3Remote(t), h.ServerRemote(t)} {
-		slow, link := behindUplink(t, remote, 64*h.KiB)
+		slow, throttle := behindUplink(t, remote, 64*h.KiB)
 		m := h.NewMount(t, slow)
 		h.WriteAt(t, m.File, 0, content)
-		uploads = append(uploads, upload{remote, m.Volume, link, h.Start(t, m.Client.Command("push", m.Volume))})
+		uploads = append(uploads, upload{remote, m.Volume, throttle, h.Start(t, m.Client.Command("push", m.Volume))})
 
-		slow, link = behindUplink(t, remote, 64*h.KiB)
-		uploads = append(uploads, upload{remote, "imported", link, h.Start(t, h.NewClient(t, slow).Command("import", "--create", "imported", source))})
+		slow, throttle = behindUplink(t, remote, 64*h.KiB)
+		uploads = append(uploads, upload{remote, "imported", throttle, h.Start(t, h.NewClient(t, slow).Command("import", "--create", "imported", source))})
 	}
 	for _, u := range uploads {
 		u.process.Close()
-		if carried := u.link.carried.Load(); carried > int64(len(content))*5/4 {
-			t.Errorf("%d bytes went to %s for the %d of %s", carried, u.remote.URL, len(content), u.volume)
+		if forwarded := u.throttle.forwarded.Load(); forwarded > int64(len(content))*5/4 {
+			t.Errorf("%d bytes went to %s for the %d of %s", forwarded, u.remote.URL, len(content), u.volume)
 		}
 		h.WantFile(t, u.remote.Mount(t, u.volume), content)
 	}
 }
 
-// onlyOne lets the first upload of pages through, and spoils all later ones.
-func onlyOne(fault s3test.Fault) func(s3test.Request) s3test.Fault {
+// failAfterFirstUpload lets the first upload of pages through, and injects the fault
+// into all later ones.
+func failAfterFirstUpload(fault s3test.Fault) func(s3test.Request) s3test.Fault {
 	uploads := 0
 	return func(req s3test.Request) s3test.Fault {
 		if req.Op == "PUT" && strings.Contains(req.Key, "/segments/") || strings.HasSuffix(req.Key, "/WritePages") {
@@ -119,7 +121,8 @@ func onlyOne(fault s3test.Fault) func(s3test.Request) s3test.Fault {
 	}
 }
 
-// Each push gets one segment through, so only their sum can finish.
+// Each push uploads only one segment, so a push can succeed only by reusing the
+// uploads of the earlier ones.
 func TestPushesThatTimeOutAddUp(t *testing.T) {
 	t.Parallel()
 	for name, start := range map[string]func(h.T) (*h.Remote, *s3test.Proxy){
@@ -140,7 +143,7 @@ func TestPushesThatTimeOutAddUp(t *testing.T) {
 			var timeout time.Duration
 			push := func() error {
 				timeout += 500 * time.Millisecond
-				proxy.SetRule(onlyOne(s3test.Stall))
+				proxy.SetRule(failAfterFirstUpload(s3test.Stall))
 				if result := m.Client.Run("push", m.Volume, "--timeout", timeout.String()); result.Code != 0 {
 					return errors.New(result.String())
 				}
@@ -151,7 +154,7 @@ func TestPushesThatTimeOutAddUp(t *testing.T) {
 					t.Fatal("three segments were pushed in two")
 				}
 			}
-			// This changes the first segment and the last, so at least one that has landed.
+			// This changes the first and the last segment, of which at least one is already uploaded.
 			for _, offset := range []int{0, 8*h.MiB + 512*h.KiB} {
 				h.WriteAt(t, m.File, int64(offset), []byte("again"))
 				copy(content[offset:], "again")
@@ -169,13 +172,13 @@ func TestAnImportGoesOnAfterASegmentFails(t *testing.T) {
 	source := filepath.Join(h.TempDir(t), "source")
 	content := h.Random(1, 8*h.MiB)
 	h.WriteFile(t, source, content)
-	var doomed string
-	spoil := onlyOne(s3test.InternalError)
+	var failingKey string
+	laterUploadFault := failAfterFirstUpload(s3test.InternalError)
 	proxy.SetRule(func(req s3test.Request) s3test.Fault {
-		if doomed == "" && spoil(req) != s3test.None {
-			doomed = req.Key
+		if failingKey == "" && laterUploadFault(req) != s3test.None {
+			failingKey = req.Key
 		}
-		if req.Key == doomed {
+		if req.Key == failingKey {
 			return s3test.InternalError
 		}
 		return s3test.None

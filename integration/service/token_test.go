@@ -32,13 +32,13 @@ func saveSecret(t *testing.T, text string) string {
 	return path
 }
 
-// privateCertificate returns a self-signed one for loopback.
+// privateCertificate returns a self-signed certificate for the loopback address.
 func privateCertificate(t *testing.T) (certFile, keyFile string) {
-	lender := httptest.NewTLSServer(nil)
-	defer lender.Close()
-	key, err := x509.MarshalPKCS8PrivateKey(lender.TLS.Certificates[0].PrivateKey)
+	certSource := httptest.NewTLSServer(nil)
+	defer certSource.Close()
+	key, err := x509.MarshalPKCS8PrivateKey(certSource.TLS.Certificates[0].PrivateKey)
 	h.Must(t, err)
-	return saveSecret(t, string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: lender.Certificate().Raw}))),
+	return saveSecret(t, string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certSource.Certificate().Raw}))),
 		saveSecret(t, string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key})))
 }
 
@@ -64,16 +64,16 @@ func (tm team) clientWith(token string) *h.Client {
 	return client
 }
 
-func TestWhatKeepsAClientOutIsNamed(t *testing.T) {
+func TestAccessErrorsNameTheirCause(t *testing.T) {
 	t.Parallel()
 	tm := newTeam(t)
-	oneLine(t, h.NewClient(t, tm.remote).Fails(1, "list"), "--token-file")
-	oneLine(t, h.NewClient(t, &h.Remote{URL: tm.remote.URL}).Fails(1, "list"), "certificate", "SSL_CERT_FILE")
-	oneLine(t, h.NewClient(t, tm.server.Remote()).Fails(1, "list"), "https://")
+	wantOneLineWith(t, h.NewClient(t, tm.remote).Fails(1, "list"), "--token-file")
+	wantOneLineWith(t, h.NewClient(t, &h.Remote{URL: tm.remote.URL}).Fails(1, "list"), "certificate", "SSL_CERT_FILE")
+	wantOneLineWith(t, h.NewClient(t, tm.server.Remote()).Fails(1, "list"), "https://")
 	reader := tm.clientWith(tm.issue("v", "read", "1h"))
 	h.Mentions(t, reader.OK("list", "--json"), `"v"`)
-	oneLine(t, reader.Fails(1, "fork", "v"), "write access")
-	oneLine(t, reader.Fails(1, "create", "w"), "admin")
+	wantOneLineWith(t, reader.Fails(1, "fork", "v"), "write access")
+	wantOneLineWith(t, reader.Fails(1, "create", "w"), "admin")
 
 	mounted := reader.Run("mount", "v", h.TempDir(t))
 	h.Mentions(t, mounted.Stderr, "read-only", "token")
@@ -85,26 +85,26 @@ func TestWhatKeepsAClientOutIsNamed(t *testing.T) {
 	}
 	reader.OK("unmount", "v")
 
-	// Commits that were made with a write token, and are left with a read token.
+	// Make commits with a write token, and then switch to a read token.
 	h.WriteAt(t, reader.Mount("v", "--sync", "off", "--token-file", saveSecret(t, tm.issue("v", "write", "1h"))), 0, []byte("refused"))
 	reader.OK("unmount", "v", "--timeout", "0")
 	reader.Mount("v")
-	oneLine(t, reader.Fails(1, "push", "v"), "write access")
+	wantOneLineWith(t, reader.Fails(1, "push", "v"), "write access")
 	h.Mentions(t, reader.OK("status"), "with new credentials")
-	oneLine(t, reader.Fails(1, "resolve", "v", "--merge"), "write access")
+	wantOneLineWith(t, reader.Fails(1, "resolve", "v", "--merge"), "write access")
 	reader.StopDaemon()
 	h.Mentions(t, reader.Run("mount", "v", h.TempDir(t)).Stderr, "rejected", "write access")
 
-	oneLine(t, tm.admin.Fails(1, "token", "issue", "--key-file", tm.key, "--volume", "typo"), "typo")
-	oneLine(t, tm.admin.Fails(1, "token", "issue", "--key-file", tm.key+".pub", "--volume", "*"), "public key")
-	oneLine(t, tm.admin.Fails(1, "token", "keygen", tm.key), "exists")
+	wantOneLineWith(t, tm.admin.Fails(1, "token", "issue", "--key-file", tm.key, "--volume", "typo"), "typo")
+	wantOneLineWith(t, tm.admin.Fails(1, "token", "issue", "--key-file", tm.key+".pub", "--volume", "*"), "public key")
+	wantOneLineWith(t, tm.admin.Fails(1, "token", "keygen", tm.key), "exists")
 }
 
-func TestALapsedTokenKeepsItsCommitsAndGoesOnWithANewOne(t *testing.T) {
+func TestCommitsSurviveAnExpiredTokenAndArePushedWithANewOne(t *testing.T) {
 	t.Parallel()
 	tm := newTeam(t)
 	client := h.NewClient(t, tm.remote)
-	// The token is as brief as this machine's speed allows.
+	// Use the shortest-lived token with which this machine can finish the mount.
 	var mounted h.Result
 	for ttl := 2 * time.Second; mounted.Stdout == ""; ttl *= 2 {
 		mounted = client.Run("mount", "v", h.TempDir(t), "--token-file", saveSecret(t, tm.issue("v", "write", ttl.String())))
@@ -117,10 +117,11 @@ func TestALapsedTokenKeepsItsCommitsAndGoesOnWithANewOne(t *testing.T) {
 
 	content := h.Random(1, 2*h.Page)
 	h.WriteAt(t, file, 0, content)
-	oneLine(t, client.Fails(1, "push", "v"), "expired")
+	wantOneLineWith(t, client.Fails(1, "push", "v"), "expired")
 	h.Equal(t, "unpushed commits", client.Status("v").UnpushedCommits, 1)
 
-	// Neither the token that is kept nor a bad one in the environment is in the way of the next.
+	// Issuing a new token must work despite the expired one that is stored, and
+	// despite a bad one in the environment.
 	fresh := client.OK("token", "issue", "--key-file", tm.key, "--volume", "v", "--access", "write")
 	tm.clientWith("lapsed").OK("token", "issue", "--key-file", tm.key, "--volume", "v")
 
@@ -167,7 +168,7 @@ func TestNoSecretShows(t *testing.T) {
 	pids := []int{tm.server.PID()}
 	dirs := []string{tm.server.Home, tm.store.Objects, filepath.Dir(tm.key)}
 	for i, client := range []*h.Client{tm.clientWith(token), h.NewClient(t, tm.store)} {
-		// A data directory that a person made is open to all.
+		// A data directory that was made by hand is readable by everyone.
 		h.Must(t, os.MkdirAll(client.DataDir, 0o755))
 		h.WriteAt(t, client.Mount("v"), 0, h.Random(uint64(i), h.Page))
 		client.OK("push", "v")

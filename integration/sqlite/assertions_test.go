@@ -13,11 +13,11 @@ const (
 	audit = sum + "; pragma integrity_check"
 )
 
-// sound is what audit answers for a sound database with that sum.
-func sound(total int) string { return fmt.Sprint(total, "\nok") }
+// auditResult is what audit returns for an intact database with that sum.
+func auditResult(total int) string { return fmt.Sprint(total, "\nok") }
 
-// plainDatabase makes, outside any mount, a database like that of [setting.database] with another n.
-func (s setting) plainDatabase(n int) string {
+// plainDatabase makes, outside any mount, a database like that of [fixture.database] with another n.
+func (s fixture) plainDatabase(n int) string {
 	s.Helper()
 	file := h.TempDir(s.T) + "/data"
 	h.SQL(s.T, file, s.pragma(), fmt.Sprintf(`begin;
@@ -28,8 +28,8 @@ func (s setting) plainDatabase(n int) string {
 	return file
 }
 
-// stored returns a plain copy of the remote's newest commit, and pushes nothing.
-func (s setting) stored(m *h.Mount) string {
+// exportRemote returns a plain copy of the remote's newest commit. It does not push first.
+func (s fixture) exportRemote(m *h.Mount) string {
 	s.Helper()
 	file := h.TempDir(s.T) + "/stored"
 	h.NewClient(s.T, m.Remote).OK("export", m.Volume, file)
@@ -37,17 +37,17 @@ func (s setting) stored(m *h.Mount) string {
 }
 
 // wantPushed pushes, and checks the remote's newest commit.
-func (s setting) wantPushed(m *h.Mount, total int) {
+func (s fixture) wantPushed(m *h.Mount, total int) {
 	s.Helper()
 	m.Push()
 	file := h.TempDir(s.T) + "/pushed"
 	m.Do("export", file)
-	h.Equal(s.T, "the remote", h.SQL(s.T, file, audit), sound(total))
+	h.Equal(s.T, "the remote", h.SQL(s.T, file, audit), auditResult(total))
 }
 
-// wantHistory pushes, and checks that each remote commit with a table is sound
-// and has one of the sums. The newest must have the last of them.
-func (s setting) wantHistory(m *h.Mount, totals ...int) {
+// wantHistory pushes, and checks that each remote commit with a table is intact and
+// has one of the sums. The newest commit must have the last sum.
+func (s fixture) wantHistory(m *h.Mount, totals ...int) {
 	s.Helper()
 	s.wantPushed(m, totals[len(totals)-1])
 	dir := h.TempDir(s.T)
@@ -58,13 +58,13 @@ func (s setting) wantHistory(m *h.Mount, totals ...int) {
 			continue
 		}
 		got := h.SQL(s.T, file, audit)
-		if !slices.ContainsFunc(totals, func(total int) bool { return got == sound(total) }) {
+		if !slices.ContainsFunc(totals, func(total int) bool { return got == auditResult(total) }) {
 			s.Fatalf("LSN %d has %.200q, want one of the sums %v", commit.LSN, got, totals)
 		}
 	}
 }
 
-// awaitHeldBack waits until the status tells of work that is not published.
+// awaitHeldBack waits until the status reports changes that the mount keeps out of the volume.
 func awaitHeldBack(m *h.Mount) {
 	m.Client.Await(m.Volume, "ahead with a warning", func(status h.Status) bool {
 		return status.State == "ahead" && len(status.Warnings) > 0
@@ -72,7 +72,7 @@ func awaitHeldBack(m *h.Mount) {
 }
 
 // wantRefused ends the test if the statement succeeds.
-func (s setting) wantRefused(db *h.SQLite, sql string) {
+func (s fixture) wantRefused(db *h.SQLite, sql string) {
 	s.Helper()
 	if _, err := db.Try(sql); err == nil {
 		s.Fatalf("%s: no error", sql)

@@ -10,9 +10,9 @@ import (
 	h "graft/integration/harness"
 )
 
-// A mode is all that a writer can choose.
+// A mode is a writer's choice of SQLite settings.
 type mode struct {
-	setting
+	fixture
 	synchronous, locking, autoVacuum string
 	pageSize, mmapSize               int
 }
@@ -37,14 +37,14 @@ func eachMode(t *testing.T, journals, syncs []string, test func(m mode)) {
 				for _, passthrough := range h.Scale([]bool{(j+s+l)%2 == 0}, []bool{true, false}) {
 					n++
 					m := mode{
-						setting:     setting{nil, journal, passthrough},
+						fixture:     fixture{nil, journal, passthrough},
 						synchronous: synchronous,
 						locking:     locking,
 						autoVacuum:  []string{"none", "full", "none", "full", "incremental"}[n%5],
 						pageSize:    []int{4096, 512, 65536, 1024, 8192, 2048, 16384, 4096, 32768, 4096, 512}[n%11],
 						mmapSize:    []int{0, 0, 1 << 28}[n%3],
 					}
-					t.Run(fmt.Sprintf("%v,%s,%s,%d", m.setting, synchronous, locking, m.pageSize), func(t *testing.T) {
+					t.Run(fmt.Sprintf("%v,%s,%s,%d", m.fixture, synchronous, locking, m.pageSize), func(t *testing.T) {
 						t.Parallel()
 						m.T = t
 						test(m)
@@ -84,7 +84,8 @@ func (b *bank) awaitReaders(step int) {
 	}
 }
 
-// close checks that all clients end at the same step and bytes, and that all history is sound.
+// close checks that all clients end with the same step and the same bytes, and audits
+// every remote commit.
 func (b *bank) close(acknowledged int) {
 	t := b.mode.T
 	step := h.AuditBank(t, b.File)

@@ -7,16 +7,16 @@ import (
 	h "graft/integration/harness"
 )
 
-// cipher runs sql on an encrypted database. The key is raw, so that none is derived.
-func (s setting) cipher(file, sql string) string {
+// cipher runs sql on an encrypted database. It gives a raw key, to skip the slow key derivation.
+func (s fixture) cipher(file, sql string) string {
 	s.Helper()
 	key := `pragma key = "x'` + strings.Repeat("5e", 32) + `'";`
 	return h.Exec(s.T, "sqlcipher", "-batch", "-bail", "-init", "/dev/null", file, key+sql)
 }
 
-// An encrypted file has no header by which it could be known as SQLite's.
+// An encrypted file has no header that identifies it as a SQLite database.
 func TestEncryptedDatabaseIsNotMerged(t *testing.T) {
-	eachVariant(t, bothFamilies, [][]string{{"stay", "remount", "crash"}}, func(s setting, words []string) {
+	eachVariant(t, deleteAndWAL, [][]string{{"stay", "remount", "crash"}}, func(s fixture, choices []string) {
 		winner := s.empty()
 		s.cipher(winner.File, s.pragma()+`;
 			create table t(id integer primary key, n, pad);
@@ -29,7 +29,7 @@ func TestEncryptedDatabaseIsNotMerged(t *testing.T) {
 		winner.Push()
 		s.cipher(loser.File, "insert into other values(1)")
 		loser.Fails(3, "push")
-		switch words[0] {
+		switch choices[0] {
 		case "remount":
 			loser.Remount()
 		case "crash":
@@ -42,6 +42,6 @@ func TestEncryptedDatabaseIsNotMerged(t *testing.T) {
 		}
 		h.Mentions(s.T, merge.Stderr, "SQLite")
 		loser.Do("resolve", "--reset")
-		h.Equal(s.T, "after the reset", s.cipher(loser.File, audit), sound(301))
+		h.Equal(s.T, "after the reset", s.cipher(loser.File, audit), auditResult(301))
 	})
 }

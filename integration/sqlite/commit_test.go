@@ -28,7 +28,7 @@ func diskSyncs(t *testing.T, c *h.Client, work func()) int {
 }
 
 func TestOneCommitAndOneSyncATransaction(t *testing.T) {
-	eachSetting(t, journalModes, func(s setting) {
+	eachJournalMode(t, journalModes, func(s fixture) {
 		const transactions, spare = 20, 3 // a few syncs may go to making a file
 		m := s.database("--sync", "off")
 		for _, locking := range []string{"normal", "exclusive"} {
@@ -59,7 +59,7 @@ func TestOneCommitAndOneSyncATransaction(t *testing.T) {
 }
 
 func TestFirstTransactionOfANewDatabase(t *testing.T) {
-	eachSetting(t, bothFamilies, func(s setting) {
+	eachJournalMode(t, deleteAndWAL, func(s fixture) {
 		m := s.empty()
 		_, follower := s.follow(m)
 		const create = "create table t as select 1 as n, randomblob(900) from generate_series(1, 300)"
@@ -68,30 +68,30 @@ func TestFirstTransactionOfANewDatabase(t *testing.T) {
 
 		h.OpenSQLite(s.T, m.File, s.pragma(), create)
 		follower.Await("select count(*) from sqlite_schema", "1")
-		wantSound(follower, sum, "300")
+		wantIntact(follower, sum, "300")
 	})
 }
 
 func TestKilledWriterAfterASpill(t *testing.T) {
-	eachSetting(t, journalModes, func(s setting) {
+	eachJournalMode(t, journalModes, func(s fixture) {
 		m := s.database()
 		_, follower := s.follow(m)
 		for _, then := range []func(){func() {}, m.Remount, m.Crash} {
 			h.Equal(s.T, "commits", m.Commits(func() {
 				s.connect(m, "pragma cache_size = 2", "begin", "update t set n = 7, pad = randomblob(2000)").Kill()
-				s.wantFresh(m, sum, "300")
+				s.wantOnNewClient(m, sum, "300")
 				then()
 				h.WantSQL(s.T, m.File, sum+"; pragma integrity_check", "300\nok")
 			}), 0)
 		}
 		h.SQL(s.T, m.File, "update t set n = 2 where id = 1")
 		follower.Await(sum, "301")
-		wantSound(follower, sum, "301")
+		wantIntact(follower, sum, "301")
 	})
 }
 
 func TestBackupReplacesAKilledWritersDatabase(t *testing.T) {
-	eachSetting(t, []string{"delete"}, func(s setting) {
+	eachJournalMode(t, []string{"delete"}, func(s fixture) {
 		m := s.database()
 		backup := h.TempDir(s.T) + "/backup"
 		h.Exec(s.T, "cp", m.File, backup)
@@ -100,14 +100,14 @@ func TestBackupReplacesAKilledWritersDatabase(t *testing.T) {
 			s.connect(m, "pragma cache_size = 2", "begin", "update t set n = 7, pad = randomblob(2000)").Kill()
 			h.Sh(s.T, replace, backup, m.File)
 			want := fmt.Sprint(300 * (i + 2))
-			s.wantFresh(m, sum, want)
+			s.wantOnNewClient(m, sum, want)
 			h.WantSQL(s.T, m.File, sum+"; pragma integrity_check", want+"\nok")
 		}
 	})
 }
 
 func TestMountDeletesScratchFiles(t *testing.T) {
-	eachSetting(t, []string{"persist", "wal"}, func(s setting) {
+	eachJournalMode(t, []string{"persist", "wal"}, func(s fixture) {
 		m := s.database()
 		s.connect(m, "update t set n = 2").Kill()
 		if h.Exec(s.T, "ls", m.Path) == "data" {
@@ -121,20 +121,20 @@ func TestMountDeletesScratchFiles(t *testing.T) {
 
 // VACUUM truncates the file only after its commit point.
 func TestVacuumIsOneCommitAndShrinksFollowers(t *testing.T) {
-	eachSetting(t, journalModes, func(s setting) {
+	eachJournalMode(t, journalModes, func(s fixture) {
 		m := s.database()
 		db := s.connect(m, "create table big as select randomblob(3000) from generate_series(1, 700)")
 		m.Push()
 		other, follower := s.follow(m)
 		follower.Exec("pragma mmap_size = 268435456")
-		wantSound(follower, "select count(*) from big", "700")
+		wantIntact(follower, "select count(*) from big", "700")
 		before := other.Status().SizeBytes
 
 		db.Exec("drop table big")
 		h.Equal(s.T, "commits", m.Commits(func() { db.Exec("vacuum; pragma wal_checkpoint(truncate)") }), 1)
 		pages := db.Exec("pragma page_count")
 		follower.Await("pragma page_count", pages)
-		wantSound(follower, sum, "300")
+		wantIntact(follower, sum, "300")
 		size := other.Status().SizeBytes
 		if fmt.Sprint(size/h.Page) != pages || size > before/5 || len(h.ReadFile(s.T, other.File)) != int(size) {
 			s.Errorf("the follower went from %d bytes to %d, want %s pages", before, size, pages)
@@ -143,19 +143,19 @@ func TestVacuumIsOneCommitAndShrinksFollowers(t *testing.T) {
 }
 
 func TestVacuumChangesThePageSize(t *testing.T) {
-	eachSetting(t, []string{"delete"}, func(s setting) {
+	eachJournalMode(t, []string{"delete"}, func(s fixture) {
 		m := s.database()
 		_, follower := s.follow(m)
 		for _, size := range []string{"512", "65536", "4096"} {
 			h.SQL(s.T, m.File, "pragma page_size = "+size, "vacuum")
 			follower.Await(sum+"; pragma page_size", "300\n"+size)
-			wantSound(follower, sum, "300")
+			wantIntact(follower, sum, "300")
 		}
 	})
 }
 
 func TestBackupToAndFrom(t *testing.T) {
-	eachSetting(t, bothFamilies, func(s setting) {
+	eachJournalMode(t, deleteAndWAL, func(s fixture) {
 		m := s.database()
 		_, follower := s.follow(m, "--read-only")
 		backup := h.TempDir(s.T) + "/backup"
@@ -164,31 +164,31 @@ func TestBackupToAndFrom(t *testing.T) {
 		db := s.connect(m)
 		h.Equal(s.T, "commits", m.Commits(func() { db.Exec(".restore " + backup) }), 1)
 		follower.Await(sum, "900")
-		wantSound(follower, sum, "900")
+		wantIntact(follower, sum, "900")
 	})
 }
 
 func TestTransactionAcrossTwoVolumes(t *testing.T) {
-	eachSetting(t, rollbackModes, func(s setting) {
+	eachJournalMode(t, rollbackModes, func(s fixture) {
 		one := s.database()
 		two := s.database()
 		db := s.connect(one, "attach '"+two.File+"' as two", s.pragma())
 		h.Equal(s.T, "commits", two.Commits(func() {
 			db.Exec("begin; update main.t set n = 2; update two.t set n = 3; commit")
 		}), 1)
-		s.wantFresh(one, sum, "600")
-		s.wantFresh(two, sum, "900")
+		s.wantOnNewClient(one, sum, "600")
+		s.wantOnNewClient(two, sum, "900")
 	})
 }
 
 // Removing the super-journal is the commit point of such a transaction.
 func TestJournalWithoutItsSuperJournalIsCommitted(t *testing.T) {
-	eachSetting(t, []string{"delete"}, func(s setting) {
+	eachJournalMode(t, []string{"delete"}, func(s fixture) {
 		one := s.database()
 		two := s.database()
-		s.strike(one, "kill-before-journal-unlink", "attach '"+two.File+"' as two",
+		s.injectFault(one, "kill-before-journal-unlink", "attach '"+two.File+"' as two",
 			"begin; update main.t set n = 2; update two.t set n = 3; commit")
-		s.wantFresh(one, sum, "600")
+		s.wantOnNewClient(one, sum, "600")
 		two.Remount()
 		h.WantSQL(s.T, two.File, sum, "900")
 	})
@@ -196,17 +196,17 @@ func TestJournalWithoutItsSuperJournalIsCommitted(t *testing.T) {
 
 // The main file is synced by then, but SQLite will roll the transaction back.
 func TestWriterKilledJustBeforeItsCommitPoint(t *testing.T) {
-	eachSetting(t, []string{"delete"}, func(s setting) {
+	eachJournalMode(t, []string{"delete"}, func(s fixture) {
 		m := s.database()
-		s.strike(m, "kill-before-journal-unlink", sum, "update t set n = 2")
-		s.wantFresh(m, sum, "300")
+		s.injectFault(m, "kill-before-journal-unlink", sum, "update t set n = 2")
+		s.wantOnNewClient(m, sum, "300")
 		h.WantSQL(s.T, m.File, sum, "300")
-		s.wantFresh(m, sum, "300")
+		s.wantOnNewClient(m, sum, "300")
 	})
 }
 
 func TestRemoteDurability(t *testing.T) {
-	eachSetting(t, journalModes, func(s setting) {
+	eachJournalMode(t, journalModes, func(s fixture) {
 		m := s.database("--durability", "remote", "--push-interval", "1h")
 		other, follower := s.follow(m, "--sync", "off")
 		db := s.connect(m, "pragma synchronous = full")
@@ -226,7 +226,7 @@ func TestImportedDatabasesTakeWrites(t *testing.T) {
 	for i, size := range []int{512, 1024, 2048, 4096, 8192, 16384, 32768, 65536} {
 		name := fmt.Sprint("v", size)
 		source := h.TempDir(t) + "/source"
-		h.SQL(t, source, fmt.Sprint("pragma page_size = ", size), "pragma journal_mode = "+bothFamilies[i%2],
+		h.SQL(t, source, fmt.Sprint("pragma page_size = ", size), "pragma journal_mode = "+deleteAndWAL[i%2],
 			"create table t as select 1 as n, randomblob(333) from generate_series(1, 100)")
 		c.OK("import", "--create", name, source)
 		h.WantSQL(t, c.Mount(name), "pragma integrity_check; insert into t select * from t", "ok")
@@ -235,9 +235,10 @@ func TestImportedDatabasesTakeWrites(t *testing.T) {
 	}
 }
 
-// awaitGuard waits for the kernel to tell of a killed writer's handles, which
-// it does some time after its death.
-func (s setting) awaitGuard(m *h.Mount) {
+// awaitWritesRefused waits until the mount refuses writes to the file because of a
+// killed writer's journal. The kernel releases that writer's handles only some time
+// after its death.
+func (s fixture) awaitWritesRefused(m *h.Mount) {
 	s.Helper()
 	h.Eventually(s.T, func() error {
 		f, err := os.OpenFile(m.File, os.O_WRONLY, 0)
@@ -251,18 +252,18 @@ func (s setting) awaitGuard(m *h.Mount) {
 }
 
 func TestKilledWritersJournalGuardsTheFileUntilItIsDeleted(t *testing.T) {
-	eachSetting(t, []string{"delete"}, func(s setting) {
+	eachJournalMode(t, []string{"delete"}, func(s fixture) {
 		m := s.database()
-		s.strike(m, "kill-before-journal-unlink", sum, "update t set n = 2")
-		s.awaitGuard(m)
+		s.injectFault(m, "kill-before-journal-unlink", sum, "update t set n = 2")
+		s.awaitWritesRefused(m)
 		h.Equal(s.T, "commits", m.Commits(func() { h.Must(s.T, os.Remove(m.File+"-journal")) }), 0)
 		h.WantSQL(s.T, m.File, sum+"; pragma integrity_check", "300\nok")
-		s.wantFresh(m, sum, "300")
+		s.wantOnNewClient(m, sum, "300")
 	})
 }
 
 func TestKilledWriterKeepsWhatWasWrittenWithoutAJournal(t *testing.T) {
-	eachSetting(t, []string{"delete"}, func(s setting) {
+	eachJournalMode(t, []string{"delete"}, func(s fixture) {
 		m := s.database()
 		s.connect(m, "pragma journal_mode = off; pragma synchronous = off", "update t set n = 2",
 			s.pragma(), "pragma cache_size = 2", "begin", "update t set n = 7, pad = randomblob(2000)").Kill()
@@ -272,13 +273,13 @@ func TestKilledWriterKeepsWhatWasWrittenWithoutAJournal(t *testing.T) {
 }
 
 func TestKilledWritersJournalIsDeletedBesideAnotherConnection(t *testing.T) {
-	eachSetting(t, []string{"delete"}, func(s setting) {
+	eachJournalMode(t, []string{"delete"}, func(s fixture) {
 		m := s.database()
 		bystander := s.connect(m)
 		s.connect(m, "pragma cache_size = 2", "begin", "update t set n = 7, pad = randomblob(2000)").Kill()
-		s.awaitGuard(m)
+		s.awaitWritesRefused(m)
 		h.Equal(s.T, "commits", m.Commits(func() { h.Must(s.T, os.Remove(m.File+"-journal")) }), 0)
-		wantSound(bystander, sum, "300")
-		s.wantFresh(m, sum, "300")
+		wantIntact(bystander, sum, "300")
+		s.wantOnNewClient(m, sum, "300")
 	})
 }

@@ -11,14 +11,14 @@ import (
 )
 
 func TestReadTransactionKeepsItsSnapshot(t *testing.T) {
-	eachSetting(t, bothFamilies, func(s setting) {
+	eachJournalMode(t, deleteAndWAL, func(s fixture) {
 		m := s.database()
 		other, follower := s.follow(m, "--read-only")
 		follower.Exec("begin; select * from other")
 		h.SQL(s.T, m.File, "update t set n = 2")
 		m.Push()
 		other.Fails(1, "pull", "--timeout", "200ms")
-		wantSound(follower, sum, "300")
+		wantIntact(follower, sum, "300")
 		follower.Exec("commit")
 		follower.Await(sum, "600")
 		if _, err := follower.Try("update t set n = 3"); err == nil {
@@ -28,14 +28,14 @@ func TestReadTransactionKeepsItsSnapshot(t *testing.T) {
 }
 
 func TestExclusiveReaderHoldsPullsBack(t *testing.T) {
-	eachSetting(t, bothFamilies, func(s setting) {
+	eachJournalMode(t, deleteAndWAL, func(s fixture) {
 		m := s.database()
 		other := m.Other(s.flags()...)
 		reader := h.OpenSQLite(s.T, other.File, "pragma locking_mode = exclusive", "select * from other")
 		h.SQL(s.T, m.File, "update t set n = 2")
 		m.Push()
 		other.Fails(1, "pull", "--timeout", "200ms")
-		wantSound(reader, sum, "300")
+		wantIntact(reader, sum, "300")
 		reader.Close()
 		other.Pull()
 		h.WantSQL(s.T, other.File, sum, "600")
@@ -43,7 +43,7 @@ func TestExclusiveReaderHoldsPullsBack(t *testing.T) {
 }
 
 func TestLongLivedMappedFollower(t *testing.T) {
-	eachSetting(t, bothFamilies, func(s setting) {
+	eachJournalMode(t, deleteAndWAL, func(s fixture) {
 		m := s.database()
 		_, follower := s.follow(m)
 		follower.Exec("pragma mmap_size = 268435456")
@@ -54,24 +54,24 @@ func TestLongLivedMappedFollower(t *testing.T) {
 				db.Exec("vacuum")
 			}
 			follower.Await("select n from t where id = 1", fmt.Sprint(1+i))
-			wantSound(follower, sum, db.Exec(sum))
+			wantIntact(follower, sum, db.Exec(sum))
 		}
 	})
 }
 
 func TestTwoClientsTakeTurns(t *testing.T) {
-	eachSetting(t, journalModes, func(s setting) {
+	eachJournalMode(t, journalModes, func(s fixture) {
 		first := s.database()
 		mounts := []*h.Mount{first, first.Other(s.flags()...)}
 		dbs := []*h.SQLite{s.connect(mounts[0]), s.connect(mounts[1])}
 		for turn := range h.Scale(6, 200) {
 			mine := dbs[turn%2]
 			theirs := dbs[1-turn%2]
-			// Each turn changes pages that the other's does not, which are then only in its own WAL.
+			// The two clients change different pages, so each has pages that are only in its own WAL.
 			mine.Exec(fmt.Sprint("update t set n = n + 1 where (id > 150) = ", turn%2))
 			want := fmt.Sprint(300 + 150*(turn+1))
 			theirs.Await(sum, want)
-			wantSound(theirs, sum, want)
+			wantIntact(theirs, sum, want)
 		}
 		for _, m := range mounts {
 			m.AwaitState("synced")
@@ -80,30 +80,31 @@ func TestTwoClientsTakeTurns(t *testing.T) {
 }
 
 func TestPullDropsADeadWritersTransaction(t *testing.T) {
-	eachSetting(t, journalModes, func(s setting) {
+	eachJournalMode(t, journalModes, func(s fixture) {
 		m := s.database()
 		other, bystander := s.follow(m)
 		s.connect(other, "pragma cache_size = 2", "begin", "update t set n = 7, pad = randomblob(2000)").Kill()
 		h.SQL(s.T, m.File, "update t set n = 2 where id = 1")
 		m.Push()
 		other.Pull()
-		wantSound(bystander, sum, "301")
+		wantIntact(bystander, sum, "301")
 		h.WantSQL(s.T, other.File, sum+"; pragma integrity_check", "301\nok")
 		h.Equal(s.T, "state", other.Status().State, "synced")
 	})
 }
 
-// wantExactBytes checks that the header is shown as stored once the last connection has gone.
-func (s setting) wantExactBytes(m *h.Mount, last *h.SQLite) {
+// wantExactBytes closes the last connection. It then checks that the mount shows
+// exactly the stored bytes, with no patch to SQLite's header.
+func (s fixture) wantExactBytes(m *h.Mount, last *h.SQLite) {
 	s.Helper()
 	last.Wait() // the shell exits with 1 if any statement has failed
-	stored := h.TempDir(s.T) + "/stored"
-	m.Do("export", stored)
-	h.AwaitFile(s.T, m.File, h.ReadFile(s.T, stored))
+	exported := h.TempDir(s.T) + "/stored"
+	m.Do("export", exported)
+	h.AwaitFile(s.T, m.File, h.ReadFile(s.T, exported))
 }
 
 func TestFollowerSeesCommitsThatKeepTheChangeCounter(t *testing.T) {
-	eachSetting(t, []string{"delete"}, func(s setting) {
+	eachJournalMode(t, []string{"delete"}, func(s fixture) {
 		m := s.database()
 		other, follower := s.follow(m)
 		db := s.connect(m, "pragma locking_mode = exclusive")
@@ -115,9 +116,10 @@ func TestFollowerSeesCommitsThatKeepTheChangeCounter(t *testing.T) {
 	})
 }
 
-// After a restore, other transactions arrive at a change counter and a schema cookie that were in use.
+// After a restore, new transactions reuse values of the change counter and the schema
+// cookie that the follower has already seen.
 func TestFollowerSeesOldCountersWithNewContent(t *testing.T) {
-	eachSetting(t, bothFamilies, func(s setting) {
+	eachJournalMode(t, deleteAndWAL, func(s fixture) {
 		m := s.database()
 		base := fmt.Sprint(m.Status().RemoteLSN)
 		other, follower := s.follow(m, "--sync", "off")
@@ -130,14 +132,14 @@ func TestFollowerSeesOldCountersWithNewContent(t *testing.T) {
 			if _, err := follower.Try("select * from first"); name != "first" && err == nil {
 				s.Fatal("the follower keeps the schema of another history")
 			}
-			wantSound(follower, "select * from "+name, name)
+			wantIntact(follower, "select * from "+name, name)
 		}
 		s.wantExactBytes(other, follower)
 	})
 }
 
 func TestJournalModeSwitchesUnderAFollower(t *testing.T) {
-	eachSetting(t, bothFamilies, func(s setting) {
+	eachJournalMode(t, deleteAndWAL, func(s fixture) {
 		m := s.database()
 		other, follower := s.follow(m)
 		db := s.connect(m)
@@ -145,18 +147,18 @@ func TestJournalModeSwitchesUnderAFollower(t *testing.T) {
 			db.Want("pragma journal_mode = "+journal, journal)
 			db.Exec("insert into other values(1)")
 			follower.Await("select count(*) from other", fmt.Sprint(i+1))
-			wantSound(follower, sum, "300")
+			wantIntact(follower, sum, "300")
 		}
 		// The follower's connection is still in WAL mode, and a new one must join it there.
 		h.SQL(s.T, other.File, "insert into other values(1)")
-		wantSound(follower, "select count(*) from other", "6")
+		wantIntact(follower, "select count(*) from other", "6")
 		db.Await("select count(*) from other", "6")
 		s.wantExactBytes(other, follower)
 	})
 }
 
 func TestPullKeepsUnchangedPagesCached(t *testing.T) {
-	eachSetting(t, bothFamilies, func(s setting) {
+	eachJournalMode(t, deleteAndWAL, func(s fixture) {
 		m := s.database()
 		other, follower := s.follow(m, "--sync", "off")
 		pages := len(h.ReadFile(s.T, other.File)) / h.Page

@@ -21,7 +21,7 @@ func TestHelperFollowsNoLinkToAnIndex(t *testing.T) {
 	link := other.Beside("link")
 	h.Must(t, os.Symlink(outside+"-shm", link))
 	_ = os.Rename(link, other.File+"-shm") // the mount may refuse it
-	// The kernel's idea that the name is free goes with a lookup that must be sure.
+	// mkdir forces a new lookup, so the kernel forgets that the name was missing.
 	_ = os.Mkdir(other.File+"-shm", 0o755)
 
 	h.Hold(t, other.File)

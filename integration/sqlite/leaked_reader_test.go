@@ -9,23 +9,23 @@ import (
 	h "graft/integration/harness"
 )
 
-func leak(s setting, m *h.Mount) *h.SQLite {
+func leakReadTransaction(s fixture, m *h.Mount) *h.SQLite {
 	s.Helper()
 	return h.OpenSQLite(s.T, m.File, "begin", "select count(*) from sqlite_schema")
 }
 
-func named(p *h.Process) string { return fmt.Sprintf("(pid %d)", p.PID()) }
+func pidInWarning(p *h.Process) string { return fmt.Sprintf("(pid %d)", p.PID()) }
 
 func TestStatusNamesTheLeakedReader(t *testing.T) {
-	eachSetting(t, bothFamilies, func(s setting) {
+	eachJournalMode(t, deleteAndWAL, func(s fixture) {
 		m := s.database()
 		other, bystander := s.follow(m)
-		leaks := []*h.SQLite{leak(s, other), leak(s, other)}
+		leaks := []*h.SQLite{leakReadTransaction(s, other), leakReadTransaction(s, other)}
 		for i, reader := range leaks {
 			h.SQL(s.T, m.File, fmt.Sprint("update t set n = ", 2+i))
 			m.Push()
-			status := other.Client.Await("v", "held by the reader", func(status h.Status) bool { return status.Warns(named(reader.Process)) })
-			if status.Warns(named(bystander.Process)) {
+			status := other.Client.Await("v", "held by the reader", func(status h.Status) bool { return status.Warns(pidInWarning(reader.Process)) })
+			if status.Warns(pidInWarning(bystander.Process)) {
 				s.Errorf("a connection without a lock is named: %q", status.Warnings)
 			}
 			bystander.Want(sum, "300")
@@ -35,12 +35,13 @@ func TestStatusNamesTheLeakedReader(t *testing.T) {
 	})
 }
 
-// Each try of the pull opens the database. Only one that locks it can stall a reader.
+// Each attempt to apply the pull opens the database. Only an attempt that also locks
+// it can stall a reader.
 func TestMostTriesOfAHeldPullTakeNoLock(t *testing.T) {
-	eachSetting(t, bothFamilies, func(s setting) {
+	eachJournalMode(t, deleteAndWAL, func(s fixture) {
 		m := s.database()
 		other := m.Other(s.flags("--sync", "off")...)
-		leak(s, other)
+		leakReadTransaction(s, other)
 		h.SQL(s.T, m.File, "update t set n = 2")
 		m.Push()
 		var helper string
@@ -59,20 +60,20 @@ func TestMostTriesOfAHeldPullTakeNoLock(t *testing.T) {
 		for range tries {
 			trace.Expect(`data", O_`)
 		}
-		// An exclusion begins by letting go of PENDING.
+		// An attempt that takes the locks begins by unlocking SQLite's PENDING byte.
 		if locked := strings.Count(trace.Output(), "F_OFD_SETLK, {l_type=F_UNLCK"); locked > tries/2 {
 			s.Errorf("%d of %d tries took locks", locked, tries)
 		}
 	})
 }
 
-func TestPullPassesBusyReadersOnceALeakEnds(t *testing.T) {
-	eachSetting(t, bothFamilies, func(s setting) {
+func TestPullAppliesAmongBusyReadersOnceALeakedTransactionEnds(t *testing.T) {
+	eachJournalMode(t, deleteAndWAL, func(s fixture) {
 		m := s.empty()
 		h.CreateBank(s.T, m.File, s.pragma())
 		m.Push()
 		other := m.Other(s.flags()...)
-		leaked := leak(s, other)
+		leaked := leakReadTransaction(s, other)
 		var readers []h.Banker
 		for range 3 {
 			reader := h.BankReader(s.T, other.File, "")
@@ -83,7 +84,7 @@ func TestPullPassesBusyReadersOnceALeakEnds(t *testing.T) {
 		writer.Transfer(5)
 		writer.Expect("done")
 		other.Client.Await("v", "held by the leak alone", func(status h.Status) bool {
-			return status.Warns("lock of sqlite3 " + named(leaked.Process))
+			return status.Warns("lock of sqlite3 " + pidInWarning(leaked.Process))
 		})
 		leaked.Exec("rollback")
 		for _, reader := range readers {

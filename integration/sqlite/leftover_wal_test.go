@@ -12,25 +12,26 @@ import (
 
 func TestWriteAfterAKilledWritersIndexIsDeleted(t *testing.T) {
 	lists := [][]string{{"exclusive", "normal"}, {"off", "full"}, {"close", "kill"}}
-	eachVariant(t, walOnly, lists, func(s setting, words []string) {
+	eachVariant(t, walOnly, lists, func(s fixture, choices []string) {
 		m := s.database()
 		s.connect(m, "update t set n = 2").Kill()
 		m.Push()
 		h.Must(s.T, os.Remove(m.File+"-shm"))
-		db := h.OpenSQLite(s.T, m.File, "pragma locking_mode = "+words[0], "pragma synchronous = "+words[1],
+		db := h.OpenSQLite(s.T, m.File, "pragma locking_mode = "+choices[0], "pragma synchronous = "+choices[1],
 			"update t set n = n + 1 where id = 1")
-		if words[2] == "close" {
+		if choices[2] == "close" {
 			db.Close()
 		} else {
 			db.Kill()
 		}
 		s.wantHistory(m, 300, 600, 601)
-		h.WantSQL(s.T, m.File, audit, sound(601))
+		h.WantSQL(s.T, m.File, audit, auditResult(601))
 	})
 }
 
-// coveredText returns a connection whose WAL has a newer form of the page on which a text lies, and the text's offset.
-func (s setting) coveredText(m *h.Mount, text string) (*h.SQLite, int64) {
+// textShadowedByWAL stores text in the main file, and then changes its page in the WAL
+// only. It returns the connection, and the text's offset in the main file.
+func (s fixture) textShadowedByWAL(m *h.Mount, text string) (*h.SQLite, int64) {
 	s.Helper()
 	h.SQL(s.T, m.File, "insert into other values('"+text+"')")
 	offset := bytes.Index(h.ReadFile(s.T, m.File), []byte(text))
@@ -38,10 +39,10 @@ func (s setting) coveredText(m *h.Mount, text string) (*h.SQLite, int64) {
 }
 
 func TestPatchUnderAKilledWritersWALIsRefused(t *testing.T) {
-	eachVariant(t, walOnly, nil, func(s setting, _ []string) {
+	eachVariant(t, walOnly, nil, func(s fixture, _ []string) {
 		const first, patched = "the first text", "the other text"
 		m := s.database()
-		db, offset := s.coveredText(m, first)
+		db, offset := s.textShadowedByWAL(m, first)
 		db.Kill()
 		err := h.TryWriteAt(s.T, m.File, offset, []byte(patched))
 		if err == nil {
@@ -52,26 +53,26 @@ func TestPatchUnderAKilledWritersWALIsRefused(t *testing.T) {
 		h.Must(s.T, os.Remove(m.File+"-wal"))
 		h.WriteAt(s.T, m.File, offset, []byte(patched))
 		s.wantHistory(m, 300, 600)
-		h.WantSQL(s.T, s.stored(m), "select x from other limit 1", patched)
+		h.WantSQL(s.T, s.exportRemote(m), "select x from other limit 1", patched)
 	})
 }
 
 func TestLiveWALGuardsItsFiles(t *testing.T) {
-	eachVariant(t, walOnly, nil, func(s setting, _ []string) {
+	eachVariant(t, walOnly, nil, func(s fixture, _ []string) {
 		m := s.database()
-		db, offset := s.coveredText(m, "the first text")
+		db, offset := s.textShadowedByWAL(m, "the first text")
 		err := h.TryWriteAt(s.T, m.File, offset, []byte("the other text"))
 		if err == nil {
 			s.Fatal("a write beneath the WAL succeeded")
 		}
 		h.Mentions(s.T, err.Error(), "busy")
-		for deed, err := range map[string]error{
+		for action, err := range map[string]error{
 			"truncating the file": os.Truncate(m.File, h.Page),
 			"deleting the WAL":    os.Remove(m.File + "-wal"),
 			"deleting its index":  os.Remove(m.File + "-shm"),
 		} {
 			if !errors.Is(err, syscall.EBUSY) {
-				s.Errorf("%s: got %v, want EBUSY", deed, err)
+				s.Errorf("%s: got %v, want EBUSY", action, err)
 			}
 		}
 		db.Exec("update t set n = 3")

@@ -17,8 +17,9 @@ import (
 // Each of these URI parameters makes a connection take no lock at all.
 var lockless = []string{"nolock=1", "vfs=unix-none"}
 
-// blindMount is [setting.database] on a daemon that can see no other process.
-func (s setting) blindMount() *h.Mount {
+// databaseInPIDNamespace is [fixture.database] on a daemon in its own PID namespace,
+// where it can see no other process.
+func (s fixture) databaseInPIDNamespace() *h.Mount {
 	s.Helper()
 	first := s.database()
 	c := h.NewClient(s.T, first.Remote)
@@ -32,8 +33,9 @@ func (s setting) blindMount() *h.Mount {
 	return c.Attach(first.Remote, first.Volume, h.TempDir(s.T), s.flags()...)
 }
 
-// unreaped opens a connection whose parent never waits, and returns what makes a zombie of it.
-func (s setting) unreaped(m *h.Mount) (db *h.SQLite, kill func()) {
+// connectUnreaped opens a connection whose parent never waits for it, so that kill
+// turns it into a zombie.
+func (s fixture) connectUnreaped(m *h.Mount) (db *h.SQLite, kill func()) {
 	s.Helper()
 	const script = `exec 3<&0; sqlite3 -batch -init /dev/null "$0" <&3 & echo $!; exec sleep infinity`
 	db = &h.SQLite{Process: h.Start(s.T, exec.Command("sh", "-c", script, m.File))}
@@ -51,17 +53,18 @@ func (s setting) unreaped(m *h.Mount) (db *h.SQLite, kill func()) {
 	}
 }
 
-// elusiveWriter returns a writer, in a transaction that has spilled, of which pids and locks tell nothing.
-func (s setting) elusiveWriter(kind string) (m *h.Mount, db *h.SQLite, kill func()) {
+// untraceableWriter returns a writer whose open transaction has spilled to the file.
+// The daemon cannot tell from its pid or its locks whether it is alive.
+func (s fixture) untraceableWriter(kind string) (m *h.Mount, db *h.SQLite, kill func()) {
 	s.Helper()
 	if kind == "unseen" {
-		m = s.blindMount()
+		m = s.databaseInPIDNamespace()
 	} else {
 		m = s.database()
 	}
 	switch kind {
 	case "zombie":
-		db, kill = s.unreaped(m)
+		db, kill = s.connectUnreaped(m)
 	case "unseen":
 		db = s.connect(m)
 		kill = db.Kill
@@ -74,23 +77,23 @@ func (s setting) elusiveWriter(kind string) (m *h.Mount, db *h.SQLite, kill func
 	return m, db, kill
 }
 
-var elusiveKinds = []string{"zombie", "unseen", "nolock=1", "vfs=unix-dotfile"}
+var untraceableKinds = []string{"zombie", "unseen", "nolock=1", "vfs=unix-dotfile"}
 
 func TestDeadWritersJournalIsDeleted(t *testing.T) {
-	eachVariant(t, []string{"delete", "persist"}, [][]string{elusiveKinds}, func(s setting, words []string) {
-		m, _, kill := s.elusiveWriter(words[0])
+	eachVariant(t, []string{"delete", "persist"}, [][]string{untraceableKinds}, func(s fixture, choices []string) {
+		m, _, kill := s.untraceableWriter(choices[0])
 		bystander := h.OpenSQLite(s.T, m.File, "select 1")
 		kill()
-		// The kernel tells of a dead writer's handles some time after its death.
+		// The kernel releases a dead writer's handles some time after its death.
 		h.Eventually(s.T, func() error { return os.Remove(m.File + "-journal") })
 		s.wantHistory(m, 300)
-		wantSound(bystander, sum, "300")
+		wantIntact(bystander, sum, "300")
 	})
 }
 
 func TestLiveWritersJournalIsNotDeleted(t *testing.T) {
-	eachVariant(t, []string{"delete"}, [][]string{elusiveKinds[1:]}, func(s setting, words []string) {
-		m, db, _ := s.elusiveWriter(words[0])
+	eachVariant(t, []string{"delete"}, [][]string{untraceableKinds[1:]}, func(s fixture, choices []string) {
+		m, db, _ := s.untraceableWriter(choices[0])
 		if err := os.Remove(m.File + "-journal"); !errors.Is(err, syscall.EBUSY) {
 			s.Fatalf("deleting the journal: got %v, want EBUSY", err)
 		}
@@ -101,7 +104,7 @@ func TestLiveWritersJournalIsNotDeleted(t *testing.T) {
 }
 
 // commitElsewhere has another client push a commit that adds 1 to the sum.
-func (s setting) commitElsewhere(m *h.Mount) {
+func (s fixture) commitElsewhere(m *h.Mount) {
 	s.Helper()
 	other := m.Other(s.flags()...)
 	h.SQL(s.T, other.File, "update t set n = n + 1 where id = 1")
@@ -109,54 +112,54 @@ func (s setting) commitElsewhere(m *h.Mount) {
 }
 
 func TestLiveWritersJournalHoldsPullsBack(t *testing.T) {
-	eachVariant(t, rollbackModes, [][]string{elusiveKinds[1:]}, func(s setting, words []string) {
-		m, db, _ := s.elusiveWriter(words[0])
+	eachVariant(t, rollbackModes, [][]string{untraceableKinds[1:]}, func(s fixture, choices []string) {
+		m, db, _ := s.untraceableWriter(choices[0])
 		s.commitElsewhere(m)
 		m.Fails(1, "pull", "--timeout", "200ms")
 		db.Exec("commit")
-		wantSound(db, sum, "600")
+		wantIntact(db, sum, "600")
 		m.Fails(3, "push")
-		h.WantSQL(s.T, m.File, audit, sound(600))
-		h.WantSQL(s.T, s.stored(m), audit, sound(301))
+		h.WantSQL(s.T, m.File, audit, auditResult(600))
+		h.WantSQL(s.T, s.exportRemote(m), audit, auditResult(301))
 	})
 }
 
 // Until its first write, nothing shows that such a transaction is open.
 func TestLocklessTransactionFailsAfterAPull(t *testing.T) {
-	eachVariant(t, []string{"delete"}, [][]string{lockless}, func(s setting, words []string) {
+	eachVariant(t, []string{"delete"}, [][]string{lockless}, func(s fixture, choices []string) {
 		m := s.database()
-		db := h.OpenSQLite(s.T, "file:"+m.File+"?"+words[0], "begin", sum)
+		db := h.OpenSQLite(s.T, "file:"+m.File+"?"+choices[0], "begin", sum)
 		s.commitElsewhere(m)
 		m.Pull()
 		s.wantRefused(db, "update t set n = n + 1; commit")
 		db.Wait()
-		h.WantSQL(s.T, m.File, audit, sound(301))
+		h.WantSQL(s.T, m.File, audit, auditResult(301))
 		s.wantHistory(m, 300, 301)
 	})
 }
 
 func TestLocklessExclusiveWriterHoldsPullsBack(t *testing.T) {
-	eachVariant(t, []string{"delete"}, [][]string{lockless}, func(s setting, words []string) {
+	eachVariant(t, []string{"delete"}, [][]string{lockless}, func(s fixture, choices []string) {
 		m := s.database()
-		db := h.OpenSQLite(s.T, "file:"+m.File+"?"+words[0], "pragma locking_mode = exclusive", "update t set n = 2")
+		db := h.OpenSQLite(s.T, "file:"+m.File+"?"+choices[0], "pragma locking_mode = exclusive", "update t set n = 2")
 		m.Push()
 		s.commitElsewhere(m)
 		h.Mentions(s.T, m.Fails(1, "pull", "--timeout", "200ms"), "exclusive mode")
 		db.Close()
 		m.Pull()
-		h.WantSQL(s.T, m.File, audit, sound(601))
+		h.WantSQL(s.T, m.File, audit, auditResult(601))
 	})
 }
 
 func TestDotFileLockHoldsPullsBack(t *testing.T) {
-	eachVariant(t, []string{"delete"}, nil, func(s setting, _ []string) {
+	eachVariant(t, []string{"delete"}, nil, func(s fixture, _ []string) {
 		m := s.database()
 		db := h.OpenSQLite(s.T, "file:"+m.File+"?vfs=unix-dotfile", "begin", sum)
 		s.commitElsewhere(m)
 		m.Fails(1, "pull", "--timeout", "200ms")
-		wantSound(db, sum, "300")
+		wantIntact(db, sum, "300")
 		db.Exec("commit")
 		m.Pull()
-		wantSound(db, sum, "301")
+		wantIntact(db, sum, "301")
 	})
 }

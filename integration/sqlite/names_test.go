@@ -9,24 +9,24 @@ import (
 )
 
 var (
-	journalSuffixes = []string{"-journal", "-wal", "-shm"}
-	oddKinds        = []string{"link", "fifo"}
+	journalSuffixes  = []string{"-journal", "-wal", "-shm"}
+	specialFileKinds = []string{"link", "fifo"}
 )
 
-// An outsider is a file beyond the mount, which the daemon has no reason to touch.
-type outsider struct {
+// An outsideFile is a file outside the mount, which the daemon must not touch.
+type outsideFile struct {
 	path    string
 	content []byte
 }
 
-func (s setting) outsider() outsider {
-	o := outsider{h.TempDir(s.T) + "/outsider", h.Random(1, 64*h.KiB)}
+func (s fixture) outsideFile() outsideFile {
+	o := outsideFile{h.TempDir(s.T) + "/outsider", h.Random(1, 64*h.KiB)}
 	h.Must(s.T, os.WriteFile(o.path, o.content, 0o644))
 	return o
 }
 
-// plant makes a FIFO, or a link to the outsider.
-func (o outsider) plant(kind, path string) error {
+// makeSpecialFile makes a FIFO, or a symbolic link to the outside file.
+func (o outsideFile) makeSpecialFile(kind, path string) error {
 	if kind == "link" {
 		return os.Symlink(o.path, path)
 	}
@@ -34,17 +34,17 @@ func (o outsider) plant(kind, path string) error {
 }
 
 func TestOnlyRegularFilesGetAJournalsName(t *testing.T) {
-	lists := [][]string{oddKinds, {"empty", "database"}}
-	eachVariant(t, walOnly, lists, func(s setting, words []string) {
-		kind := words[0]
+	lists := [][]string{specialFileKinds, {"empty", "database"}}
+	eachVariant(t, walOnly, lists, func(s fixture, choices []string) {
+		kind := choices[0]
 		m := s.empty()
-		if words[1] == "database" {
+		if choices[1] == "database" {
 			h.Exec(s.T, "cp", s.plainDatabase(1), m.File)
 		}
-		o := s.outsider()
-		h.Must(s.T, o.plant(kind, m.Beside("odd")))
+		o := s.outsideFile()
+		h.Must(s.T, o.makeSpecialFile(kind, m.Beside("odd")))
 		for _, suffix := range journalSuffixes {
-			if o.plant(kind, m.File+suffix) == nil {
+			if o.makeSpecialFile(kind, m.File+suffix) == nil {
 				s.Fatalf("a %s was made at %s", kind, suffix)
 			}
 			if os.Rename(m.Beside("odd"), m.File+suffix) == nil {
@@ -60,12 +60,13 @@ func TestOnlyRegularFilesGetAJournalsName(t *testing.T) {
 	})
 }
 
-// Under another --name, a journal's name is free for any side file.
-func TestOddFileThatANewNameMakesAJournal(t *testing.T) {
-	eachVariant(t, walOnly, [][]string{oddKinds, journalSuffixes}, func(s setting, words []string) {
+// A side file of any kind can get a journal's name if the volume is mounted again with
+// another --name.
+func TestSpecialFileGetsAJournalsNameThroughARemount(t *testing.T) {
+	eachVariant(t, walOnly, [][]string{specialFileKinds, journalSuffixes}, func(s fixture, choices []string) {
 		m := s.database()
-		o := s.outsider()
-		h.Must(s.T, o.plant(words[0], m.Beside("renamed"+words[1])))
+		o := s.outsideFile()
+		h.Must(s.T, o.makeSpecialFile(choices[0], m.Beside("renamed"+choices[1])))
 		m.Do("unmount")
 		mount := m.Client.Run(append([]string{"mount", m.Volume, m.Path}, s.flags("--name", "renamed")...)...)
 		if mount.Code == 0 {
@@ -73,10 +74,10 @@ func TestOddFileThatANewNameMakesAJournal(t *testing.T) {
 			m.Status()
 			m.Do("unmount")
 		} else {
-			h.Mentions(s.T, mount.Stderr, "renamed"+words[1])
+			h.Mentions(s.T, mount.Stderr, "renamed"+choices[1])
 		}
 		m.MountAgain()
-		h.WantSQL(s.T, m.File, audit, sound(300))
+		h.WantSQL(s.T, m.File, audit, auditResult(300))
 		h.WantFile(s.T, o.path, o.content)
 	})
 }

@@ -12,9 +12,10 @@ import (
 	h "graft/integration/harness"
 )
 
-// The file is opened and written as SQLite would, and the database is as it was.
+// The file is opened and written the way SQLite does it, but the database within it
+// does not change.
 func TestBytesAfterTheLastPageReplicate(t *testing.T) {
-	eachVariant(t, []string{"delete"}, nil, func(s setting, _ []string) {
+	eachVariant(t, []string{"delete"}, nil, func(s fixture, _ []string) {
 		m := s.database()
 		content := h.ReadFile(s.T, m.File)
 		trailer := bytes.Repeat([]byte("a trailer, 16 B."), h.Page/16)
@@ -30,33 +31,33 @@ func TestRewriteInPlaceVoidsAKilledWritersWAL(t *testing.T) {
 		"read-write": `cat "$1" 1<> "$2"`,
 		"rsync":      `rsync -I --inplace --no-whole-file "$1" "$2"`,
 	}
-	eachVariant(t, walOnly, [][]string{{"dd", "read-write", "rsync"}}, func(s setting, words []string) {
+	eachVariant(t, walOnly, [][]string{{"dd", "read-write", "rsync"}}, func(s fixture, choices []string) {
 		m := s.database()
-		s.leaveJournal(m.File, "2")
+		s.killWriterMidTransaction(m.File, "2")
 		backup := s.plainDatabase(7)
-		h.Sh(s.T, scripts[words[0]], backup, m.File)
-		h.WantSQL(s.T, m.File, audit, sound(2100))
+		h.Sh(s.T, scripts[choices[0]], backup, m.File)
+		h.WantSQL(s.T, m.File, audit, auditResult(2100))
 		s.wantHistory(m, 300, 600, 2100)
 	})
 }
 
 func TestDeletingAFileThatWasHeldBackPublishesNothing(t *testing.T) {
-	eachVariant(t, bothFamilies, nil, func(s setting, _ []string) {
+	eachVariant(t, deleteAndWAL, nil, func(s fixture, _ []string) {
 		m := s.database()
 		snapshot := s.plainDatabase(4)
-		s.leaveJournal(snapshot, "5")
-		s.copyIn(m, "cp", snapshot+s.suffix())
+		s.killWriterMidTransaction(snapshot, "5")
+		s.copyIn(m, "cp", snapshot+s.journalSuffix())
 		s.copyIn(m, "cp", snapshot)
 		awaitHeldBack(m)
 		h.Sh(s.T, `rm "$1"*`, m.File)
 		m.Remount()
 		s.wantHistory(m, 300)
-		h.WantSQL(s.T, m.File, audit, sound(300))
+		h.WantSQL(s.T, m.File, audit, auditResult(300))
 	})
 }
 
-func TestOpeningALiveJournalDisownsNoWriter(t *testing.T) {
-	eachVariant(t, rollbackModes, nil, func(s setting, _ []string) {
+func TestOpeningALiveJournalDoesNotDisturbItsWriter(t *testing.T) {
+	eachVariant(t, rollbackModes, nil, func(s fixture, _ []string) {
 		m := s.database()
 		db := s.connect(m, spill)
 		h.Sh(s.T, `: <> "$1"`, m.File+"-journal")
@@ -65,8 +66,8 @@ func TestOpeningALiveJournalDisownsNoWriter(t *testing.T) {
 	})
 }
 
-func TestWALOfALiveConnectionStaysAfterACheckpoint(t *testing.T) {
-	eachVariant(t, walOnly, nil, func(s setting, _ []string) {
+func TestWALOfALiveConnectionStaysAfterAWALCheckpoint(t *testing.T) {
+	eachVariant(t, walOnly, nil, func(s fixture, _ []string) {
 		m := s.database()
 		db := s.connect(m, "update t set n = 2", "pragma wal_checkpoint(truncate)")
 		if err := os.Remove(m.File + "-wal"); !errors.Is(err, syscall.EBUSY) {
@@ -79,7 +80,7 @@ func TestWALOfALiveConnectionStaysAfterACheckpoint(t *testing.T) {
 
 // The super-journal exists, but the daemon cannot see it.
 func TestSuperJournalInAnotherMountNamespace(t *testing.T) {
-	eachVariant(t, []string{"delete"}, nil, func(s setting, _ []string) {
+	eachVariant(t, []string{"delete"}, nil, func(s fixture, _ []string) {
 		m := s.database()
 		private := h.TempDir(s.T)
 		const script = `mount -t tmpfs tmpfs "$0" && exec sqlite3 -batch -init /dev/null "$0/main"`
@@ -91,13 +92,13 @@ func TestSuperJournalInAnotherMountNamespace(t *testing.T) {
 	})
 }
 
-// The kernel has the bytes in its cache before it asks.
+// The kernel puts the bytes into its page cache before it sends the WRITE request.
 func TestRefusedWriteIsNotReadBack(t *testing.T) {
-	eachVariant(t, bothFamilies, [][]string{{"4096", "65536", "10000"}}, func(s setting, words []string) {
+	eachVariant(t, deleteAndWAL, [][]string{{"4096", "65536", "10000"}}, func(s fixture, choices []string) {
 		m := s.database()
 		db := s.connect(m, "update t set n = 2 where id = 300", spill)
 		before := h.ReadFile(s.T, m.File)
-		refused := h.Run(s.T, exec.Command("dd", "if="+s.plainDatabase(7), "of="+m.File, "bs="+words[0], "conv=notrunc"))
+		refused := h.Run(s.T, exec.Command("dd", "if="+s.plainDatabase(7), "of="+m.File, "bs="+choices[0], "conv=notrunc"))
 		h.Mentions(s.T, refused.Stderr, "busy")
 		h.Must(s.T, h.Diff(h.ReadFile(s.T, m.File), before))
 		db.Exec("commit")
@@ -105,18 +106,19 @@ func TestRefusedWriteIsNotReadBack(t *testing.T) {
 	})
 }
 
-// On a new mount the kernel has yet to look the database up, and cannot while it unlinks.
+// On a new mount the kernel has not looked up the database yet, and it cannot do so
+// during the unlink.
 func TestOpenWALIsDeletedOnANewMount(t *testing.T) {
-	eachVariant(t, walOnly, nil, func(s setting, _ []string) {
+	eachVariant(t, walOnly, nil, func(s fixture, _ []string) {
 		m := s.database()
 		m.Remount()
 		h.Sh(s.T, `exec 3<> "$1"; rm "$1"`, m.File+"-wal")
-		h.WantSQL(s.T, m.File, audit, sound(300))
+		h.WantSQL(s.T, m.File, audit, auditResult(300))
 	})
 }
 
 func TestFileThatAPullHasReplacedIsNoLongerADatabase(t *testing.T) {
-	eachVariant(t, []string{"delete"}, nil, func(s setting, _ []string) {
+	eachVariant(t, []string{"delete"}, nil, func(s fixture, _ []string) {
 		m := s.database()
 		other := m.Other(s.flags()...)
 		content := h.Random(1, 5*h.Page)

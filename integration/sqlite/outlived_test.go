@@ -6,8 +6,8 @@ import (
 	h "graft/integration/harness"
 )
 
-// connectionThat returns a connection with that past, to a database whose sum stays 300.
-func (s setting) connectionThat(m *h.Mount, past string) *h.SQLite {
+// connectionThat returns a connection that has done what past names. The database's sum stays 300.
+func (s fixture) connectionThat(m *h.Mount, past string) *h.SQLite {
 	s.Helper()
 	const write = "insert into other values(1)"
 	switch past {
@@ -38,10 +38,10 @@ func (s setting) connectionThat(m *h.Mount, past string) *h.SQLite {
 }
 
 // misbehave has a connection of an earlier mount do one more thing, and end.
-func (s setting) misbehave(old *h.SQLite, deed string) {
+func (s fixture) misbehave(old *h.SQLite, action string) {
 	s.Helper()
 	old.Exec(".timeout 0")
-	switch deed {
+	switch action {
 	case "write":
 		// The first commit ends a transaction that is open, and the update then has one of its own.
 		_, _ = old.Try("commit")
@@ -66,21 +66,21 @@ func TestConnectionThatOutlivesItsMountHarmsNothing(t *testing.T) {
 		{"write", "close", "switch", "checkpoint"},
 		{"idle", "spilled"},
 	}
-	eachVariant(t, journalModes, lists, func(s setting, words []string) {
-		s.outlive(words[0], words[1], words[2], words[3] == "spilled")
+	eachVariant(t, journalModes, lists, func(s fixture, choices []string) {
+		s.outlive(choices[0], choices[1], choices[2], choices[3] == "spilled")
 	})
 }
 
-// These are what an upgrade does to an app that keeps its connections.
+// These cases arise when Graft is upgraded while an app keeps its connections open.
 func TestAppThatOutlivesItsMount(t *testing.T) {
 	lists := [][]string{h.Endings, {"unused", "wrote", "checkpointed"}}
-	eachVariant(t, bothFamilies, lists, func(s setting, words []string) {
-		s.outlive(words[0], words[1], "write", false)
-		s.outlive(words[0], words[1], "close", false)
+	eachVariant(t, deleteAndWAL, lists, func(s fixture, choices []string) {
+		s.outlive(choices[0], choices[1], "write", false)
+		s.outlive(choices[0], choices[1], "close", false)
 	})
 }
 
-func (s setting) outlive(ending, past, deed string, spilled bool) {
+func (s fixture) outlive(ending, past, action string, spilled bool) {
 	m := s.database()
 	old := s.connectionThat(m, past)
 	s.length(m.File) // leaves the file's attributes in the kernel
@@ -94,37 +94,37 @@ func (s setting) outlive(ending, past, deed string, spilled bool) {
 	if spilled {
 		db.Exec(spill)
 	}
-	s.misbehave(old, deed)
+	s.misbehave(old, action)
 	if !spilled {
 		db.Exec(spill)
 	}
 	db.Exec("commit")
-	wantSound(db, sum, "900")
+	wantIntact(db, sum, "900")
 	db.Exec(spill)
 	db.Kill()
 	s.wantHistory(m, 300, 600, 900)
-	h.WantSQL(s.T, m.File, audit, sound(900))
+	h.WantSQL(s.T, m.File, audit, auditResult(900))
 }
 
 // In exclusive mode a connection needs no -shm, so it opens nothing but the WAL.
 func TestUnusedExclusiveConnectionOutlivesItsMount(t *testing.T) {
-	eachVariant(t, walOnly, [][]string{h.Endings, {"exclusive", "locked-out"}}, func(s setting, words []string) {
-		s.outlive(words[0], words[1], "write", false)
+	eachVariant(t, walOnly, [][]string{h.Endings, {"exclusive", "locked-out"}}, func(s fixture, choices []string) {
+		s.outlive(choices[0], choices[1], "write", false)
 	})
 }
 
 // Leaving WAL mode deletes the WAL by its path.
 func TestOutlivedConnectionDeletesNoWALThatWasCopiedIn(t *testing.T) {
-	eachVariant(t, walOnly, nil, func(s setting, _ []string) {
+	eachVariant(t, walOnly, nil, func(s fixture, _ []string) {
 		m := s.database()
 		old := s.connect(m)
 		m.End("stop")
 		m.MountAgain()
 		snapshot := s.plainDatabase(4)
-		s.leaveJournal(snapshot, "5")
+		s.killWriterMidTransaction(snapshot, "5")
 		s.copyIn(m, "cp", snapshot+"-wal")
 		s.copyIn(m, "cp", snapshot)
 		_, _ = old.Try("pragma journal_mode = delete") // it may get any answer
-		h.WantSQL(s.T, m.File, audit, sound(1500))
+		h.WantSQL(s.T, m.File, audit, auditResult(1500))
 	})
 }

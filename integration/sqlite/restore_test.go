@@ -12,7 +12,7 @@ import (
 var copyTools = []string{"cp", "mv", "tar", "rsync"}
 
 // copyIn puts a copy of a file into the mount, under the same name.
-func (s setting) copyIn(m *h.Mount, tool, source string) {
+func (s fixture) copyIn(m *h.Mount, tool, source string) {
 	s.Helper()
 	script := map[string]string{
 		"cp":    `cp "$1/$2" "$3"`,
@@ -23,37 +23,38 @@ func (s setting) copyIn(m *h.Mount, tool, source string) {
 	h.Sh(s.T, script, filepath.Dir(source), filepath.Base(source), m.Path)
 }
 
-// suffix is that of the file in which the setting's writers keep their transactions.
-func (s setting) suffix() string {
+// journalSuffix is the suffix of the journal or WAL in this journal mode.
+func (s fixture) journalSuffix() string {
 	if s.journal == "wal" {
 		return "-wal"
 	}
 	return "-journal"
 }
 
-// leaveJournal kills a writer whose last commit made every n the given one.
-func (s setting) leaveJournal(file, n string) {
+// killWriterMidTransaction commits n to every row, and kills the writer in its next
+// transaction. That leaves a hot journal or a WAL.
+func (s fixture) killWriterMidTransaction(file, n string) {
 	s.Helper()
 	h.OpenSQLite(s.T, file, s.pragma(), "update t set n = "+n, spill).Kill()
 }
 
 func TestSnapshotIsPutBackWithItsJournal(t *testing.T) {
 	lists := [][]string{copyTools, {"journal-first", "data-first"}, {"closed", "killed"}, {"open", "remount", "crash"}}
-	eachVariant(t, bothFamilies, lists, func(s setting, words []string) {
+	eachVariant(t, deleteAndWAL, lists, func(s fixture, choices []string) {
 		m := s.database()
-		if words[2] == "killed" {
-			s.leaveJournal(m.File, "2")
+		if choices[2] == "killed" {
+			s.killWriterMidTransaction(m.File, "2")
 		}
 		snapshot := s.plainDatabase(4)
-		s.leaveJournal(snapshot, "5")
-		files := []string{snapshot + s.suffix(), snapshot}
-		if words[1] == "data-first" {
+		s.killWriterMidTransaction(snapshot, "5")
+		files := []string{snapshot + s.journalSuffix(), snapshot}
+		if choices[1] == "data-first" {
 			slices.Reverse(files)
 		}
 		for _, file := range files {
-			s.copyIn(m, words[0], file)
+			s.copyIn(m, choices[0], file)
 		}
-		switch words[3] {
+		switch choices[3] {
 		case "remount":
 			m.Remount()
 		case "crash":
@@ -63,12 +64,12 @@ func TestSnapshotIsPutBackWithItsJournal(t *testing.T) {
 		for _, file := range files {
 			h.WantFile(s.T, m.Beside(filepath.Base(file)), h.ReadFile(s.T, file))
 		}
-		if words[1] == "journal-first" {
+		if choices[1] == "journal-first" {
 			m.Fails(1, "push")
 		}
 
-		h.WantSQL(s.T, m.File, audit, sound(1500))
-		if words[1] == "journal-first" {
+		h.WantSQL(s.T, m.File, audit, auditResult(1500))
+		if choices[1] == "journal-first" {
 			s.wantHistory(m, 300, 600, 1500)
 		} else {
 			s.wantPushed(m, 1500) // the file alone was published before its journal came
@@ -78,27 +79,27 @@ func TestSnapshotIsPutBackWithItsJournal(t *testing.T) {
 }
 
 func TestDeletingACopiedJournalPublishesTheFile(t *testing.T) {
-	eachVariant(t, bothFamilies, nil, func(s setting, _ []string) {
+	eachVariant(t, deleteAndWAL, nil, func(s fixture, _ []string) {
 		m := s.database()
-		stranger := s.plainDatabase(4)
-		s.leaveJournal(stranger, "5")
-		s.copyIn(m, "cp", stranger+s.suffix())
+		unrelated := s.plainDatabase(4)
+		s.killWriterMidTransaction(unrelated, "5")
+		s.copyIn(m, "cp", unrelated+s.journalSuffix())
 		s.copyIn(m, "cp", s.plainDatabase(7))
 		awaitHeldBack(m)
-		h.Must(s.T, os.Remove(m.File+s.suffix()))
+		h.Must(s.T, os.Remove(m.File+s.journalSuffix()))
 		s.wantHistory(m, 300, 2100)
 	})
 }
 
 func TestBackupVoidsWhatAKilledWriterLeft(t *testing.T) {
-	lists := [][]string{copyTools, {"leave", "read", "delete", "move", "remount"}}
-	eachVariant(t, bothFamilies, lists, func(s setting, words []string) {
+	lists := [][]string{copyTools, {"keep", "read", "delete", "move", "remount"}}
+	eachVariant(t, deleteAndWAL, lists, func(s fixture, choices []string) {
 		m := s.database()
-		s.leaveJournal(m.File, "2")
+		s.killWriterMidTransaction(m.File, "2")
 		backup := s.plainDatabase(7)
-		s.copyIn(m, words[0], backup)
-		left := m.File + s.suffix()
-		switch words[1] {
+		s.copyIn(m, choices[0], backup)
+		left := m.File + s.journalSuffix()
+		switch choices[1] {
 		case "read":
 			h.Sh(s.T, `cat "$1"* > /dev/null`, m.File)
 		case "delete":
@@ -111,8 +112,8 @@ func TestBackupVoidsWhatAKilledWriterLeft(t *testing.T) {
 		m.Push()
 		want := h.ReadFile(s.T, backup)
 		h.WantFile(s.T, m.File, want)
-		h.WantFile(s.T, s.stored(m), want)
-		h.WantSQL(s.T, m.File, audit, sound(2100))
+		h.WantFile(s.T, s.exportRemote(m), want)
+		h.WantSQL(s.T, m.File, audit, auditResult(2100))
 		s.wantHistory(m, 300, 600, 2100)
 	})
 }
@@ -123,27 +124,27 @@ func TestKilledWritersCommitsOutlastItsJournal(t *testing.T) {
 		"move":     `mv "$1" "$1.old"`,
 		"move-out": `mv "$1" "$2"`,
 	}
-	eachVariant(t, bothFamilies, [][]string{{"delete", "move", "move-out"}}, func(s setting, words []string) {
+	eachVariant(t, deleteAndWAL, [][]string{{"delete", "move", "move-out"}}, func(s fixture, choices []string) {
 		m := s.database()
-		s.leaveJournal(m.File, "2")
-		h.Sh(s.T, scripts[words[0]], m.File+s.suffix(), h.TempDir(s.T))
-		h.WantSQL(s.T, m.File, audit, sound(600))
+		s.killWriterMidTransaction(m.File, "2")
+		h.Sh(s.T, scripts[choices[0]], m.File+s.journalSuffix(), h.TempDir(s.T))
+		h.WantSQL(s.T, m.File, audit, auditResult(600))
 		s.wantHistory(m, 300, 600)
 	})
 }
 
 func TestCopiedJournalOutlastsTheDaemon(t *testing.T) {
-	eachVariant(t, bothFamilies, [][]string{copyTools, {"closed", "killed"}}, func(s setting, words []string) {
+	eachVariant(t, deleteAndWAL, [][]string{copyTools, {"closed", "killed"}}, func(s fixture, choices []string) {
 		m := s.database()
-		if words[1] == "killed" {
-			s.leaveJournal(m.File, "2")
+		if choices[1] == "killed" {
+			s.killWriterMidTransaction(m.File, "2")
 		}
 		snapshot := s.plainDatabase(4)
-		s.leaveJournal(snapshot, "5")
-		s.copyIn(m, words[0], snapshot+s.suffix())
+		s.killWriterMidTransaction(snapshot, "5")
+		s.copyIn(m, choices[0], snapshot+s.journalSuffix())
 		m.Crash()
-		s.copyIn(m, words[0], snapshot)
-		h.WantSQL(s.T, m.File, audit, sound(1500))
+		s.copyIn(m, choices[0], snapshot)
+		h.WantSQL(s.T, m.File, audit, auditResult(1500))
 		s.wantHistory(m, 300, 600, 1500)
 	})
 }

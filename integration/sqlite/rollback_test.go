@@ -8,20 +8,20 @@ import (
 )
 
 func TestRollbackAcrossDatabasesMakesNoCommit(t *testing.T) {
-	eachVariant(t, []string{"delete"}, nil, func(s setting, _ []string) {
+	eachVariant(t, []string{"delete"}, nil, func(s fixture, _ []string) {
 		m := s.database()
-		h.SQL(s.T, m.File, "delete from t where id > 200") // the transaction takes free pages, which no journal restores
+		h.SQL(s.T, m.File, "delete from t where id > 200") // the next transaction reuses free pages, which SQLite does not journal
 		db := s.connect(m, "attach '"+s.plainDatabase(1)+"' as two", "begin",
 			"insert into t select id + 1000, n, pad from t where id < 50", "update two.t set n = 2")
 		h.Equal(s.T, "commits", m.Commits(func() {
 			s.dieAtCall(db, "unlink", "1", "commit")
-			h.WantSQL(s.T, m.File, audit, sound(200))
+			h.WantSQL(s.T, m.File, audit, auditResult(200))
 		}), 0)
 	})
 }
 
-// onSmallDisk is [setting.database] on a client that has a disk of its own.
-func (s setting) onSmallDisk(size int64, flags ...string) (m *h.Mount, disk string) {
+// onSmallDisk is [fixture.database] on a client that has a disk of its own.
+func (s fixture) onSmallDisk(size int64, flags ...string) (m *h.Mount, disk string) {
 	s.Helper()
 	first := s.database()
 	disk = h.SmallDisk(s.T, size)
@@ -30,9 +30,9 @@ func (s setting) onSmallDisk(size int64, flags ...string) (m *h.Mount, disk stri
 	return c.Attach(first.Remote, first.Volume, h.TempDir(s.T), s.flags(flags...)...), disk
 }
 
-// meetFullDisk has the disk fill under a transaction that has spilled, and fails
-// that with the statement. Removing the ballast makes room again.
-func (s setting) meetFullDisk(synchronous, statement string) (m *h.Mount, db *h.SQLite, ballast string) {
+// failOnFullDisk fills the disk while a transaction has spilled, and then runs the
+// statement, which must fail. Removing the ballast file makes room again.
+func (s fixture) failOnFullDisk(synchronous, statement string) (m *h.Mount, db *h.SQLite, ballast string) {
 	s.Helper()
 	m, disk := s.onSmallDisk(100 * h.MiB)
 	db = s.connect(m, "pragma synchronous = "+synchronous, "insert into other select randomblob(900) from generate_series(1, 8000)",
@@ -50,9 +50,9 @@ var overflows = map[string]string{
 }
 
 func TestRollbackNeedsNoRoomOnTheDisk(t *testing.T) {
-	eachVariant(t, []string{"delete"}, [][]string{{"insert", "update"}}, func(s setting, words []string) {
-		m, db, ballast := s.meetFullDisk("full", overflows[words[0]])
-		wantSound(db, sum, "300")
+	eachVariant(t, []string{"delete"}, [][]string{{"insert", "update"}}, func(s fixture, choices []string) {
+		m, db, ballast := s.failOnFullDisk("full", overflows[choices[0]])
+		wantIntact(db, sum, "300")
 		h.Must(s.T, os.Remove(ballast))
 		db.Exec("update t set n = 3")
 		s.wantHistory(m, 300, 900)
@@ -61,8 +61,8 @@ func TestRollbackNeedsNoRoomOnTheDisk(t *testing.T) {
 
 // SQLite may close the journal after an error, and leave the rollback to the next reader.
 func TestJournalIsDeletedAfterItsWriterGaveUp(t *testing.T) {
-	eachVariant(t, []string{"delete"}, [][]string{{"insert", "update"}}, func(s setting, words []string) {
-		m, _, ballast := s.meetFullDisk("off", overflows[words[0]])
+	eachVariant(t, []string{"delete"}, [][]string{{"insert", "update"}}, func(s fixture, choices []string) {
+		m, _, ballast := s.failOnFullDisk("off", overflows[choices[0]])
 		h.Must(s.T, os.Remove(ballast))
 		h.Sh(s.T, `rm -f "$1"`, m.File+"-journal")
 		s.wantHistory(m, 300)

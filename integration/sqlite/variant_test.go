@@ -8,19 +8,19 @@ import (
 	h "graft/integration/harness"
 )
 
-// eachVariant runs a parallel subtest for each way to pick a journal mode,
-// passthrough or not, and one word of each list. A short run takes only so many
-// of them that any two words meet.
-func eachVariant(t *testing.T, journals []string, lists [][]string, test func(s setting, words []string)) {
+// eachVariant runs a parallel subtest for each combination of a journal mode,
+// passthrough or not, and one choice from each list. A short run takes only enough
+// combinations to cover every pair of choices.
+func eachVariant(t *testing.T, journals []string, lists [][]string, test func(s fixture, choices []string)) {
 	t.Parallel()
 	variants := product(slices.Concat([][]string{journals, {"passthrough", "plain"}}, lists))
 	if !h.Long() {
 		variants = coverPairs(variants)
 	}
-	for _, words := range variants {
-		t.Run(strings.Join(words, ","), func(t *testing.T) {
+	for _, choices := range variants {
+		t.Run(strings.Join(choices, ","), func(t *testing.T) {
 			t.Parallel()
-			test(setting{t, words[0], words[1] == "passthrough"}, words[2:])
+			test(fixture{t, choices[0], choices[1] == "passthrough"}, choices[2:])
 		})
 	}
 }
@@ -30,8 +30,8 @@ func product(lists [][]string) [][]string {
 	for _, list := range lists {
 		var longer [][]string
 		for _, variant := range variants {
-			for _, word := range list {
-				longer = append(longer, append(slices.Clone(variant), word))
+			for _, choice := range list {
+				longer = append(longer, append(slices.Clone(variant), choice))
 			}
 		}
 		variants = longer
@@ -39,7 +39,7 @@ func product(lists [][]string) [][]string {
 	return variants
 }
 
-// A pair is two words of a variant, with their places in it.
+// A pair is two choices of a variant, with their positions in it.
 type pair struct {
 	i, j          int
 	first, second string
@@ -63,10 +63,10 @@ func coverPairs(variants [][]string) [][]string {
 	}
 }
 
-func newPairs(words []string, met map[pair]bool) []pair {
+func newPairs(choices []string, met map[pair]bool) []pair {
 	var pairs []pair
-	for j, second := range words {
-		for i, first := range words[:j] {
+	for j, second := range choices {
+		for i, first := range choices[:j] {
 			if p := (pair{i, j, first, second}); !met[p] {
 				pairs = append(pairs, p)
 			}

@@ -11,8 +11,8 @@ import (
 	h "graft/integration/harness"
 )
 
-func TestCheckpointsMakeNoCommit(t *testing.T) {
-	eachSetting(t, walOnly, func(s setting) {
+func TestWALCheckpointsMakeNoCommit(t *testing.T) {
+	eachJournalMode(t, walOnly, func(s fixture) {
 		m := s.database()
 		_, follower := s.follow(m)
 		db := s.connect(m, "pragma wal_autocheckpoint = 0")
@@ -21,12 +21,12 @@ func TestCheckpointsMakeNoCommit(t *testing.T) {
 			follower.Await(sum, fmt.Sprint(300*(i+2)))
 			h.Equal(s.T, "commits for a checkpoint", m.Commits(func() { db.Exec("pragma wal_checkpoint(" + kind + ")") }), 0)
 		}
-		wantSound(db, sum, "1500")
+		wantIntact(db, sum, "1500")
 	})
 }
 
-func TestMainFileDoesNotRunAheadOfCheckpoints(t *testing.T) {
-	eachSetting(t, walOnly, func(s setting) {
+func TestMainFileDoesNotRunAheadOfWALCheckpoints(t *testing.T) {
+	eachJournalMode(t, walOnly, func(s fixture) {
 		m := s.database()
 		db := s.connect(m, "pragma wal_autocheckpoint = 0")
 		oldest := s.connect(m, "begin", "select * from other")
@@ -36,21 +36,21 @@ func TestMainFileDoesNotRunAheadOfCheckpoints(t *testing.T) {
 		m.Push()
 
 		h.DropCache(s.T, m.File)
-		wantSound(oldest, sum, "300")
+		wantIntact(oldest, sum, "300")
 		oldest.Exec("commit")
 		db.Exec("pragma wal_checkpoint(passive)")
 		m.Push()
 		h.DropCache(s.T, m.File)
-		wantSound(older, sum, "450")
-		s.wantFresh(m, sum, "1500")
+		wantIntact(older, sum, "450")
+		s.wantOnNewClient(m, sum, "1500")
 	})
 }
 
 func TestFramesRewrittenBeforeTheirCommit(t *testing.T) {
-	eachSetting(t, walOnly, func(s setting) {
+	eachJournalMode(t, walOnly, func(s fixture) {
 		m := s.database()
 		db := s.connect(m, "pragma cache_size = 2", "pragma wal_autocheckpoint = 0")
-		// Each status makes the daemon look at the frames so far.
+		// Each `graft status` makes the daemon scan the frames written so far.
 		for _, sql := range []string{
 			"begin", "update t set n = 9", "rollback",
 			"begin", "update t set n = 2", "update t set n = 3",
@@ -59,27 +59,28 @@ func TestFramesRewrittenBeforeTheirCommit(t *testing.T) {
 			h.Equal(s.T, "commits at "+sql, m.Commits(func() { db.Exec(sql) }), 0)
 		}
 		h.Equal(s.T, "commits", m.Commits(func() { db.Exec("commit") }), 1)
-		s.wantFresh(m, sum, "1200")
+		s.wantOnNewClient(m, sum, "1200")
 	})
 }
 
-// Each connection counts its own checkpoints, and puts that count in the header.
+// Each connection counts its own WAL checkpoints, and writes that count into the WAL's header.
 func TestHeaderRewrittenWithTheSameSalt(t *testing.T) {
-	eachSetting(t, walOnly, func(s setting) {
+	eachJournalMode(t, walOnly, func(s fixture) {
 		m := s.database()
 		const restart = "update t set n = n + 1; pragma wal_checkpoint(truncate)"
 		db := s.connect(m, restart)
 		s.connect(m, restart, restart, "pragma cache_size = 2", "begin", "update t set n = 9", "rollback")
 		m.Push()
 		db.Exec("update t set n = n + 1")
-		s.wantFresh(m, sum, "1500")
+		s.wantOnNewClient(m, sum, "1500")
 	})
 }
 
-// With no -shm and no sync, the WAL restarts unannounced, also during a look.
-func TestRestartsUnderALookLoseNothing(t *testing.T) {
+// With no -shm file and no sync, nothing tells the daemon that the WAL restarts. That
+// can happen even while the daemon scans it.
+func TestWALRestartsDuringAScanLoseNothing(t *testing.T) {
 	t.Parallel()
-	s := setting{t, "wal", true}
+	s := fixture{t, "wal", true}
 	m := s.empty()
 	var updates strings.Builder
 	for id := range 3000 {
@@ -89,25 +90,26 @@ func TestRestartsUnderALookLoseNothing(t *testing.T) {
 		"pragma synchronous = off; pragma wal_autocheckpoint = 1",
 		"create table t(id integer primary key, n, pad)",
 		"insert into t select value, 0, zeroblob(3000) from generate_series(0, 2999)", updates.String())
-	s.wantFresh(m, sum, "3000")
+	s.wantOnNewClient(m, sum, "3000")
 }
 
-// strikeUnpublished leaves a synced commit frame, with n = 7, that -shm does not cover.
-func (s setting) strikeUnpublished(m *h.Mount, fault string) *h.SQLite {
+// injectUnpublishedCommit leaves a synced commit frame, with n = 7, that the wal-index
+// in -shm does not include.
+func (s fixture) injectUnpublishedCommit(m *h.Mount, fault string) *h.SQLite {
 	s.Helper()
 	// The first write gives the WAL its header, which has a sync of its own.
-	return s.strike(m, fault, "insert into other values(1)", "update t set n = 7 where id <= 10")
+	return s.injectFault(m, fault, "insert into other values(1)", "update t set n = 7 where id <= 10")
 }
 
 func TestUnpublishedCommitIsRewound(t *testing.T) {
-	eachSetting(t, walOnly, func(s setting) {
+	eachJournalMode(t, walOnly, func(s fixture) {
 		for _, fault := range []string{"kill-after-wal-sync", "fail-after-wal-sync"} {
 			m := s.database()
 			other, follower := s.follow(m)
 			total := 300
 			for _, ending := range []string{"overwrite", "pull", "close"} {
 				survivor := s.connect(m)
-				writer := s.strikeUnpublished(m, fault)
+				writer := s.injectUnpublishedCommit(m, fault)
 				survivor.Want(sum, fmt.Sprint(total))
 				m.Push()
 				h.Equal(s.T, "unpushed commits", m.Status().UnpushedCommits, 0)
@@ -123,12 +125,12 @@ func TestUnpublishedCommitIsRewound(t *testing.T) {
 					total += 10
 					survivor.Await(sum, fmt.Sprint(total))
 				}
-				wantSound(survivor, sum, fmt.Sprint(total))
+				wantIntact(survivor, sum, fmt.Sprint(total))
 				writer.Kill()
 				survivor.Close()
 				m.Push()
 				other.Pull()
-				wantSound(follower, sum, fmt.Sprint(total))
+				wantIntact(follower, sum, fmt.Sprint(total))
 				m.Crash()
 				h.WantSQL(s.T, m.File, sum, fmt.Sprint(total))
 			}
@@ -138,19 +140,20 @@ func TestUnpublishedCommitIsRewound(t *testing.T) {
 
 // With no connection left, the next one rebuilds -shm from the frames and finds the commit.
 func TestUnpublishedCommitIsRecovered(t *testing.T) {
-	eachSetting(t, walOnly, func(s setting) {
+	eachJournalMode(t, walOnly, func(s fixture) {
 		m := s.database()
-		s.strikeUnpublished(m, "kill-after-wal-sync")
+		s.injectUnpublishedCommit(m, "kill-after-wal-sync")
 		m.Push()
 		s.connect(m).Want(sum, "360")
-		s.wantFresh(m, sum, "360")
+		s.wantOnNewClient(m, sum, "360")
 	})
 }
 
-// The commit waits out the remote's patience, so one setting has to do.
+// The commit fails only after the long timeout for an outage, so this tests just one
+// configuration.
 func TestCommitThatFailedInAnOutageIsRewound(t *testing.T) {
 	t.Parallel()
-	s := setting{t, "wal", true}
+	s := fixture{t, "wal", true}
 	m := s.database("--durability", "remote")
 	db := s.connect(m, "pragma synchronous = full", "update t set n = 2")
 	m.Remote.Stop()
@@ -158,15 +161,15 @@ func TestCommitThatFailedInAnOutageIsRewound(t *testing.T) {
 	m.Remote.Restart()
 	s.wantPushed(m, 600)
 	m.AwaitState("synced")
-	wantSound(db, sum, "600")
+	wantIntact(db, sum, "600")
 }
 
 func TestWALThatAMountLeftIsNotSynced(t *testing.T) {
-	eachSetting(t, walOnly, func(s setting) {
+	eachJournalMode(t, walOnly, func(s fixture) {
 		m, disk := s.onSmallDisk(100 * h.MiB)
 		db := s.connect(m, "pragma synchronous = normal", "update t set n = 2")
 		m.Push()
-		// This leaves room for the WAL, and none that the log may use.
+		// This leaves room for the WAL, but not for the replica's page log.
 		ballast := h.FillDisk(s.T, disk, 12_000_000)
 		db.Exec("begin; update t set n = 3; insert into other select randomblob(900) from generate_series(1, 9000); commit")
 		db.Close()
@@ -180,22 +183,22 @@ func TestWALThatAMountLeftIsNotSynced(t *testing.T) {
 }
 
 func TestRewindAfterRemoteDurabilityIsANewCommit(t *testing.T) {
-	eachSetting(t, walOnly, func(s setting) {
+	eachJournalMode(t, walOnly, func(s fixture) {
 		m := s.database("--durability", "remote")
 		survivor := s.connect(m)
-		s.strikeUnpublished(m, "kill-after-wal-sync")
+		s.injectUnpublishedCommit(m, "kill-after-wal-sync")
 		s.wantPushed(m, 300)
 		h.WantSQL(s.T, m.Other("--at", fmt.Sprint(m.Status().RemoteLSN-1)).File, sum, "360")
 		survivor.Exec("update t set n = 2 where id = 300")
-		wantSound(survivor, sum, "301")
-		s.wantFresh(m, sum, "301")
+		wantIntact(survivor, sum, "301")
+		s.wantOnNewClient(m, sum, "301")
 
 		// Here the WAL starts over, and no frame takes the dropped one's place.
-		s.strikeUnpublished(m, "kill-after-wal-sync")
+		s.injectUnpublishedCommit(m, "kill-after-wal-sync")
 		survivor.Exec("pragma wal_checkpoint(restart); update t set n = 3 where id = 300")
 		h.DropCache(s.T, m.File)
-		wantSound(survivor, sum, "302")
-		s.wantFresh(m, sum, "302")
+		wantIntact(survivor, sum, "302")
+		s.wantOnNewClient(m, sum, "302")
 	})
 }
 
@@ -210,7 +213,7 @@ func insertSome(db *h.SQLite, n int) (acknowledged int) {
 }
 
 func TestCommitsAfterTheDaemonDied(t *testing.T) {
-	eachSetting(t, walOnly, func(s setting) {
+	eachJournalMode(t, walOnly, func(s fixture) {
 		m := s.database()
 		db := s.connect(m, "pragma synchronous = normal", "pragma wal_autocheckpoint = 0")
 		h.Equal(s.T, "commits with a daemon", insertSome(db, 50), 50)
@@ -221,12 +224,12 @@ func TestCommitsAfterTheDaemonDied(t *testing.T) {
 		h.Equal(s.T, "commits to the leftover WAL after the next mount", insertSome(db, 5), 0)
 		db.Kill()
 		h.WantSQL(s.T, m.File, "select count(*) from other", fmt.Sprint(50+orphans))
-		s.wantFresh(m, "select count(*) from other", fmt.Sprint(50+orphans))
+		s.wantOnNewClient(m, "select count(*) from other", fmt.Sprint(50+orphans))
 	})
 }
 
 func TestForeignLeftoverWALIsMovedAside(t *testing.T) {
-	eachSetting(t, walOnly, func(s setting) {
+	eachJournalMode(t, walOnly, func(s fixture) {
 		elsewhere := h.TempDir(s.T) + "/db"
 		h.OpenSQLite(s.T, elsewhere, s.pragma(), "create table stranger(x)")
 		foreign := h.ReadFile(s.T, elsewhere+"-wal")
@@ -255,46 +258,46 @@ func TestForeignLeftoverWALIsMovedAside(t *testing.T) {
 	})
 }
 
-// blankingTransaction adds 300 to the sum. Before 3.50.2, SQLite commits it
-// with frames that have neither salt nor checksum: the first few, or with a
-// small change all of them.
-func blankingTransaction(change string) string {
+// blankFramesTransaction adds 300 to the sum. Before 3.50.2, SQLite commits it with
+// frames that have neither salt nor checksum. That affects the first few frames, or
+// all of them if the change is small.
+func blankFramesTransaction(change string) string {
 	return `pragma cache_size = 2; begin; savepoint s;
 		insert into other select pad from t; update other set x = randomblob(900) where rowid > 150; rollback to s;
 		` + change + `; commit`
 }
 
-var blankingChanges = []string{"update t set n = n + 1", "update t set n = n + 300 where id = 1"}
+var blankFramesChanges = []string{"update t set n = n + 1", "update t set n = n + 300 where id = 1"}
 
 func TestFramesWithoutChecksums(t *testing.T) {
-	eachSetting(t, walOnly, func(s setting) {
+	eachJournalMode(t, walOnly, func(s fixture) {
 		m := s.database()
 		_, follower := s.follow(m)
 		total := 300
-		for _, change := range blankingChanges {
+		for _, change := range blankFramesChanges {
 			for _, ending := range []func(*h.SQLite){(*h.SQLite).Close, (*h.SQLite).Kill} {
-				db := s.connect(m, blankingTransaction(change), "update t set n = n + 1 where id = 300")
+				db := s.connect(m, blankFramesTransaction(change), "update t set n = n + 1 where id = 300")
 				total += 301
 				follower.Await(sum, fmt.Sprint(total))
 				ending(db)
 				h.WantSQL(s.T, m.File, "update t set n = n + 1 where id = 200; "+sum, fmt.Sprint(total+1))
 				total++
-				s.wantFresh(m, sum, fmt.Sprint(total))
+				s.wantOnNewClient(m, sum, fmt.Sprint(total))
 			}
 		}
 	})
 }
 
 func TestFramesWithoutChecksumsOrIndex(t *testing.T) {
-	eachSetting(t, walOnly, func(s setting) {
+	eachJournalMode(t, walOnly, func(s fixture) {
 		m := s.database()
 		total := 300
-		for _, change := range blankingChanges {
+		for _, change := range blankFramesChanges {
 			db := h.OpenSQLite(s.T, m.File, "pragma locking_mode = exclusive", "pragma synchronous = off",
-				"update t set n = n + 1", blankingTransaction(change),
+				"update t set n = n + 1", blankFramesTransaction(change),
 				"pragma wal_checkpoint", "update t set n = n + 1 where id = 300")
 			total += 601
-			s.wantFresh(m, sum, fmt.Sprint(total))
+			s.wantOnNewClient(m, sum, fmt.Sprint(total))
 			db.Close()
 			h.WantSQL(s.T, m.File, sum+"; pragma integrity_check", fmt.Sprint(total, "\nok"))
 		}
@@ -303,7 +306,7 @@ func TestFramesWithoutChecksumsOrIndex(t *testing.T) {
 
 func TestUnmountWaitsWhileTheWALIsWarmed(t *testing.T) {
 	t.Parallel()
-	s := setting{t, "wal", false}
+	s := fixture{t, "wal", false}
 	m := s.database()
 	db := s.connect(m, "pragma wal_autocheckpoint = 0")
 	restart := func() {

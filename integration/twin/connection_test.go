@@ -27,7 +27,8 @@ type connection struct {
 	pending    string // the state that the running command would commit
 }
 
-// unjournaled reports whether a kill in its transaction would tear the database.
+// unjournaled reports whether the connection has no journal file, so that a kill
+// during a transaction would corrupt the database.
 func (c *connection) unjournaled() bool { return c.journal == "memory" || c.journal == "off" }
 
 // zeroesJournal reports whether its commits may end with a write that the daemon does not see.
@@ -35,129 +36,133 @@ func (c *connection) zeroesJournal() bool {
 	return c.journal == "persist" || c.exclusive && c.journal != "wal"
 }
 
-func (c *connection) loose() bool { return c.unjournaled() && c.synchronous == "off" }
+func (c *connection) neverSyncs() bool { return c.unjournaled() && c.synchronous == "off" }
 
 const maxConnections = 3
 
 // connect opens a connection that has run nothing.
-func (w *world) connect() *connection {
-	w.opened++
+func (sc *scenario) connect() *connection {
+	sc.opened++
 	c := &connection{
-		name:        fmt.Sprint("c", w.opened),
-		mounted:     startProcess(w.t, w.mount.File, "sync"),
-		plain:       startProcess(w.t, w.twin, "nosync"),
+		name:        fmt.Sprint("c", sc.opened),
+		mounted:     startProcess(sc.t, sc.mount.File, "sync"),
+		plain:       startProcess(sc.t, sc.twin, "nosync"),
 		journal:     "delete",
 		synchronous: "full",
 	}
-	w.note("%s opens", c.name)
-	w.connections = append(w.connections, c)
+	sc.note("%s opens", c.name)
+	sc.connections = append(sc.connections, c)
 	return c
 }
 
-func (w *world) openUnused() {
-	if len(w.connections) < maxConnections {
-		w.connect()
+func (sc *scenario) openUnused() {
+	if len(sc.connections) < maxConnections {
+		sc.connect()
 	}
 }
 
-func (w *world) connectionsWhere(test func(*connection) bool) []*connection {
-	return slices.DeleteFunc(slices.Clone(w.connections), func(c *connection) bool { return !test(c) })
+func (sc *scenario) connectionsWhere(test func(*connection) bool) []*connection {
+	return slices.DeleteFunc(slices.Clone(sc.connections), func(c *connection) bool { return !test(c) })
 }
 
 // onIdle makes a step for a connection that is in no transaction, or for a new one.
-func (w *world) onIdle(step func(*connection)) func() {
+func (sc *scenario) onIdle(step func(*connection)) func() {
 	return func() {
-		idle := w.connectionsWhere(func(c *connection) bool { return !c.open })
+		idle := sc.connectionsWhere(func(c *connection) bool { return !c.open })
 		switch {
-		case len(w.connections) < maxConnections && (len(idle) == 0 || w.chance(10)):
-			c := w.connect()
-			w.setUp(c)
+		case len(sc.connections) < maxConnections && (len(idle) == 0 || sc.chance(10)):
+			c := sc.connect()
+			sc.setUp(c)
 			step(c)
 		case len(idle) > 0:
-			step(pick(w, idle...))
+			step(pick(sc, idle...))
 		default:
-			w.advance()
+			sc.advance()
 		}
 	}
 }
 
 // do runs a command on both sides, which must answer alike.
-func (w *world) do(c *connection, command string) reply { return w.doUntil(c, command, strike{}) }
+func (sc *scenario) do(c *connection, command string) reply {
+	return sc.doUntil(c, command, breakpoint{})
+}
 
-// doUntil is do, with a fault if the command gets as far as the strike.
-func (w *world) doUntil(c *connection, command string, at strike) reply {
+// doUntil is like do, but injects a fault if the command reaches the breakpoint.
+func (sc *scenario) doUntil(c *connection, command string, at breakpoint) reply {
 	if c.gone {
 		return reply{}
 	}
-	w.note("%s: %s", c.name, command)
+	sc.note("%s: %s", c.name, command)
 	plain := c.plain.request(strings.ReplaceAll(command, "$SIDE", "plain"), false, at)
-	// The daemon takes SQLite's locks for moments, so only a lock that the twin met is not waited for.
-	checkpoint := strings.Contains(command, "wal_checkpoint")
-	patient := !plain.waited && !checkpoint
-	mounted := c.mounted.request(strings.ReplaceAll(command, "$SIDE", "mounted"), patient, at)
-	w.story[len(w.story)-1] += fmt.Sprint(" → ", mounted)
+	// The daemon takes SQLite's locks briefly, so the mounted side waits for locks. It
+	// fails at once only if the twin met a lock too.
+	walCheckpoint := strings.Contains(command, "wal_checkpoint")
+	waitForLocks := !plain.waited && !walCheckpoint
+	mounted := c.mounted.request(strings.ReplaceAll(command, "$SIDE", "mounted"), waitForLocks, at)
+	sc.stepLog[len(sc.stepLog)-1] += fmt.Sprint(" → ", mounted)
 	if mounted.trace != plain.trace {
-		w.inStep = false
+		sc.sameIO = false
 	}
-	if c.loose() && mounted.wrote() {
-		w.loose = true
+	if c.neverSyncs() && mounted.wrote() {
+		sc.unsyncedWrites = true
 	}
-	if plain.struck() || mounted.struck() {
-		w.note("at %+v; the twin: %v", at, plain)
-		w.fault(c, mounted, plain)
+	if plain.paused() || mounted.paused() {
+		sc.note("at %+v; the twin: %v", at, plain)
+		sc.fault(c, mounted, plain)
 		return reply{}
 	}
-	// How many frames a WAL has depends on when it was last emptied, which a pull does too.
-	alike := mounted.text == plain.text || checkpoint && !w.inStep
+	// A WAL checkpoint reports how many frames the WAL had. The two sides may differ
+	// in that, because a pull also empties the WAL.
+	alike := mounted.text == plain.text || walCheckpoint && !sc.sameIO
 	if mounted.status != plain.status || mounted.open != plain.open || !alike {
-		w.t.Fatalf("%s: %s: the mount answers %q, and the twin %q", c.name, command, mounted, plain)
+		sc.t.Fatalf("%s: %s: the mount answers %q, and the twin %q", c.name, command, mounted, plain)
 	}
-	w.counts.add("answers compared")
+	sc.counts.add("answers compared")
 	c.open = mounted.open
-	w.compareLengths()
+	sc.compareLengths()
 	return mounted
 }
 
-func (w *world) compareLengths() {
-	if !w.inStep {
+func (sc *scenario) compareLengths() {
+	if !sc.sameIO {
 		return
 	}
-	mounted, err := os.Stat(w.mount.File)
-	h.Must(w.t, err)
-	plain, err := os.Stat(w.twin)
-	h.Must(w.t, err)
-	h.Equal(w.t, "the file's length", mounted.Size(), plain.Size())
-	w.counts.add("lengths compared")
+	mounted, err := os.Stat(sc.mount.File)
+	h.Must(sc.t, err)
+	plain, err := os.Stat(sc.twin)
+	h.Must(sc.t, err)
+	h.Equal(sc.t, "the file's length", mounted.Size(), plain.Size())
+	sc.counts.add("lengths compared")
 }
 
-func (w *world) forget(c *connection) {
+func (sc *scenario) forget(c *connection) {
 	c.gone = true
 	c.open = false
-	w.connections = slices.DeleteFunc(w.connections, func(other *connection) bool { return other == c })
+	sc.connections = slices.DeleteFunc(sc.connections, func(other *connection) bool { return other == c })
 }
 
-// close closes a connection by way of do or risk.
-func (w *world) close(c *connection, run func(*connection, string) reply) {
+// close closes a connection. The argument run is do or doWithFaults.
+func (sc *scenario) close(c *connection, run func(*connection, string) reply) {
 	if c.journal == "off" {
-		w.finish(c)
+		sc.finish(c)
 	}
 	c.closing = true
 	run(c, ".close")
 	if !c.gone {
 		c.mounted.Close()
 		c.plain.Close()
-		w.forget(c)
+		sc.forget(c)
 	}
 }
 
-func (w *world) closeOne() {
-	if len(w.connections) > 0 {
-		w.close(pick(w, w.connections...), w.risk)
+func (sc *scenario) closeOne() {
+	if len(sc.connections) > 0 {
+		sc.close(pick(sc, sc.connections...), sc.doWithFaults)
 	}
 }
 
-func (w *world) closeAll() {
-	for len(w.connections) > 0 {
-		w.close(w.connections[0], w.do)
+func (sc *scenario) closeAll() {
+	for len(sc.connections) > 0 {
+		sc.close(sc.connections[0], sc.do)
 	}
 }

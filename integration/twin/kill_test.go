@@ -7,96 +7,97 @@ import (
 	h "graft/integration/harness"
 )
 
-// risk is do, with a chance of a fault at one step of the command's I/O.
-func (w *world) risk(c *connection, command string) reply {
-	tearable := w.connectionsWhere(func(other *connection) bool { return other.unjournaled() && (other.open || other == c) })
-	percent := w.danger
+// doWithFaults is like do, but may inject a fault at one step of the command's I/O.
+func (sc *scenario) doWithFaults(c *connection, command string) reply {
+	corruptible := sc.connectionsWhere(func(other *connection) bool { return other.unjournaled() && (other.open || other == c) })
+	percent := sc.faultPercent
 	if c.pending != "" {
 		percent *= 2
 	}
-	if len(tearable) > 0 || !w.chance(percent) {
-		return w.do(c, command)
+	if len(corruptible) > 0 || !sc.chance(percent) {
+		return sc.do(c, command)
 	}
-	if w.chance(50) {
-		return w.doUntil(c, command, strike{step: 1 + w.rand.IntN(pick(w, 4, 12)), turnsOnly: true})
+	if sc.chance(50) {
+		return sc.doUntil(c, command, breakpoint{step: 1 + sc.rand.IntN(pick(sc, 4, 12)), commitPointsOnly: true})
 	}
-	return w.doUntil(c, command, strike{step: 1 + w.rand.IntN(pick(w, 5, 30, 150))})
+	return sc.doUntil(c, command, breakpoint{step: 1 + sc.rand.IntN(pick(sc, 5, 30, 150))})
 }
 
-// fault kills a connection that was struck, or ends the mount under it.
-func (w *world) fault(c *connection, mounted, plain reply) {
-	if mounted.struck() && w.chance(20) {
-		w.endMountUnder(c)
+// fault kills a connection that is paused at its breakpoint, or ends the mount under it.
+func (sc *scenario) fault(c *connection, mounted, plain reply) {
+	if mounted.paused() && sc.chance(20) {
+		sc.endMountUnder(c)
 		return
 	}
-	if mounted.struck() {
-		w.counts.add("kills of a connection, at a step of its I/O")
+	if mounted.paused() {
+		sc.counts.add("kills of a connection, at a step of its I/O")
 	}
-	w.kill(c)
+	sc.kill(c)
 	alike := mounted.status == plain.status && mounted.trace == plain.trace
 	switch {
 	case c.pending == "":
 	case mounted.ok():
-		w.history.acknowledge(c.pending)
-	case !alike || w.blank || w.recoveredTwin() == c.pending:
-		w.history.doubt(c.pending)
+		sc.history.acknowledge(c.pending)
+	case !alike || sc.blankFrames || sc.recoveredTwin() == c.pending:
+		sc.history.addInDoubt(c.pending)
 	}
 	// A commit that was cut short may have left blank frames too.
-	if !alike || w.blank || c.rewound && w.hasBlankFrames() {
-		w.converge(w.history.acknowledged)
+	if !alike || sc.blankFrames || c.rewound && sc.hasBlankFrames() {
+		sc.resetTwin(sc.history.acknowledged)
 	}
 }
 
 // recoveredTwin returns the state that SQLite would recover from the twin's files.
-func (w *world) recoveredTwin() string { return w.recovered(filepath.Dir(w.twin)) }
+func (sc *scenario) recoveredTwin() string { return sc.recovered(filepath.Dir(sc.twin)) }
 
 // recovered opens a copy of the database in a plain folder, with its journals.
-func (w *world) recovered(dir string) string {
-	scratch := h.TempDir(w.t)
+func (sc *scenario) recovered(dir string) string {
+	scratch := h.TempDir(sc.t)
 	for _, name := range []string{"data", "data-journal", "data-wal"} {
 		content, err := os.ReadFile(filepath.Join(dir, name))
 		if !os.IsNotExist(err) {
-			h.Must(w.t, err)
-			h.Must(w.t, os.WriteFile(filepath.Join(scratch, name), content, 0o644))
+			h.Must(sc.t, err)
+			h.Must(sc.t, os.WriteFile(filepath.Join(scratch, name), content, 0o644))
 		}
 	}
-	state := w.inspect(scratch + "/data")
-	h.Must(w.t, os.RemoveAll(scratch))
+	state := sc.inspect(scratch + "/data")
+	h.Must(sc.t, os.RemoveAll(scratch))
 	return state
 }
 
-func (w *world) kill(c *connection) {
-	w.note("%s is killed", c.name)
+func (sc *scenario) kill(c *connection) {
+	sc.note("%s is killed", c.name)
 	c.mounted.Kill()
 	c.plain.Kill()
-	w.forget(c)
-	// These would ignore a hot journal, and read the torn file.
-	for _, other := range w.connectionsWhere(func(other *connection) bool { return other.journal == "off" && !other.open }) {
-		w.close(other, w.do)
+	sc.forget(c)
+	// Connections with journal_mode=off would ignore a hot journal, and read the torn file.
+	for _, other := range sc.connectionsWhere(func(other *connection) bool { return other.journal == "off" && !other.open }) {
+		sc.close(other, sc.do)
 	}
 }
 
-// killBetweenCommands spares a transaction that has no journal file.
-func (w *world) killBetweenCommands(c *connection) {
+// killBetweenCommands kills a connection. If that has no journal file, it ends its
+// transaction first.
+func (sc *scenario) killBetweenCommands(c *connection) {
 	if c.unjournaled() {
-		w.finish(c)
+		sc.finish(c)
 	}
-	w.counts.add("kills of a connection, between its commands")
-	w.kill(c)
+	sc.counts.add("kills of a connection, between its commands")
+	sc.kill(c)
 }
 
-func (w *world) killOne() {
-	if len(w.connections) == 0 {
+func (sc *scenario) killOne() {
+	if len(sc.connections) == 0 {
 		return
 	}
-	w.killBetweenCommands(pick(w, w.connections...))
-	if w.blank {
-		w.converge(w.history.acknowledged)
+	sc.killBetweenCommands(pick(sc, sc.connections...))
+	if sc.blankFrames {
+		sc.resetTwin(sc.history.acknowledged)
 	}
 }
 
-func (w *world) killAll() {
-	for len(w.connections) > 0 {
-		w.killBetweenCommands(w.connections[0])
+func (sc *scenario) killAll() {
+	for len(sc.connections) > 0 {
+		sc.killBetweenCommands(sc.connections[0])
 	}
 }

@@ -22,11 +22,12 @@ var copiers = []string{
 	`rsync -aI "$1/$2" "$3/"`,
 }
 
-// names returns the files of a folder, in a seeded order that does not depend on which there are.
-func (w *world) names(dir string) []string {
+// shuffledNames returns the database's files in dir, in random order. It draws the
+// same random numbers whichever files exist.
+func (sc *scenario) shuffledNames(dir string) []string {
 	all := []string{"data", "data-journal", "data-wal", "data-shm"}
 	var names []string
-	for _, i := range w.rand.Perm(len(all)) {
+	for _, i := range sc.rand.Perm(len(all)) {
 		if _, err := os.Lstat(filepath.Join(dir, all[i])); err == nil {
 			names = append(names, all[i])
 		}
@@ -35,74 +36,74 @@ func (w *world) names(dir string) []string {
 }
 
 // takeSnapshot copies the files as they are, also in the middle of a transaction.
-func (w *world) takeSnapshot() {
-	if w.blank || len(w.connectionsWhere(func(c *connection) bool { return c.open && c.unjournaled() })) > 0 {
+func (sc *scenario) takeSnapshot() {
+	if sc.blankFrames || len(sc.connectionsWhere(func(c *connection) bool { return c.open && c.unjournaled() })) > 0 {
 		return
 	}
-	dir := h.TempDir(w.t)
-	h.Sh(w.t, pick(w, `cp "$1"/data* "$2"`, `tar -C "$1" --exclude data-shm -c . | tar -C "$2" -x`), w.mount.Path, dir)
-	w.snapshots = append(w.snapshots, w.checkSnapshot(dir))
+	dir := h.TempDir(sc.t)
+	h.Sh(sc.t, pick(sc, `cp "$1"/data* "$2"`, `tar -C "$1" --exclude data-shm -c . | tar -C "$2" -x`), sc.mount.Path, dir)
+	sc.snapshots = append(sc.snapshots, sc.checkSnapshot(dir))
 }
 
-func (w *world) checkSnapshot(dir string) snapshot {
-	state := w.recovered(dir)
-	w.note("the files %v are in %s, with %s", w.names(dir), filepath.Base(dir), state)
-	w.wantSince(w.history.acknowledged, "a copy of the files", state)
-	w.counts.add("snapshots")
+func (sc *scenario) checkSnapshot(dir string) snapshot {
+	state := sc.recovered(dir)
+	sc.note("the files %v are in %s, with %s", sc.shuffledNames(dir), filepath.Base(dir), state)
+	sc.wantSince(sc.history.acknowledged, "a copy of the files", state)
+	sc.counts.add("snapshots")
 	return snapshot{dir, state}
 }
 
 // stopPrograms closes or kills all connections, as an operator does first.
-func (w *world) stopPrograms() {
-	if w.copiedIn {
-		w.look()
+func (sc *scenario) stopPrograms() {
+	if sc.copiedIn {
+		sc.readOnNewConnection()
 	}
-	if w.blank || w.chance(30) {
-		w.closeAll()
+	if sc.blankFrames || sc.chance(30) {
+		sc.closeAll()
 	}
-	w.killAll()
-	if w.blank {
-		w.converge(w.history.acknowledged)
+	sc.killAll()
+	if sc.blankFrames {
+		sc.resetTwin(sc.history.acknowledged)
 	}
 }
 
-func (w *world) putSnapshotBack() {
-	if len(w.snapshots) == 0 {
+func (sc *scenario) putSnapshotBack() {
+	if len(sc.snapshots) == 0 {
 		return
 	}
-	w.stopPrograms()
-	w.putBack(pick(w, w.snapshots...))
+	sc.stopPrograms()
+	sc.putBack(pick(sc, sc.snapshots...))
 }
 
 // putBack copies a snapshot's files in, in any order. The twin gets them in an empty folder.
-func (w *world) putBack(s snapshot) {
-	copier := pick(w, copiers...)
-	names := w.names(s.dir)
-	interruptAfter := w.rand.IntN(12)
+func (sc *scenario) putBack(s snapshot) {
+	copier := pick(sc, copiers...)
+	names := sc.shuffledNames(s.dir)
+	interruptAfter := sc.rand.IntN(12)
 	for i, name := range names {
-		w.note("%s of %s is put back by: %s", name, filepath.Base(s.dir), copier)
-		h.Sh(w.t, copier, s.dir, name, w.mount.Path)
+		sc.note("%s of %s is put back by: %s", name, filepath.Base(s.dir), copier)
+		h.Sh(sc.t, copier, s.dir, name, sc.mount.Path)
 		if i == interruptAfter {
-			w.endBy(pick(w, h.Endings...))
-			w.mountAgain()
-			w.movedAWALAside()
+			sc.endBy(pick(sc, h.Endings...))
+			sc.mountAgain()
+			sc.movedAWALAside()
 		}
 	}
 	after := names[slices.Index(names, "data")+1:]
 	if slices.ContainsFunc(after, func(name string) bool { return name != "data-shm" }) {
-		w.history.copies[w.hash(s.dir+"/data")] = true
+		sc.history.copies[sc.hash(s.dir+"/data")] = true
 	}
-	w.counts.add("snapshots put back")
-	w.history.acknowledge(s.state)
-	w.history.secure()
-	w.copyToTwin(s.dir)
-	w.copiedIn = len(names) > 1
-	w.loose = false
-	w.inStep = slices.Equal(w.lengths(w.mount.Path), w.lengths(s.dir))
+	sc.counts.add("snapshots put back")
+	sc.history.acknowledge(s.state)
+	sc.history.markDurable()
+	sc.copyToTwin(s.dir)
+	sc.copiedIn = len(names) > 1
+	sc.unsyncedWrites = false
+	sc.sameIO = slices.Equal(sc.lengths(sc.mount.Path), sc.lengths(s.dir))
 }
 
-// lengths returns those of the database and its journals, with -1 for a file that is missing.
-func (w *world) lengths(dir string) []int64 {
+// lengths returns the lengths of the database and its journals, with -1 for a missing file.
+func (sc *scenario) lengths(dir string) []int64 {
 	var lengths []int64
 	for _, name := range []string{"data", "data-journal", "data-wal"} {
 		length := int64(-1)
@@ -114,26 +115,27 @@ func (w *world) lengths(dir string) []int64 {
 	return lengths
 }
 
-func (w *world) moveAwayAndBack() {
-	w.stopPrograms()
-	dir := h.TempDir(w.t)
-	for _, name := range w.names(w.mount.Path) {
-		w.note("mv %s %s", name, filepath.Base(dir))
-		h.Exec(w.t, "mv", w.mount.Beside(name), dir)
+func (sc *scenario) moveAwayAndBack() {
+	sc.stopPrograms()
+	dir := h.TempDir(sc.t)
+	for _, name := range sc.shuffledNames(sc.mount.Path) {
+		sc.note("mv %s %s", name, filepath.Base(dir))
+		h.Exec(sc.t, "mv", sc.mount.Beside(name), dir)
 	}
-	w.putBack(w.checkSnapshot(dir))
+	sc.putBack(sc.checkSnapshot(dir))
 }
 
-// discardJournals gets rid of what killed writers left, which on plain files would do harm.
-func (w *world) discardJournals() {
-	w.stopPrograms()
-	script := pick(w, `rm "$1"`, `mv "$1" "${1%/*}/old" && rm "${1%/*}/old"`, `mv "$1" "$2"`)
-	for _, name := range w.names(w.mount.Path) {
-		if w.chance(80) && strings.Contains(name, "-") {
-			w.note("%s goes by: %s", name, script)
-			h.Sh(w.t, script, w.mount.Beside(name), h.TempDir(w.t))
-			w.counts.add("journals discarded")
+// discardJournals removes the journals that killed writers left. On plain files that
+// would corrupt the database, but on a mount it must be safe.
+func (sc *scenario) discardJournals() {
+	sc.stopPrograms()
+	script := pick(sc, `rm "$1"`, `mv "$1" "${1%/*}/old" && rm "${1%/*}/old"`, `mv "$1" "$2"`)
+	for _, name := range sc.shuffledNames(sc.mount.Path) {
+		if sc.chance(80) && strings.Contains(name, "-") {
+			sc.note("%s goes by: %s", name, script)
+			h.Sh(sc.t, script, sc.mount.Beside(name), h.TempDir(sc.t))
+			sc.counts.add("journals discarded")
 		}
 	}
-	w.converge(w.history.acknowledged)
+	sc.resetTwin(sc.history.acknowledged)
 }

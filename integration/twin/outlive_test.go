@@ -13,143 +13,143 @@ var endingNames = map[string]string{
 	"force": "forced unmounts",
 }
 
-func (w *world) endMount() {
-	for _, c := range w.connectionsWhere((*connection).unjournaled) {
-		w.finish(c)
+func (sc *scenario) endMount() {
+	for _, c := range sc.connectionsWhere((*connection).unjournaled) {
+		sc.finish(c)
 	}
-	w.endMountUnder(nil)
+	sc.endMountUnder(nil)
 }
 
-// endMountUnder ends the mount and mounts again. All connections outlive it.
-// Struck, unless it is nil, waits in the middle of a command.
-func (w *world) endMountUnder(struck *connection) {
-	how := pick(w, "kill", "kill", "kill", "stop", "force")
-	if w.blank {
-		w.mount.Status() // such frames are taken only some time after their commit
+// endMountUnder ends the mount and mounts again, while all connections stay open. If
+// paused is not nil, it is a connection in the middle of a command.
+func (sc *scenario) endMountUnder(paused *connection) {
+	how := pick(sc, "kill", "kill", "kill", "stop", "force")
+	if sc.blankFrames {
+		sc.mount.Status() // makes the daemon commit blank frames, which it otherwise does only after a delay
 	}
-	w.endBy(how)
-	survivors := slices.Clone(w.connections)
+	sc.endBy(how)
+	survivors := slices.Clone(sc.connections)
 	for _, c := range survivors {
 		c.plain.Kill()
-		w.forget(c)
+		sc.forget(c)
 	}
-	w.outlived = append(w.outlived, survivors...)
+	sc.outlived = append(sc.outlived, survivors...)
 
-	early := w.chance(50)
-	if early && struck != nil {
-		w.resume(struck)
+	early := sc.chance(50)
+	if early && paused != nil {
+		sc.resume(paused)
 	} else if early && len(survivors) > 0 {
-		w.commitWithNoMount(pick(w, survivors...))
+		sc.commitWithNoMount(pick(sc, survivors...))
 	}
-	w.mountAgain()
-	if !early && struck != nil {
-		w.resume(struck)
+	sc.mountAgain()
+	if !early && paused != nil {
+		sc.resume(paused)
 	}
 
-	oldest := w.history.acknowledged
+	oldest := sc.history.acknowledged
 	if how == "kill" {
-		oldest = w.history.durable
-		if w.movedAWALAside() {
-			oldest = w.history.synced
+		oldest = sc.history.durable
+		if sc.movedAWALAside() {
+			oldest = sc.history.synced
 		}
-		w.loose = false
+		sc.unsyncedWrites = false
 	}
-	w.converge(oldest)
+	sc.resetTwin(oldest)
 }
 
-func (w *world) endBy(how string) {
-	w.note("the mount ends: %s", how)
-	w.counts.add(endingNames[how])
-	w.mount.End(how)
+func (sc *scenario) endBy(how string) {
+	sc.note("the mount ends: %s", how)
+	sc.counts.add(endingNames[how])
+	sc.mount.End(how)
 }
 
-func (w *world) mountAgain() {
-	w.note("mount again")
-	w.mount.MountAgain()
+func (sc *scenario) mountAgain() {
+	sc.note("mount again")
+	sc.mount.MountAgain()
 }
 
 // movedAWALAside reports whether the status names one more file in the data directory.
-func (w *world) movedAWALAside() bool {
-	before := w.asides
-	w.asides = strings.Count(strings.Join(w.mount.Status().Warnings, "\n"), w.mount.Client.DataDir)
-	if w.asides > before {
-		w.note("a WAL was moved aside")
-		w.counts.add("WALs moved aside")
+func (sc *scenario) movedAWALAside() bool {
+	before := sc.walsMovedAside
+	sc.walsMovedAside = strings.Count(strings.Join(sc.mount.Status().Warnings, "\n"), sc.mount.Client.DataDir)
+	if sc.walsMovedAside > before {
+		sc.note("a WAL was moved aside")
+		sc.counts.add("WALs moved aside")
 	}
-	return w.asides > before
+	return sc.walsMovedAside > before
 }
 
-func (w *world) resume(c *connection) {
+func (sc *scenario) resume(c *connection) {
 	r := c.mounted.resume()
-	w.note("%s goes on → %v", c.name, r)
-	w.noteLateCommit(c, c.pending, r)
+	sc.note("%s goes on → %v", c.name, r)
+	sc.noteLateCommit(c, c.pending, r)
 	if r.status == "crashed" || c.closing {
-		w.bury(c)
+		sc.killOutlived(c)
 	}
 }
 
-// noteLateCommit takes in a commit that ended after its mount. If SQLite has
-// acknowledged it, and was set to sync, then it must not be lost, unless
-// it may have blank frames.
-func (w *world) noteLateCommit(c *connection, state string, r reply) {
+// noteLateCommit records a commit that finished after its mount had ended. It must not
+// be lost if SQLite acknowledged it and was set to sync, unless it may have blank
+// frames.
+func (sc *scenario) noteLateCommit(c *connection, state string, r reply) {
 	switch {
 	case state == "":
-	case r.ok() && c.synchronous != "off" && !c.rewound && !w.blank:
-		w.counts.add("commits that ended after their mount")
-		w.history.acknowledge(state)
-		w.history.secure()
+	case r.ok() && c.synchronous != "off" && !c.rewound && !sc.blankFrames:
+		sc.counts.add("commits that ended after their mount")
+		sc.history.acknowledge(state)
+		sc.history.markDurable()
 	default:
-		w.history.doubt(state)
+		sc.history.addInDoubt(state)
 	}
 }
 
 // commitWithNoMount tries a transaction between two mounts, which may reach the WAL.
-func (w *world) commitWithNoMount(c *connection) {
+func (sc *scenario) commitWithNoMount(c *connection) {
 	var state reply
-	for _, command := range []string{"savepoint late", w.insert(1), ".state"} {
-		state = w.tryOutlived(c, command)
+	for _, command := range []string{"savepoint late", sc.insert(1), ".state"} {
+		state = sc.tryOutlived(c, command)
 		if !state.ok() {
 			return
 		}
 	}
-	w.noteLateCommit(c, state.text, w.tryOutlived(c, "commit"))
+	sc.noteLateCommit(c, state.text, sc.tryOutlived(c, "commit"))
 }
 
-func (w *world) tryOutlived(c *connection, command string) reply {
+func (sc *scenario) tryOutlived(c *connection, command string) reply {
 	r := c.mounted.try(command)
-	w.note("%s, outlived: %s → %v", c.name, command, r)
+	sc.note("%s, outlived: %s → %v", c.name, command, r)
 	if r.status == "crashed" || command == ".close" {
-		w.bury(c)
+		sc.killOutlived(c)
 	}
 	return r
 }
 
-func (w *world) bury(c *connection) {
+func (sc *scenario) killOutlived(c *connection) {
 	c.mounted.Kill()
-	w.outlived = slices.DeleteFunc(w.outlived, func(other *connection) bool { return other == c })
+	sc.outlived = slices.DeleteFunc(sc.outlived, func(other *connection) bool { return other == c })
 }
 
-// haunt has a connection of an earlier mount act. The twin has no such
-// connection, so any harm shows as a difference.
-func (w *world) haunt() {
-	if len(w.outlived) == 0 {
+// useOutlivedConnection runs commands on a connection of an earlier mount. The twin
+// has no such connection, so any harm shows as a difference between the two sides.
+func (sc *scenario) useOutlivedConnection() {
+	if len(sc.outlived) == 0 {
 		return
 	}
-	c := pick(w, w.outlived...)
-	write := "savepoint late; " + w.insert(1) + "; commit"
-	for _, command := range pick(w,
+	c := pick(sc, sc.outlived...)
+	write := "savepoint late; " + sc.insert(1) + "; commit"
+	for _, command := range pick(sc,
 		[]string{write},
 		[]string{"rollback", write},
 		[]string{".state"},
 		[]string{"rollback", "pragma wal_checkpoint(truncate)"},
-		[]string{"rollback", "pragma journal_mode = " + pick(w, "delete", "truncate", "wal", "off")},
+		[]string{"rollback", "pragma journal_mode = " + pick(sc, "delete", "truncate", "wal", "off")},
 		[]string{".close"},
 		[]string{".close"},
 	) {
-		w.counts.add("commands of outlived connections")
-		r := w.tryOutlived(c, command)
+		sc.counts.add("commands of outlived connections")
+		r := sc.tryOutlived(c, command)
 		if command == write {
-			h.Equal(w.t, "an outlived connection's write succeeds", r.ok(), false)
+			h.Equal(sc.t, "an outlived connection's write succeeds", r.ok(), false)
 		}
 		if r.status == "crashed" {
 			return

@@ -15,10 +15,11 @@ type process struct {
 	t *testing.T
 }
 
-// A strike is the step of a command's I/O at which a process stops. The zero strike is none.
-type strike struct {
-	step      int
-	turnsOnly bool
+// A breakpoint is the step of a command's I/O at which a process pauses. The zero
+// value means no pause.
+type breakpoint struct {
+	step             int
+	commitPointsOnly bool
 }
 
 type reply struct {
@@ -30,11 +31,11 @@ type reply struct {
 }
 
 func (r reply) ok() bool       { return r.status == "ok" }
-func (r reply) struck() bool   { return r.status == "struck" }
+func (r reply) paused() bool   { return r.status == "paused" }
 func (r reply) wrote() bool    { return r.trace != "0" }
 func (r reply) String() string { return strings.TrimSpace(r.status + " " + r.text) }
 
-// startProcess opens a database. Syncs is "sync" or "nosync".
+// startProcess opens a database. The argument syncs is "sync" or "nosync".
 func startProcess(t *testing.T, file, syncs string) process {
 	t.Helper()
 	program := h.BuildC(t, "integration/twin/testdata/connection.c", "-lsqlite3")
@@ -43,15 +44,15 @@ func startProcess(t *testing.T, file, syncs string) process {
 	return p
 }
 
-func (p process) request(command string, patient bool, at strike) reply {
+func (p process) request(command string, waitForLocks bool, at breakpoint) reply {
 	p.t.Helper()
 	wait := 0
-	if patient {
+	if waitForLocks {
 		wait = 1
 	}
 	counted := "all"
-	if at.turnsOnly {
-		counted = "turns"
+	if at.commitPointsOnly {
+		counted = "commit"
 	}
 	p.Send(fmt.Sprintf("%d %d %s %s", wait, at.step, counted, command))
 	return p.reply()
@@ -70,28 +71,28 @@ func (p process) reply() reply {
 // try runs a command that waits for no lock.
 func (p process) try(command string) reply {
 	p.t.Helper()
-	return p.request(command, false, strike{})
+	return p.request(command, false, breakpoint{})
 }
 
 // must runs a command that must succeed, and returns its text.
 func (p process) must(command string) string {
 	p.t.Helper()
-	r := p.request(command, true, strike{})
+	r := p.request(command, true, breakpoint{})
 	if !r.ok() {
 		p.t.Fatalf("%s: %v", command, r)
 	}
 	return r.text
 }
 
-// resume lets a process that was struck go on with its command.
+// resume lets a paused process continue its command.
 func (p process) resume() reply {
 	p.t.Helper()
 	p.Send("go")
 	return p.reply()
 }
 
-// visit runs commands on a connection of their own, and returns the state that they leave.
-func visit(t *testing.T, file, syncs string, commands ...string) string {
+// runAndClose runs commands on a new connection, and returns the database's state after them.
+func runAndClose(t *testing.T, file, syncs string, commands ...string) string {
 	t.Helper()
 	p := startProcess(t, file, syncs)
 	for _, command := range commands {

@@ -7,113 +7,117 @@ import (
 	h "graft/integration/harness"
 )
 
-// release ends all that holds a lock, or would stop a new connection from writing.
-func (w *world) release() {
-	for _, c := range w.connectionsWhere(func(c *connection) bool { return c.open }) {
-		w.finish(c)
+// releaseLocks ends the open transactions, and closes the connections in exclusive mode.
+func (sc *scenario) releaseLocks() {
+	for _, c := range sc.connectionsWhere(func(c *connection) bool { return c.open }) {
+		sc.finish(c)
 	}
-	for _, c := range w.connectionsWhere(func(c *connection) bool { return c.exclusive }) {
-		w.close(c, w.do)
+	for _, c := range sc.connectionsWhere(func(c *connection) bool { return c.exclusive }) {
+		sc.close(c, sc.do)
 	}
 }
 
-// look has a new connection read on both sides, which recovers what killed writers left.
-func (w *world) look() {
-	w.release()
-	c := w.connect()
-	r := w.do(c, ".state")
-	h.Equal(w.t, "a new connection's read", r.status, "ok")
-	w.observe(r.text)
-	w.close(c, w.do)
-	w.copiedIn = false
+// readOnNewConnection reads on both sides, which makes SQLite recover the journals of
+// killed writers.
+func (sc *scenario) readOnNewConnection() {
+	sc.releaseLocks()
+	c := sc.connect()
+	r := sc.do(c, ".state")
+	h.Equal(sc.t, "a new connection's read", r.status, "ok")
+	sc.observe(r.text)
+	sc.close(c, sc.do)
+	sc.copiedIn = false
 }
 
 // push checks that the remote gets the last commit, whatever is under way.
-func (w *world) push() {
-	if w.copiedIn {
-		w.look()
+func (sc *scenario) push() {
+	if sc.copiedIn {
+		sc.readOnNewConnection()
 	}
-	if w.loose {
-		w.publishLooseWrites()
+	if sc.unsyncedWrites {
+		sc.publishUnsyncedWrites()
 	}
-	w.note("push")
-	w.mount.Push()
-	w.counts.add("pushes")
-	w.marks = append(w.marks, w.mount.Status().RemoteLSN)
-	w.wantSince(w.history.acknowledged, "the remote", w.inspect(w.export()))
-	w.history.secure()
+	sc.note("push")
+	sc.mount.Push()
+	sc.counts.add("pushes")
+	sc.pushedLSNs = append(sc.pushedLSNs, sc.mount.Status().RemoteLSN)
+	sc.wantSince(sc.history.acknowledged, "the remote", sc.inspect(sc.export()))
+	sc.history.markDurable()
 }
 
-// publishLooseWrites closes the file. If its first page is unchanged, it is then held back until a sync.
-func (w *world) publishLooseWrites() {
-	w.closeAll()
-	w.loose = false
-	if status := w.mount.Status(); status.UncommittedBytes > 0 && len(status.Warnings) > 0 {
-		w.note("sync, after the warning %q", status.Warnings)
-		w.counts.add("files held back")
-		h.Exec(w.t, "sync", w.mount.File)
+// publishUnsyncedWrites closes all connections. If the file's first page is unchanged,
+// the mount still holds the writes back, and an fsync is needed too.
+func (sc *scenario) publishUnsyncedWrites() {
+	sc.closeAll()
+	sc.unsyncedWrites = false
+	if status := sc.mount.Status(); status.UncommittedBytes > 0 && len(status.Warnings) > 0 {
+		sc.note("sync, after the warning %q", status.Warnings)
+		sc.counts.add("files held back")
+		h.Exec(sc.t, "sync", sc.mount.File)
 	}
 }
 
-// handOver leaves the remote with the mount's state, and no writer here.
-func (w *world) handOver() {
-	for _, c := range w.connectionsWhere(func(c *connection) bool { return c.open && w.writes(c) }) {
-		w.finish(c)
+// handOver ends the open write transactions and pushes, so that another client can
+// commit without a conflict.
+func (sc *scenario) handOver() {
+	for _, c := range sc.connectionsWhere(func(c *connection) bool { return c.open && sc.isWriter(c) }) {
+		sc.finish(c)
 	}
-	if w.history.inDoubt() {
-		w.look()
+	if sc.history.inDoubt() {
+		sc.readOnNewConnection()
 	}
-	w.push()
+	sc.push()
 }
 
 // pull has another client commit, while readers here keep their snapshots.
-func (w *world) pull() {
-	w.handOver()
-	if w.peer == nil {
-		w.peer = w.mount.Other("--sync", "off")
+func (sc *scenario) pull() {
+	sc.handOver()
+	if sc.peer == nil {
+		sc.peer = sc.mount.Other("--sync", "off")
 	}
-	w.peer.Pull()
-	sql := "begin; " + w.change() + "; " + w.insert(1) + "; commit"
-	w.note("another client: %s", sql)
-	state := visit(w.t, w.peer.File, "sync", sql)
-	w.peer.Push()
-	w.inStep = false
-	for _, c := range w.connectionsWhere(func(c *connection) bool { return c.open }) {
-		w.do(c, ".state")
+	sc.peer.Pull()
+	sql := "begin; " + sc.change() + "; " + sc.insert(1) + "; commit"
+	sc.note("another client: %s", sql)
+	state := runAndClose(sc.t, sc.peer.File, "sync", sql)
+	sc.peer.Push()
+	sc.sameIO = false
+	for _, c := range sc.connectionsWhere(func(c *connection) bool { return c.open }) {
+		sc.do(c, ".state")
 	}
-	w.release()
-	w.note("pull")
-	w.mount.Pull()
-	w.counts.add("pulls")
-	h.Equal(w.t, "the other client's state", state, visit(w.t, w.twin, "nosync", sql))
-	w.history.acknowledge(state)
-	w.history.secure()
+	sc.releaseLocks()
+	sc.note("pull")
+	sc.mount.Pull()
+	sc.counts.add("pulls")
+	h.Equal(sc.t, "the other client's state", state, runAndClose(sc.t, sc.twin, "nosync", sql))
+	sc.history.acknowledge(state)
+	sc.history.markDurable()
 }
 
 // restoreCommit runs `graft restore`, which the twin follows by SQLite's backup API.
-func (w *world) restoreCommit() {
-	w.release()
-	w.handOver()
-	// Timing decides how many commits the remote has, so the draw must not depend on that.
-	lsn := w.marks[w.rand.IntN(len(w.marks))]
-	old := w.export("--at", fmt.Sprint(lsn))
-	state := w.inspect(old)
-	// That API can change neither the page size of a WAL nor the journal mode.
+func (sc *scenario) restoreCommit() {
+	sc.releaseLocks()
+	sc.handOver()
+	// The number of remote commits depends on timing, so the random choice must not
+	// depend on that number.
+	lsn := sc.pushedLSNs[sc.rand.IntN(len(sc.pushedLSNs))]
+	old := sc.export("--at", fmt.Sprint(lsn))
+	state := sc.inspect(old)
+	// The backup API can change neither the page size in WAL mode nor the journal mode.
 	const formatAt, formatLength = 16, 4
-	followable := bytes.Equal(h.ReadAt(w.t, old, formatAt, formatLength), h.ReadAt(w.t, w.twin, formatAt, formatLength))
+	followable := bytes.Equal(h.ReadAt(sc.t, old, formatAt, formatLength), h.ReadAt(sc.t, sc.twin, formatAt, formatLength))
 	if !followable {
-		w.closeAll()
+		sc.closeAll()
 	}
-	w.note("graft restore --at %d, which has %s", lsn, state)
-	w.mount.Do("restore", "--at", fmt.Sprint(lsn))
-	w.mount.Pull()
-	w.counts.add("restores of a commit")
-	w.history.acknowledge(state)
-	w.history.secure()
-	w.inStep = false
+	sc.note("graft restore --at %d, which has %s", lsn, state)
+	sc.mount.Do("restore", "--at", fmt.Sprint(lsn))
+	sc.mount.Pull()
+	sc.counts.add("restores of a commit")
+	sc.history.acknowledge(state)
+	sc.history.markDurable()
+	sc.sameIO = false
 	if followable {
-		visit(w.t, w.twin, "nosync", ".restore "+old)
+		runAndClose(sc.t, sc.twin, "nosync", ".restore "+old)
 	} else {
-		w.converge(w.history.acknowledged)
+		sc.resetTwin(sc.history.acknowledged)
 	}
 }

@@ -9,221 +9,221 @@ import (
 	h "graft/integration/harness"
 )
 
-func (w *world) pageSize() int { return pick(w, 512, 1024, 4096, 4096, 4096, 8192, 65536) }
+func (sc *scenario) pageSize() int { return pick(sc, 512, 1024, 4096, 4096, 4096, 8192, 65536) }
 
-func (w *world) journalMode() string {
-	if w.wal != w.chance(4) {
+func (sc *scenario) journalMode() string {
+	if sc.wal != sc.chance(4) {
 		return "wal"
 	}
-	return pick(w, "delete", "delete", "delete", "truncate", "truncate", "persist", "persist", "memory", "off")
+	return pick(sc, "delete", "delete", "delete", "truncate", "truncate", "persist", "persist", "memory", "off")
 }
 
 // setUp gives a new connection its settings.
-func (w *world) setUp(c *connection) {
-	if w.chance(12) {
-		w.setLocking(c, "exclusive")
+func (sc *scenario) setUp(c *connection) {
+	if sc.chance(12) {
+		sc.setLocking(c, "exclusive")
 	}
-	w.setJournal(c)
-	w.setSynchronous(c)
-	w.risk(c, fmt.Sprint("pragma cache_size = ", pick(w, 2, 5, 20, 2000)))
-	for range w.rand.IntN(4) {
-		w.tune(c)
+	sc.setJournal(c)
+	sc.setSynchronous(c)
+	sc.doWithFaults(c, fmt.Sprint("pragma cache_size = ", pick(sc, 2, 5, 20, 2000)))
+	for range sc.rand.IntN(4) {
+		sc.tune(c)
 	}
 }
 
-func (w *world) configure(c *connection) {
-	pick(w, w.setJournal, w.setSynchronous, w.tune, func(c *connection) {
-		w.setLocking(c, pick(w, "normal", "normal", "exclusive"))
+func (sc *scenario) configure(c *connection) {
+	pick(sc, sc.setJournal, sc.setSynchronous, sc.tune, func(c *connection) {
+		sc.setLocking(c, pick(sc, "normal", "normal", "exclusive"))
 	})(c)
 }
 
-func (w *world) setLocking(c *connection, mode string) {
-	w.do(c, "pragma locking_mode = "+mode)
+func (sc *scenario) setLocking(c *connection, mode string) {
+	sc.do(c, "pragma locking_mode = "+mode)
 	if mode == "exclusive" {
 		c.exclusive = true // its locks outlast the setting
 	}
 }
 
-func (w *world) setJournal(c *connection) {
-	mode := w.journalMode()
-	if mode == "off" && !w.do(c, ".state").ok() {
-		return // it must first roll back a hot journal, which it would then ignore
+func (sc *scenario) setJournal(c *connection) {
+	mode := sc.journalMode()
+	if mode == "off" && !sc.do(c, ".state").ok() {
+		return // a hot journal must be rolled back first, because this mode would ignore it
 	}
-	run := w.risk
+	run := sc.doWithFaults
 	if mode == "memory" || mode == "off" {
-		run = w.do
+		run = sc.do
 	}
 	r := run(c, "pragma journal_mode = "+mode)
 	if !r.ok() {
 		return
 	}
 	c.journal = r.text
-	if c.loose() && r.wrote() {
-		w.loose = true
+	if c.neverSyncs() && r.wrote() {
+		sc.unsyncedWrites = true
 	}
 }
 
-func (w *world) setSynchronous(c *connection) {
-	level := pick(w, "off", "normal", "normal", "full", "extra")
-	if w.risk(c, "pragma synchronous = "+level).ok() {
+func (sc *scenario) setSynchronous(c *connection) {
+	level := pick(sc, "off", "normal", "normal", "full", "extra")
+	if sc.doWithFaults(c, "pragma synchronous = "+level).ok() {
 		c.synchronous = level
 	}
 }
 
-func (w *world) tune(c *connection) {
-	w.risk(c, pick(w,
-		fmt.Sprint(".chunk ", pick(w, 0, 5000, 65536, 1<<20)),
-		fmt.Sprint("pragma mmap_size = ", pick(w, 0, 50000, 1<<28)),
-		fmt.Sprint("pragma wal_autocheckpoint = ", pick(w, 0, 1, 30)),
-		fmt.Sprint("pragma journal_size_limit = ", pick(w, -1, 0, 20000)),
-		fmt.Sprint("pragma secure_delete = ", pick(w, 0, 1)),
-		fmt.Sprint(".keepwal ", pick(w, 0, 1)),
+func (sc *scenario) tune(c *connection) {
+	sc.doWithFaults(c, pick(sc,
+		fmt.Sprint(".chunk ", pick(sc, 0, 5000, 65536, 1<<20)),
+		fmt.Sprint("pragma mmap_size = ", pick(sc, 0, 50000, 1<<28)),
+		fmt.Sprint("pragma wal_autocheckpoint = ", pick(sc, 0, 1, 30)),
+		fmt.Sprint("pragma journal_size_limit = ", pick(sc, -1, 0, 20000)),
+		fmt.Sprint("pragma secure_delete = ", pick(sc, 0, 1)),
+		fmt.Sprint(".keepwal ", pick(sc, 0, 1)),
 	))
 }
 
-func (w *world) insert(rows int) string {
+func (sc *scenario) insert(rows int) string {
 	return fmt.Sprintf("with recursive s(i) as (values(1) union all select i + 1 from s where i < %d) "+
-		"insert into t(n, pad) select i, noise(i + %d, %d) from s", rows, w.rand.Int32(), pick(w, 50, 900, 900, 3000))
+		"insert into t(n, pad) select i, noise(i + %d, %d) from s", rows, sc.rand.Int32(), pick(sc, 50, 900, 900, 3000))
 }
 
-func (w *world) change() string {
-	every := pick(w, 1, 2, 5, 40)
-	some := fmt.Sprintf("id %% %d = %d", every, w.rand.IntN(every))
-	return pick(w,
-		w.insert(pick(w, 1, 5, 40)),
-		w.insert(1),
-		fmt.Sprintf("update t set n = n + %d where %s", 1+w.rand.IntN(1000), some),
-		fmt.Sprintf("update t set pad = noise(id + %d, %d) where %s", w.rand.Int32(), pick(w, 50, 900, 2000), some),
-		fmt.Sprintf("delete from t where id in (select id from t limit -1 offset %d)", pick(w, 20, 60, 100)),
-		pick(w, "create index if not exists i on t(n)", "drop index if exists i", "pragma incremental_vacuum"),
+func (sc *scenario) change() string {
+	every := pick(sc, 1, 2, 5, 40)
+	some := fmt.Sprintf("id %% %d = %d", every, sc.rand.IntN(every))
+	return pick(sc,
+		sc.insert(pick(sc, 1, 5, 40)),
+		sc.insert(1),
+		fmt.Sprintf("update t set n = n + %d where %s", 1+sc.rand.IntN(1000), some),
+		fmt.Sprintf("update t set pad = noise(id + %d, %d) where %s", sc.rand.Int32(), pick(sc, 50, 900, 2000), some),
+		fmt.Sprintf("delete from t where id in (select id from t limit -1 offset %d)", pick(sc, 20, 60, 100)),
+		pick(sc, "create index if not exists i on t(n)", "drop index if exists i", "pragma incremental_vacuum"),
 	)
 }
 
 // read compares the two sides' content, and notes a killed writer's commit once it shows.
-func (w *world) read(c *connection) {
+func (sc *scenario) read(c *connection) {
 	fresh := !c.open
-	r := w.risk(c, ".state")
+	r := sc.doWithFaults(c, ".state")
 	if fresh && r.ok() {
-		w.observe(r.text)
+		sc.observe(r.text)
 	}
 	if r.status == "error" && !strings.Contains(r.text, "locked") {
-		w.t.Fatalf("both sides are damaged: %v", r)
+		sc.t.Fatalf("both sides are damaged: %v", r)
 	}
 }
 
-func (w *world) observe(state string) {
-	w.wantSince(w.history.acknowledged, "a new transaction", state)
-	if state != w.history.current() {
-		w.history.acknowledge(state)
+func (sc *scenario) observe(state string) {
+	sc.wantSince(sc.history.acknowledged, "a new transaction", state)
+	if state != sc.history.current() {
+		sc.history.acknowledge(state)
 	}
 }
 
-func (w *world) begin(c *connection) {
-	kind := pick(w, "deferred", "deferred", "immediate", "exclusive")
+func (sc *scenario) begin(c *connection) {
+	kind := pick(sc, "deferred", "deferred", "immediate", "exclusive")
 	if c.journal == "off" {
 		kind = "exclusive" // it cannot roll back, so its commit must meet no lock
 	}
 	c.savepoints = 0
 	c.rewound = false
-	if !w.risk(c, "begin "+kind).ok() {
+	if !sc.doWithFaults(c, "begin "+kind).ok() {
 		return
 	}
-	if r := w.risk(c, ".state"); r.ok() {
-		w.observe(r.text)
+	if r := sc.doWithFaults(c, ".state"); r.ok() {
+		sc.observe(r.text)
 	} else {
-		w.do(c, "rollback")
+		sc.do(c, "rollback")
 	}
 }
 
-func (w *world) transaction(c *connection) {
-	w.begin(c)
-	for range 1 + w.rand.IntN(4) {
-		w.work(c)
+func (sc *scenario) transaction(c *connection) {
+	sc.begin(c)
+	for range 1 + sc.rand.IntN(4) {
+		sc.work(c)
 	}
-	w.end(c)
+	sc.end(c)
 }
 
 // advance takes an open transaction one step further.
-func (w *world) advance() {
-	if open := w.connectionsWhere(func(c *connection) bool { return c.open }); len(open) > 0 {
-		pick(w, w.work, w.work, w.read, w.end, w.end)(pick(w, open...))
+func (sc *scenario) advance() {
+	if open := sc.connectionsWhere(func(c *connection) bool { return c.open }); len(open) > 0 {
+		pick(sc, sc.work, sc.work, sc.read, sc.end, sc.end)(pick(sc, open...))
 	}
 }
 
-func (w *world) work(c *connection) {
+func (sc *scenario) work(c *connection) {
 	switch {
 	case !c.open:
-	case c.journal != "off" && w.chance(15):
-		w.do(c, "savepoint s")
+	case c.journal != "off" && sc.chance(15):
+		sc.do(c, "savepoint s")
 		c.savepoints++
-		w.risk(c, w.change())
-	case c.savepoints > 0 && w.chance(60):
-		w.risk(c, "rollback to s")
+		sc.doWithFaults(c, sc.change())
+	case c.savepoints > 0 && sc.chance(60):
+		sc.doWithFaults(c, "rollback to s")
 		c.rewound = true
-	case c.savepoints > 0 && w.chance(30):
-		w.risk(c, "release s")
+	case c.savepoints > 0 && sc.chance(30):
+		sc.doWithFaults(c, "release s")
 		c.savepoints--
 	default:
-		w.risk(c, w.change())
+		sc.doWithFaults(c, sc.change())
 	}
 }
 
-func (w *world) end(c *connection) {
+func (sc *scenario) end(c *connection) {
 	switch {
 	case !c.open:
-	case c.journal != "off" && w.chance(20):
-		w.risk(c, "rollback")
+	case c.journal != "off" && sc.chance(20):
+		sc.doWithFaults(c, "rollback")
 	default:
-		w.commit(c, w.risk)
+		sc.commit(c, sc.doWithFaults)
 	}
 }
 
 // finish ends a transaction with no fault.
-func (w *world) finish(c *connection) {
+func (sc *scenario) finish(c *connection) {
 	if c.open && c.journal == "off" {
-		w.commit(c, w.do)
+		sc.commit(c, sc.do)
 	}
 	if c.open {
-		w.do(c, "rollback")
+		sc.do(c, "rollback")
 	}
 }
 
-func (w *world) commit(c *connection, run func(*connection, string) reply) {
-	state := w.do(c, ".state").text
-	if state == w.history.current() || !w.writes(c) {
+func (sc *scenario) commit(c *connection, run func(*connection, string) reply) {
+	state := sc.do(c, ".state").text
+	if state == sc.history.current() || !sc.isWriter(c) {
 		run(c, "commit")
 	} else {
-		w.publish(c, state, "commit", run)
+		sc.runCommitting(c, state, "commit", run)
 	}
-	if !c.gone && !c.open && c.rewound && w.hasBlankFrames() {
-		w.outlastBlankFrames(c)
+	if !c.gone && !c.open && c.rewound && sc.hasBlankFrames() {
+		sc.handleBlankFrames(c)
 	}
 }
 
-// writes tells a writer from a reader of an old snapshot.
-func (w *world) writes(c *connection) bool { return c.plain.try(".writes").text == "1" }
+// isWriter reports whether the connection's open transaction is a write transaction.
+func (sc *scenario) isWriter(c *connection) bool { return c.plain.try(".writes").text == "1" }
 
-// publish runs a command that commits the state if it succeeds.
-func (w *world) publish(c *connection, state, command string, run func(*connection, string) reply) {
+// runCommitting runs a command which, if it succeeds, commits that state.
+func (sc *scenario) runCommitting(c *connection, state, command string, run func(*connection, string) reply) {
 	c.pending = state
 	r := run(c, command)
 	c.pending = ""
 	if !r.ok() {
 		return
 	}
-	w.counts.add("transactions committed")
-	w.history.acknowledge(state)
+	sc.counts.add("transactions committed")
+	sc.history.acknowledge(state)
 	if c.synchronous != "off" {
-		w.history.secure()
+		sc.history.markDurable()
 	} else if !c.unjournaled() && !c.zeroesJournal() {
-		w.history.durable = w.history.acknowledged
+		sc.history.durable = sc.history.acknowledged
 	}
 }
 
 // hasBlankFrames looks in the twin's WAL for a frame with no salt.
-func (w *world) hasBlankFrames() bool {
+func (sc *scenario) hasBlankFrames() bool {
 	const header, frameHeader = 32, 24
-	wal, err := os.ReadFile(w.twin + "-wal")
+	wal, err := os.ReadFile(sc.twin + "-wal")
 	if err != nil || len(wal) < header {
 		return false
 	}
@@ -236,50 +236,51 @@ func (w *world) hasBlankFrames() bool {
 	return false
 }
 
-// outlastBlankFrames does what the docs ask before such frames are safe.
-func (w *world) outlastBlankFrames(c *connection) {
-	w.counts.add("commits with blank frames")
-	w.note("the WAL has blank frames")
-	w.blank = true
+// handleBlankFrames records that the WAL has blank frames. In exclusive mode it runs
+// the WAL checkpoint that the docs require to make them safe.
+func (sc *scenario) handleBlankFrames(c *connection) {
+	sc.counts.add("commits with blank frames")
+	sc.note("the WAL has blank frames")
+	sc.blankFrames = true
 	if c.exclusive {
-		w.do(c, "pragma wal_checkpoint(truncate)")
+		sc.do(c, "pragma wal_checkpoint(truncate)")
 	}
 }
 
-func (w *world) checkpoint(c *connection) {
-	w.risk(c, "pragma wal_checkpoint("+pick(w, "passive", "full", "restart", "truncate")+")")
+func (sc *scenario) walCheckpoint(c *connection) {
+	sc.doWithFaults(c, "pragma wal_checkpoint("+pick(sc, "passive", "full", "restart", "truncate")+")")
 }
 
-func (w *world) vacuum(c *connection) {
-	w.read(c)
-	if c.journal == "off" && len(w.connections) > 1 {
+func (sc *scenario) vacuum(c *connection) {
+	sc.read(c)
+	if c.journal == "off" && len(sc.connections) > 1 {
 		return
 	}
-	if w.chance(25) {
-		w.do(c, fmt.Sprint("pragma page_size = ", w.pageSize()))
+	if sc.chance(25) {
+		sc.do(c, fmt.Sprint("pragma page_size = ", sc.pageSize()))
 	}
-	w.risk(c, "vacuum")
+	sc.doWithFaults(c, "vacuum")
 }
 
 // A backup is a pair of plain databases, made by SQLite's backup API from the two sides.
 type backup struct{ pattern, state string }
 
-func (w *world) backUp(c *connection) {
-	w.read(c)
-	pattern := h.TempDir(w.t) + "/$SIDE"
-	if !w.do(c, ".backup "+pattern).ok() {
+func (sc *scenario) backUp(c *connection) {
+	sc.read(c)
+	pattern := h.TempDir(sc.t) + "/$SIDE"
+	if !sc.do(c, ".backup "+pattern).ok() {
 		return
 	}
-	state := w.inspect(strings.ReplaceAll(pattern, "$SIDE", "mounted"))
-	w.observe(state)
-	w.backups = append(w.backups, backup{pattern, state})
+	state := sc.inspect(strings.ReplaceAll(pattern, "$SIDE", "mounted"))
+	sc.observe(state)
+	sc.backups = append(sc.backups, backup{pattern, state})
 }
 
-func (w *world) restoreBackup(c *connection) {
-	if len(w.backups) == 0 || c.journal == "off" {
+func (sc *scenario) restoreBackup(c *connection) {
+	if len(sc.backups) == 0 || c.journal == "off" {
 		return
 	}
-	w.read(c)
-	b := pick(w, w.backups...)
-	w.publish(c, b.state, ".restore "+b.pattern, w.risk)
+	sc.read(c)
+	b := pick(sc, sc.backups...)
+	sc.runCommitting(c, b.state, ".restore "+b.pattern, sc.doWithFaults)
 }

@@ -28,7 +28,7 @@ func TestTwin(t *testing.T) {
 	for range workers {
 		group.Go(func() {
 			for n := started.Add(1) - 1; more(n); n = started.Add(1) - 1 {
-				t.Run(fmt.Sprint(first+n), func(t *testing.T) { newWorld(t, first+n, counts).run() })
+				t.Run(fmt.Sprint(first+n), func(t *testing.T) { newScenario(t, first+n, counts).run() })
 			}
 		})
 	}
@@ -36,7 +36,7 @@ func TestTwin(t *testing.T) {
 	t.Logf("seeds from %d:\n%v", first, counts)
 }
 
-// seeds returns the first seed, and what tells whether to run the nth after it.
+// seeds returns the first seed, and a function that reports whether to run the nth seed after it.
 func seeds(t *testing.T) (first uint64, more func(n uint64) bool) {
 	if os.Getenv("GRAFT_SEED") != "" {
 		return h.Seed(t), func(n uint64) bool { return n == 0 }

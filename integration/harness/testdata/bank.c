@@ -34,7 +34,8 @@ static long long ask(const char *sql) {
 	return answer;
 }
 
-// The seal ties the accounts' pages to the step's, so that pages of two commits do not pass as one.
+// The seal is a checksum of the accounts, stored with the step. It exposes a mix of
+// pages from two commits.
 static long long audit(void) {
 	long long step = ask("select step from bank");
 	if (ask("select sum(balance) from accounts") != TOTAL) fail("audit", "wrong total");

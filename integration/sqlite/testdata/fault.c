@@ -1,5 +1,5 @@
-// Preloaded into SQLite, this strikes once at an exact step of a commit, as soon
-// as the file that FAULT_ARMED names exists. FAULT is one of:
+// Preloaded into SQLite, this injects one fault at an exact step of a commit, once the
+// file that FAULT_ARMED names exists. FAULT is one of:
 //
 //   kill-after-wal-sync          die once the WAL's sync has returned
 //   fail-after-wal-sync          report that sync as failed
@@ -14,7 +14,7 @@
 #include <fcntl.h>
 #include <unistd.h>
 
-static int strikes(const char *fault, const char *path, const char *suffix) {
+static int fires(const char *fault, const char *path, const char *suffix) {
 	size_t n = strlen(path), m = strlen(suffix);
 	return strcmp(getenv("FAULT"), fault) == 0 && n >= m && strcmp(path + n - m, suffix) == 0 &&
 		unlinkat(AT_FDCWD, getenv("FAULT_ARMED"), 0) == 0;
@@ -24,8 +24,8 @@ int fdatasync(int fd) {
 	char link[64], path[4096] = {0};
 	snprintf(link, sizeof link, "/proc/self/fd/%d", fd);
 	if (syscall(SYS_fdatasync, fd) != 0 || readlink(link, path, sizeof path - 1) < 0) return -1;
-	if (strikes("kill-after-wal-sync", path, "-wal")) raise(SIGKILL);
-	if (strikes("fail-after-wal-sync", path, "-wal")) {
+	if (fires("kill-after-wal-sync", path, "-wal")) raise(SIGKILL);
+	if (fires("fail-after-wal-sync", path, "-wal")) {
 		errno = EIO;
 		return -1;
 	}
@@ -35,6 +35,6 @@ int fdatasync(int fd) {
 int fsync(int fd) { return fdatasync(fd); }
 
 int unlink(const char *path) {
-	if (strikes("kill-before-journal-unlink", path, "-journal")) raise(SIGKILL);
+	if (fires("kill-before-journal-unlink", path, "-journal")) raise(SIGKILL);
 	return unlinkat(AT_FDCWD, path, 0);
 }

@@ -1,6 +1,6 @@
-// heir PID PREFIX takes a copy of each descriptor of a process whose path begins
-// with the prefix, as a forked child has them. It prints "ready", and keeps them
-// until its input ends.
+// inherit_fds PID PREFIX copies each descriptor of the process whose path begins with
+// PREFIX, as a forked child would inherit it. It prints "ready", and keeps the
+// descriptors until its input ends.
 #define _GNU_SOURCE
 #include <stdio.h>
 #include <stdlib.h>

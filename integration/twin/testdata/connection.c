@@ -4,14 +4,14 @@
 //
 // It answers each line of stdin with one line, until stdin ends:
 //
-//   PATIENT STRIKE COUNTED COMMAND   →   STATUS TRACE WAITED OPEN TEXT
+//   WAIT PAUSE COUNTED COMMAND   →   STATUS TRACE WAITED OPEN TEXT
 //
-// PATIENT  1 to wait for locks, 0 to fail at once
-// STRIKE   the step at which to answer "struck", and wait for a line; 0 for none
-// COUNTED  which steps count: "all", or the "turns" at which a commit may be decided
-// COMMAND  SQL, or one of the dot commands in obey()
-// STATUS   ok, error, struck or crashed
-// TRACE    a hash of the command's writes, syncs, cuts and unlinks; 0 if it made none
+// WAIT     1 to wait for locks, 0 to fail at once
+// PAUSE    the step at which to answer "paused", and wait for a line; 0 for none
+// COUNTED  which steps count: "all", or "commit" for those that may decide a commit
+// COMMAND  SQL, or one of the dot commands in run_command()
+// STATUS   ok, error, paused or crashed
+// TRACE    a hash of the command's writes, syncs, truncations and unlinks; 0 if it made none
 // WAITED   1 if it met a lock
 // OPEN     1 if a transaction is open
 #define _GNU_SOURCE
@@ -26,7 +26,7 @@
 #include <unistd.h>
 
 static sqlite3 *db;
-static int syncs, patient, strike, turns_only, waited;
+static int syncs, wait_for_locks, pause_at, commit_points_only, waited;
 static uint64_t trace;
 static char text[400];
 
@@ -42,16 +42,17 @@ static void answer(const char *status) {
 	fflush(stdout);
 }
 
-static void step(int turn, uint64_t what) {
+static void step(int commit_point, uint64_t what) {
 	trace = mix(trace, what);
-	if (turns_only && !turn) return;
-	if (strike == 0 || --strike > 0) return;
-	answer("struck");
+	if (commit_points_only && !commit_point) return;
+	if (pause_at == 0 || --pause_at > 0) return;
+	answer("paused");
 	char line[16];
 	if (!fgets(line, sizeof line, stdin)) _exit(1);
 }
 
-// The library finds these before the C library's. A turn has a step on each side.
+// These functions override the C library's for SQLite. An I/O call that may decide a
+// commit counts as two steps: one before it and one after it.
 
 ssize_t pwrite64(int fd, const void *data, size_t n, off64_t offset) {
 	int header = offset == 0;
@@ -61,24 +62,24 @@ ssize_t pwrite64(int fd, const void *data, size_t n, off64_t offset) {
 	return written;
 }
 
-static int after_turn(int result) {
+static int after_commit_point(int result) {
 	if (result == 0) step(1, 'a');
 	return result;
 }
 
 int ftruncate64(int fd, off64_t length) {
 	step(1, mix('t', length));
-	return after_turn(syscall(SYS_ftruncate, fd, length));
+	return after_commit_point(syscall(SYS_ftruncate, fd, length));
 }
 
 int fdatasync(int fd) {
 	step(1, 's');
-	return after_turn(syncs ? syscall(SYS_fdatasync, fd) : 0);
+	return after_commit_point(syncs ? syscall(SYS_fdatasync, fd) : 0);
 }
 
 int unlink(const char *path) {
 	step(1, 'u');
-	return after_turn(unlinkat(AT_FDCWD, path, 0));
+	return after_commit_point(unlinkat(AT_FDCWD, path, 0));
 }
 
 // A mapping of a mount that has ended raises SIGBUS.
@@ -89,7 +90,7 @@ static void crashed(int signal) {
 
 static int busy(void *unused, int tries) {
 	waited = 1;
-	if (!patient || tries > 30000) return 0;
+	if (!wait_for_locks || tries > 30000) return 0;
 	usleep(1000);
 	return 1;
 }
@@ -129,7 +130,7 @@ static int hash_rows(sqlite3 *from, const char *query, uint64_t *hash) {
 	return sqlite3_finalize(rows);
 }
 
-// state names the content of a database by a hash, or says what is wrong with it.
+// state gives a hash of the database's content, or says what is wrong with it.
 static int state(sqlite3 *of) {
 	int code = sqlite3_exec(of, "pragma integrity_check(1)", keep_row, NULL, NULL);
 	if (code != SQLITE_OK) return code;
@@ -149,7 +150,7 @@ static int copy(sqlite3 *to, sqlite3 *from) {
 	return code == SQLITE_DONE ? SQLITE_OK : code;
 }
 
-// with_file obeys a command whose argument is another database.
+// with_file runs a command whose argument is another database.
 static int with_file(const char *verb, const char *path) {
 	sqlite3 *other;
 	int code = sqlite3_open(path, &other);
@@ -161,7 +162,7 @@ static int with_file(const char *verb, const char *path) {
 	return code;
 }
 
-static int obey(const char *command) {
+static int run_command(const char *command) {
 	char verb[16], path[400];
 	int number;
 	if (strcmp(command, ".state") == 0) return state(db);
@@ -191,12 +192,12 @@ int main(int argc, char **argv) {
 	answer("ok");
 	char line[2000], counted[8], command[2000];
 	while (fgets(line, sizeof line, stdin)) {
-		if (sscanf(line, "%d %d %7s %1999[^\n]", &patient, &strike, counted, command) != 4) return 2;
-		turns_only = strcmp(counted, "turns") == 0;
+		if (sscanf(line, "%d %d %7s %1999[^\n]", &wait_for_locks, &pause_at, counted, command) != 4) return 2;
+		commit_points_only = strcmp(counted, "commit") == 0;
 		trace = 0;
 		waited = 0;
 		text[0] = 0;
-		int code = obey(command);
+		int code = run_command(command);
 		if (code != SQLITE_OK) {
 			size_t used = strlen(text);
 			snprintf(text + used, sizeof text - used, "(%s)", sqlite3_errstr(code));
