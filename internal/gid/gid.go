@@ -5,7 +5,7 @@
 //	+------+-------------------------+----------------+
 //	0      1                         7               16
 //
-// An id is written as a ULID is, so those of one type sort by time.
+// An id's text form is that of a ULID, so ids of one type sort by time.
 package gid
 
 import (
@@ -20,7 +20,7 @@ import (
 // An ID is an id of any type.
 type ID = [16]byte
 
-// The first bytes of ids.
+// The first byte of an id says what the id names.
 const (
 	Volume  = 0x80
 	Segment = 0xa0
@@ -28,11 +28,14 @@ const (
 	Commit  = 0xe0
 )
 
-// A Type is the ids that start with one byte.
+// A Type creates and parses the ids of one type.
 type Type struct {
+	// First is the first byte of every id of this type.
 	First byte
-	Name  string
-	// Invalid is the kind of the errors for what is no such id.
+	// Name is the type's name in error messages.
+	Name string
+	// Invalid is wrapped by the error for input that is not an id of this type. It is a
+	// field because package graft, which defines that error, imports this package.
 	Invalid error
 }
 
@@ -45,7 +48,7 @@ func (t Type) New() ID {
 	return id
 }
 
-// Parse reads what String wrote, in either case.
+// Parse reads an id's text form, in upper or lower case.
 func (t Type) Parse(text string) (ID, error) {
 	id, err := ulid.ParseStrict(text)
 	if err != nil {
@@ -57,7 +60,7 @@ func (t Type) Parse(text string) (ID, error) {
 	return id, nil
 }
 
-// FromText is Parse, but no text is the zero id.
+// FromText is like Parse, but reads empty text as the zero id.
 func (t Type) FromText(id *ID, text []byte) (err error) {
 	if len(text) == 0 {
 		*id = ID{}
@@ -67,7 +70,7 @@ func (t Type) FromText(id *ID, text []byte) (err error) {
 	return err
 }
 
-// FromBinary reads an id's 16 bytes. No bytes are the zero id.
+// FromBinary reads an id's 16 bytes. Empty input is the zero id.
 func (t Type) FromBinary(id *ID, b []byte) error {
 	switch {
 	case len(b) == 0:
@@ -80,7 +83,7 @@ func (t Type) FromBinary(id *ID, b []byte) error {
 	return nil
 }
 
-// String returns the id's 26 characters, or none for the zero id.
+// String returns the id's 26 characters, or "" for the zero id.
 func String(id ID) string {
 	if id == (ID{}) {
 		return ""
@@ -88,7 +91,7 @@ func String(id ID) string {
 	return ulid.ULID(id).String()
 }
 
-// Time returns when the id was made, by its maker's clock.
+// Time returns when the id was created, by the clock of the creating machine.
 func Time(id ID) time.Time {
 	return time.UnixMilli(int64(binary.BigEndian.Uint64(id[:]) << 8 >> 16))
 }

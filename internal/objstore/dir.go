@@ -21,34 +21,43 @@ import (
 // A dirStore keeps each object as a file under root.
 type dirStore struct {
 	root string
-	// Every call to the file system runs under the deadline.
-	deadline deadline
-	// seen is set once the store has held something. If root is missing after
-	// that, the store is away, as on a disk that was unmounted, and not empty.
-	seen atomic.Bool
-	// sync is (*os.File).Sync, unless a test watches the order of writes.
-	sync   func(*os.File) error
-	stride stride
+	// Every call to the file system runs under this timeout.
+	timeout fsTimeout
+	// wasNonEmpty is set once this process has found or written something in the store. If
+	// root is missing after that, the store is unavailable (its disk may be unmounted),
+	// and must not be mistaken for an empty store.
+	wasNonEmpty atomic.Bool
+	// sync is (*os.File).Sync. Tests replace it to observe the order of writes.
+	sync  func(*os.File) error
+	chunk chunkSize
 
-	mu      sync.Mutex      // guards the fields below
-	durable map[string]bool // folders whose own entries are known to be on disk
-	swept   time.Time
+	mu sync.Mutex // guards the fields below
+	// durableFolders are the folders whose entries in their parents are known to be
+	// synced.
+	durableFolders   map[string]bool
+	lastDraftCleanup time.Time
 }
 
-// OpenDir returns the store in a directory, which the first write makes.
+// OpenDir returns the store in a directory. The first write creates the directory.
 func OpenDir(path string) (Store, error) {
 	root, err := filepath.Abs(path)
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", graft.ErrInvalid, err)
 	}
-	return &dirStore{root: root, deadline: deadline{root: root, patience: dirPatience}, sync: (*os.File).Sync, durable: map[string]bool{}}, nil
+	return &dirStore{
+		root:           root,
+		timeout:        fsTimeout{root: root, base: dirTimeout},
+		sync:           (*os.File).Sync,
+		durableFolders: map[string]bool{},
+	}, nil
 }
 
 func (d *dirStore) path(key string) (string, error) {
 	return filepath.Join(d.root, key), checkKey(key)
 }
 
-// An openObject is an object that is open until the context of its open ends.
+// An openObject is an object with its open file. The file is closed when the context
+// that was given to open ends.
 type openObject struct {
 	Object
 	file *os.File
@@ -59,20 +68,21 @@ func (d *dirStore) open(ctx context.Context, key string) (openObject, error) {
 	if err != nil {
 		return openObject{}, err
 	}
-	return within(ctx, &d.deadline, 0, func(context.Context) (openObject, error) {
+	return callWithTimeout(ctx, &d.timeout, 0, func(context.Context) (openObject, error) {
 		file, err := openFile(path)
 		if err != nil {
 			return openObject{}, d.classifyRead(key, err)
 		}
-		closeAfter(ctx, file)
+		closeWhenDone(ctx, file)
 		info, err := file.Stat()
 		object, err := d.describe(key, info, err)
 		return openObject{object, file}, err
 	})
 }
 
-// closeAfter closes a file that was only read. Nobody waits for that, as it can hang too.
-func closeAfter(ctx context.Context, file *os.File) {
+// closeWhenDone closes a read-only file in the background once ctx ends. The caller
+// does not wait, because a close can hang like any other call.
+func closeWhenDone(ctx context.Context, file *os.File) {
 	context.AfterFunc(ctx, func() { _ = file.Close() })
 }
 
@@ -87,28 +97,29 @@ func (d *dirStore) describe(key string, info fs.FileInfo, err error) (Object, er
 	return Object{Key: key, Size: info.Size(), Modified: info.ModTime()}, nil
 }
 
-// A portion stands between a file and a caller's bytes, which a call that was
-// given up must not reach.
-type portion [256 << 10]byte
+// A copyBuffer holds bytes on their way between a file and the caller's memory. A read
+// that timed out may still complete later, so it must never be given the caller's
+// memory.
+type copyBuffer [256 << 10]byte
 
-var portions = sync.Pool{New: func() any { return new(portion) }}
+var copyBuffers = sync.Pool{New: func() any { return new(copyBuffer) }}
 
 func (d *dirStore) read(ctx context.Context, o openObject, offset int64, p []byte) error {
-	buffer := portions.Get().(*portion)
+	buffer := copyBuffers.Get().(*copyBuffer)
 	for part := range slices.Chunk(p, len(buffer)) {
-		err := d.deadline.run(ctx, len(part), func(context.Context) error {
+		err := d.timeout.run(ctx, len(part), func(context.Context) error {
 			_, err := o.file.ReadAt(buffer[:len(part)], offset)
 			if errors.Is(err, io.EOF) {
-				return errShort(o.Key, offset+int64(len(part)))
+				return errTruncated(o.Key, offset+int64(len(part)))
 			}
 			return classifyFile(err)
 		})
 		if err != nil {
-			return err // the call may still have the buffer
+			return err // the abandoned read may still use the buffer, so it is not reused
 		}
 		offset += int64(copy(part, buffer[:]))
 	}
-	portions.Put(buffer)
+	copyBuffers.Put(buffer)
 	return nil
 }
 
@@ -149,10 +160,12 @@ func (d *dirStore) Stat(ctx context.Context, key string) (Object, error) {
 	return o.Object, err
 }
 
+// classifyRead converts the result of looking up key into the store's errors. A missing
+// file is ErrNoObject only if the store's root is in order.
 func (d *dirStore) classifyRead(key string, err error) error {
 	switch {
 	case err == nil:
-		d.seen.Store(true)
+		d.wasNonEmpty.Store(true)
 		return nil
 	case errors.Is(err, fs.ErrNotExist), errors.Is(err, syscall.ENOTDIR), errors.Is(err, syscall.EISDIR):
 		if err := d.checkRoot(); err != nil {
@@ -163,12 +176,12 @@ func (d *dirStore) classifyRead(key string, err error) error {
 	return classifyFile(err)
 }
 
-// checkRoot fails if the root can be taken neither for a store nor for the
-// place of a new one.
+// checkRoot succeeds if the root is a directory, or if it is missing and this may be a
+// new store.
 func (d *dirStore) checkRoot() error {
 	info, err := stat(d.root)
 	switch {
-	case errors.Is(err, fs.ErrNotExist) && d.seen.Load():
+	case errors.Is(err, fs.ErrNotExist) && d.wasNonEmpty.Load():
 		return fmt.Errorf("%w: the directory %s has gone", graft.ErrUnavailable, d.root)
 	case errors.Is(err, fs.ErrNotExist):
 		return nil
@@ -178,11 +191,12 @@ func (d *dirStore) checkRoot() error {
 	return classifyFile(err)
 }
 
+// classifyFile wraps an error of the file system in one of package graft's kinds.
 func classifyFile(err error) error {
 	switch {
 	case err == nil:
 		return nil
-	case errors.Is(err, syscall.ENOTSUP), errors.Is(err, syscall.EPERM) && isLink(err):
+	case errors.Is(err, syscall.ENOTSUP), errors.Is(err, syscall.EPERM) && isHardLinkError(err):
 		return fmt.Errorf("%w: a store needs a file system with hard links and fsync: %w", graft.ErrUnsupported, err)
 	case errors.Is(err, fs.ErrPermission), errors.Is(err, syscall.EROFS):
 		return fmt.Errorf("%w: %w", graft.ErrDenied, err)
@@ -192,7 +206,7 @@ func classifyFile(err error) error {
 	return fmt.Errorf("%w: %w", graft.ErrUnavailable, err)
 }
 
-func isLink(err error) bool {
+func isHardLinkError(err error) bool {
 	link, ok := errors.AsType[*os.LinkError](err)
 	return ok && link.Op == "link"
 }

@@ -21,7 +21,8 @@ func TestDirShowsProgressOnlyWhereItIsSlow(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			root := t.TempDir()
 			synctest.Test(t, func(t *testing.T) {
-				s, synced := must(OpenDir(root)).(*dirStore), map[string]int64{}
+				s := must(OpenDir(root)).(*dirStore)
+				synced := map[string]int64{}
 				s.sync = func(file *os.File) error {
 					if info := must(file.Stat()); !info.IsDir() {
 						time.Sleep(time.Duration((info.Size() - synced[file.Name()]) * int64(time.Second) / c.bytesPerSecond))
@@ -29,7 +30,8 @@ func TestDirShowsProgressOnlyWhereItIsSlow(t *testing.T) {
 					}
 					return nil
 				}
-				reports, data := 0, bytes.Repeat([]byte("seven b"), 150_000)
+				reports := 0
+				data := bytes.Repeat([]byte("seven b"), 150_000)
 				ctx := remote.WithMeter(t.Context(), func(int64) { reports++ })
 				for _, key := range []string{"a", "b"} {
 					want(t, s.Create(ctx, key, data), nil)
@@ -47,15 +49,15 @@ func TestDirShowsProgressOnlyWhereItIsSlow(t *testing.T) {
 
 func TestADirCallMayWaitBehindSlowOnes(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		d := &deadline{patience: dirPatience}
-		takes := func(size int, took time.Duration) error {
+		d := &fsTimeout{base: dirTimeout}
+		callTaking := func(size int, took time.Duration) error {
 			return d.run(t.Context(), size, func(context.Context) error { time.Sleep(took); return nil })
 		}
 		var calls sync.WaitGroup
-		calls.Go(func() { want(t, takes(0, time.Minute), nil) })
-		calls.Go(func() { want(t, takes(0, 90*time.Second), graft.ErrUnavailable) })
+		calls.Go(func() { want(t, callTaking(0, time.Minute), nil) })
+		calls.Go(func() { want(t, callTaking(0, 90*time.Second), graft.ErrUnavailable) })
 		for range 10 {
-			want(t, takes(1, 5*time.Second), nil)
+			want(t, callTaking(1, 5*time.Second), nil)
 		}
 		calls.Wait()
 		time.Sleep(time.Minute)

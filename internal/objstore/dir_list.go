@@ -27,7 +27,7 @@ func (d *dirStore) List(ctx context.Context, prefix string, limit int) iter.Seq2
 
 func (d *dirStore) Folders(ctx context.Context, prefix string) iter.Seq2[string, error] {
 	return func(yield func(string, error) bool) {
-		names, err := d.names(ctx, prefix)
+		names, err := d.readFolder(ctx, prefix)
 		if err != nil {
 			yield("", err)
 			return
@@ -38,12 +38,12 @@ func (d *dirStore) Folders(ctx context.Context, prefix string) iter.Seq2[string,
 				continue
 			}
 			// As in a bucket, a folder exists only while it holds an object.
-			holdsOne, err := d.walk(ctx, prefix+name, func(Object) bool { return false })
+			holdsObject, err := d.walk(ctx, prefix+name, func(Object) bool { return false })
 			if err != nil {
 				yield("", err)
 				return
 			}
-			if holdsOne && !yield(folder, nil) {
+			if holdsObject && !yield(folder, nil) {
 				return
 			}
 		}
@@ -52,7 +52,7 @@ func (d *dirStore) Folders(ctx context.Context, prefix string) iter.Seq2[string,
 
 // walk visits the objects under prefix in order, until visit returns false.
 func (d *dirStore) walk(ctx context.Context, prefix string, visit func(Object) bool) (stopped bool, err error) {
-	names, err := d.names(ctx, prefix)
+	names, err := d.readFolder(ctx, prefix)
 	if err != nil {
 		return false, err
 	}
@@ -63,7 +63,7 @@ func (d *dirStore) walk(ctx context.Context, prefix string, visit func(Object) b
 			}
 			continue
 		}
-		switch object, err := d.listed(ctx, prefix+name); {
+		switch object, err := d.statListed(ctx, prefix+name); {
 		case errors.Is(err, ErrNoObject): // deleted meanwhile
 		case err != nil:
 			return false, err
@@ -74,33 +74,34 @@ func (d *dirStore) walk(ctx context.Context, prefix string, visit func(Object) b
 	return false, nil
 }
 
-// listed describes an object that its folder has just shown, without opening it.
-func (d *dirStore) listed(ctx context.Context, key string) (Object, error) {
-	return within(ctx, &d.deadline, 0, func(context.Context) (Object, error) {
+// statListed describes an object that was just found in its folder. Unlike Stat, it
+// need not open the file to prove that it exists.
+func (d *dirStore) statListed(ctx context.Context, key string) (Object, error) {
+	return callWithTimeout(ctx, &d.timeout, 0, func(context.Context) (Object, error) {
 		info, err := stat(filepath.Join(d.root, key))
 		return d.describe(key, info, err)
 	})
 }
 
-// names returns what lies directly under prefix. Folders end in a slash, which
-// makes them sort as their keys do.
-func (d *dirStore) names(ctx context.Context, prefix string) ([]string, error) {
+// readFolder returns the sorted names directly under prefix. A folder's name gets a
+// trailing slash, which makes it sort where the keys inside it do.
+func (d *dirStore) readFolder(ctx context.Context, prefix string) ([]string, error) {
 	if err := checkPrefix(prefix); err != nil {
 		return nil, err
 	}
 	ctx, done := context.WithCancel(ctx)
 	defer done()
-	folder, err := within(ctx, &d.deadline, 0, func(context.Context) (*os.File, error) {
+	folder, err := callWithTimeout(ctx, &d.timeout, 0, func(context.Context) (*os.File, error) {
 		folder, err := openFolder(filepath.Join(d.root, prefix))
 		if err == nil {
-			closeAfter(ctx, folder)
+			closeWhenDone(ctx, folder)
 		}
 		return folder, d.classifyRead(prefix, err)
 	})
 	var names []string
 	for err == nil {
 		var more []string
-		more, err = within(ctx, &d.deadline, 0, func(context.Context) ([]string, error) { return d.nextNames(prefix, folder) })
+		more, err = callWithTimeout(ctx, &d.timeout, 0, func(context.Context) ([]string, error) { return d.readMoreNames(prefix, folder) })
 		names = append(names, more...)
 	}
 	if !errors.Is(err, io.EOF) && !errors.Is(err, ErrNoObject) {
@@ -110,8 +111,8 @@ func (d *dirStore) names(ctx context.Context, prefix string) ([]string, error) {
 	return names, nil
 }
 
-// nextNames reads on in a folder, which ends with io.EOF.
-func (d *dirStore) nextNames(prefix string, folder *os.File) (names []string, err error) {
+// readMoreNames returns the next names of an open folder, or io.EOF at its end.
+func (d *dirStore) readMoreNames(prefix string, folder *os.File) (names []string, err error) {
 	entries, err := folder.ReadDir(maxKeysInPage)
 	if errors.Is(err, io.EOF) {
 		return nil, err
@@ -128,8 +129,8 @@ func (d *dirStore) nextNames(prefix string, folder *os.File) (names []string, er
 	return names, d.classifyRead(prefix, err)
 }
 
-// isFolder follows symbolic links, as reads do: a listing that missed what can
-// be read would let a collection delete what that needs.
+// isFolder follows symbolic links, because reads do. If a listing missed an object that
+// can be read, garbage collection could delete the segments that this object refers to.
 func isFolder(parent string, entry fs.DirEntry) bool {
 	if entry.Type() != fs.ModeSymlink {
 		return entry.IsDir()

@@ -8,8 +8,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// fetchAttributes asks the file system's server, which an open alone does not on
-// FUSE, or on NFS that is mounted with nocto.
+// fetchAttributes makes the file system fetch a file's attributes from its server. An
+// open alone does not do that on FUSE, or on NFS that is mounted with nocto.
 func fetchAttributes(file *os.File) error {
 	var attributes unix.Statx_t
 	for {
@@ -24,8 +24,11 @@ func fetchAttributes(file *os.File) error {
 	}
 }
 
-// forgetName is for FUSE, which keeps a missing name even when its folder has
-// changed, but looks it up anew before it is made. Linux refuses to link a
-// folder, and only after that lookup, so nothing is written. The dot makes it the
-// folder, and not a symbolic link to it.
-func forgetName(path string) { _ = os.Link(filepath.Dir(path)+"/.", path) }
+// dropMissingName makes the kernel look path up again. FUSE needs this, because it goes
+// on caching a missing name even after the folder has changed.
+//
+// The kernel always repeats the lookup before it creates a name. So this function tries
+// to create path as a hard link to its own folder. Linux refuses to link a folder, but
+// only after the lookup, so nothing is written. The trailing "/." makes sure that the
+// source is the folder itself and not a symbolic link to it.
+func dropMissingName(path string) { _ = os.Link(filepath.Dir(path)+"/.", path) }

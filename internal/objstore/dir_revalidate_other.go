@@ -4,8 +4,8 @@ package objstore
 
 import "os"
 
-// Other systems have only what opening a folder does.
+// On other systems, opening the folder is the only revalidation that is available.
 
 func fetchAttributes(*os.File) error { return nil }
 
-func forgetName(string) {}
+func dropMissingName(string) {}

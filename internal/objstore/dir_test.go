@@ -14,15 +14,15 @@ import (
 	"graft"
 )
 
-func watchSyncs(s Store, watch func(path string) error) {
-	s.(*dirStore).sync = func(file *os.File) error { return errors.Join(watch(file.Name()), file.Sync()) }
+func onSync(s Store, hook func(path string) error) {
+	s.(*dirStore).sync = func(file *os.File) error { return errors.Join(hook(file.Name()), file.Sync()) }
 }
 
 func TestDirSyncsBeforeAndAfterItLinks(t *testing.T) {
 	root := t.TempDir()
 	s := must(OpenDir(root))
 	var steps []string
-	watchSyncs(s, func(path string) error {
+	onSync(s, func(path string) error {
 		step := must(filepath.Rel(root, path))
 		if strings.HasPrefix(step, draftsFolder+"/") {
 			step = "draft"
@@ -44,7 +44,7 @@ func TestDirKeepsTheModesOfItsFirstWriter(t *testing.T) {
 	root := t.TempDir()
 	s := must(OpenDir(root))
 	want(t, s.Create(t.Context(), "first", nil), nil)
-	// No usual umask leaves these bits.
+	// No usual umask produces this mode, so the new files can only have copied it.
 	want(t, os.Chmod(filepath.Join(root, draftsFolder), fs.ModeSetgid|0o707), nil)
 	want(t, s.Create(t.Context(), "a/b/key", nil), nil)
 	folder := fs.ModeDir | fs.ModeSetgid | 0o707
@@ -57,9 +57,11 @@ func TestDirKeepsTheModesOfItsFirstWriter(t *testing.T) {
 
 func TestDirReportsEveryFailedSync(t *testing.T) {
 	for failing := range 4 {
-		s, count := must(OpenDir(t.TempDir())), 0
-		watchSyncs(s, func(string) error {
-			if count++; count-1 == failing {
+		s := must(OpenDir(t.TempDir()))
+		count := 0
+		onSync(s, func(string) error {
+			count++
+			if count-1 == failing {
 				return syscall.EIO
 			}
 			return nil
@@ -68,9 +70,10 @@ func TestDirReportsEveryFailedSync(t *testing.T) {
 	}
 }
 
-func TestDirHidesAndSweepsLeftovers(t *testing.T) {
+func TestDirHidesDraftsAndRemovesOldOnes(t *testing.T) {
 	root := t.TempDir()
-	old, young := filepath.Join(root, draftsFolder, "old"), filepath.Join(root, draftsFolder, "young")
+	old := filepath.Join(root, draftsFolder, "old")
+	young := filepath.Join(root, draftsFolder, "young")
 	writeFile(t, old)
 	writeFile(t, young)
 	want(t, os.Chtimes(old, time.Time{}, time.Now().Add(-2*draftLifetime)), nil)
@@ -81,11 +84,11 @@ func TestDirHidesAndSweepsLeftovers(t *testing.T) {
 	wantList(t, collect(t, s.Folders(t.Context(), "")))
 	want(t, s.Create(t.Context(), "key", nil), nil)
 	if drafts := must(filepath.Glob(filepath.Join(root, draftsFolder, "*"))); len(drafts) != 1 || drafts[0] != young {
-		t.Errorf("the drafts are %q, want only that of a writer which may live", drafts)
+		t.Errorf("the drafts are %q, want only the recent one, whose writer may still be running", drafts)
 	}
 }
 
-func TestDirThatWentAwayIsNotEmpty(t *testing.T) {
+func TestDirThatDisappearedIsUnavailable(t *testing.T) {
 	root := filepath.Join(t.TempDir(), "store")
 	s := must(OpenDir(root))
 	_, err := s.Get(t.Context(), "a/1")

@@ -11,44 +11,47 @@ import (
 )
 
 const (
-	// dirPatience is as long as the two tries of a request to a bucket.
-	dirPatience = 2 * transport.Patience
-	// A file system shows no progress within a call, so a call gets more time for
-	// its bytes, at this rate.
+	// dirTimeout is as long as the two attempts that a stalled S3 request gets.
+	dirTimeout = 2 * transport.StallTimeout
+	// A file system shows no progress during a call. So a call gets extra time for its
+	// bytes, as if they moved at this rate.
 	slowestBytesPerSecond = 64 << 10
-	// maxOverdue bounds the threads that a hung file system holds.
+	// maxOverdue limits how many threads can be stuck in a hung file system. At the limit,
+	// new calls fail at once.
 	maxOverdue = 256
-	// maxCongested is how much longer a call may wait behind slow ones.
-	maxCongested = 2 * time.Minute
+	// maxCongestionWait is how much extra time a call may get while other, slow calls make
+	// progress.
+	maxCongestionWait = 2 * time.Minute
 )
 
-// A deadline gives up calls to a file system that hangs, as NFS does while its
-// server is away. Nothing can end such a call, so it is left to its goroutine.
-type deadline struct {
-	root     string
-	patience time.Duration
-	overdue  atomic.Int32
-	// congested is when a call last moved its bytes, but slowly.
-	congested atomic.Pointer[time.Time]
+// An fsTimeout abandons calls to a file system that hangs, as NFS does while its server
+// is down. Such a call cannot be interrupted. So each call runs in its own goroutine,
+// which stays behind when the time is up.
+type fsTimeout struct {
+	root    string        // for error messages
+	base    time.Duration // the timeout of a call that moves no bytes
+	overdue atomic.Int32  // calls that are still running after their timeout
+	// lastSlowProgress is when a slow read or write last succeeded.
+	lastSlowProgress atomic.Pointer[time.Time]
 }
 
-// within returns the result of a call that moves size bytes, unless ctx ends or
-// the time runs out first. The call's own context then ends, and it must not
-// touch the caller's memory any more.
-func within[T any](ctx context.Context, d *deadline, size int, call func(context.Context) (T, error)) (T, error) {
-	var none T
+// callWithTimeout runs call, which reads or writes size bytes, and returns its result.
+// If ctx ends or the time runs out first, it cancels call's context and returns at
+// once. After that, call must not touch the caller's memory.
+func callWithTimeout[T any](ctx context.Context, t *fsTimeout, size int, call func(context.Context) (T, error)) (T, error) {
+	var zero T
 	if err := ctx.Err(); err != nil {
-		return none, err
+		return zero, err
 	}
-	if d.overdue.Load() >= maxOverdue {
-		return none, d.errHung(d.patience)
+	if t.overdue.Load() >= maxOverdue {
+		return zero, t.errHung(t.base)
 	}
-	limit := d.patience + time.Duration(size/slowestBytesPerSecond)*time.Second
+	limit := t.base + time.Duration(size/slowestBytesPerSecond)*time.Second
 	callCtx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	timer := time.AfterFunc(limit, func() {
-		d.overdue.Add(1)
-		d.awaitSilence(callCtx)
+		t.overdue.Add(1)
+		t.waitWhileCongested(callCtx)
 		cancel()
 	})
 	var (
@@ -59,11 +62,11 @@ func within[T any](ctx context.Context, d *deadline, size int, call func(context
 	go func() {
 		began := time.Now()
 		value, err = call(callCtx)
-		if err == nil && size > 0 && time.Since(began) > d.patience/10 {
-			d.congested.Store(new(time.Now()))
+		if err == nil && size > 0 && time.Since(began) > t.base/10 {
+			t.lastSlowProgress.Store(new(time.Now()))
 		}
 		if !timer.Stop() {
-			d.overdue.Add(-1)
+			t.overdue.Add(-1)
 		}
 		close(done)
 	}()
@@ -75,30 +78,31 @@ func within[T any](ctx context.Context, d *deadline, size int, call func(context
 	case <-callCtx.Done():
 	}
 	if ctx.Err() != nil {
-		return none, ctx.Err()
+		return zero, ctx.Err()
 	}
-	return none, d.errHung(limit)
+	return zero, t.errHung(limit)
 }
 
-// awaitSilence waits while slow calls go on ending, as calls share one link.
-func (d *deadline) awaitSilence(ctx context.Context) {
-	ctx, cancel := context.WithTimeout(ctx, maxCongested)
+// waitWhileCongested waits for as long as other slow calls keep succeeding. All calls
+// share one network, so an overdue call may only be queued behind them.
+func (t *fsTimeout) waitWhileCongested(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(ctx, maxCongestionWait)
 	defer cancel()
-	for last := d.congested.Load(); last != nil && time.Since(*last) < d.patience; last = d.congested.Load() {
+	for last := t.lastSlowProgress.Load(); last != nil && time.Since(*last) < t.base; last = t.lastSlowProgress.Load() {
 		select {
-		case <-time.After(d.patience - time.Since(*last)):
+		case <-time.After(t.base - time.Since(*last)):
 		case <-ctx.Done():
 			return
 		}
 	}
 }
 
-// run is within for a call that has no result.
-func (d *deadline) run(ctx context.Context, size int, call func(context.Context) error) error {
-	_, err := within(ctx, d, size, func(ctx context.Context) (struct{}, error) { return struct{}{}, call(ctx) })
+// run is callWithTimeout for a call that returns only an error.
+func (t *fsTimeout) run(ctx context.Context, size int, call func(context.Context) error) error {
+	_, err := callWithTimeout(ctx, t, size, func(ctx context.Context) (struct{}, error) { return struct{}{}, call(ctx) })
 	return err
 }
 
-func (d *deadline) errHung(limit time.Duration) error {
-	return fmt.Errorf("%w: the file system of %s: %w for %s", graft.ErrUnavailable, d.root, transport.ErrStalled, limit)
+func (t *fsTimeout) errHung(limit time.Duration) error {
+	return fmt.Errorf("%w: the file system of %s: %w for %s", graft.ErrUnavailable, t.root, transport.ErrStalled, limit)
 }

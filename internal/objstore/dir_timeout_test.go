@@ -14,11 +14,11 @@ import (
 	"graft"
 )
 
-func TestDirWriteThatWasGivenUpGoesNoFurther(t *testing.T) {
+func TestDirWriteThatTimedOutIsNotPublished(t *testing.T) {
 	root := t.TempDir()
 	synctest.Test(t, func(t *testing.T) {
 		s := must(OpenDir(root))
-		watchSyncs(s, func(path string) error {
+		onSync(s, func(path string) error {
 			if strings.Contains(path, draftsFolder+"/") {
 				time.Sleep(time.Hour)
 			}
@@ -31,9 +31,10 @@ func TestDirWriteThatWasGivenUpGoesNoFurther(t *testing.T) {
 	})
 }
 
-func TestDirLinkThatHangsCannotLandAfterADeletion(t *testing.T) {
+func TestDirHardLinkThatHangsCannotCompleteAfterADelete(t *testing.T) {
 	root := t.TempDir()
-	writer, collector := must(OpenDir(root)).(*dirStore), must(OpenDir(root))
+	writer := must(OpenDir(root)).(*dirStore)
+	collector := must(OpenDir(root))
 	want(t, writer.Create(t.Context(), "segment", nil), nil)
 	err := writer.write(t.Context(), "commit", nil, func(draft, path string) error {
 		_ = os.Chtimes(draft, time.Time{}, time.Now().Add(-30*time.Minute))
@@ -43,10 +44,11 @@ func TestDirLinkThatHangsCannotLandAfterADeletion(t *testing.T) {
 	wantList(t, keysOf(t, collector, "", 0))
 }
 
-func TestDeadline(t *testing.T) {
+func TestFileSystemTimeout(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		d, back := &deadline{patience: dirPatience}, make(chan struct{})
-		hang := func(context.Context) error { <-back; return nil }
+		d := &fsTimeout{base: dirTimeout}
+		recovered := make(chan struct{})
+		hang := func(context.Context) error { <-recovered; return nil }
 		want(t, d.run(t.Context(), 4<<20, func(context.Context) error { time.Sleep(time.Minute); return nil }), nil)
 
 		ctx, cancel := context.WithTimeout(t.Context(), time.Second)
@@ -56,16 +58,17 @@ func TestDeadline(t *testing.T) {
 			want(t, d.run(t.Context(), 0, hang), graft.ErrUnavailable)
 		}
 		want(t, d.run(t.Context(), 0, func(context.Context) error { return errors.New("one more thread") }), graft.ErrUnavailable)
-		close(back)
+		close(recovered)
 		synctest.Wait()
 		want(t, d.run(t.Context(), 0, hang), nil)
 	})
 }
 
 func TestDirLooksForAMissingNameWithoutWriting(t *testing.T) {
-	root, link := t.TempDir(), filepath.Join(t.TempDir(), "link")
-	want(t, os.Symlink(root, link), nil)
-	_, err := must(OpenDir(link)).Get(t.Context(), "a/b")
+	root := t.TempDir()
+	symlink := filepath.Join(t.TempDir(), "symlink")
+	want(t, os.Symlink(root, symlink), nil)
+	_, err := must(OpenDir(symlink)).Get(t.Context(), "a/b")
 	want(t, err, ErrNoObject)
 	if entries := must(os.ReadDir(root)); len(entries) > 0 {
 		t.Errorf("it made %v", entries)

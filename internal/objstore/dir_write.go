@@ -15,22 +15,26 @@ import (
 	"time"
 )
 
-// An object is written in this order, so that a crash leaves all of it or none:
+// An object is written in this order, so that after a crash it is whole or absent:
 //
-//  1. write and sync a draft in .drafts/
-//  2. link it to its key, which fails if that is taken; or rename it there
-//  3. sync the key's folder
+//  1. Write and sync a draft, which is a temporary file in .drafts/.
+//  2. Create hard-links the draft to its key, which fails if the key is taken.
+//     Put renames the draft to its key.
+//  3. Sync the key's folder.
 //
-// A link that hangs can land hours after its writer gave up, and name objects
-// that a collection has deleted since. It cannot once its draft is gone. So
-// nothing is deleted while there is a draft older than draftLifetime and
-// sweepEvery together, which is well within a collection's safe grace.
+// On a network file system, step 2 can hang and then take effect hours after its writer
+// gave up. The new object could then refer to objects that garbage collection has
+// deleted in the meantime. But step 2 fails once the draft is gone. So Delete first
+// removes old drafts: it never deletes an object while there is a draft older than
+// draftLifetime plus draftCleanupInterval. That sum is well within the grace period
+// that is safe for garbage collection.
 const (
 	draftsFolder = ".drafts"
-	// A draft this old is that of a writer which was killed, or gave up.
-	draftLifetime = 20 * time.Minute
-	sweepEvery    = 5 * time.Minute
+	// A draft of this age belongs to a writer that was killed or has given up.
+	draftLifetime        = 20 * time.Minute
+	draftCleanupInterval = 5 * time.Minute
 
+	// maxDurableFolders limits the size of dirStore.durableFolders.
 	maxDurableFolders = 1 << 14
 )
 
@@ -47,22 +51,22 @@ func (d *dirStore) write(ctx context.Context, key string, data []byte, publish f
 	if err != nil {
 		return err
 	}
-	err = d.deadline.run(ctx, 0, func(context.Context) error {
-		_ = d.sweep() // only a Delete depends on it
+	err = d.timeout.run(ctx, 0, func(context.Context) error {
+		_ = d.removeOldDrafts() // only Delete needs this to succeed
 		return d.checkRoot()
 	})
 	if err != nil {
 		return err
 	}
-	content := &loan{data: data}
-	defer content.end()
-	return d.deadline.run(ctx, len(data), func(ctx context.Context) error {
+	content := &revocableReader{data: data}
+	defer content.revoke()
+	return d.timeout.run(ctx, len(data), func(ctx context.Context) error {
 		draft := filepath.Join(d.root, draftsFolder, rand.Text())
 		defer os.Remove(draft)
 		if err := d.writeDraft(ctx, draft, content, int64(len(data))); err != nil {
 			return classifyFile(err)
 		}
-		d.seen.Store(true)
+		d.wasNonEmpty.Store(true)
 		return d.publishDraft(key, filepath.Dir(path), func() error {
 			if err := ctx.Err(); err != nil {
 				return err // the caller has given up
@@ -72,14 +76,15 @@ func (d *dirStore) write(ctx context.Context, key string, data []byte, publish f
 	})
 }
 
+// publishDraft does steps 2 and 3 of a write.
 func (d *dirStore) publishDraft(key, folder string, publish func() error) error {
-	err := d.inFolder(folder, publish)
-	taken := errors.Is(err, fs.ErrExist) && isLink(err)
+	err := d.addToFolder(folder, publish)
+	taken := errors.Is(err, fs.ErrExist) && isHardLinkError(err)
 	if err != nil && !taken {
 		return classifyFile(err)
 	}
-	// A taken key is synced too: its writer may have died before this step,
-	// and the caller is about to rely on it.
+	// The folder is synced even if the key was taken. The other writer may have died
+	// before this step, and the caller is about to rely on that writer's object.
 	if err := d.syncFolder(folder); err != nil {
 		return classifyFile(err)
 	}
@@ -89,9 +94,9 @@ func (d *dirStore) publishDraft(key, folder string, publish func() error) error 
 	return nil
 }
 
-// folderMode is that of the drafts' folder, which the store's first writer
-// made. All else follows it, so that a later writer with a stricter umask, as a
-// daemon has, does not shut out the store's other users.
+// folderMode returns the mode of the drafts folder, which the store's first writer
+// created. New files and folders copy this mode. Otherwise a later writer with a
+// stricter umask, such as a daemon, would lock out the store's other users.
 func (d *dirStore) folderMode() (fs.FileMode, bool) {
 	info, err := os.Stat(filepath.Join(d.root, draftsFolder))
 	if err != nil {
@@ -102,7 +107,7 @@ func (d *dirStore) folderMode() (fs.FileMode, bool) {
 
 func (d *dirStore) writeDraft(ctx context.Context, path string, content io.Reader, size int64) error {
 	var file *os.File
-	err := d.inFolder(filepath.Dir(path), func() (err error) {
+	err := d.addToFolder(filepath.Dir(path), func() (err error) {
 		file, err = os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o666)
 		return err
 	})
@@ -112,16 +117,17 @@ func (d *dirStore) writeDraft(ctx context.Context, path string, content io.Reade
 	if mode, ok := d.folderMode(); ok {
 		_ = file.Chmod(mode & 0o666) // some file systems have no modes
 	}
-	err = d.fill(ctx, file, content, size)
+	err = d.writeInChunks(ctx, file, content, size)
 	if closeErr := file.Close(); err == nil {
 		err = closeErr
 	}
 	return err
 }
 
-// inFolder runs add, which makes an entry in folder, once the folder is on
-// disk. A Delete may take an empty folder away at any moment.
-func (d *dirStore) inFolder(folder string, add func() error) (err error) {
+// addToFolder creates folder durably, and then runs add, which makes an entry in it. A
+// concurrent Delete may remove an empty folder at any moment, so both steps are
+// repeated if the folder has gone.
+func (d *dirStore) addToFolder(folder string, add func() error) (err error) {
 	for try := range 100 {
 		if err = d.makeFolder(folder, try > 0); err == nil {
 			err = add()
@@ -133,31 +139,34 @@ func (d *dirStore) inFolder(folder string, add func() error) (err error) {
 	return err
 }
 
-// makeFolder syncs even the folders that it finds there, as whoever made them
-// may not have got that far.
-func (d *dirStore) makeFolder(folder string, again bool) error {
+// makeFolder creates a folder and its parents, and syncs their entries. It syncs
+// folders that already exist too, because the process that created them may have died
+// before its sync. With recheck set, it does not trust durableFolders.
+func (d *dirStore) makeFolder(folder string, recheck bool) error {
 	d.mu.Lock()
-	durable := d.durable[folder]
+	durable := d.durableFolders[folder]
 	d.mu.Unlock()
-	if durable && !again {
+	if durable && !recheck {
 		return nil
 	}
 	if len(folder) <= len(d.root) {
-		if _, err := stat(folder); !errors.Is(err, fs.ErrNotExist) || d.seen.Load() {
+		if _, err := stat(folder); !errors.Is(err, fs.ErrNotExist) || d.wasNonEmpty.Load() {
 			return err
 		}
 	}
 	parent := filepath.Dir(folder)
-	if err := d.makeFolder(parent, again); err != nil {
+	if err := d.makeFolder(parent, recheck); err != nil {
 		return err
 	}
 	switch err := os.Mkdir(folder, 0o777); {
 	case err == nil:
 		if mode, ok := d.folderMode(); ok {
-			_ = os.Chmod(folder, mode) // as for a file
+			_ = os.Chmod(folder, mode) // some file systems have no modes
 		}
 	case errors.Is(err, fs.ErrExist):
-		_, _ = stat(folder) // another machine may have made it, while this one has it as missing
+		// Another machine may have created the folder while this machine has it cached as
+		// missing. The stat refreshes that cache.
+		_, _ = stat(folder)
 	default:
 		return err
 	}
@@ -166,14 +175,15 @@ func (d *dirStore) makeFolder(folder string, again bool) error {
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if len(d.durable) == maxDurableFolders {
-		clear(d.durable)
+	if len(d.durableFolders) == maxDurableFolders {
+		clear(d.durableFolders)
 	}
-	d.durable[folder] = true
+	d.durableFolders[folder] = true
 	return nil
 }
 
-// syncFolder makes the entries of a folder durable, or else its removal.
+// syncFolder makes a folder's entries durable. If the folder has been removed, it makes
+// that removal durable instead.
 func (d *dirStore) syncFolder(folder string) error {
 	file, err := openFile(folder)
 	if errors.Is(err, fs.ErrNotExist) && len(folder) > len(d.root) {
@@ -186,25 +196,27 @@ func (d *dirStore) syncFolder(folder string) error {
 	return d.sync(file)
 }
 
-// sweep removes old drafts, unless it has done so lately.
-func (d *dirStore) sweep() error {
-	now := time.Now().Round(0) // the wall clock runs on while the machine sleeps
+// removeOldDrafts removes the drafts that are older than draftLifetime. It does nothing
+// if it has succeeded within the last draftCleanupInterval.
+func (d *dirStore) removeOldDrafts() error {
+	// Round(0) drops the monotonic clock, which stops while the machine sleeps.
+	now := time.Now().Round(0)
 	d.mu.Lock()
-	due := now.Sub(d.swept).Abs() > sweepEvery
+	due := now.Sub(d.lastDraftCleanup).Abs() > draftCleanupInterval
 	d.mu.Unlock()
 	if !due {
 		return nil
 	}
-	if err := removeOlder(filepath.Join(d.root, draftsFolder), now.Add(-draftLifetime)); err != nil {
+	if err := removeFilesOlderThan(filepath.Join(d.root, draftsFolder), now.Add(-draftLifetime)); err != nil {
 		return err
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.swept = now
+	d.lastDraftCleanup = now
 	return nil
 }
 
-func removeOlder(path string, limit time.Time) error {
+func removeFilesOlderThan(path string, limit time.Time) error {
 	folder, err := openFolder(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
@@ -234,8 +246,8 @@ func (d *dirStore) Delete(ctx context.Context, key string) error {
 	if err != nil {
 		return err
 	}
-	return d.deadline.run(ctx, 0, func(ctx context.Context) error {
-		if err := cmp.Or(classifyFile(d.sweep()), ctx.Err()); err != nil {
+	return d.timeout.run(ctx, 0, func(ctx context.Context) error {
+		if err := cmp.Or(classifyFile(d.removeOldDrafts()), ctx.Err()); err != nil {
 			return err
 		}
 		return d.remove(key, path)
@@ -243,7 +255,7 @@ func (d *dirStore) Delete(ctx context.Context, key string) error {
 }
 
 func (d *dirStore) remove(key, path string) error {
-	if err := uncached(path, func() error { return os.Remove(path) }); err != nil {
+	if err := retryIfMissing(path, func() error { return os.Remove(path) }); err != nil {
 		if err = d.classifyRead(key, err); errors.Is(err, ErrNoObject) {
 			return nil
 		}

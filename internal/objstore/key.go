@@ -9,8 +9,8 @@ import (
 	"graft"
 )
 
-// checkKey keeps a key inside its store. No part may start with a dot, which
-// also leaves such names to a store's own use.
+// checkKey rejects a key that could name something outside the store. No part of a key
+// may start with a dot, which also reserves such names for the store's own files.
 func checkKey(key string) error {
 	for part := range strings.SplitSeq(key, "/") {
 		if part == "" || part[0] == '.' || !utf8.ValidString(part) || strings.ContainsFunc(part, unsafeInKey) {
@@ -33,6 +33,6 @@ func checkPrefix(prefix string) error {
 	return checkKey(folder)
 }
 
-func errShort(key string, end int64) error {
+func errTruncated(key string, end int64) error {
 	return fmt.Errorf("%w: %s ends before byte %d", graft.ErrDamaged, key, end)
 }

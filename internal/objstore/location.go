@@ -14,7 +14,7 @@ import (
 	"graft/remote"
 )
 
-// A Location is the checked URL of a store: a directory, or else a bucket.
+// A Location is the parsed and checked URL of a store. Either Dir or Bucket is set.
 type Location struct {
 	Dir string
 
@@ -24,24 +24,24 @@ type Location struct {
 	// Endpoint is nil for AWS.
 	Endpoint *url.URL
 	Region   string
-	// IAM takes keys from the machine's role, at the cloud's metadata address.
+	// IAM says to get keys for the machine's role from the cloud's metadata service.
 	IAM bool
 }
 
-// Open returns the store at a file: or s3: URL. It makes no request. A store
-// that holds connections is also an io.Closer.
+// Open returns the store at a file: or s3: URL. It makes no request. A store that holds
+// connections is also an io.Closer.
 func Open(rawURL string, creds remote.Credentials) (Store, error) {
-	at, err := ParseLocation(rawURL)
+	loc, err := ParseLocation(rawURL)
 	if err != nil {
 		return nil, err
 	}
-	if at.Dir != "" {
-		return OpenDir(at.Dir)
+	if loc.Dir != "" {
+		return OpenDir(loc.Dir)
 	}
-	return openS3(at, creds, transport.Patience)
+	return openS3(loc, creds, transport.StallTimeout)
 }
 
-// ParseLocation checks a file: or s3: URL.
+// ParseLocation parses and checks a file: or s3: URL.
 func ParseLocation(rawURL string) (Location, error) {
 	u, err := transport.ParseURL(rawURL)
 	if err != nil {
@@ -87,26 +87,26 @@ func parseBucket(u *url.URL) (Location, error) {
 	if err != nil {
 		return Location{}, err
 	}
-	at := Location{Bucket: u.Host, Region: query.Get("region"), IAM: query.Has("credentials")}
+	loc := Location{Bucket: u.Host, Region: query.Get("region"), IAM: query.Has("credentials")}
 	if prefix := strings.Trim(u.Path, "/"); prefix != "" {
 		if checkKey(prefix) != nil {
 			return Location{}, fmt.Errorf("%w: no part of the prefix %q may be empty or start with a dot", graft.ErrInvalid, prefix)
 		}
-		at.Prefix = prefix + "/"
+		loc.Prefix = prefix + "/"
 	}
-	if !regionPattern.MatchString(at.Region) {
-		return Location{}, fmt.Errorf("%w: %q is no region", graft.ErrInvalid, at.Region)
+	if !regionPattern.MatchString(loc.Region) {
+		return Location{}, fmt.Errorf("%w: %q is no region", graft.ErrInvalid, loc.Region)
 	}
-	if at.IAM && query.Get("credentials") != "iam" {
+	if loc.IAM && query.Get("credentials") != "iam" {
 		return Location{}, fmt.Errorf("%w: the URL's credentials can only be iam; give keys in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY", graft.ErrInvalid)
 	}
 	if query.Has("endpoint") {
-		at.Endpoint, err = ParseEndpoint(query.Get("endpoint"))
+		loc.Endpoint, err = ParseEndpoint(query.Get("endpoint"))
 	}
-	return at, err
+	return loc, err
 }
 
-// ParseEndpoint checks the URL of an S3 server.
+// ParseEndpoint parses and checks the URL of an S3 server.
 func ParseEndpoint(rawURL string) (*url.URL, error) {
 	u, err := transport.ParseURL(rawURL)
 	if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Hostname() == "" || strings.Trim(u.Path, "/") != "" || u.RawQuery != "" {
@@ -115,21 +115,21 @@ func ParseEndpoint(rawURL string) (*url.URL, error) {
 	return &url.URL{Scheme: u.Scheme, Host: u.Host}, nil
 }
 
-// String returns the one URL of all those that mean this location.
-func (at Location) String() string {
-	if at.Dir != "" {
-		return (&url.URL{Scheme: "file", Path: at.Dir}).String()
+// String returns the location's canonical URL.
+func (loc Location) String() string {
+	if loc.Dir != "" {
+		return (&url.URL{Scheme: "file", Path: loc.Dir}).String()
 	}
 	var query []string
-	if at.Endpoint != nil {
-		query = append(query, "endpoint="+at.Endpoint.String())
+	if loc.Endpoint != nil {
+		query = append(query, "endpoint="+loc.Endpoint.String())
 	}
-	if at.Region != "" {
-		query = append(query, "region="+at.Region)
+	if loc.Region != "" {
+		query = append(query, "region="+loc.Region)
 	}
-	if at.IAM {
+	if loc.IAM {
 		query = append(query, "credentials=iam")
 	}
-	path := strings.TrimSuffix("/"+at.Prefix, "/")
-	return (&url.URL{Scheme: "s3", Host: at.Bucket, Path: path, RawQuery: strings.Join(query, "&")}).String()
+	path := strings.TrimSuffix("/"+loc.Prefix, "/")
+	return (&url.URL{Scheme: "s3", Host: loc.Bucket, Path: path, RawQuery: strings.Join(query, "&")}).String()
 }

@@ -5,31 +5,32 @@ import (
 	"sync"
 )
 
-// A loan lends the caller's bytes to a reader that may outlast the call, when
-// the caller is using them again: net/http after an early answer, or a write to
-// a file that was given up.
-type loan struct {
-	mu    sync.Mutex // guards the fields below
-	data  []byte
-	ended bool
+// A revocableReader reads the caller's bytes until revoke is called. It is needed where
+// reading may go on after the store's method has returned, when the caller is free to
+// reuse the bytes. net/http does that if the response comes before the request's body
+// is sent, and so does a write to a file that has timed out.
+type revocableReader struct {
+	mu      sync.Mutex // guards the fields below
+	data    []byte
+	revoked bool
 }
 
-func (l *loan) Read(p []byte) (int, error) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
+func (r *revocableReader) Read(p []byte) (int, error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
 	switch {
-	case len(l.data) == 0:
+	case len(r.data) == 0:
 		return 0, io.EOF
-	case l.ended:
+	case r.revoked:
 		return 0, io.ErrClosedPipe
 	}
-	n := copy(p, l.data)
-	l.data = l.data[n:]
+	n := copy(p, r.data)
+	r.data = r.data[n:]
 	return n, nil
 }
 
-func (l *loan) end() {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.ended = true
+func (r *revocableReader) revoke() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.revoked = true
 }

@@ -24,42 +24,44 @@ import (
 	"graft/remote"
 )
 
-// An s3Store uses minio's Core, where a call is exactly one request. The
-// Client above it puts off a GET until the first read, and drops the
-// condition of a PUT that it splits into parts.
+// An s3Store keeps objects in an S3 bucket. It uses minio's Core API, in which each
+// call is exactly one request. minio's higher-level Client would delay a GET until the
+// first read, and would drop the If-None-Match condition of a PUT that it splits into
+// parts.
 type s3Store struct {
-	at        Location
+	location  Location
 	keys      *credentials.Credentials
 	core      *minio.Core
 	transport *transport.Transport
-	keyless   bool
+	keyless   bool // no keys were given, so requests are anonymous
 }
 
-func openS3(at Location, creds remote.Credentials, patience time.Duration) (Store, error) {
-	rt, err := transport.New(creds.RootCAs, patience)
+func openS3(loc Location, creds remote.Credentials, stallTimeout time.Duration) (Store, error) {
+	rt, err := transport.New(creds.RootCAs, stallTimeout)
 	if err != nil {
 		return nil, err
 	}
 	keys := credentials.NewStaticV4(creds.AccessKey, creds.SecretKey, creds.SessionToken)
-	if at.IAM {
+	if loc.IAM {
 		keys = credentials.NewIAM("")
 	}
-	at.Endpoint = cmp.Or(at.Endpoint, &url.URL{Scheme: "https", Host: "s3.amazonaws.com"})
+	loc.Endpoint = cmp.Or(loc.Endpoint, &url.URL{Scheme: "https", Host: "s3.amazonaws.com"})
 	// Given no region, minio would spend a round trip on asking for it.
-	at.Region = cmp.Or(at.Region, s3utils.GetRegionFromURL(*at.Endpoint), creds.Region, "us-east-1")
-	s := &s3Store{at: at, keys: keys, transport: rt, keyless: !at.IAM && creds.AccessKey == ""}
-	if s.core, err = s.newCore(rt); err != nil {
+	loc.Region = cmp.Or(loc.Region, s3utils.GetRegionFromURL(*loc.Endpoint), creds.Region, "us-east-1")
+	s := &s3Store{location: loc, keys: keys, transport: rt, keyless: !loc.IAM && creds.AccessKey == ""}
+	s.core, err = s.newCore(rt)
+	if err != nil {
 		return nil, err
 	}
 	return s, nil
 }
 
 func (s *s3Store) newCore(rt http.RoundTripper) (*minio.Core, error) {
-	core, err := minio.NewCore(s.at.Endpoint.Host, &minio.Options{
+	core, err := minio.NewCore(s.location.Endpoint.Host, &minio.Options{
 		Creds:      s.keys,
-		Secure:     s.at.Endpoint.Scheme == "https",
-		Transport:  answerCheck{rt},
-		Region:     s.at.Region,
+		Secure:     s.location.Endpoint.Scheme == "https",
+		Transport:  responseCheck{rt},
+		Region:     s.location.Region,
 		MaxRetries: 1,
 	})
 	if err != nil {
@@ -73,23 +75,25 @@ func (s *s3Store) Close() error {
 	return nil
 }
 
-// call runs a request on an object until it works or retrying is no use.
+// call checks key, and runs request with retries. It passes request the object's full
+// name in the bucket.
 func (s *s3Store) call(ctx context.Context, key string, request func(name string) error) error {
 	if err := checkKey(key); err != nil {
 		return err
 	}
-	return transport.Retry(ctx, func() error { return s.classify(ctx, key, request(s.at.Prefix+key)) })
+	return transport.Retry(ctx, func() error { return s.classify(ctx, key, request(s.location.Prefix+key)) })
 }
 
 func (s *s3Store) Get(ctx context.Context, key string) (data []byte, err error) {
 	err = s.call(ctx, key, func(name string) error {
-		body, info, _, err := s.core.GetObject(ctx, s.at.Bucket, name, minio.GetObjectOptions{})
+		body, info, _, err := s.core.GetObject(ctx, s.location.Bucket, name, minio.GetObjectOptions{})
 		if err != nil {
 			return err
 		}
 		defer body.Close()
-		const trusted = 32 << 20 // of a stated length, before any byte has come
-		buffer := bytes.NewBuffer(make([]byte, 0, min(info.Size, trusted)+bytes.MinRead))
+		// The stated length could be wrong, so only this much is allocated up front.
+		const maxPreallocation = 32 << 20
+		buffer := bytes.NewBuffer(make([]byte, 0, min(info.Size, maxPreallocation)+bytes.MinRead))
 		if _, err = buffer.ReadFrom(body); err == nil {
 			data = buffer.Bytes()
 		}
@@ -107,16 +111,17 @@ func (s *s3Store) GetRange(ctx context.Context, key string, offset, size int64, 
 	return err
 }
 
-// getRange goes on from the buffer at hand when an answer breaks off.
+// getRange fills the buffers from one response. If the response breaks off, it requests
+// the rest, from the start of the buffer that it was filling.
 func (s *s3Store) getRange(ctx context.Context, key string, offset, end int64, buffers iter.Seq[[]byte]) (object Object, err error) {
 	var body io.ReadCloser
-	hangUp := func() {
+	closeBody := func() {
 		if body != nil {
-			_ = body.Close() // all that counts was read
+			_ = body.Close() // no more of it is needed
 			body = nil
 		}
 	}
-	defer hangUp()
+	defer closeBody()
 	for p := range buffers {
 		err := s.call(ctx, key, func(name string) (err error) {
 			if body == nil {
@@ -126,7 +131,7 @@ func (s *s3Store) getRange(ctx context.Context, key string, offset, end int64, b
 				_, err = io.ReadFull(body, p)
 			}
 			if err != nil {
-				hangUp()
+				closeBody()
 			}
 			return err
 		})
@@ -138,36 +143,37 @@ func (s *s3Store) getRange(ctx context.Context, key string, offset, end int64, b
 	return object, nil
 }
 
-// openRange may return a body along with an error.
+// openRange starts a ranged GET, and checks that the server honoured the range. It may
+// return a body along with an error; the caller must close that body.
 func (s *s3Store) openRange(ctx context.Context, key, name string, offset, end int64) (io.ReadCloser, Object, error) {
 	var opts minio.GetObjectOptions
 	if err := opts.SetRange(offset, end-1); err != nil {
-		return nil, Object{}, verdict{fmt.Errorf("%w: %s: %w", graft.ErrInvalid, key, err)}
+		return nil, Object{}, classifiedError{fmt.Errorf("%w: %s: %w", graft.ErrInvalid, key, err)}
 	}
-	body, info, header, err := s.core.GetObject(ctx, s.at.Bucket, name, opts)
+	body, info, header, err := s.core.GetObject(ctx, s.location.Bucket, name, opts)
 	span, size, _ := strings.Cut(header.Get("Content-Range"), "/")
 	switch {
 	case isPastEnd(err), err == nil && info.Size >= 0 && info.Size < end-offset:
-		err = verdict{errShort(key, end)}
+		err = classifiedError{errTruncated(key, end)}
 	case err != nil, span == "" && offset == 0:
 	case span == fmt.Sprintf("bytes %d-%d", offset, end-1):
 		info.Size, _ = strconv.ParseInt(size, 10, 64)
 	default:
-		err = verdict{fmt.Errorf("%w: %s ignores the range of a GET", graft.ErrUnsupported, s.at.Endpoint.Host)}
+		err = classifiedError{fmt.Errorf("%w: %s ignores the range of a GET", graft.ErrUnsupported, s.location.Endpoint.Host)}
 	}
 	return body, Object{Key: key, Size: info.Size, Modified: info.LastModified}, err
 }
 
-// Stat asks for the first byte, and for all of an object that has none. The
-// answer to a HEAD has no body, and so does not tell a missing key from a missing
-// bucket or a proxy's 404, nor why keys were refused.
+// Stat uses a GET of the first byte, or of the whole object if that is empty. It avoids
+// HEAD, whose response has no body. Without a body, a missing key cannot be told from a
+// missing bucket or a proxy's 404, and a refusal gives no reason.
 func (s *s3Store) Stat(ctx context.Context, key string) (Object, error) {
 	object, err := s.getRange(ctx, key, 0, 1, slices.Values([][]byte{{0}}))
 	if !errors.Is(err, graft.ErrDamaged) {
 		return object, err
 	}
 	err = s.call(ctx, key, func(name string) error {
-		body, info, _, err := s.core.GetObject(ctx, s.at.Bucket, name, minio.GetObjectOptions{})
+		body, info, _, err := s.core.GetObject(ctx, s.location.Bucket, name, minio.GetObjectOptions{})
 		if err != nil {
 			return err
 		}
@@ -186,18 +192,18 @@ func (s *s3Store) Put(ctx context.Context, key string, data []byte) error {
 }
 
 func (s *s3Store) put(ctx context.Context, key string, data []byte, createOnly bool) error {
-	// Every object carries checksums of its own.
+	// S3's checksum is not needed, as every object has checksums of its own.
 	opts := minio.PutObjectOptions{DisableContentSha256: true}
 	if createOnly {
 		opts.SetMatchETagExcept("*")
 	}
 	return s.call(ctx, key, func(name string) error {
-		body := &loan{data: data}
-		defer body.end()
-		_, err := s.core.PutObject(ctx, s.at.Bucket, name, body, int64(len(data)), "", "", opts)
+		body := &revocableReader{data: data}
+		defer body.revoke()
+		_, err := s.core.PutObject(ctx, s.location.Bucket, name, body, int64(len(data)), "", "", opts)
 		if createOnly && refusesCondition(err) {
-			return verdict{fmt.Errorf("%w: %s refuses the create-only PUT (If-None-Match), so it cannot order commits",
-				graft.ErrUnsupported, s.at.Endpoint.Host)}
+			return classifiedError{fmt.Errorf("%w: %s refuses the create-only PUT (If-None-Match), so it cannot order commits",
+				graft.ErrUnsupported, s.location.Endpoint.Host)}
 		}
 		return err
 	})
@@ -205,7 +211,7 @@ func (s *s3Store) put(ctx context.Context, key string, data []byte, createOnly b
 
 func (s *s3Store) Delete(ctx context.Context, key string) error {
 	err := s.call(ctx, key, func(name string) error {
-		return s.core.RemoveObject(ctx, s.at.Bucket, name, minio.RemoveObjectOptions{})
+		return s.core.RemoveObject(ctx, s.location.Bucket, name, minio.RemoveObjectOptions{})
 	})
 	if errors.Is(err, ErrNoObject) {
 		return nil

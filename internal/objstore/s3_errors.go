@@ -13,26 +13,29 @@ import (
 	"graft/internal/transport"
 )
 
-// A verdict is an error that has its kind already.
-type verdict struct{ error }
+// A classifiedError holds an error that already wraps one of package graft's kinds.
+// classify returns the inner error unchanged.
+type classifiedError struct{ error }
 
-// classify gives a kind to the error of a request for key.
+// classify converts the error of a request for key into the errors that Store promises.
 func (s *s3Store) classify(ctx context.Context, key string, err error) error {
 	if err == nil {
 		return nil
 	}
-	if v, ok := errors.AsType[verdict](err); ok {
+	if v, ok := errors.AsType[classifiedError](err); ok {
 		return v.error
 	}
-	host, bucket := s.at.Endpoint.Host, s.at.Bucket
+	host := s.location.Endpoint.Host
+	bucket := s.location.Bucket
 	answer, ok := errors.AsType[minio.ErrorResponse](err)
 	if !ok {
-		return transport.Failure(ctx, host, err)
+		return transport.Classify(ctx, host, err)
 	}
-	code, status := transport.Printable(answer.Code), answer.StatusCode
+	code := transport.Printable(answer.Code)
+	status := answer.StatusCode
 	// minio makes up a code for an answer that has no S3 error in its body.
 	if status == http.StatusNotFound && answer.XMLName.Local == "" {
-		return errForeign(host, status)
+		return errNotS3(host, status)
 	}
 	switch code {
 	case minio.NoSuchKey:
@@ -48,31 +51,32 @@ func (s *s3Store) classify(ctx context.Context, key string, err error) error {
 	case "RequestTimeout", "IncompleteBody":
 		status = http.StatusServiceUnavailable
 	}
-	said := fmt.Sprintf("%s answered %s for %s: %s", host, code, key, transport.Printable(answer.Message))
+	description := fmt.Sprintf("%s answered %s for %s: %s", host, code, key, transport.Printable(answer.Message))
 	switch {
 	case status == http.StatusPreconditionFailed:
 		return fmt.Errorf("%w: %s", ErrObjectExists, key)
 	case status == http.StatusNotImplemented:
-		return fmt.Errorf("%w: %s", graft.ErrUnsupported, said)
+		return fmt.Errorf("%w: %s", graft.ErrUnsupported, description)
 	case status == http.StatusTooManyRequests, strings.HasPrefix(code, "SlowDown"): // MinIO adds Read or Write
-		return fmt.Errorf("%w: %w: %s", graft.ErrUnavailable, transport.ErrBusy, said)
+		return fmt.Errorf("%w: %w: %s", graft.ErrUnavailable, transport.ErrBusy, description)
 	case status == 0, status >= 500, status == http.StatusConflict, status == http.StatusNotFound, status == http.StatusRequestTimeout:
-		return fmt.Errorf("%w: %s", graft.ErrUnavailable, said)
-	case answer.Region != "" && answer.Region != s.at.Region:
-		return fmt.Errorf("%w: bucket %q is not in region %s: put region=%s in the URL", graft.ErrInvalid, bucket, s.at.Region, transport.Printable(answer.Region))
+		return fmt.Errorf("%w: %s", graft.ErrUnavailable, description)
+	case answer.Region != "" && answer.Region != s.location.Region:
+		return fmt.Errorf("%w: bucket %q is not in region %s: put region=%s in the URL", graft.ErrInvalid, bucket, s.location.Region, transport.Printable(answer.Region))
 	case status == http.StatusForbidden && s.keyless:
 		return fmt.Errorf("%w: no keys for bucket %q: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or put credentials=iam in the URL", graft.ErrDenied, bucket)
 	case status == http.StatusForbidden, status == http.StatusUnauthorized:
-		return fmt.Errorf("%w: %s", graft.ErrDenied, said)
+		return fmt.Errorf("%w: %s", graft.ErrDenied, description)
 	}
-	return fmt.Errorf("%w: %s", graft.ErrInvalid, said)
+	return fmt.Errorf("%w: %s", graft.ErrInvalid, description)
 }
 
 func isPastEnd(err error) bool {
 	return minio.ToErrorResponse(err).StatusCode == http.StatusRequestedRangeNotSatisfiable
 }
 
-// refusesCondition reports whether a store turned down If-None-Match itself.
+// refusesCondition reports whether err says that the store does not support
+// If-None-Match at all.
 func refusesCondition(err error) bool {
 	answer := minio.ToErrorResponse(err)
 	return answer.StatusCode == http.StatusNotImplemented || answer.Code == minio.NotImplemented ||

@@ -38,21 +38,23 @@ func (s *s3Store) Folders(ctx context.Context, prefix string) iter.Seq2[string, 
 	}
 }
 
-// A listing is of objects, or with a delimiter of folders.
+// A listing says what to list: objects, or folders if delimiter is set.
 type listing struct {
 	prefix, delimiter string
 	pageSize          int
 }
 
-// walk visits a listing until visit returns false. It checks the order of a whole
-// page before it visits any of it. A page that fails is asked for again by its
-// token: to go on behind the last key would skip those that are out of order.
+// walk visits the entries of a listing until visit returns false. It checks the order
+// of a whole page before it visits any entry of that page. It retries a failed page by
+// its continuation token. Resuming after the last key instead would skip keys that are
+// out of order, and so hide an unsorted store.
 func (s *s3Store) walk(ctx context.Context, l listing, visit func(Object) bool) error {
 	if err := checkPrefix(l.prefix); err != nil {
 		return err
 	}
-	// The one call of minio's that takes a token takes no context.
-	core, err := s.newCore(withContext{ctx, s.transport})
+	// The only minio call that takes a continuation token takes no context, so the context
+	// is attached in the transport.
+	core, err := s.newCore(contextTransport{ctx, s.transport})
 	if err != nil {
 		return err
 	}
@@ -60,7 +62,7 @@ func (s *s3Store) walk(ctx context.Context, l listing, visit func(Object) bool) 
 	for {
 		var page minio.ListBucketV2Result
 		err := transport.Retry(ctx, func() (err error) {
-			page, err = core.ListObjectsV2(s.at.Bucket, s.at.Prefix+l.prefix, "", token, l.delimiter, l.pageSize)
+			page, err = core.ListObjectsV2(s.location.Bucket, s.location.Prefix+l.prefix, "", token, l.delimiter, l.pageSize)
 			return s.classify(ctx, l.prefix, err)
 		})
 		if err != nil {
@@ -69,7 +71,7 @@ func (s *s3Store) walk(ctx context.Context, l listing, visit func(Object) bool) 
 		var checked []Object
 		for _, entry := range s.entries(l, page) {
 			if entry.Key < last {
-				return fmt.Errorf("%w: %s lists %s after %s", ErrUnsorted, s.at.Endpoint.Host, entry.Key, last)
+				return fmt.Errorf("%w: %s lists %s after %s", ErrUnsorted, s.location.Endpoint.Host, entry.Key, last)
 			}
 			if entry.Key != last { // a folder may be listed again on the next page
 				checked = append(checked, entry)
@@ -88,30 +90,31 @@ func (s *s3Store) walk(ctx context.Context, l listing, visit func(Object) bool) 
 	}
 }
 
-// entries leaves out what is no key, such as the empty "folder/" that consoles make.
+// entries returns the entries of a page. It omits names that are not valid keys, such
+// as the empty "folder/" objects that web consoles create.
 func (s *s3Store) entries(l listing, page minio.ListBucketV2Result) (entries []Object) {
 	if l.delimiter != "" {
 		for _, folder := range page.CommonPrefixes {
-			if key := strings.TrimPrefix(folder.Prefix, s.at.Prefix); key != l.prefix && checkPrefix(key) == nil {
+			if key := strings.TrimPrefix(folder.Prefix, s.location.Prefix); key != l.prefix && checkPrefix(key) == nil {
 				entries = append(entries, Object{Key: key})
 			}
 		}
 		return entries
 	}
 	for _, info := range page.Contents {
-		if key := strings.TrimPrefix(info.Key, s.at.Prefix); checkKey(key) == nil {
+		if key := strings.TrimPrefix(info.Key, s.location.Prefix); checkKey(key) == nil {
 			entries = append(entries, Object{Key: key, Size: info.Size, Modified: info.LastModified})
 		}
 	}
 	return entries
 }
 
-// withContext makes every request in one context.
-type withContext struct {
+// A contextTransport runs every request in one context.
+type contextTransport struct {
 	ctx  context.Context
 	next http.RoundTripper
 }
 
-func (w withContext) RoundTrip(req *http.Request) (*http.Response, error) {
+func (w contextTransport) RoundTrip(req *http.Request) (*http.Response, error) {
 	return w.next.RoundTrip(req.WithContext(w.ctx))
 }

@@ -16,17 +16,18 @@ import (
 	"graft/remote"
 )
 
-func storeAt(t *testing.T, answer http.HandlerFunc) Store {
+func storeServedBy(t *testing.T, answer http.HandlerFunc) Store {
 	t.Helper()
 	server := httptest.NewServer(answer)
 	t.Cleanup(server.Close)
 	return must(Open("s3://graft?endpoint="+server.URL, remote.Credentials{}))
 }
 
-// listingIn returns a store that lists those pages. The second fails once.
-func listingIn(t *testing.T, pages ...[]string) Store {
+// storeListing returns a store whose listing has the given pages. The first request for
+// the second page fails.
+func storeListing(t *testing.T, pages ...[]string) Store {
 	var failed atomic.Bool
-	return storeAt(t, func(w http.ResponseWriter, r *http.Request) {
+	return storeServedBy(t, func(w http.ResponseWriter, r *http.Request) {
 		query := r.URL.Query()
 		n, _ := strconv.Atoi(query.Get("continuation-token"))
 		if n == 1 && !failed.Swap(true) {
@@ -50,17 +51,17 @@ func TestS3ChecksTheOrderOfAListing(t *testing.T) {
 		{{"a", "c"}, {"b", "d"}},
 		{{"b"}, {}, {"a"}},
 	} {
-		want(t, firstError(listingIn(t, pages...).List(t.Context(), "", 0)), ErrUnsorted)
-		want(t, firstError(listingIn(t, pages...).Folders(t.Context(), "")), ErrUnsorted)
+		want(t, firstError(storeListing(t, pages...).List(t.Context(), "", 0)), ErrUnsorted)
+		want(t, firstError(storeListing(t, pages...).Folders(t.Context(), "")), ErrUnsorted)
 	}
-	for object, err := range listingIn(t, []string{"b", "c", "a"}).List(t.Context(), "", 3) {
+	for object, err := range storeListing(t, []string{"b", "c", "a"}).List(t.Context(), "", 3) {
 		if err == nil {
 			t.Errorf("%s came before its page was checked", object.Key)
 		}
 	}
 	sorted := [][]string{{"a", "b"}, {}, {"b", "c"}}
-	wantList(t, keysOf(t, listingIn(t, sorted...), "", 0), "a/key", "b/key", "c/key")
-	wantList(t, collect(t, listingIn(t, sorted...).Folders(t.Context(), "")), "a", "b", "c")
+	wantList(t, keysOf(t, storeListing(t, sorted...), "", 0), "a/key", "b/key", "c/key")
+	wantList(t, collect(t, storeListing(t, sorted...).Folders(t.Context(), "")), "a", "b", "c")
 }
 
 func everyCall(t *testing.T, s Store) map[string]func() error {
@@ -77,8 +78,9 @@ func everyCall(t *testing.T, s Store) map[string]func() error {
 	}
 }
 
-// wantOutage makes all calls at once, since each takes its time to give up.
-func wantOutage(t *testing.T, calls map[string]func() error) (wait func()) {
+// startExpectingOutage starts all calls at once, since each retries for a while. The
+// function that it returns checks that they all failed with graft.ErrUnavailable.
+func startExpectingOutage(t *testing.T, calls map[string]func() error) (wait func()) {
 	errs := map[string]chan error{}
 	for name, call := range calls {
 		result := make(chan error, 1)
@@ -95,14 +97,14 @@ func wantOutage(t *testing.T, calls map[string]func() error) (wait func()) {
 	}
 }
 
-func TestS3TakesAProxysAnswerForAnOutage(t *testing.T) {
+func TestS3TreatsAProxysResponseAsAnOutage(t *testing.T) {
 	t.Parallel()
 	for status, bodies := range map[int][]string{
 		http.StatusNotFound: {"", "page not found", "<html></html>", "<Error><Code>NoRoute</Code></Error>"},
 		http.StatusOK:       {"<html><body>Back soon</body></html>"},
 	} {
 		for _, body := range bodies {
-			defer wantOutage(t, everyCall(t, storeAt(t, func(w http.ResponseWriter, _ *http.Request) {
+			defer startExpectingOutage(t, everyCall(t, storeServedBy(t, func(w http.ResponseWriter, _ *http.Request) {
 				w.Header().Set("Last-Modified", time.Now().UTC().Format(http.TimeFormat))
 				w.WriteHeader(status)
 				_, _ = io.WriteString(w, body)
@@ -111,7 +113,7 @@ func TestS3TakesAProxysAnswerForAnOutage(t *testing.T) {
 	}
 }
 
-func TestS3StatOfAnEmptyObjectOutlastsABare404(t *testing.T) {
+func TestS3StatOfAnEmptyObjectRetriesABare404(t *testing.T) {
 	t.Parallel()
 	_, proxy, s := behindProxy(t, time.Minute)
 	want(t, s.Create(t.Context(), "empty", nil), nil)
@@ -124,13 +126,13 @@ func TestS3StatOfAnEmptyObjectOutlastsABare404(t *testing.T) {
 	want(t, err, nil)
 }
 
-func TestS3OutlastsMoreRefusalsForLoadThanFailures(t *testing.T) {
+func TestS3RetriesOverloadMoreOftenThanOtherFailures(t *testing.T) {
 	t.Parallel()
 	for code, status := range map[string]int{"SlowDown": 503, "SlowDownRead": 503, "": 429, "RetryAfter": 503} {
 		t.Run(code, func(t *testing.T) {
 			t.Parallel()
 			var tries atomic.Int32
-			s := storeAt(t, func(w http.ResponseWriter, _ *http.Request) {
+			s := storeServedBy(t, func(w http.ResponseWriter, _ *http.Request) {
 				if tries.Add(1) > 6 {
 					w.WriteHeader(http.StatusNoContent)
 					return

@@ -18,7 +18,7 @@ import (
 	"graft/remote"
 )
 
-func behindProxy(t *testing.T, patience time.Duration) (*s3test.Server, *s3test.Proxy, Store) {
+func behindProxy(t *testing.T, stallTimeout time.Duration) (*s3test.Server, *s3test.Proxy, Store) {
 	t.Helper()
 	server := s3test.Start(t)
 	proxy := must(s3test.NewProxy(server.Endpoint()))
@@ -26,10 +26,10 @@ func behindProxy(t *testing.T, patience time.Duration) (*s3test.Server, *s3test.
 	at := must(ParseLocation("s3://graft/p?endpoint=" + proxy.Endpoint()))
 	keys := server.Credentials()
 	keys.Region = ""
-	return server, proxy, must(openS3(at, keys, patience))
+	return server, proxy, must(openS3(at, keys, stallTimeout))
 }
 
-func wantNamed(t *testing.T, err, kind error, words string) {
+func wantMessage(t *testing.T, err, kind error, words string) {
 	t.Helper()
 	want(t, err, kind)
 	if text := err.Error(); !strings.Contains(text, words) || strings.Contains(text, "\n") || strings.Contains(text, "graft-test-secret") {
@@ -48,7 +48,8 @@ func TestS3CallIsOneRequest(t *testing.T) {
 	want(t, err, ErrNoObject)
 	wantList(t, keysOf(t, s, "a/", 1), "a/1")
 	got := proxy.Counts()
-	if got.BytesDown = 0; got != (s3test.Counts{Requests: 6, RoundTrips: 6, Puts: 2, Gets: 3, Lists: 1, BytesUp: 10}) {
+	got.BytesDown = 0
+	if got != (s3test.Counts{Requests: 6, RoundTrips: 6, Puts: 2, Gets: 3, Lists: 1, BytesUp: 10}) {
 		t.Errorf("%+v", got)
 	}
 }
@@ -56,7 +57,8 @@ func TestS3CallIsOneRequest(t *testing.T) {
 func TestS3RetriesFaults(t *testing.T) {
 	t.Parallel()
 	_, proxy, s := behindProxy(t, time.Minute)
-	ctx, data := t.Context(), bytes.Repeat([]byte("graft"), 10_000)
+	ctx := t.Context()
+	data := bytes.Repeat([]byte("graft"), 10_000)
 	for _, fault := range []s3test.Fault{s3test.Drop, s3test.Conflict, s3test.InternalError, s3test.SlowDown} {
 		proxy.SetRule(s3test.Times(1, "PUT", "", fault))
 		want(t, s.Create(ctx, fmt.Sprint(fault), data), nil)
@@ -65,7 +67,8 @@ func TestS3RetriesFaults(t *testing.T) {
 	want(t, s.Create(ctx, "key", data), ErrObjectExists)
 	for _, fault := range []s3test.Fault{s3test.CutBody, s3test.SlowDown} {
 		proxy.SetRule(s3test.Times(1, "GET", "", fault))
-		whole, part := must(s.Get(ctx, "key")), make([]byte, 20_000)
+		whole := must(s.Get(ctx, "key"))
+		part := make([]byte, 20_000)
 		proxy.SetRule(s3test.Times(1, "GET", "", fault))
 		want(t, ReadAt(ctx, s, "key", 3, part), nil)
 		if !bytes.Equal(whole, data) || !bytes.Equal(part, data[3:][:len(part)]) {
@@ -77,7 +80,7 @@ func TestS3RetriesFaults(t *testing.T) {
 	}
 }
 
-func TestS3GoesOnWhereAnAnswerBrokeOff(t *testing.T) {
+func TestS3ResumesAResponseThatBrokeOff(t *testing.T) {
 	t.Parallel()
 	_, proxy, s := behindProxy(t, time.Minute)
 	const piece, size = 10_000, 100_000
@@ -91,13 +94,14 @@ func TestS3GoesOnWhereAnAnswerBrokeOff(t *testing.T) {
 	if !bytes.Equal(got, data[3:]) {
 		t.Error("wrong bytes")
 	}
-	// Half is cut off, and then half of the rest, which is in the middle of a piece.
+	// The first response ends halfway. The second ends halfway through the rest, which is
+	// in the middle of a piece, so half a piece is downloaded twice.
 	if counts := proxy.Counts(); counts.Gets != 3 || counts.BytesDown != size+piece/2 {
 		t.Errorf("%d requests brought %d bytes", counts.Gets, counts.BytesDown)
 	}
 }
 
-func TestS3GivesUpAStalledBodyAndAsksAgain(t *testing.T) {
+func TestS3RetriesAStalledBody(t *testing.T) {
 	t.Parallel()
 	server, proxy, s := behindProxy(t, 3*time.Second)
 	data := bytes.Repeat([]byte("graft"), 10_000)
@@ -129,16 +133,17 @@ func TestS3ListsPastAThousandKeysThroughFaults(t *testing.T) {
 	}
 }
 
-func TestS3NamesWhatIsWrong(t *testing.T) {
+func TestS3ErrorsSayWhatIsWrong(t *testing.T) {
 	t.Parallel()
 	server, proxy, s := behindProxy(t, time.Minute)
-	ctx, good := t.Context(), server.Credentials()
+	ctx := t.Context()
+	good := server.Credentials()
 	check := func(s Store, kind error, words string) {
 		t.Helper()
 		_, getErr := s.Get(ctx, "key")
 		_, statErr := s.Stat(ctx, "key")
 		for _, err := range []error{getErr, statErr, s.Create(ctx, "key", []byte("x")), firstError(s.List(ctx, "a/", 0))} {
-			wantNamed(t, err, kind, words)
+			wantMessage(t, err, kind, words)
 		}
 	}
 	check(must(Open(server.URL("nowhere"), good)), graft.ErrNotFound, `no bucket "nowhere"`)
@@ -150,11 +155,12 @@ func TestS3NamesWhatIsWrong(t *testing.T) {
 	check(s, graft.ErrDenied, "expired")
 
 	proxy.SetRule(s3test.Times(-1, "", "", s3test.RefuseCondition))
-	wantNamed(t, s.Create(ctx, "key", nil), graft.ErrUnsupported, "If-None-Match")
+	wantMessage(t, s.Create(ctx, "key", nil), graft.ErrUnsupported, "If-None-Match")
 	proxy.SetRule(s3test.Times(-1, "", "", s3test.InternalError))
-	wantNamed(t, s.Create(ctx, "key", nil), graft.ErrUnavailable, "InternalError")
+	wantMessage(t, s.Create(ctx, "key", nil), graft.ErrUnavailable, "InternalError")
 
-	// The probe above this package must find such a store, so the proxy must be one.
+	// Package server must detect a store that ignores If-None-Match. Its tests rely on the
+	// proxy to imitate such a store, so check that it does.
 	proxy.SetRule(s3test.Times(-1, "", "", s3test.IgnoreCondition))
 	want(t, s.Create(ctx, "key", nil), nil)
 	want(t, s.Create(ctx, "key", nil), nil)
@@ -179,7 +185,7 @@ func TestS3AsksForARoleOnlyWhenTold(t *testing.T) {
 		_, _ = fmt.Fprintf(w, `{"AccessKeyId":%q,"SecretAccessKey":%q,"Expiration":"2999-01-01T00:00:00Z"}`, keys.AccessKey, keys.SecretKey)
 	}))
 	defer role.Close()
-	// With these, minio asks the mock in place of any cloud's address.
+	// These variables make minio ask the mock, and never a cloud's metadata service.
 	t.Setenv("AWS_WEB_IDENTITY_TOKEN_FILE", "")
 	t.Setenv("AWS_CONTAINER_CREDENTIALS_RELATIVE_URI", "")
 	t.Setenv("AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE", "")
@@ -187,7 +193,7 @@ func TestS3AsksForARoleOnlyWhenTold(t *testing.T) {
 
 	want(t, must(Open(server.URL("graft"), remote.Credentials{})).Create(t.Context(), "key", nil), graft.ErrDenied)
 	if asked.Load() != 0 {
-		t.Fatal("asked for a role's keys unbidden")
+		t.Fatal("asked for a role's keys without credentials=iam")
 	}
 	want(t, must(Open(server.URL("graft")+"&credentials=iam", remote.Credentials{})).Create(t.Context(), "key", nil), nil)
 }

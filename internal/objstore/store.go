@@ -1,4 +1,5 @@
-// Package objstore is a flat store of objects, in a directory or an S3 bucket.
+// Package objstore stores objects under keys, in a directory or in an S3 bucket.
+// Package server builds volumes on top of it.
 package objstore
 
 import (
@@ -12,30 +13,32 @@ import (
 )
 
 var (
-	// ErrNoObject is a key that holds nothing, by the store's own word and not a
-	// cache's or a proxy's. A missing bucket is not this, but graft.ErrNotFound.
+	// ErrNoObject means that the store itself says that the key holds nothing. The answer
+	// of a cache or a proxy never causes it. A missing bucket is graft.ErrNotFound
+	// instead.
 	ErrNoObject = errors.New("no such object")
-	// ErrObjectExists is a key that Create found taken, perhaps by an earlier
-	// try of the same call.
+	// ErrObjectExists means that Create found the key taken. An earlier attempt of the
+	// same call may be what took it.
 	ErrObjectExists = errors.New("object exists")
-	// ErrUnsorted is a store that lists keys out of order.
+	// ErrUnsorted means that the store listed keys out of order.
 	ErrUnsorted = fmt.Errorf("%w: graft needs a store that lists keys in order, which S3's directory buckets do not", graft.ErrUnsupported)
 )
 
-// A Store holds objects under keys, which are paths joined by "/". A write is
-// atomic, and durable and visible to reads and listings once it returns.
+// A Store holds objects under keys, which are paths joined by "/". A write is atomic.
+// Once it returns, it is durable, and visible to reads and listings.
 //
-// Calls are safe for concurrent use, have a deadline on progress and retry
-// briefly. A write that failed may still take effect, whole. Errors other than
-// ErrNoObject and ErrObjectExists wrap a kind of package graft.
+// Calls are safe for concurrent use. They time out when they make no progress, and they
+// retry briefly. A write that failed may still take effect, but never in part. Errors
+// other than ErrNoObject and ErrObjectExists wrap one of the kinds of error in package
+// graft.
 type Store interface {
 	// Get returns a whole object.
 	Get(ctx context.Context, key string) ([]byte, error)
 
-	// GetRange reads size bytes from an offset of the object, with one request
-	// if all goes well. It fills each buffer before it asks for the next, and
-	// stops early if they run out. An object that ends within the range is
-	// graft.ErrDamaged.
+	// GetRange reads size bytes from an offset of the object into the buffers, with one
+	// request if all goes well. It fills each buffer before it asks for the next, and
+	// stops early if there are no more buffers. If the object ends within the range, the
+	// error is graft.ErrDamaged.
 	GetRange(ctx context.Context, key string, offset, size int64, buffers iter.Seq[[]byte]) error
 
 	// Stat describes an object.
@@ -47,18 +50,18 @@ type Store interface {
 	// Put writes an object, replacing any that is there.
 	Put(ctx context.Context, key string, data []byte) error
 
-	// Delete removes an object. A missing one is no error.
+	// Delete removes an object. It succeeds if the object does not exist.
 	Delete(ctx context.Context, key string) error
 
-	// List yields the objects under a prefix that ends in "/", at any depth,
-	// in the order of their keys. A limit above zero is the most to yield.
+	// List yields the objects under a prefix that ends in "/", at any depth, in the order
+	// of their keys. If limit is above zero, it yields at most that many.
 	//
-	// It ends with ErrUnsorted where it sees a key out of order. So only a
-	// listing that is read to its end proves which key is the first.
+	// It ends with ErrUnsorted if it sees a key out of order. So a caller can be sure
+	// which key is the first only if it reads the listing to its end.
 	List(ctx context.Context, prefix string, limit int) iter.Seq2[Object, error]
 
-	// Folders yields the names that follow a prefix that ends in "/" and are
-	// themselves followed by "/", in order.
+	// Folders yields, in order, the names of the folders directly under a prefix that ends
+	// in "/". For the key "a/b/c" and the prefix "a/", it yields "b".
 	Folders(ctx context.Context, prefix string) iter.Seq2[string, error]
 }
 
@@ -71,6 +74,6 @@ func ReadAt(ctx context.Context, s Store, key string, offset int64, p []byte) er
 type Object struct {
 	Key  string
 	Size int64
-	// Modified is by the store's clock.
+	// Modified is when the object was written, by the store's clock.
 	Modified time.Time
 }

@@ -80,8 +80,9 @@ func TestStores(t *testing.T) {
 }
 
 func testRead(t *testing.T, s Store) {
-	ctx, p := t.Context(), make([]byte, 3)
-	for range 2 { // of a store that is empty, and of one that is not
+	ctx := t.Context()
+	p := make([]byte, 3)
+	for range 2 { // first with an empty store, then with one that holds an object
 		for _, key := range []string{"missing", "a", "a/b/c"} {
 			_, err := s.Get(ctx, key)
 			want(t, err, ErrNoObject)
@@ -92,7 +93,8 @@ func testRead(t *testing.T, s Store) {
 		want(t, s.Put(ctx, "a/b", []byte("0123456789")), nil)
 	}
 	for offset, expected := range map[int64]string{0: "012", 4: "456", 7: "789"} {
-		if want(t, ReadAt(ctx, s, "a/b", offset, p), nil); string(p) != expected {
+		want(t, ReadAt(ctx, s, "a/b", offset, p), nil)
+		if string(p) != expected {
 			t.Errorf("at %d: %q", offset, p)
 		}
 	}
@@ -130,7 +132,8 @@ func testWrite(t *testing.T, s Store) {
 
 func testCreateRace(t *testing.T, s Store) {
 	for round := range 10 {
-		key, errs := fmt.Sprintf("race/%d/key", round), make([]error, 8)
+		key := fmt.Sprintf("race/%d/key", round)
+		errs := make([]error, 8)
 		var writers sync.WaitGroup
 		for i := range errs {
 			writers.Go(func() { errs[i] = s.Create(t.Context(), key, []byte{byte(i)}) })
@@ -180,7 +183,7 @@ func testBadKeys(t *testing.T, s Store) {
 	}
 }
 
-// minio's Client splits an upload of this size, and drops its condition.
+// minio's Client would split an upload of this size, and drop its If-None-Match.
 func testLargeCreate(t *testing.T, s Store) {
 	first := bytes.Repeat([]byte("1"), 17<<20)
 	want(t, s.Create(t.Context(), "large", first), nil)

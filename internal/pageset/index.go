@@ -2,10 +2,10 @@ package pageset
 
 import "graft"
 
-// An Index is a page's place in its volume, from 0.
+// An Index is a page's position in its volume, counted from 0.
 type Index uint32
 
-// At returns the page that holds the byte at offset, which must lie below
+// At returns the page that holds the byte at offset, which must be less than
 // graft.MaxLength.
 func At(offset int64) Index { return Index(offset / graft.PageSize) }
 

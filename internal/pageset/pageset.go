@@ -1,5 +1,5 @@
-// Package pageset numbers pages, and has what Graft needs of sets of them beyond
-// Roaring's own methods.
+// Package pageset defines page indexes, and the operations on sets of pages that Graft
+// needs beyond those of Roaring bitmaps.
 package pageset
 
 import (
@@ -20,23 +20,24 @@ var zeroPage [graft.PageSize]byte
 // IsZero reports whether a page, or a part of one, is all zeros.
 func IsZero(page []byte) bool { return bytes.Equal(page, zeroPage[:len(page)]) }
 
-// Range returns the set of the pages from first up to, but without, end.
+// Range returns the set of the pages in [first, end).
 func Range(first, end uint64) *roaring.Bitmap {
 	set := roaring.New()
 	set.AddRange(first, end)
 	return set
 }
 
-// wideRange is the size from which a range costs more to build than a sparse
-// set does to copy.
+// wideRange is the number of pages above which building a range as a bitmap costs more
+// than copying a sparse set.
 const wideRange = 1 << 20
 
-// Within returns the pages of set from first up to, but without, end.
+// Within returns a new set with the pages of set that are in [first, end).
 func Within(set *roaring.Bitmap, first, end uint64) *roaring.Bitmap {
 	if set.IsEmpty() {
 		return roaring.New()
 	}
-	first, end = max(first, uint64(set.Minimum())), min(end, uint64(set.Maximum())+1)
+	first = max(first, uint64(set.Minimum()))
+	end = min(end, uint64(set.Maximum())+1)
 	if end <= first+wideRange {
 		return roaring.And(set, Range(first, end))
 	}
@@ -46,7 +47,7 @@ func Within(set *roaring.Bitmap, first, end uint64) *roaring.Bitmap {
 	return part
 }
 
-// Runs yields the start and the end of each run of neighbouring pages.
+// Runs yields each run of consecutive pages as a range [first, end).
 func Runs(set *roaring.Bitmap) iter.Seq2[uint64, uint64] {
 	return func(yield func(first, end uint64) bool) {
 		for first, end := range set.Ranges() {
@@ -69,7 +70,7 @@ func Encode(set *roaring.Bitmap) []byte {
 	return b
 }
 
-// Decode reads what Encode wrote. It refuses bytes that are no valid set.
+// Decode reads what Encode wrote. Bytes that are not a valid set are graft.ErrDamaged.
 func Decode(b []byte) (*roaring.Bitmap, error) {
 	set := roaring.New()
 	if len(b) == 0 {
@@ -85,7 +86,7 @@ func Decode(b []byte) (*roaring.Bitmap, error) {
 	return set, nil
 }
 
-// Pieces yields what Runs does, cut so that none has more than limit pages.
+// Pieces is like Runs, but splits each run into ranges of at most limit pages.
 func Pieces(set *roaring.Bitmap, limit uint64) iter.Seq2[uint64, uint64] {
 	return func(yield func(first, end uint64) bool) {
 		for first, end := range Runs(set) {

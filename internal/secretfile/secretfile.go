@@ -1,4 +1,5 @@
-// Package secretfile reads tokens and keys as editors and shells save them.
+// Package secretfile reads tokens, keys and certificates from files. It tolerates what
+// editors and shells add: byte-order marks, UTF-16, CRLF and white space.
 package secretfile
 
 import (
@@ -18,11 +19,13 @@ import (
 
 const maxSize = 1 << 20
 
-// secretPattern finds a JSON web token or a PEM block, given in place of its file's name.
+// secretPattern matches a JSON web token or a PEM block. A user may pass such a secret
+// where a file name is expected, and the error must not print it.
 var secretPattern = regexp.MustCompile(`eyJ[\w-]+\.[\w-]+\.|-----BEGIN `)
 
-// Read returns a file's text without its byte-order mark and the space around
-// it, and with each line ended by LF alone. UTF-16 is known by its mark.
+// Read returns a file's text as UTF-8, with its lines joined by LF. It removes the
+// byte-order mark, empty lines, and the white space around each line. It recognizes
+// UTF-16 by its byte-order mark.
 func Read(path string) (string, error) {
 	file, err := os.Open(path)
 	if failure, ok := errors.AsType[*fs.PathError](err); ok && secretPattern.MatchString(path) {
@@ -52,8 +55,8 @@ func Read(path string) (string, error) {
 	return strings.Join(lines, "\n"), nil
 }
 
-// Trim removes the space and the byte-order mark that a secret picks up on its
-// way through a file or a variable.
+// Trim removes a byte-order mark and surrounding white space, which a secret often
+// gains in a file or an environment variable.
 func Trim(text string) string {
 	return strings.TrimSpace(strings.TrimPrefix(text, "\ufeff"))
 }

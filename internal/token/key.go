@@ -19,11 +19,12 @@ const (
 	publicBlock  = "PUBLIC KEY"
 )
 
-// PublicSuffix makes the name of a key's public half from that of the key.
+// PublicSuffix is appended to the name of a private key's file to name the public key's
+// file.
 const PublicSuffix = ".pub"
 
-// GenerateKey writes a new signing key to path, for its owner alone, and the
-// public half beside it. It replaces no file.
+// GenerateKey writes a new signing key to path, readable only by its owner, and the
+// public key to path+PublicSuffix. It never replaces a file.
 func GenerateKey(path string) error {
 	public, private, err := ed25519.GenerateKey(nil)
 	if err != nil {
@@ -68,8 +69,9 @@ func ReadSigningKey(path string) (ed25519.PrivateKey, error) {
 	return private, err
 }
 
-// ReadPublicKeys returns the public halves of all the keys in a file. With two,
-// a server takes tokens of both while one replaces the other.
+// ReadPublicKeys returns the public key of every key in a file, whether the file holds
+// it in public or in private form. A file with two keys lets a server accept tokens of
+// both while the old key is being replaced.
 func ReadPublicKeys(path string) ([]ed25519.PublicKey, error) {
 	_, public, err := readKeys(path)
 	return public, err

@@ -1,5 +1,5 @@
-// Package token issues and checks the tokens that a server demands: JWTs signed
-// with Ed25519, which name volumes, an access and an expiry.
+// Package token issues and checks a server's access tokens. A token is a JWT signed
+// with Ed25519. It lists volumes, a level of access and an expiry time.
 package token
 
 import (
@@ -14,10 +14,11 @@ import (
 	"graft"
 )
 
-// An Access is what a token allows. Each includes those before it.
+// An Access is the level of access that a token grants. Each level includes the lower
+// ones.
 type Access int
 
-// The kinds of access.
+// The levels of access, from lowest to highest.
 const (
 	Read Access = iota + 1
 	Write
@@ -37,24 +38,26 @@ func ParseAccess(text string) (Access, error) {
 }
 
 const (
-	// MaxVolumes is the most volumes that a token names. With them it still
-	// fits the 8 KiB that proxies allow a header.
+	// MaxVolumes is the most volumes that a token can list. A token with this many still
+	// fits in the 8 KiB that proxies allow for a header.
 	MaxVolumes = 128
 
 	audience   = "graft"
 	allVolumes = "*"
 )
 
-// A Grant is what a token says.
+// A Grant is the content of a token.
 type Grant struct {
-	// All stands for every volume, present and future.
+	// All says that the grant covers every volume, present and future.
 	All     bool
 	Volumes []graft.VolumeID
 	Access  Access
 	Expires time.Time
 }
 
-// Names reports whether the grant is for that volume itself.
+// Names reports whether the grant lists the volume or covers all volumes. It does not
+// consider that a token for a volume may also work for its forks: see
+// remote.Volume.Owner.
 func (g Grant) Names(volume graft.VolumeID) bool {
 	return g.All || slices.Contains(g.Volumes, volume)
 }
@@ -71,7 +74,8 @@ func Issue(key ed25519.PrivateKey, grant Grant) (string, error) {
 		return "", fmt.Errorf("%w: a token names at most %d volumes, not %d", graft.ErrTooLarge, MaxVolumes, len(grant.Volumes))
 	}
 	c := claims{Access: grant.Access.String()}
-	c.Audience, c.ExpiresAt = jwt.ClaimStrings{audience}, jwt.NewNumericDate(grant.Expires)
+	c.Audience = jwt.ClaimStrings{audience}
+	c.ExpiresAt = jwt.NewNumericDate(grant.Expires)
 	for _, volume := range grant.Volumes {
 		c.Volumes = append(c.Volumes, volume.String())
 	}
@@ -106,8 +110,8 @@ func Check(keys []ed25519.PublicKey, text string, now time.Time) (Grant, error) 
 	return c.grant()
 }
 
-// Peek returns what a token says, without checking who signed it or when it
-// expires. It is for the token's holder, and must never decide on access.
+// Peek returns a token's grant without checking its signature or its expiry. It lets a
+// client inspect its own token. Never use it to decide on access.
 func Peek(text string) (Grant, bool) {
 	var c claims
 	if _, _, err := jwt.NewParser().ParseUnverified(text, &c); err != nil || c.ExpiresAt == nil {

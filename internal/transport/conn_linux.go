@@ -6,8 +6,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// unacknowledged returns how many bytes the kernel still holds for the peer, or
-// zero if it does not say.
+// unacknowledged returns how many bytes are in the kernel's send buffer, not yet
+// acknowledged by the peer. It returns zero if the kernel does not report that.
 func unacknowledged(c net.Conn) int64 {
 	tcp, ok := c.(*net.TCPConn)
 	if !ok {

@@ -14,10 +14,11 @@ import (
 	"graft/remote"
 )
 
-// narrowListener's connections acknowledge little more than has been read.
-type narrowListener struct{ net.Listener }
+// A smallBufferListener gives its connections a small receive buffer, so that they
+// acknowledge little more than the handler has read.
+type smallBufferListener struct{ net.Listener }
 
-func (l narrowListener) Accept() (net.Conn, error) {
+func (l smallBufferListener) Accept() (net.Conn, error) {
 	c, err := l.Listener.Accept()
 	if err == nil {
 		err = c.(*net.TCPConn).SetReadBuffer(32 << 10)
@@ -25,31 +26,32 @@ func (l narrowListener) Accept() (net.Conn, error) {
 	return c, err
 }
 
-// The kernel takes the whole body at once, long before the peer has it.
+// The sender's kernel accepts the whole body at once, long before the peer has it. Only
+// the acknowledgements tell a slow peer from one that has stopped.
 func TestAnUploadMovesWhileThePeerAcknowledges(t *testing.T) {
-	const patience, piece, pieces = 2 * time.Second, 16 << 10, 64
+	const timeout, piece, pieces = 2 * time.Second, 16 << 10, 64
 	for name, c := range map[string]struct {
-		taken int
-		want  error
+		piecesRead int
+		want       error
 	}{"slow peer": {pieces, nil}, "peer that stops": {pieces / 4, ErrStalled}} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			ended := make(chan struct{})
 			peer := httptest.NewUnstartedServer(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
-				for range c.taken {
-					time.Sleep(2 * patience / pieces)
+				for range c.piecesRead {
+					time.Sleep(2 * timeout / pieces)
 					_, _ = io.CopyN(io.Discard, r.Body, piece)
 				}
-				if c.taken < pieces {
+				if c.piecesRead < pieces {
 					<-ended
 				}
 			}))
-			peer.Listener = narrowListener{peer.Listener}
+			peer.Listener = smallBufferListener{peer.Listener}
 			peer.Start()
 			defer peer.Close()
 			defer close(ended)
 
-			rt, _ := New("", patience)
+			rt, _ := New("", timeout)
 			defer rt.CloseIdleConnections()
 			var moved atomic.Int64
 			ctx := remote.WithMeter(t.Context(), func(bytes int64) { moved.Add(bytes) })
@@ -58,7 +60,7 @@ func TestAnUploadMovesWhileThePeerAcknowledges(t *testing.T) {
 			if err == nil {
 				_ = resp.Body.Close()
 			}
-			if most := int64(c.taken+8) * piece; !errors.Is(err, c.want) || moved.Load() > most || err == nil && moved.Load() == 0 {
+			if most := int64(c.piecesRead+8) * piece; !errors.Is(err, c.want) || moved.Load() > most || err == nil && moved.Load() == 0 {
 				t.Errorf("got %v with %d bytes moved, want %v with at most %d", err, moved.Load(), c.want, most)
 			}
 		})

@@ -4,5 +4,6 @@ package transport
 
 import "net"
 
-// unacknowledged is not known here, so bytes count once the kernel has them.
+// unacknowledged returns zero, because only Linux reports the real number. Bytes
+// therefore count as delivered once the kernel has accepted them.
 func unacknowledged(net.Conn) int64 { return 0 }

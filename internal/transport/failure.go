@@ -13,8 +13,10 @@ import (
 	"graft"
 )
 
-// Failure gives a kind to the error of a request to peer that got no answer.
-func Failure(ctx context.Context, peer string, err error) error {
+// Classify converts the error of a request that got no response from peer into an error
+// that wraps one of package graft's kinds. If ctx has ended, it returns the context's
+// error instead.
+func Classify(ctx context.Context, peer string, err error) error {
 	if ctx.Err() != nil {
 		return ctx.Err()
 	}
@@ -34,13 +36,14 @@ func Failure(ctx context.Context, peer string, err error) error {
 	return fmt.Errorf("%w: %s: %s", graft.ErrUnavailable, peer, Printable(err.Error()))
 }
 
-// Ended is the error of a call whose context ended while it waited to mend
-// the failure last.
-func Ended(ctx context.Context, last error) error {
+// Interrupted returns the error for a call whose context ended while the call was
+// waiting to retry. It wraps both the last attempt's error and the context's.
+func Interrupted(ctx context.Context, last error) error {
 	return fmt.Errorf("%w (%w)", last, ctx.Err())
 }
 
-// Printable makes a peer's text one short line that is safe on a terminal.
+// Printable turns text from a peer into one short line that is safe to print on a
+// terminal.
 func Printable(text string) string {
 	const longest = 1000
 	if len(text) > longest {

@@ -8,16 +8,19 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/cenkalti/backoff/v5"
-
 	"graft"
+	"graft/internal/retry"
 )
 
+// The limits of one call of Retry.
 const (
-	maxFailures = 6
-	maxStalls   = 2
-	maxBusy     = time.Minute
+	maxFailures = 6 // attempts that fail, other than by a stall or ErrBusy
+	maxStalls   = 2 // attempts that fail with ErrStalled
+	// maxBusy is how long after the first ErrBusy the last attempt is made.
+	maxBusy = time.Minute
 )
+
+var requestBackoff = retry.Backoff{First: 25 * time.Millisecond, Max: time.Second, Jitter: 0.5}
 
 // ErrBusy marks a graft.ErrUnavailable whose cause is load, not an outage.
 var ErrBusy = errors.New("busy")
@@ -30,9 +33,10 @@ type retryAfterError struct {
 
 func (r retryAfterError) Unwrap() error { return r.error }
 
-// AskedToWait returns the ErrBusy of a failed request whose answer has a
-// Retry-After header, and nil for any other answer.
-func AskedToWait(peer string, resp *http.Response) error {
+// CheckRetryAfter returns an ErrBusy if resp is a 429 or 5xx response with a valid
+// Retry-After header, and nil for any other response. The error tells Retry how long to
+// wait.
+func CheckRetryAfter(peer string, resp *http.Response) error {
 	wait, ok := parseRetryAfter(resp.Header)
 	if !ok || resp.StatusCode < http.StatusInternalServerError && resp.StatusCode != http.StatusTooManyRequests {
 		return nil
@@ -58,43 +62,37 @@ func parseRetryAfter(header http.Header) (wait time.Duration, ok bool) {
 	return max(until.Sub(now), 0), true
 }
 
-// Retry calls try again while it fails with graft.ErrUnavailable: for about a
-// second, or once more after a stall. It waits out ErrBusy, in the pauses that
-// the peer asks for, and makes its last try a minute after the first ErrBusy.
+// Retry calls try, and calls it again while it fails with graft.ErrUnavailable. How
+// long it goes on depends on the error:
+//
+//   - After ErrStalled it makes one more attempt.
+//   - After ErrBusy it adds the pause that the peer asked for, and makes its last
+//     attempt a minute after the first ErrBusy.
+//   - After any other graft.ErrUnavailable it goes on for about a second.
 func Retry(ctx context.Context, try func() error) error {
-	pauses := backoff.ExponentialBackOff{
-		InitialInterval:     25 * time.Millisecond,
-		RandomizationFactor: 0.5,
-		Multiplier:          2,
-		MaxInterval:         time.Second,
-	}
 	var failures, stalls int
 	var busyUntil time.Time
-	for {
-		err := try()
+	var err error
+	for attempt := range retry.Attempts(ctx, requestBackoff) {
+		err = try()
 		if !errors.Is(err, graft.ErrUnavailable) {
 			return err
 		}
-		pause := pauses.NextBackOff()
 		switch {
 		case errors.Is(err, ErrBusy):
 			if busyUntil.IsZero() {
 				busyUntil = time.Now().Add(maxBusy)
 			}
 			asked, _ := errors.AsType[retryAfterError](err)
-			pause = min(pause+min(asked.wait, maxBusy), time.Until(busyUntil))
+			attempt.Pause = min(attempt.Pause+min(asked.wait, maxBusy), time.Until(busyUntil))
 		case errors.Is(err, ErrStalled):
 			stalls++
 		default:
 			failures++
 		}
-		if failures == maxFailures || stalls == maxStalls || pause <= 0 {
+		if failures == maxFailures || stalls == maxStalls || attempt.Pause <= 0 {
 			return err
 		}
-		select {
-		case <-time.After(pause):
-		case <-ctx.Done():
-			return Ended(ctx, err)
-		}
 	}
+	return Interrupted(ctx, err)
 }

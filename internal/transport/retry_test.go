@@ -32,7 +32,7 @@ func TestRetryAfterIsWaitedOutWithinAMinute(t *testing.T) {
 			var tries []time.Duration
 			err := Retry(t.Context(), func() error {
 				tries = append(tries, time.Since(start))
-				return AskedToWait("peer", answer)
+				return CheckRetryAfter("peer", answer)
 			})
 			if !errors.Is(err, ErrBusy) || tries[1] < c.wait || tries[1] > c.wait+time.Second || time.Since(start) != maxBusy {
 				t.Errorf("%+v: tries at %v, then %v", c, tries, err)
@@ -41,15 +41,16 @@ func TestRetryAfterIsWaitedOutWithinAMinute(t *testing.T) {
 	}
 }
 
-func TestOnlyAPassingFailureAsksToWait(t *testing.T) {
+func TestRetryAfterCountsOnlyOnATemporaryFailure(t *testing.T) {
 	for status, value := range map[int]string{200: "1", 301: "1", 403: "1", 429: "", 500: "-1", 503: "soon"} {
-		if err := AskedToWait("peer", &http.Response{StatusCode: status, Header: http.Header{"Retry-After": {value}}}); err != nil {
+		if err := CheckRetryAfter("peer", &http.Response{StatusCode: status, Header: http.Header{"Retry-After": {value}}}); err != nil {
 			t.Errorf("%d with %q: %v", status, value, err)
 		}
 	}
 }
 
-// A server waits out its own busy store before it tells its client.
+// A server whose own store is busy retries for a minute before it reports ErrBusy to
+// its client, so a single attempt can take that long.
 func TestSlowBusyAnswersCountTowardsTheMinute(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		tries := 0

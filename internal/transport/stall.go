@@ -14,181 +14,212 @@ import (
 )
 
 const (
-	// An upload's connection is asked this often, within the patience, how far
-	// it has come.
-	pollsPerPatience = 40
-	// smallBody crosses any usable link well within the patience.
+	// pollsPerTimeout is how often, within one stall timeout, an upload's connection is
+	// asked how many bytes the peer has acknowledged.
+	pollsPerTimeout = 40
+	// smallBody is a size that crosses any usable network well within the stall timeout.
+	// The progress of smaller bodies is not tracked.
 	smallBody = 16 << 10
-	// congestedPatiences is the longest wait on a congested link, in patiences:
-	// two minutes, which is TCP's longest pause.
-	congestedPatiences = 12
+	// maxTimeoutsWhenCongested is the longest silence that is tolerated on a congested
+	// network, as a multiple of the stall timeout. That is two minutes, which is TCP's
+	// longest pause between retransmissions.
+	maxTimeoutsWhenCongested = 12
 )
 
-// congestion is when a transfer that was taking long last moved. Beside such a
-// one, a healthy connection may lose packet after packet, and so fall silent.
-type congestion struct{ seen atomic.Pointer[time.Time] }
+// congestion records when a slow transfer last made progress. While such a transfer
+// fills the network, a healthy connection beside it may lose packet after packet, and
+// so be silent. All requests of a Transport share one record.
+type congestion struct{ lastSeen atomic.Pointer[time.Time] }
 
-// moved takes note of a transfer that has moved bytes, after waits of that length.
-func (c *congestion) moved(waited, patience time.Duration) {
-	if waited > patience/5 {
-		c.seen.Store(new(time.Now()))
+// recordProgress notes that a transfer has moved bytes. waited is how long the transfer
+// has spent waiting for the peer so far, which shows whether it is slow.
+func (c *congestion) recordProgress(waited, timeout time.Duration) {
+	if waited > timeout/5 {
+		c.lastSeen.Store(new(time.Now()))
 	}
 }
 
-// A watch times the waits for the peer within one request.
-type watch struct {
-	ctx      context.Context
-	cancel   context.CancelCauseFunc
-	patience time.Duration
-	link     *congestion
+// A waitState says which side a request is waiting for.
+type waitState uint8
 
-	mu       sync.Mutex // guards the fields below
-	timer    *time.Timer
-	waiting  bool      // for the peer, not for the caller
-	since    time.Time // when the wait began, or the peer last took bytes
-	conn     *conn     // nil until the request has one
+const (
+	waitingForPeer   waitState = iota // the stall timer runs
+	waitingForCaller                  // the stall timer is stopped
+)
+
+// A stallDetector cancels one request when it has waited too long for the peer.
+type stallDetector struct {
+	ctx        context.Context // the request runs in this context
+	cancel     context.CancelCauseFunc
+	timeout    time.Duration
+	congestion *congestion
+
+	mu    sync.Mutex // guards the fields below
+	timer *time.Timer
+	state waitState
+	// silentSince is when the wait for the peer began, or when the peer last acknowledged
+	// bytes.
+	silentSince time.Time
+	conn        *trackedConn // nil until the request has a connection
+	// answered is set once the response has arrived or the request has failed. From then
+	// on, reads of the request's body no longer affect the timer.
 	answered bool
 }
 
-func newWatch(ctx context.Context, patience time.Duration, link *congestion) *watch {
-	w := &watch{patience: patience, link: link, waiting: true, since: time.Now()}
-	w.ctx, w.cancel = context.WithCancelCause(httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{GotConn: w.connected}))
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	w.timer = time.AfterFunc(patience, w.expire)
-	return w
+func newStallDetector(ctx context.Context, timeout time.Duration, congestion *congestion) *stallDetector {
+	d := &stallDetector{timeout: timeout, congestion: congestion, state: waitingForPeer, silentSince: time.Now()}
+	d.ctx, d.cancel = context.WithCancelCause(httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{GotConn: d.gotConn}))
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.timer = time.AfterFunc(timeout, d.checkStalled)
+	return d
 }
 
-func (w *watch) connected(info httptrace.GotConnInfo) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	w.conn = connBelow(info.Conn)
+func (d *stallDetector) gotConn(info httptrace.GotConnInfo) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.conn = unwrapConn(info.Conn)
 }
 
-// expire ends the request, unless bytes have moved since the timer was set.
-func (w *watch) expire() {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	silence := time.Since(w.since)
-	if w.conn != nil {
-		silence = min(silence, time.Since(w.conn.lastHeard()))
+// checkStalled runs when the timer fires. It cancels the request, unless bytes have
+// moved since the timer was set or congestion explains the silence.
+func (d *stallDetector) checkStalled() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	silence := time.Since(d.silentSince)
+	if d.conn != nil {
+		silence = min(silence, time.Since(d.conn.lastReceived()))
 	}
-	left := w.patience - silence
-	if seen := w.link.seen.Load(); seen != nil {
-		left = max(left, min(w.patience-time.Since(*seen), congestedPatiences*w.patience-silence))
+	remaining := d.timeout - silence
+	if seen := d.congestion.lastSeen.Load(); seen != nil {
+		remaining = max(remaining, min(d.timeout-time.Since(*seen), maxTimeoutsWhenCongested*d.timeout-silence))
 	}
 	switch {
-	case !w.waiting:
-	case left > 0:
-		w.timer.Reset(left)
+	case d.state == waitingForCaller:
+	case remaining > 0:
+		d.timer.Reset(remaining)
 	default:
-		w.cancel(fmt.Errorf("%w for %s", ErrStalled, w.patience))
+		d.cancel(fmt.Errorf("%w for %s", ErrStalled, d.timeout))
 	}
 }
 
-// followUpload takes note of the bytes that the peer acknowledges, until stop is
-// called. Those before the first poll are left out, as the kernel of a peer that
-// hangs takes as many.
-func (w *watch) followUpload() (stop func()) {
-	meter, interval := remote.MeterOf(w.ctx), w.patience/pollsPerPatience
+// pollUpload counts the bytes that the peer acknowledges as progress, and reports them
+// to the request's meter, until stop is called. Bytes acknowledged before the first
+// poll do not count: even if the peer's process hangs, its kernel accepts a buffer's
+// worth.
+func (d *stallDetector) pollUpload() (stop func()) {
+	meter := remote.MeterOf(d.ctx)
+	interval := d.timeout / pollsPerTimeout
 	began := time.Now()
-	var polled *conn
-	var furthest int64
+	// d.mu guards these three variables.
+	var polledConn *trackedConn
+	var counted int64 // the most bytes that polledConn has reported as delivered
 	var timer *time.Timer
-	poll := func() (gain int64) {
-		w.mu.Lock()
-		defer w.mu.Unlock()
-		if w.answered {
+	poll := func() (newBytes int64) {
+		d.mu.Lock()
+		defer d.mu.Unlock()
+		if d.answered {
 			return 0
 		}
 		timer.Reset(interval)
-		if w.conn == nil {
+		if d.conn == nil {
 			return 0
 		}
-		switch delivered := w.conn.delivered(); {
-		case polled != w.conn:
-			polled, furthest = w.conn, delivered
-		case delivered > furthest:
-			gain, furthest, w.since = delivered-furthest, delivered, time.Now()
+		switch delivered := d.conn.delivered(); {
+		case polledConn != d.conn:
+			polledConn = d.conn
+			counted = delivered
+		case delivered > counted:
+			newBytes = delivered - counted
+			counted = delivered
+			d.silentSince = time.Now()
 		}
-		return gain
+		return newBytes
 	}
-	w.mu.Lock()
-	defer w.mu.Unlock()
+	d.mu.Lock()
+	defer d.mu.Unlock()
 	timer = time.AfterFunc(interval, func() {
-		if gain := poll(); gain > 0 {
-			w.link.moved(time.Since(began), w.patience)
-			meter.Add(gain)
+		if newBytes := poll(); newBytes > 0 {
+			d.congestion.recordProgress(time.Since(began), d.timeout)
+			meter.Add(newBytes)
 		}
 	})
 	return func() { timer.Stop() }
 }
 
-func (w *watch) waitLocked(forPeer bool) {
-	w.waiting = forPeer
-	if forPeer {
-		w.since = time.Now()
-		w.timer.Reset(w.patience)
+func (d *stallDetector) setStateLocked(state waitState) {
+	d.state = state
+	if state == waitingForPeer {
+		d.silentSince = time.Now()
+		d.timer.Reset(d.timeout)
 	} else {
-		w.timer.Stop()
+		d.timer.Stop()
 	}
 }
 
-func (w *watch) sending(waitsForPeer bool) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	if !w.answered {
-		w.waitLocked(waitsForPeer)
+// sending sets the state while the request's body is being sent.
+func (d *stallDetector) sending(state waitState) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if !d.answered {
+		d.setStateLocked(state)
 	}
 }
 
-func (w *watch) receiving(waitsForPeer bool) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	w.answered = true
-	w.waitLocked(waitsForPeer)
+// receiving sets the state once the request has been answered.
+func (d *stallDetector) receiving(state waitState) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.answered = true
+	d.setStateLocked(state)
 }
 
-func (w *watch) explain(err error) error {
-	if cause := context.Cause(w.ctx); err != nil && errors.Is(cause, ErrStalled) {
+// stallOr returns the ErrStalled with which the detector cancelled the request, in
+// place of the error that the cancellation caused. Otherwise it returns err.
+func (d *stallDetector) stallOr(err error) error {
+	if cause := context.Cause(d.ctx); err != nil && errors.Is(cause, ErrStalled) {
 		return cause
 	}
 	return err
 }
 
-type sentBody struct {
+// A requestBody stops the stall timer while the caller produces the body's bytes.
+type requestBody struct {
 	io.ReadCloser
-	watch *watch
+	detector *stallDetector
 }
 
-func (b *sentBody) Read(p []byte) (int, error) {
-	b.watch.sending(false)
-	defer b.watch.sending(true)
+func (b *requestBody) Read(p []byte) (int, error) {
+	b.detector.sending(waitingForCaller)
+	defer b.detector.sending(waitingForPeer)
 	return b.ReadCloser.Read(p)
 }
 
-type receivedBody struct {
+// A responseBody runs the stall timer only while the caller is in Read.
+type responseBody struct {
 	io.ReadCloser
-	watch *watch
-	size  int
-	// waited begins after a smallBody, so that a wait for news is no congestion.
+	detector *stallDetector
+	received int
+	// waited is the time spent in Read after the first smallBody bytes. The start is not
+	// counted, so that a long poll, which gets only heartbeats until there is a new
+	// commit, is not mistaken for congestion.
 	waited time.Duration
 }
 
-func (b *receivedBody) Read(p []byte) (int, error) {
+func (b *responseBody) Read(p []byte) (int, error) {
 	began := time.Now()
-	b.watch.receiving(true)
+	b.detector.receiving(waitingForPeer)
 	n, err := b.ReadCloser.Read(p)
-	b.watch.receiving(false)
-	if b.size > smallBody && n > 0 {
+	b.detector.receiving(waitingForCaller)
+	if b.received > smallBody && n > 0 {
 		b.waited += time.Since(began)
-		b.watch.link.moved(b.waited, b.watch.patience)
+		b.detector.congestion.recordProgress(b.waited, b.detector.timeout)
 	}
-	b.size += n
-	return n, b.watch.explain(err)
+	b.received += n
+	return n, b.detector.stallOr(err)
 }
 
-func (b *receivedBody) Close() error {
-	defer b.watch.cancel(nil)
+func (b *responseBody) Close() error {
+	defer b.detector.cancel(nil)
 	return b.ReadCloser.Close()
 }

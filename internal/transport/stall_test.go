@@ -13,24 +13,25 @@ import (
 	"time"
 )
 
-// piped returns a client whose connections lead to the peers, in turn.
-func piped(t *testing.T, peers ...func(net.Conn)) *http.Client {
-	rt, err := New("", Patience)
+// clientOverPipes returns a client whose first connection leads to the first peer, its
+// second to the second peer, and so on.
+func clientOverPipes(t *testing.T, peers ...func(net.Conn)) *http.Client {
+	rt, err := New("", StallTimeout)
 	if err != nil {
 		t.Fatal(err)
 	}
 	rt.base.Proxy = nil
 	var dialed atomic.Int32
 	rt.base.DialContext = func(context.Context, string, string) (net.Conn, error) {
-		near, far := net.Pipe()
-		t.Cleanup(func() { _ = far.Close() })
-		go peers[dialed.Add(1)-1](far)
-		return &conn{Conn: near, dialed: time.Now()}, nil
+		clientEnd, peerEnd := net.Pipe()
+		t.Cleanup(func() { _ = peerEnd.Close() })
+		go peers[dialed.Add(1)-1](peerEnd)
+		return &trackedConn{Conn: clientEnd, dialed: time.Now()}, nil
 	}
 	return &http.Client{Transport: rt}
 }
 
-// oneChunk answers with a piece of that size each second, all in one chunk.
+// oneChunk returns a peer that sends size bytes each second, all within one HTTP chunk.
 func oneChunk(pieces, size int) func(net.Conn) {
 	return func(c net.Conn) {
 		_, _ = c.Read(make([]byte, 4096))
@@ -53,32 +54,32 @@ func get(client *http.Client) error {
 	return err
 }
 
-func TestAChunkMayTakeLongerThanThePatience(t *testing.T) {
+func TestAChunkMayTakeLongerThanTheStallTimeout(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		if err := get(piped(t, oneChunk(60, 100))); err != nil {
+		if err := get(clientOverPipes(t, oneChunk(60, 100))); err != nil {
 			t.Error(err)
 		}
 	})
 }
 
-func TestSilenceIsBorneWhileTheLinkIsCongested(t *testing.T) {
+func TestTheStallTimeoutIsExtendedWhileTheNetworkIsCongested(t *testing.T) {
 	for name, c := range map[string]struct {
-		beside func(net.Conn)
-		want   time.Duration
+		concurrent func(net.Conn)
+		want       time.Duration
 	}{
-		"beside heartbeats":        {oneChunk(300, 5), Patience},
-		"beside a slow download":   {oneChunk(30, 32<<10), 30*time.Second + Patience},
-		"beside one that lasts on": {oneChunk(300, 32<<10), congestedPatiences * Patience},
+		"beside heartbeats":           {oneChunk(300, 5), StallTimeout},
+		"beside a slow download":      {oneChunk(30, 32<<10), 30*time.Second + StallTimeout},
+		"beside a very long download": {oneChunk(300, 32<<10), maxTimeoutsWhenCongested * StallTimeout},
 	} {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
-				client := piped(t, c.beside, func(c net.Conn) { _, _ = io.Copy(io.Discard, c) })
+				client := clientOverPipes(t, c.concurrent, func(c net.Conn) { _, _ = io.Copy(io.Discard, c) })
 				other := make(chan error)
 				go func() { other <- get(client) }()
 				synctest.Wait()
 				start := time.Now()
 				err := get(client)
-				if took := time.Since(start); !errors.Is(err, ErrStalled) || took < c.want || took > c.want+Patience/2 {
+				if took := time.Since(start); !errors.Is(err, ErrStalled) || took < c.want || took > c.want+StallTimeout/2 {
 					t.Errorf("got %v after %v, want a stall after %v", err, took, c.want)
 				}
 				if err := <-other; err != nil {

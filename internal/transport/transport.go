@@ -1,6 +1,3 @@
-// Package transport is how Graft's clients use the network, towards a bucket
-// and towards a server alike: a deadline on progress, brief retries, and
-// uploads that fit the link.
 package transport
 
 import (
@@ -14,30 +11,31 @@ import (
 	"graft"
 )
 
-// Patience is how long a peer may move no byte before a request is given up.
-const Patience = 10 * time.Second
+// StallTimeout is how long a request may go without moving a byte before it fails.
+const StallTimeout = 10 * time.Second
 
-// ErrStalled ends a request whose peer moved no byte for too long.
+// ErrStalled is the error of a request that moved no byte for too long.
 var ErrStalled = errors.New("no progress")
 
-// A Transport makes HTTP/1.1 requests that fail with ErrStalled when the peer
-// falls silent. Time spent waiting for the caller does not count.
+// A Transport makes HTTP/1.1 requests that fail with ErrStalled when the peer neither
+// sends nor accepts bytes. Time that a request spends waiting for its caller, to supply
+// or to read a body, does not count towards the timeout.
 type Transport struct {
 	base       *http.Transport
-	patience   time.Duration
+	timeout    time.Duration
 	congestion congestion
 }
 
-// New returns a Transport that trusts the PEM certificates in rootCAs besides
-// the system's.
-func New(rootCAs string, patience time.Duration) (*Transport, error) {
+// New returns a Transport with the given stall timeout. It trusts the PEM certificates
+// in rootCAs as well as the system's.
+func New(rootCAs string, timeout time.Duration) (*Transport, error) {
 	base := &http.Transport{
 		Proxy:       http.ProxyFromEnvironment,
-		DialContext: dial,
-		// Reads fan out widely, and a new connection costs round trips.
+		DialContext: dialTracked,
+		// Reads make many requests at once, and a new connection costs round trips.
 		MaxIdleConnsPerHost: 256,
 		IdleConnTimeout:     time.Minute,
-		TLSHandshakeTimeout: patience,
+		TLSHandshakeTimeout: timeout,
 		DisableCompression:  true,
 		TLSClientConfig:     &tls.Config{MinVersion: tls.VersionTLS12},
 	}
@@ -51,30 +49,31 @@ func New(rootCAs string, patience time.Duration) (*Transport, error) {
 		}
 		base.TLSClientConfig.RootCAs = pool
 	}
-	return &Transport{base: base, patience: patience}, nil
+	return &Transport{base: base, timeout: timeout}, nil
 }
 
-// CloseIdleConnections frees what the Transport holds between requests.
+// CloseIdleConnections closes the connections that no request is using.
 func (t *Transport) CloseIdleConnections() { t.base.CloseIdleConnections() }
 
-// RoundTrip implements http.RoundTripper. The remote.Meter of the request's
-// context is told how a slow upload gets on.
+// RoundTrip implements http.RoundTripper. It reports the progress of a slow upload to
+// the remote.Meter in the request's context.
 func (t *Transport) RoundTrip(req *http.Request) (*http.Response, error) {
-	w := newWatch(req.Context(), t.patience, &t.congestion)
-	req = req.WithContext(w.ctx)
+	detector := newStallDetector(req.Context(), t.timeout, &t.congestion)
+	req = req.WithContext(detector.ctx)
 	if req.Body != nil && req.Body != http.NoBody {
-		req.Body = &sentBody{req.Body, w}
+		req.Body = &requestBody{req.Body, detector}
 		if unknown := req.ContentLength <= 0; unknown || req.ContentLength > smallBody {
-			defer w.followUpload()()
+			stopPolling := detector.pollUpload()
+			defer stopPolling()
 		}
 	}
 	resp, err := t.base.RoundTrip(req)
-	w.receiving(false)
+	detector.receiving(waitingForCaller)
 	if err != nil {
-		err = w.explain(err)
-		w.cancel(nil)
+		err = detector.stallOr(err)
+		detector.cancel(nil)
 		return nil, err
 	}
-	resp.Body = &receivedBody{ReadCloser: resp.Body, watch: w}
+	resp.Body = &responseBody{ReadCloser: resp.Body, detector: detector}
 	return resp, nil
 }

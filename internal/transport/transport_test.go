@@ -15,18 +15,19 @@ import (
 	"graft"
 )
 
-// exchange posts body to a peer on a pipe, and reads the answer with pauses.
+// exchange posts body to a peer over a pipe, sleeps for pause, and then reads the
+// response.
 func exchange(t *testing.T, body io.Reader, pause time.Duration, peer func(net.Conn)) (string, error) {
 	t.Helper()
-	rt, err := New("", Patience)
+	rt, err := New("", StallTimeout)
 	if err != nil {
 		t.Fatal(err)
 	}
-	near, far := net.Pipe()
-	defer far.Close()
+	clientEnd, peerEnd := net.Pipe()
+	defer peerEnd.Close()
 	rt.base.Proxy = nil
-	rt.base.DialContext = func(context.Context, string, string) (net.Conn, error) { return near, nil }
-	go peer(far)
+	rt.base.DialContext = func(context.Context, string, string) (net.Conn, error) { return clientEnd, nil }
+	go peer(peerEnd)
 	resp, err := (&http.Client{Transport: rt}).Post("http://127.0.0.1/", "text/plain", body)
 	if err != nil {
 		return "", err
@@ -37,35 +38,37 @@ func exchange(t *testing.T, body io.Reader, pause time.Duration, peer func(net.C
 	return string(answer), err
 }
 
-func dripping(sent string) func(net.Conn) {
+// slowPeer announces a body of four bytes and sends the given ones, each just before
+// the stall timeout.
+func slowPeer(sent string) func(net.Conn) {
 	return func(conn net.Conn) {
 		_, _ = conn.Read(make([]byte, 4096))
 		_, _ = io.WriteString(conn, "HTTP/1.1 200 OK\r\nContent-Length: 4\r\n\r\n")
 		for _, b := range []byte(sent) {
-			time.Sleep(Patience - time.Second)
+			time.Sleep(StallTimeout - time.Second)
 			_, _ = conn.Write([]byte{b})
 		}
 	}
 }
 
-func TestTheDeadlineIsOnProgress(t *testing.T) {
+func TestOnlySilenceTimesARequestOut(t *testing.T) {
 	for name, c := range map[string]struct {
 		body  string
 		pause time.Duration
 		peer  func(net.Conn)
 		err   error
 	}{
-		"slow peer":       {peer: dripping("done")},
-		"slow caller":     {peer: dripping("done"), pause: time.Hour},
-		"stalled body":    {peer: dripping("do"), err: ErrStalled},
+		"slow peer":       {peer: slowPeer("done")},
+		"slow caller":     {peer: slowPeer("done"), pause: time.Hour},
+		"stalled body":    {peer: slowPeer("do"), err: ErrStalled},
 		"no answer":       {peer: func(conn net.Conn) { _, _ = io.Copy(io.Discard, conn) }, err: ErrStalled},
 		"upload is stuck": {peer: func(net.Conn) {}, body: strings.Repeat("x", 1<<20), err: ErrStalled},
 		"slow upload": {body: strings.Repeat("x", 1<<20), peer: func(conn net.Conn) {
 			for range 16 {
-				time.Sleep(Patience / 2)
+				time.Sleep(StallTimeout / 2)
 				_, _ = io.CopyN(io.Discard, conn, 64<<10)
 			}
-			dripping("done")(conn)
+			slowPeer("done")(conn)
 		}},
 	} {
 		t.Run(name, func(t *testing.T) {

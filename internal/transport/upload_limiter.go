@@ -11,94 +11,108 @@ import (
 )
 
 const (
-	// An upload that ends within quick widens the window. One that takes longer
-	// than slow narrows it to what the link moves within quick. So uploads end
-	// within the Patience even where their progress cannot be seen: on a network
-	// file system, or behind a proxy that buffers.
-	quick = Patience / 3
-	slow  = 2 * quick
-	// Uploads that together would take longer than crowded starve each other.
-	// A review judges that by one that is still sending after the warmUp.
-	crowded     = 3 * Patience
-	warmUp      = 1500 * time.Millisecond
-	reviewEvery = time.Second
+	// An upload that ends within targetUploadTime grows the window. An upload that takes
+	// longer than slowUploadTime shrinks the window to the bytes that the network moves in
+	// targetUploadTime. Uploads therefore finish within the StallTimeout even where their
+	// progress cannot be seen, as on a network file system or behind a proxy that buffers.
+	targetUploadTime = StallTimeout / 3
+	slowUploadTime   = 2 * targetUploadTime
 
-	// widest is more than the callers' memory lets them send at once.
-	widest = 64 << 20
-	// A window is shared by several uploads, as a connection may be slower than
-	// its link. Below smallestUpload, requests cost more than they save.
+	// If the running uploads together would need longer than maxBacklogTime, they starve
+	// each other, and some are preempted. This is checked every reviewInterval. The
+	// network's speed is estimated from an upload that is still sending when its warmUp
+	// has passed.
+	maxBacklogTime = 3 * StallTimeout
+	warmUp         = 1500 * time.Millisecond
+	reviewInterval = time.Second
+
+	// maxWindow is in effect no limit: the callers' own limits on memory keep them from
+	// sending this much at once.
+	maxWindow = 64 << 20
+	// Several uploads share the window, because a single connection may be slower than the
+	// network.
 	uploadsPerWindow = 4
-	smallestUpload   = 256 << 10
+	// Below minUploadSize, the cost of more requests outweighs the gain.
+	minUploadSize = 256 << 10
 )
 
-var errCrowded = errors.New("the link is too slow for so many uploads")
+// errPreempted cancels an upload that must give way to earlier ones. Send then repeats
+// the upload.
+var errPreempted = errors.New("the link is too slow for so many uploads")
 
-// A Pacer fits uploads to their link: it says how large they should be, and runs
-// as many at once as the link carries. It holds none back until it has seen
-// that the link is slow.
+// A Pacer fits uploads to the speed of the network. It tells callers how large an
+// upload should be, and limits how many bytes are in flight at once. It delays no
+// upload until it has seen that the network is slow.
 type Pacer struct {
-	mu sync.Mutex // guards the fields below, and those of the uploads
-	// window is how many bytes may be under way. One upload always may.
+	mu sync.Mutex // guards the fields below, and the fields of the uploads
+	// window is how many bytes may be in flight. The oldest upload may always run, however
+	// large it is.
 	window  int64
-	uploads []*upload // in the order in which they came
-	// moved counts the bytes that have reached the peer.
+	uploads []*upload // running or waiting, oldest first
+	// moved counts all bytes that have reached the peer.
 	moved int64
-	// Since the last review: whether anything has moved, and an upload that has
-	// after its warmUp.
-	gained   bool
-	lagging  *upload
-	reviews  *time.Timer // runs while there are uploads
-	watchers map[*remote.Meter]struct{}
+
+	// progressed says whether any upload has made progress since the last review.
+	progressed bool
+	// slowUpload is an upload that has made progress after its warmUp, since the last
+	// review. It is nil if there is none.
+	slowUpload  *upload
+	reviewTimer *time.Timer // runs while there are uploads
+	// waitingMeters are the meters that Watch has registered.
+	waitingMeters map[*remote.Meter]struct{}
 }
 
+// An upload is one call of Send. It makes a new attempt after each preemption.
 type upload struct {
 	size     int64
-	admitted chan struct{}
-	reported int64 // to the caller's meter, over all tries
+	admitted chan struct{} // receives a value each time an attempt may start
+	reported int64         // bytes reported to the caller's meter, over all attempts
 
-	// The fields below are of the try that is running.
+	// The fields below describe the current attempt.
 	running     bool
-	stop        context.CancelCauseFunc // nil until the try has begun
+	cancel      context.CancelCauseFunc // nil until the attempt has started
 	began       time.Time
-	movedBefore int64
+	movedBefore int64 // the value of moved when the attempt was admitted
 	sent        int64
 }
 
-// NewPacer returns the Pacer of a link of which nothing is known.
+// NewPacer returns a Pacer that assumes a fast network.
 func NewPacer() *Pacer {
-	return &Pacer{window: widest, watchers: map[*remote.Meter]struct{}{}}
+	return &Pacer{window: maxWindow, waitingMeters: map[*remote.Meter]struct{}{}}
 }
 
 // Size returns how many bytes the next upload should have at most.
-func (p *Pacer) Size() int {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	return int(max(p.window/uploadsPerWindow, smallestUpload))
+func (l *Pacer) Size() int {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return int(max(l.window/uploadsPerWindow, minUploadSize))
 }
 
-// Watch tells the context's meter that the link is at work whenever it is, until
-// stop is called. A call that waits behind others is then not taken for dead.
-func (p *Pacer) Watch(ctx context.Context) (stop func()) {
+// Watch calls the context's meter with zero bytes about once a second while any upload
+// makes progress, until stop is called. This keeps a caller whose uploads wait behind
+// others from being mistaken for stalled.
+func (l *Pacer) Watch(ctx context.Context) (stop func()) {
 	meter := remote.MeterOf(ctx)
 	if meter == nil {
 		return func() {}
 	}
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.watchers[&meter] = struct{}{}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.waitingMeters[&meter] = struct{}{}
 	return func() {
-		p.mu.Lock()
-		defer p.mu.Unlock()
-		delete(p.watchers, &meter)
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		delete(l.waitingMeters, &meter)
 	}
 }
 
-// Send runs an upload of size bytes once the link has room. It may cancel send
-// and call it again later. The context's meter is told of size bytes at most.
-func (p *Pacer) Send(ctx context.Context, size int, send func(context.Context) error) error {
+// Send waits until the window has room for size bytes, and then calls send. It may
+// cancel send's context to make way for earlier uploads, and call send again later.
+// Over all those calls, it reports at most size bytes to the context's meter.
+func (l *Pacer) Send(ctx context.Context, size int, send func(context.Context) error) error {
 	u := &upload{size: int64(size), admitted: make(chan struct{}, 1)}
-	p.enter(u)
-	defer p.leave(u)
+	l.enqueue(u)
+	defer l.dequeue(u)
 	meter := remote.MeterOf(ctx)
 	for {
 		select {
@@ -106,145 +120,160 @@ func (p *Pacer) Send(ctx context.Context, size int, send func(context.Context) e
 		case <-ctx.Done():
 			return ctx.Err()
 		}
-		try, stop := context.WithCancelCause(ctx)
-		p.begin(u, stop)
-		err := send(remote.WithMeter(try, func(bytes int64) { meter.Add(p.trickle(u, bytes)) }))
-		stop(nil)
-		if err != nil && errors.Is(context.Cause(try), errCrowded) {
-			p.putBack(u)
+		attemptCtx, cancel := context.WithCancelCause(ctx)
+		l.setCancel(u, cancel)
+		err := send(remote.WithMeter(attemptCtx, func(bytes int64) { meter.Add(l.recordProgress(u, bytes)) }))
+		cancel(nil)
+		if err != nil && errors.Is(context.Cause(attemptCtx), errPreempted) {
+			l.requeue(u)
 			continue
 		}
-		if rest := p.end(u, err); rest > 0 {
-			meter.Add(rest)
+		unreported := l.finish(u, err)
+		if unreported > 0 {
+			meter.Add(unreported)
 		}
 		return err
 	}
 }
 
-func (p *Pacer) enter(u *upload) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.uploads = append(p.uploads, u); len(p.uploads) == 1 {
-		p.reviews = time.AfterFunc(reviewEvery, p.review)
+func (l *Pacer) enqueue(u *upload) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.uploads = append(l.uploads, u)
+	if len(l.uploads) == 1 {
+		l.reviewTimer = time.AfterFunc(reviewInterval, l.review)
 	}
-	p.admitLocked()
+	l.admitLocked()
 }
 
-func (p *Pacer) leave(u *upload) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.uploads = slices.DeleteFunc(p.uploads, func(other *upload) bool { return other == u })
-	if len(p.uploads) == 0 {
-		p.reviews.Stop()
+func (l *Pacer) dequeue(u *upload) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.uploads = slices.DeleteFunc(l.uploads, func(other *upload) bool { return other == u })
+	if len(l.uploads) == 0 {
+		l.reviewTimer.Stop()
 	}
-	p.admitLocked()
+	l.admitLocked()
 }
 
-func (p *Pacer) begin(u *upload, stop context.CancelCauseFunc) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	u.stop = stop
+func (l *Pacer) setCancel(u *upload, cancel context.CancelCauseFunc) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	u.cancel = cancel
 }
 
-func (p *Pacer) putBack(u *upload) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	u.running, u.stop = false, nil
-	p.admitLocked()
+// requeue makes a preempted upload wait again. It keeps its place in the line.
+func (l *Pacer) requeue(u *upload) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	u.running = false
+	u.cancel = nil
+	l.admitLocked()
 }
 
-// admitLocked starts the uploads that fit the window, in their order.
-func (p *Pacer) admitLocked() {
-	var load int64
-	for i, u := range p.uploads {
-		if load += u.size; i > 0 && load > p.window {
+// admitLocked starts the waiting uploads that fit in the window, oldest first.
+func (l *Pacer) admitLocked() {
+	var inFlight int64
+	for i, u := range l.uploads {
+		inFlight += u.size
+		if i > 0 && inFlight > l.window {
 			return
 		}
 		if !u.running {
-			u.running, u.began, u.movedBefore, u.sent = true, time.Now(), p.moved, 0
+			u.running = true
+			u.began = time.Now()
+			u.movedBefore = l.moved
+			u.sent = 0
 			u.admitted <- struct{}{}
 		}
 	}
 }
 
-// trickle counts bytes of an upload that is under way, and returns how many of
-// them are news to its meter.
-func (p *Pacer) trickle(u *upload, bytes int64) int64 {
-	p.mu.Lock()
-	defer p.mu.Unlock()
+// recordProgress counts bytes that a running upload has sent. It returns how many of
+// them no earlier attempt has already reported to the caller's meter.
+func (l *Pacer) recordProgress(u *upload, bytes int64) int64 {
+	l.mu.Lock()
+	defer l.mu.Unlock()
 	if bytes > 0 && time.Since(u.began) > warmUp {
-		p.lagging = u
+		l.slowUpload = u
 	}
-	return p.countLocked(u, bytes)
+	return l.countLocked(u, bytes)
 }
 
-func (p *Pacer) countLocked(u *upload, bytes int64) (news int64) {
-	p.moved += bytes
-	p.gained = true
+func (l *Pacer) countLocked(u *upload, bytes int64) (unreported int64) {
+	l.moved += bytes
+	l.progressed = true
 	u.sent = min(u.sent+bytes, u.size)
-	news = max(u.sent-u.reported, 0)
-	u.reported += news
-	return news
+	unreported = max(u.sent-u.reported, 0)
+	u.reported += unreported
+	return unreported
 }
 
-// end learns from an upload's outcome, and returns what its meter has yet to be told.
-func (p *Pacer) end(u *upload, err error) (rest int64) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
+// finish adjusts the window by how long an upload took. It returns how many bytes have
+// yet to be reported to the caller's meter.
+func (l *Pacer) finish(u *upload, err error) (unreported int64) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
 	if err == nil {
-		rest = p.countLocked(u, u.size-u.sent)
+		unreported = l.countLocked(u, u.size-u.sent)
 	}
 	switch took := time.Since(u.began); {
-	case took > slow && err != nil:
-		p.window = 0 // it may have been too large ever to end
-	case took > slow:
-		p.window = min(p.window, p.movesLocked(u, quick))
-	case took < quick && err == nil:
-		p.window = min(p.window+u.size, widest)
+	case took > slowUploadTime && err != nil:
+		l.window = 0 // the upload may have been too large to finish before the timeout
+	case took > slowUploadTime:
+		l.window = min(l.window, l.bytesMovedInLocked(u, targetUploadTime))
+	case took < targetUploadTime && err == nil:
+		l.window = min(l.window+u.size, maxWindow)
 	}
-	return rest
+	return unreported
 }
 
-// movesLocked returns how many bytes the link moves in d, at its rate since u began.
-func (p *Pacer) movesLocked(u *upload, d time.Duration) int64 {
-	return int64(float64(p.moved-u.movedBefore) * d.Seconds() / time.Since(u.began).Seconds())
+// bytesMovedInLocked returns how many bytes all uploads together move in d, at their
+// rate since u began.
+func (l *Pacer) bytesMovedInLocked(u *upload, d time.Duration) int64 {
+	return int64(float64(l.moved-u.movedBefore) * d.Seconds() / time.Since(u.began).Seconds())
 }
 
-func (p *Pacer) review() {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if len(p.uploads) == 0 {
+// review runs every reviewInterval while there are uploads. It tells the waiting meters
+// of any progress, and preempts uploads if the network is overloaded.
+func (l *Pacer) review() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if len(l.uploads) == 0 {
 		return
 	}
-	p.reviews.Reset(reviewEvery)
-	if p.gained {
-		for meter := range p.watchers {
+	l.reviewTimer.Reset(reviewInterval)
+	if l.progressed {
+		for meter := range l.waitingMeters {
 			meter.Add(0)
 		}
 	}
-	if p.lagging != nil && time.Since(p.lagging.began) > warmUp { // unless it has begun anew
-		p.thinOutLocked(p.lagging)
+	if l.slowUpload != nil && time.Since(l.slowUpload.began) > warmUp { // false if it has been restarted
+		l.preemptLocked(l.slowUpload)
 	}
-	p.gained, p.lagging = false, nil
+	l.progressed = false
+	l.slowUpload = nil
 }
 
-// thinOutLocked stops the uploads that crowd the link, save those that are
-// mostly done. They start again when there is room.
-func (p *Pacer) thinOutLocked(lagging *upload) {
+// preemptLocked acts if the running uploads would need longer than maxBacklogTime. It
+// then shrinks the window, and cancels the uploads that no longer fit, except those
+// that are at least half sent. They start again when there is room.
+func (l *Pacer) preemptLocked(slowUpload *upload) {
 	var unsent int64
-	for _, u := range p.uploads {
+	for _, u := range l.uploads {
 		if u.running {
 			unsent += u.size - u.sent
 		}
 	}
-	if unsent <= p.movesLocked(lagging, crowded) {
+	if unsent <= l.bytesMovedInLocked(slowUpload, maxBacklogTime) {
 		return
 	}
-	p.window = min(p.window, p.movesLocked(lagging, quick))
-	load := p.uploads[0].size
-	for _, u := range p.uploads[1:] {
-		if load += u.size; load > p.window && u.stop != nil && u.sent < u.size/2 {
-			u.stop(errCrowded)
+	l.window = min(l.window, l.bytesMovedInLocked(slowUpload, targetUploadTime))
+	inFlight := l.uploads[0].size
+	for _, u := range l.uploads[1:] {
+		inFlight += u.size
+		if inFlight > l.window && u.cancel != nil && u.sent < u.size/2 {
+			u.cancel(errPreempted)
 		}
 	}
 }

@@ -11,9 +11,9 @@ import (
 	"graft"
 )
 
-// ParseURL reads a URL that is fit to be stored and shown. Its errors never
-// repeat the URL, in which someone may have put a secret. An absolute path is a
-// directory's URL.
+// ParseURL parses a URL, and checks that it is safe to store and to show: it may hold
+// no user name or password. An absolute path is taken as a file: URL. Errors never
+// quote the URL, in case someone has put a secret in it.
 func ParseURL(rawURL string) (*url.URL, error) {
 	rawURL = strings.TrimSpace(rawURL)
 	if strings.HasPrefix(rawURL, "/") && !strings.HasPrefix(rawURL, "//") {
@@ -36,8 +36,8 @@ func ParseURL(rawURL string) (*url.URL, error) {
 	return u, nil
 }
 
-// Parameters returns the query of a URL, which may hold each of the known
-// parameters once.
+// Parameters returns the query of a URL. It fails if the query has a parameter that is
+// not in known, or has a parameter twice.
 func Parameters(u *url.URL, known ...string) (url.Values, error) {
 	query, err := url.ParseQuery(u.RawQuery)
 	if err != nil {

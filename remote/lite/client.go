@@ -1,12 +1,16 @@
-// Package lite reads and writes Graft volumes with no mount and no local
-// state, which suits short-lived and serverless programs.
+// Package lite reads and writes Graft volumes with no mount and no local state, which
+// suits short-lived and serverless programs.
 //
-// A [Reader] is a volume as one commit left it. A [Tx] changes the newest
-// commit, and its Commit succeeds only if no other has come between, so
-// transactions are strictly serializable. [Volume.Update] repeats a
-// transaction until it wins.
+// A [Reader] reads a volume as it was after one commit. A [Tx] makes changes on top of
+// the newest commit. Its Commit succeeds only if no other commit has been made in the
+// meantime, so transactions are strictly serializable. [Volume.Update] repeats a
+// transaction until it commits.
 //
-// Errors wrap the kinds of package graft, such as [graft.ErrNotFound].
+// Errors wrap the kinds of error in package graft, such as [graft.ErrNotFound].
+//
+// This package and package graft are the only packages that are offered to other
+// programs. Every other package in the module is part of the graft command, and may
+// change at any time.
 package lite
 
 import (
@@ -22,8 +26,8 @@ import (
 type Client struct {
 	remote remote.Remote
 
-	mu   sync.Mutex // guards idle
-	idle []remote.ClientID
+	mu      sync.Mutex        // guards idleIDs
+	idleIDs []remote.ClientID // see borrowID
 }
 
 // An Option changes how [Open] reaches a remote.
@@ -31,16 +35,18 @@ type Option struct {
 	apply func(*remote.Credentials)
 }
 
-// WithToken gives a server this token, in place of GRAFT_TOKEN.
+// WithToken sets the token for a server. It takes precedence over GRAFT_TOKEN.
 func WithToken(token string) Option {
 	return Option{func(c *remote.Credentials) { c.Token = token }}
 }
 
-// WithKeys gives a bucket these keys, in place of the AWS_* variables and
-// shared files. The session token may be empty.
+// WithKeys sets the keys for a bucket. They take precedence over the AWS_* variables
+// and the AWS shared files. The session token may be empty.
 func WithKeys(accessKey, secretKey, sessionToken string) Option {
 	return Option{func(c *remote.Credentials) {
-		c.AccessKey, c.SecretKey, c.SessionToken = accessKey, secretKey, sessionToken
+		c.AccessKey = accessKey
+		c.SecretKey = secretKey
+		c.SessionToken = sessionToken
 	}}
 }
 
@@ -68,8 +74,8 @@ func Open(url string, options ...Option) (*Client, error) {
 // Close frees the client's connections and memory.
 func (c *Client) Close() error { return c.remote.Close() }
 
-// Create makes an empty volume. The name may be empty; one that is taken is
-// [graft.ErrExists].
+// Create makes an empty volume. The name may be empty. If another volume has the name,
+// the error is [graft.ErrExists].
 func (c *Client) Create(ctx context.Context, name string) (*Volume, error) {
 	return c.volume(c.remote.Create(ctx, graft.NewVolumeID(), name))
 }
@@ -86,22 +92,25 @@ func (c *Client) volume(v remote.Volume, err error) (*Volume, error) {
 	return &Volume{client: c, id: v.ID, name: v.Name}, nil
 }
 
-// borrowID returns a client id that has no commit in doubt. A checkpoint keeps
-// only each client's last commit, so a later one under the same id could make
-// a commit whose answer was lost look like a conflict.
+// borrowID returns a client id that no transaction with an unknown outcome is using.
+// The caller gives it back with returnID once its own outcome is known.
+//
+// After a checkpoint, the remote remembers only the last commit of each client id.
+// Suppose that a commit took effect but its response was lost. If a later commit used
+// the same id, a retry of the first commit could be reported as a conflict.
 func (c *Client) borrowID() remote.ClientID {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if len(c.idle) == 0 {
+	if len(c.idleIDs) == 0 {
 		return remote.NewClientID()
 	}
-	id := c.idle[len(c.idle)-1]
-	c.idle = c.idle[:len(c.idle)-1]
+	id := c.idleIDs[len(c.idleIDs)-1]
+	c.idleIDs = c.idleIDs[:len(c.idleIDs)-1]
 	return id
 }
 
 func (c *Client) returnID(id remote.ClientID) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.idle = append(c.idle, id)
+	c.idleIDs = append(c.idleIDs, id)
 }

@@ -8,19 +8,20 @@ import (
 	"slices"
 	"time"
 
-	"github.com/cenkalti/backoff/v5"
-
 	"graft"
 	"graft/internal/pageset"
+	"graft/internal/retry"
 	"graft/internal/transport"
 	"graft/remote"
 )
 
-// outage is how long Commit goes on trying to learn its outcome.
-const outage = 30 * time.Second
+// maxOutage is how long Commit goes on retrying after its first failure.
+const maxOutage = 30 * time.Second
 
-// A ConflictError is the [graft.ErrConflict] of a transaction that another
-// commit came before. Nothing of the transaction was committed.
+var outageBackoff = retry.Backoff{First: 100 * time.Millisecond, Max: 2 * time.Second, Jitter: 0.5}
+
+// A ConflictError is the [graft.ErrConflict] that a transaction gets when another
+// commit was made after it began. Nothing of the transaction was committed.
 type ConflictError struct {
 	// Base is the commit that the transaction began on.
 	Base graft.Snapshot
@@ -33,24 +34,24 @@ func (e *ConflictError) Error() string {
 // Unwrap returns [graft.ErrConflict].
 func (e *ConflictError) Unwrap() error { return graft.ErrConflict }
 
-// Commit makes the changes the volume's next commit, and returns it once it is
-// durable. If another commit came first, the error is a [*ConflictError]. A
-// transaction that changed nothing makes no commit, and returns its base.
+// Commit makes the changes the volume's next commit, and returns the new snapshot once
+// the commit is durable. If another commit came first, the error is a [*ConflictError].
+// A transaction that changed nothing makes no commit, and returns its base.
 //
-// Commit waits out an outage of 30 seconds. After any error but a conflict the
-// commit may or may not have been made. Call Commit again to settle that: a
+// Commit retries through an outage of up to 30 seconds. After any error other than a
+// conflict, the commit may or may not have been made. Call Commit again to find out: a
 // transaction is never committed twice.
 func (tx *Tx) Commit(ctx context.Context) (graft.Snapshot, error) {
 	if tx.id.IsZero() {
 		tx.id = graft.NewCommitID()
-		if base := tx.Base(); len(tx.written) == 0 && tx.length == base.Length && tx.kept == base.Length {
+		if base := tx.Base(); len(tx.written) == 0 && tx.length == base.Length && tx.minLength == base.Length {
 			tx.committed = &base
 		} else {
 			tx.writer = tx.client.borrowID()
 		}
 	}
 	if tx.committed == nil && tx.conflict == nil {
-		switch snapshot, err := tx.persist(ctx); {
+		switch snapshot, err := tx.sendWithRetries(ctx); {
 		case err == nil:
 			tx.committed = &snapshot
 		case errors.Is(err, graft.ErrConflict):
@@ -66,31 +67,27 @@ func (tx *Tx) Commit(ctx context.Context) (graft.Snapshot, error) {
 	return *tx.committed, nil
 }
 
-func (tx *Tx) persist(ctx context.Context) (graft.Snapshot, error) {
-	pauses := backoff.ExponentialBackOff{InitialInterval: 100 * time.Millisecond, RandomizationFactor: 0.5, Multiplier: 2, MaxInterval: 2 * time.Second}
-	var giveUp time.Time
-	for {
-		snapshot, err := tx.send(ctx)
-		if giveUp.IsZero() {
-			giveUp = time.Now().Add(outage)
+func (tx *Tx) sendWithRetries(ctx context.Context) (snapshot graft.Snapshot, err error) {
+	var deadline time.Time
+	for range retry.Attempts(ctx, outageBackoff) {
+		snapshot, err = tx.send(ctx)
+		if deadline.IsZero() {
+			deadline = time.Now().Add(maxOutage)
 		}
-		if !errors.Is(err, graft.ErrUnavailable) || time.Now().After(giveUp) {
+		if !errors.Is(err, graft.ErrUnavailable) || time.Now().After(deadline) {
 			return snapshot, err
 		}
-		select {
-		case <-time.After(pauses.NextBackOff()):
-		case <-ctx.Done():
-			return graft.Snapshot{}, transport.Ended(ctx, err)
-		}
 	}
+	return graft.Snapshot{}, transport.Interrupted(ctx, err)
 }
 
-// send uploads the pages at every try, as a commit may name only fresh segments.
+// send makes one attempt to commit. It uploads the pages again each time, because
+// garbage collection may have deleted the segments of an earlier attempt.
 func (tx *Tx) send(ctx context.Context) (snapshot graft.Snapshot, err error) {
 	base := tx.Base()
 	req := remote.CommitRequest{
 		Base: base, ID: tx.id, Client: tx.writer, Length: tx.length,
-		Holes: pageset.Range(pageset.Count(tx.kept), pageset.Count(min(base.Length, tx.length))),
+		Holes: pageset.Range(pageset.Count(tx.minLength), pageset.Count(min(base.Length, tx.length))),
 	}
 	var pages []remote.Page
 	for _, index := range slices.Sorted(maps.Keys(tx.written)) {
@@ -101,7 +98,8 @@ func (tx *Tx) send(ctx context.Context) (snapshot graft.Snapshot, err error) {
 			pages = append(pages, remote.Page{Index: index, Data: data})
 		}
 	}
-	if req.Segments, err = tx.client.remote.WritePages(ctx, base.Volume, remote.PagesOf(pages)); err != nil {
+	req.Segments, err = tx.client.remote.WritePages(ctx, base.Volume, remote.PagesOf(pages))
+	if err != nil {
 		return snapshot, err
 	}
 	return tx.client.remote.Commit(ctx, req)

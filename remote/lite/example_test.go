@@ -19,7 +19,8 @@ func check(err error) {
 	}
 }
 
-// scratchVolume makes a volume in a new directory, and returns what removes it.
+// scratchVolume makes a volume in a new directory, and returns it with a function that
+// removes the directory.
 func scratchVolume(ctx context.Context) (*lite.Volume, func()) {
 	dir, err := os.MkdirTemp("", "graft-example")
 	check(err)
@@ -57,7 +58,7 @@ func Example() {
 	// Output: first
 }
 
-// A counter that any number of programs can raise without losing a step.
+// A counter that any number of programs can increment without losing an update.
 func ExampleVolume_Update() {
 	ctx := context.Background()
 	volume, remove := scratchVolume(ctx)
@@ -83,7 +84,7 @@ func ExampleVolume_Update() {
 	// commit 3 holds 3
 }
 
-// Of two transactions on one base, the first to commit wins.
+// When two transactions begin on the same commit, only the first to commit succeeds.
 func ExampleTx_Commit() {
 	ctx := context.Background()
 	volume, remove := scratchVolume(ctx)

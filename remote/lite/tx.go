@@ -9,21 +9,22 @@ import (
 	"graft/remote"
 )
 
-// A Tx is a set of changes to one commit, held in memory until [Tx.Commit]. Its
+// A Tx is a set of changes on top of one commit, held in memory until [Tx.Commit]. Its
 // reads see its own writes. It is not safe for concurrent use.
 type Tx struct {
 	client *Client
 	base   *Reader
 	length int64
-	// kept is the least that length has been: from there on, nothing of base
-	// shows. A page that it cuts through is in written.
-	kept    int64
-	written map[pageset.Index][]byte // whole pages, with zeros beyond length
+	// minLength is the shortest that the volume has been during the transaction. Bytes
+	// from there on never come from base. If a truncation ended inside a page, that page
+	// is in written.
+	minLength int64
+	written   map[pageset.Index][]byte // whole pages, with zeros beyond length
 
-	// Once Commit was called, id is set and the changes are fixed.
+	// The first call of Commit sets id. After that, the transaction cannot change.
 	id     graft.CommitID
 	writer remote.ClientID
-	// Once the outcome is known, it is one of these.
+	// Once the outcome is known, exactly one of these is set.
 	committed *graft.Snapshot
 	conflict  *ConflictError
 }
@@ -40,31 +41,33 @@ func (tx *Tx) ReadAt(p []byte, offset int64) (int, error) {
 }
 
 func (tx *Tx) fill(p []byte, offset int64) error {
-	n := max(0, min(int64(len(p)), tx.kept-offset))
+	n := max(0, min(int64(len(p)), tx.minLength-offset))
 	if n > 0 {
 		if err := tx.base.fillExcept(p[:n], offset, tx.written); err != nil {
 			return err
 		}
 	}
-	if p, offset = p[n:], offset+n; len(p) == 0 {
+	p = p[n:]
+	offset += n
+	if len(p) == 0 {
 		return nil
 	}
 	clear(p)
 	for i := uint64(pageset.At(offset)); i < pageset.Count(offset+int64(len(p))); i++ {
-		place(p, offset, remote.Page{Index: pageset.Index(i), Data: tx.written[pageset.Index(i)]})
+		copyPageInto(p, offset, remote.Page{Index: pageset.Index(i), Data: tx.written[pageset.Index(i)]})
 	}
 	return nil
 }
 
-// WriteAt implements [io.WriterAt]. It writes all of p or none. Writing beyond
-// the end leaves a hole, and writing a part of a page reads that page.
+// WriteAt implements [io.WriterAt]. It writes all of p or nothing. A write beyond the
+// end creates a hole. A write to a part of a page first reads that page.
 func (tx *Tx) WriteAt(p []byte, offset int64) (int, error) {
 	if err := tx.checkChange(offset, int64(len(p))); err != nil || len(p) == 0 {
 		return 0, err
 	}
 	end := offset + int64(len(p))
 	for _, edge := range []int64{offset, end} {
-		if err := tx.loadCutPage(edge); err != nil {
+		if err := tx.loadPartialPage(edge); err != nil {
 			return 0, err
 		}
 	}
@@ -79,27 +82,28 @@ func (tx *Tx) WriteAt(p []byte, offset int64) (int, error) {
 	return len(p), nil
 }
 
-// Truncate sets the volume's length. What it gains reads as zeros.
+// Truncate sets the volume's length. If the volume grows, the new bytes read as zeros.
 func (tx *Tx) Truncate(length int64) error {
 	if err := tx.checkChange(length, 0); err != nil {
 		return err
 	}
 	if length < tx.length {
-		if err := tx.loadCutPage(length); err != nil {
+		if err := tx.loadPartialPage(length); err != nil {
 			return err
 		}
 		maps.DeleteFunc(tx.written, func(index pageset.Index, _ []byte) bool { return index.Offset() >= length })
 		if page := tx.written[pageset.At(length)]; page != nil {
 			clear(page[length%graft.PageSize:])
 		}
-		tx.kept = min(tx.kept, length)
+		tx.minLength = min(tx.minLength, length)
 	}
 	tx.length = length
 	return nil
 }
 
-// loadCutPage puts the page that offset cuts through, if any, in written.
-func (tx *Tx) loadCutPage(offset int64) error {
+// loadPartialPage copies the page that holds offset into written, so that a part of it
+// can be changed. It does nothing if offset is on a page boundary.
+func (tx *Tx) loadPartialPage(offset int64) error {
 	index := pageset.At(offset)
 	if offset%graft.PageSize == 0 || tx.written[index] != nil {
 		return nil

@@ -36,7 +36,8 @@ func newVolume(t *testing.T) *Volume {
 
 func wantBytes(t *testing.T, r io.ReaderAt, model []byte, offset, size int) {
 	t.Helper()
-	got, expected := bytes.Repeat([]byte{0xee}, size), model[min(offset, len(model)):min(offset+size, len(model))]
+	got := bytes.Repeat([]byte{0xee}, size)
+	expected := model[min(offset, len(model)):min(offset+size, len(model))]
 	n, err := r.ReadAt(got, int64(offset))
 	if !bytes.Equal(got[:n], expected) || (n < size) != errors.Is(err, io.EOF) || n == size && err != nil {
 		t.Fatalf("%d bytes at %d of %d: got %d that differ, %v", size, offset, len(model), n, err)
@@ -45,7 +46,8 @@ func wantBytes(t *testing.T, r io.ReaderAt, model []byte, offset, size int) {
 
 func TestTransactionsBehaveAsAFile(t *testing.T) {
 	const span = 24 * graft.PageSize
-	volume, random := newVolume(t), rand.New(rand.NewPCG(1, 2))
+	volume := newVolume(t)
+	random := rand.New(rand.NewPCG(1, 2))
 	position := func(limit int) int {
 		if n := random.IntN(limit); n%3 > 0 {
 			return n
@@ -55,7 +57,8 @@ func TestTransactionsBehaveAsAFile(t *testing.T) {
 	var model []byte
 	resize := func(length int) { model = append(model, make([]byte, max(0, length-len(model)))...)[:length] }
 	for range 150 {
-		before, old := must(volume.Reader(t.Context(), graft.Point{})), bytes.Clone(model)
+		before := must(volume.Reader(t.Context(), graft.Point{}))
+		old := bytes.Clone(model)
 		tx := must(volume.Begin(t.Context()))
 		for range random.IntN(6) {
 			if offset := position(span); random.IntN(3) == 0 {
@@ -90,12 +93,13 @@ func TestTheEdgesOfAVolume(t *testing.T) {
 	if n, err := must(volume.Reader(t.Context(), graft.Point{})).ReadAt(last, graft.MaxLength-2); string(last[:n]) != "\x00x" || !errors.Is(err, io.EOF) {
 		t.Errorf("%q, %v", last[:n], err)
 	}
-	if idle := must(must(volume.Begin(t.Context())).Commit(t.Context())); idle.LSN != 1 {
-		t.Errorf("a transaction with no change made commit %d", idle.LSN)
+	if unchanged := must(must(volume.Begin(t.Context())).Commit(t.Context())); unchanged.LSN != 1 {
+		t.Errorf("a transaction with no change made commit %d", unchanged.LSN)
 	}
 }
 
-// A lossyRemote makes commits, and gives errors in place of their answers.
+// A lossyRemote makes each commit, but returns the next of errs in place of the
+// response.
 type lossyRemote struct {
 	remote.Remote
 	errs []error
@@ -104,7 +108,9 @@ type lossyRemote struct {
 func (r *lossyRemote) Commit(ctx context.Context, req remote.CommitRequest) (graft.Snapshot, error) {
 	snapshot, err := r.Remote.Commit(ctx, req)
 	if len(r.errs) > 0 {
-		snapshot, err, r.errs = graft.Snapshot{}, r.errs[0], r.errs[1:]
+		snapshot = graft.Snapshot{}
+		err = r.errs[0]
+		r.errs = r.errs[1:]
 	}
 	return snapshot, err
 }
@@ -114,8 +120,9 @@ func appendByte(tx *Tx) error {
 	return err
 }
 
-func TestALostAnswerIsNeitherAConflictNorASecondCommit(t *testing.T) {
-	volume, ctx := newVolume(t), t.Context()
+func TestALostResponseCausesNeitherAConflictNorASecondCommit(t *testing.T) {
+	volume := newVolume(t)
+	ctx := t.Context()
 	volume.client.remote = &lossyRemote{volume.client.remote, []error{graft.ErrUnavailable, graft.ErrDenied}}
 	tx := must(volume.Begin(ctx))
 	want(t, appendByte(tx), nil)
@@ -126,15 +133,19 @@ func TestALostAnswerIsNeitherAConflictNorASecondCommit(t *testing.T) {
 	must(volume.Update(ctx, appendByte))
 	must(volume.client.remote.Checkpoint(ctx, volume.ID(), graft.Point{}))
 	must(volume.client.remote.Collect(ctx, remote.CollectRequest{}, nil))
-	if settled, head := must(tx.Commit(ctx)), must(volume.Reader(ctx, graft.Point{})); settled.LSN != 1 || head.Size() != 3 {
-		t.Errorf("settled as %+v, and the head is %+v", settled, head.Snapshot())
+	retried := must(tx.Commit(ctx))
+	head := must(volume.Reader(ctx, graft.Point{}))
+	if retried.LSN != 1 || head.Size() != 3 {
+		t.Errorf("the retry returned %+v, and the head is %+v", retried, head.Snapshot())
 	}
 }
 
 func TestUpdateReplaysOnlyOnANewerCommit(t *testing.T) {
-	volume, runs := newVolume(t), 0
+	volume := newVolume(t)
+	runs := 0
 	snapshot := must(volume.Update(t.Context(), func(tx *Tx) error {
-		if runs++; runs < 3 {
+		runs++
+		if runs < 3 {
 			must(volume.Update(t.Context(), appendByte))
 		}
 		if runs == 2 {
@@ -146,7 +157,8 @@ func TestUpdateReplaysOnlyOnANewerCommit(t *testing.T) {
 		t.Errorf("%d runs made %+v", runs, snapshot)
 	}
 	_, err := volume.Update(t.Context(), func(tx *Tx) error { return errors.Join(appendByte(tx), graft.ErrGone) })
-	if want(t, err, graft.ErrGone); must(volume.Reader(t.Context(), graft.Point{})).Snapshot() != snapshot {
+	want(t, err, graft.ErrGone)
+	if must(volume.Reader(t.Context(), graft.Point{})).Snapshot() != snapshot {
 		t.Error("a change that failed was committed")
 	}
 }

@@ -5,11 +5,12 @@ import (
 	"errors"
 	"time"
 
-	"github.com/cenkalti/backoff/v5"
-
 	"graft"
 	"graft/internal/pageset"
+	"graft/internal/retry"
 )
+
+var conflictBackoff = retry.Backoff{First: 2 * time.Millisecond, Max: 250 * time.Millisecond, Jitter: 1}
 
 // A Volume is a sparse file with a history. It is safe for concurrent use.
 type Volume struct {
@@ -24,8 +25,8 @@ func (v *Volume) ID() graft.VolumeID { return v.id }
 // Name returns the volume's name, which may be empty.
 func (v *Volume) Name() string { return v.name }
 
-// Reader returns the volume at a point; the zero Point is the newest commit.
-// The context also governs the Reader's reads.
+// Reader returns a reader of the volume at a point. The zero Point is the newest
+// commit. The context also applies to all of the Reader's reads.
 func (v *Volume) Reader(ctx context.Context, at graft.Point) (*Reader, error) {
 	snapshot, err := v.client.remote.Snapshot(ctx, v.id, at)
 	if err != nil {
@@ -34,43 +35,54 @@ func (v *Volume) Reader(ctx context.Context, at graft.Point) (*Reader, error) {
 	return &Reader{ctx: ctx, pages: v.client.remote, snapshot: snapshot}, nil
 }
 
-// Begin starts a transaction on the newest commit. The context also governs
-// its reads and writes. A Tx holds no lock: to give it up, drop it.
+// Begin starts a transaction on the newest commit. The context also applies to the
+// transaction's reads and writes. A Tx holds no lock, so there is no rollback: to
+// abandon a Tx, stop using it.
 func (v *Volume) Begin(ctx context.Context) (*Tx, error) {
 	base, err := v.Reader(ctx, graft.Point{})
 	if err != nil {
 		return nil, err
 	}
-	return &Tx{client: v.client, base: base, length: base.Size(), kept: base.Size(), written: map[pageset.Index][]byte{}}, nil
+	return &Tx{client: v.client, base: base, length: base.Size(), minLength: base.Size(), written: map[pageset.Index][]byte{}}, nil
 }
 
-// Update runs change in a transaction and commits it. After a conflict it runs
-// change again on the newest commit, until ctx ends; so change should have no
-// effect outside the Tx. An error from change is returned, with nothing
-// committed. For other errors, see [Tx.Commit].
+// Update runs change in a transaction and commits it. After a conflict it runs change
+// again on the newest commit, until ctx ends, so change should have no effect outside
+// the Tx. If change fails, Update returns that error and commits nothing. For other
+// errors, see [Tx.Commit].
 func (v *Volume) Update(ctx context.Context, change func(*Tx) error) (graft.Snapshot, error) {
-	pauses := backoff.ExponentialBackOff{InitialInterval: 2 * time.Millisecond, RandomizationFactor: 1, Multiplier: 2, MaxInterval: 250 * time.Millisecond}
-	tx, err := v.Begin(ctx)
-	for err == nil {
-		if err = change(tx); err != nil {
-			// A checkpoint may have taken pages from under a slow transaction.
-			if errors.Is(err, graft.ErrGone) {
-				if next, _ := v.Begin(ctx); next != nil && next.Base() != tx.Base() {
-					tx, err = next, nil
-				}
-			}
-			continue
+	for range retry.Attempts(ctx, conflictBackoff) {
+		tx, err := v.runChange(ctx, change)
+		if err != nil {
+			return graft.Snapshot{}, err
 		}
-		var snapshot graft.Snapshot
-		if snapshot, err = tx.Commit(ctx); !errors.Is(err, graft.ErrConflict) {
+		snapshot, err := tx.Commit(ctx)
+		if !errors.Is(err, graft.ErrConflict) {
 			return snapshot, err
 		}
-		select {
-		case <-time.After(pauses.NextBackOff()):
-			tx, err = v.Begin(ctx)
-		case <-ctx.Done():
-			err = ctx.Err()
-		}
 	}
-	return graft.Snapshot{}, err
+	return graft.Snapshot{}, ctx.Err()
+}
+
+// runChange runs change in a new transaction, and returns that transaction uncommitted.
+//
+// A checkpoint may drop pages of the base while a slow transaction is reading them. So
+// if change fails with graft.ErrGone and there is a newer commit, runChange runs it
+// again on that commit.
+func (v *Volume) runChange(ctx context.Context, change func(*Tx) error) (*Tx, error) {
+	tx, err := v.Begin(ctx)
+	if err != nil {
+		return nil, err
+	}
+	for {
+		err := change(tx)
+		if !errors.Is(err, graft.ErrGone) {
+			return tx, err
+		}
+		newer, beginErr := v.Begin(ctx)
+		if beginErr != nil || newer.Base() == tx.Base() {
+			return nil, err
+		}
+		tx = newer
+	}
 }

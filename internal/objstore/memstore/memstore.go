@@ -20,7 +20,7 @@ import (
 // An Op is a kind of request.
 type Op string
 
-// The kinds of request. Folders is a List.
+// The kinds of request. A call of Folders counts as List.
 const (
 	Get      Op = "get"
 	GetRange Op = "get-range"
@@ -37,29 +37,31 @@ func (op Op) Writes() bool { return op == Create || op == Put || op == Delete }
 // A Request is one call of a store.
 type Request struct {
 	Op Op
-	// Key is the prefix of a List.
+	// Key is the object's key, or for List the prefix.
 	Key string
-	// Bytes is how many were sent or received, once the request has acted.
+	// Bytes is how many bytes were sent or received. It is set when the request is
+	// performed.
 	Bytes int
 }
 
-// A Hook stands in for each request, and act carries that out. So it can delay
-// a request, fail it, repeat it, or lose its reply.
-type Hook func(ctx context.Context, req *Request, act func() error) error
+// A Hook is called in place of each request, and calls perform to carry the request
+// out. It can therefore delay a request, fail it, repeat it, or lose its reply.
+type Hook func(ctx context.Context, req *Request, perform func() error) error
 
-// A Store is an objstore.Store.
+// A Store is an objstore.Store in memory.
 type Store struct {
 	*bucket
 	hook Hook
 }
 
+// A bucket holds the objects. Stores made by WithHook share one bucket.
 type bucket struct {
 	mu      sync.Mutex // guards the fields below
 	now     func() time.Time
 	objects map[string]object
 }
 
-// An object's bytes never change.
+// An object's bytes never change, so clones of a store can share them.
 type object struct {
 	data     []byte
 	modified time.Time
@@ -77,11 +79,10 @@ func (s *Store) SetClock(now func() time.Time) {
 	s.now = now
 }
 
-// WithHook returns another way into the same objects, whose requests go through
-// hook.
+// WithHook returns a Store of the same objects, whose requests go through hook.
 func (s *Store) WithHook(hook Hook) *Store { return &Store{s.bucket, hook} }
 
-// Clone returns a backup, which has no hook.
+// Clone returns an independent copy of the store, as a backup. The copy has no hook.
 func (s *Store) Clone() *Store {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -101,15 +102,15 @@ func (s *Store) do(ctx context.Context, op Op, key string, locked func(*Request)
 		return err
 	}
 	req := &Request{Op: op, Key: key}
-	act := func() error {
+	perform := func() error {
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		return locked(req)
 	}
 	if s.hook == nil {
-		return act()
+		return perform()
 	}
-	return s.hook(ctx, req, act)
+	return s.hook(ctx, req, perform)
 }
 
 func (s *Store) read(ctx context.Context, op Op, key string, use func(*Request, object) error) error {
@@ -125,7 +126,8 @@ func (s *Store) read(ctx context.Context, op Op, key string, use func(*Request, 
 // Get implements objstore.Store.
 func (s *Store) Get(ctx context.Context, key string) (data []byte, err error) {
 	err = s.read(ctx, Get, key, func(req *Request, o object) error {
-		data, req.Bytes = bytes.Clone(o.data), len(o.data)
+		data = bytes.Clone(o.data)
+		req.Bytes = len(o.data)
 		return nil
 	})
 	return data, err
@@ -138,7 +140,8 @@ func (s *Store) GetRange(ctx context.Context, key string, offset, size int64, bu
 		if offset+size > int64(len(o.data)) {
 			return fmt.Errorf("%w: %s is cut short", graft.ErrDamaged, key)
 		}
-		data, req.Bytes = slices.Clone(o.data[offset:offset+size]), int(size)
+		data = slices.Clone(o.data[offset : offset+size])
+		req.Bytes = int(size)
 		return nil
 	})
 	if err != nil {
@@ -229,7 +232,8 @@ func (s *Store) Folders(ctx context.Context, prefix string) iter.Seq2[string, er
 				return
 			}
 			if name, _, ok := strings.Cut(o.Key[len(prefix):], "/"); ok && name != last {
-				if last = name; !yield(name, nil) {
+				last = name
+				if !yield(name, nil) {
 					return
 				}
 			}

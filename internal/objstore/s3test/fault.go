@@ -45,11 +45,12 @@ const (
 	WebPage
 	// RetryAfter answers 503, and asks to wait a second.
 	RetryAfter
-	// ReverseListing turns the objects in a page of a listing around.
+	// ReverseListing reverses the order of the objects in a page of a listing.
 	ReverseListing
 )
 
-var answers = map[Fault]struct {
+// faultResponses are the faults in which the proxy responds in place of the store.
+var faultResponses = map[Fault]struct {
 	status int
 	code   string
 }{
@@ -63,8 +64,9 @@ var answers = map[Fault]struct {
 	RetryAfter:      {status: http.StatusServiceUnavailable},
 }
 
-// Times returns a rule that spoils the first n requests of an op whose key
-// contains part. With n below zero it spoils them all, and an empty op is any.
+// Times returns a rule that injects fault into the first n requests that have the given
+// op and whose key contains part. A negative n means all such requests, and an empty op
+// means any op.
 func Times(n int, op, part string, fault Fault) func(Request) Fault {
 	return func(req Request) Fault {
 		if n == 0 || op != "" && req.Op != op || !strings.Contains(req.Key, part) {
@@ -75,17 +77,18 @@ func Times(n int, op, part string, fault Fault) func(Request) Fault {
 	}
 }
 
-// spoilRequest deals with the faults that keep a request from the store.
-func (p *Proxy) spoilRequest(w http.ResponseWriter, r *http.Request, fault Fault) (spoilt bool) {
-	answer, answered := answers[fault]
-	if !answered && fault != Drop && fault != Stall {
+// interceptRequest injects the faults that keep a request from reaching the store. It
+// reports whether fault is one of those.
+func (p *Proxy) interceptRequest(w http.ResponseWriter, r *http.Request, fault Fault) (intercepted bool) {
+	answer, responds := faultResponses[fault]
+	if !responds && fault != Drop && fault != Stall {
 		return false
 	}
 	_, _ = io.Copy(io.Discard, r.Body)
 	if fault == Stall {
 		p.hang(r)
 	}
-	if !answered {
+	if !responds {
 		panic(http.ErrAbortHandler)
 	}
 	if fault == RetryAfter {
@@ -102,7 +105,7 @@ func (p *Proxy) spoilRequest(w http.ResponseWriter, r *http.Request, fault Fault
 
 var listedObject = regexp.MustCompile(`(?s)<Contents>.*?</Contents>`)
 
-func reversed(listing io.Reader) io.Reader {
+func reverseListing(listing io.Reader) io.Reader {
 	page, _ := io.ReadAll(listing) // a short page fails by its Content-Length
 	objects := listedObject.FindAll(page, -1)
 	return bytes.NewReader(listedObject.ReplaceAllFunc(page, func([]byte) []byte {
@@ -119,7 +122,8 @@ func (p *Proxy) hang(r *http.Request) {
 	}
 }
 
-// dropCondition signs the request again, as its signature covered the header.
+// dropCondition removes If-None-Match. It must sign the request again, because the
+// signature covered that header.
 func dropCondition(r *http.Request) {
 	r.Header.Del("If-None-Match")
 	r.Header.Del("Authorization")

@@ -11,7 +11,8 @@ import (
 	"time"
 )
 
-// A Proxy stands before an HTTP server. It delays, counts and spoils requests.
+// A Proxy forwards requests to an HTTP server. It can delay them, count them and inject
+// faults into them.
 type Proxy struct {
 	target    *url.URL
 	front     *httptest.Server
@@ -24,30 +25,30 @@ type Proxy struct {
 	counts  Counts
 }
 
-// A Request is what a rule may judge by.
+// A Request describes a request to the rule that picks its fault.
 type Request struct {
 	// Op is the method, or LIST.
 	Op string
 	// Key is "bucket/key"; for a listing, "bucket/prefix".
 	Key string
-	// CreateOnly is a PUT with If-None-Match.
+	// CreateOnly is set for a PUT with If-None-Match.
 	CreateOnly bool
 }
 
 // Counts are the traffic since the last Reset.
 type Counts struct {
-	// Requests is all of Gets, Puts, Lists and the rest.
+	// Requests counts every request, including those in Gets, Puts and Lists.
 	Requests, Gets, Puts, Lists int
-	// Faults is how many of them were spoilt.
+	// Faults counts the requests into which a fault was injected.
 	Faults int
 	// RoundTrips is the longest chain of requests in which each began after
 	// the answer to the one before it.
 	RoundTrips int
-	// BytesUp and BytesDown are those of the bodies.
+	// BytesUp and BytesDown count the bytes of request and response bodies.
 	BytesUp, BytesDown int64
 }
 
-// NewProxy starts a Proxy on loopback before an endpoint, such as a Server's.
+// NewProxy starts a Proxy on loopback that forwards to endpoint, such as a Server's.
 func NewProxy(endpoint string) (*Proxy, error) {
 	target, err := url.Parse(endpoint)
 	if err != nil {
@@ -73,7 +74,8 @@ func (p *Proxy) Close() {
 // Endpoint returns the proxy's http: URL.
 func (p *Proxy) Endpoint() string { return p.front.URL }
 
-// URL returns the s3: URL, through the proxy, of a place: "bucket/prefix".
+// URL returns the s3: URL that reaches place, which is "bucket/prefix", through the
+// proxy.
 func (p *Proxy) URL(place string) string { return storeURL(p.Endpoint(), place) }
 
 // SetLatency delays every request.
@@ -81,8 +83,8 @@ func (p *Proxy) SetLatency(latency time.Duration) {
 	p.locked(func() { p.latency = latency })
 }
 
-// SetRule has rule pick each request's fault; nil spoils none. Calls of rule
-// never overlap.
+// SetRule sets the function that picks each request's fault. With nil, no faults are
+// injected. Calls of rule never overlap.
 func (p *Proxy) SetRule(rule func(Request) Fault) {
 	p.locked(func() { p.rule = rule })
 }
@@ -104,7 +106,8 @@ func (p *Proxy) locked(do func()) {
 	do()
 }
 
-// admit counts a request, and returns its fate and its place in a chain.
+// admit counts a request and picks its fault. depth is the request's position in a
+// chain of sequential requests, for Counts.RoundTrips.
 func (p *Proxy) admit(r *http.Request) (fault Fault, latency time.Duration, depth int) {
 	req := Request{Op: r.Method, Key: strings.TrimPrefix(r.URL.Path, "/"), CreateOnly: r.Header.Get("If-None-Match") != ""}
 	p.mu.Lock()
@@ -112,7 +115,8 @@ func (p *Proxy) admit(r *http.Request) (fault Fault, latency time.Duration, dept
 	p.counts.Requests++
 	switch query := r.URL.Query(); {
 	case query.Has("list-type"):
-		req.Op, req.Key = "LIST", strings.TrimSuffix(req.Key, "/")+"/"+query.Get("prefix")
+		req.Op = "LIST"
+		req.Key = strings.TrimSuffix(req.Key, "/") + "/" + query.Get("prefix")
 		p.counts.Lists++
 	case r.Method == http.MethodGet:
 		p.counts.Gets++
@@ -131,13 +135,15 @@ func (p *Proxy) admit(r *http.Request) (fault Fault, latency time.Duration, dept
 func (p *Proxy) serve(w http.ResponseWriter, r *http.Request) {
 	fault, latency, depth := p.admit(r)
 	time.Sleep(latency)
-	if p.spoilRequest(w, r, fault) {
+	if p.interceptRequest(w, r, fault) {
 		return
 	}
 	out := r.Clone(r.Context())
-	out.RequestURI, out.URL.Scheme, out.URL.Host = "", p.target.Scheme, p.target.Host
+	out.RequestURI = ""
+	out.URL.Scheme = p.target.Scheme
+	out.URL.Host = p.target.Host
 	if r.ContentLength != 0 {
-		out.Body = io.NopCloser(&meter{r.Body, p, &p.counts.BytesUp})
+		out.Body = io.NopCloser(&countingReader{r.Body, p, &p.counts.BytesUp})
 	}
 	if fault == IgnoreCondition {
 		dropCondition(out)
@@ -154,9 +160,9 @@ func (p *Proxy) serve(w http.ResponseWriter, r *http.Request) {
 
 	maps.Copy(w.Header(), resp.Header)
 	w.WriteHeader(resp.StatusCode)
-	body := io.Reader(&meter{resp.Body, p, &p.counts.BytesDown})
+	body := io.Reader(&countingReader{resp.Body, p, &p.counts.BytesDown})
 	if fault == ReverseListing {
-		body = reversed(body)
+		body = reverseListing(body)
 	}
 	halved := fault == StallBody || fault == CutBody
 	if halved {
@@ -171,14 +177,14 @@ func (p *Proxy) serve(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-// A meter adds what is read to one of the proxy's counts.
-type meter struct {
+// A countingReader adds what is read to one of the proxy's counts.
+type countingReader struct {
 	body  io.Reader
 	proxy *Proxy
 	count *int64
 }
 
-func (m *meter) Read(b []byte) (int, error) {
+func (m *countingReader) Read(b []byte) (int, error) {
 	n, err := m.body.Read(b)
 	m.proxy.locked(func() { *m.count += int64(n) })
 	return n, err

@@ -1,5 +1,5 @@
-// Package s3test runs a real S3 server, versitygw, on loopback, and a proxy
-// before it that counts requests and injects faults.
+// Package s3test runs a real S3 server, versitygw, on loopback. It also has a proxy
+// that counts requests to that server and injects faults.
 package s3test
 
 import (
@@ -17,6 +17,7 @@ import (
 	"github.com/minio/minio-go/v7"
 	"github.com/minio/minio-go/v7/pkg/credentials"
 
+	"graft/internal/retry"
 	"graft/remote"
 )
 
@@ -47,7 +48,8 @@ func Launch(dir string) (s *Server, err error) {
 	s = &Server{dir: dir}
 	// Another process can take the port between its choice and its use.
 	for range 3 {
-		if s.addr, err = freeAddress(); err != nil {
+		s.addr, err = freeAddress()
+		if err != nil {
 			return nil, err
 		}
 		if err = s.Restart(); err == nil {
@@ -81,7 +83,7 @@ func findProgram() (string, error) {
 	return path, nil
 }
 
-// Restart starts the server again, with its address and its objects.
+// Restart starts the server again, with the same address and objects.
 func (s *Server) Restart() error {
 	s.Stop()
 	program, err := findProgram()
@@ -93,21 +95,25 @@ func (s *Server) Restart() error {
 	cmd := exec.Command(program, "--port", s.addr, "--quiet", "--keep-alive", "posix", s.dir)
 	cmd.Env = append(os.Environ(), "ROOT_ACCESS_KEY="+keys.AccessKey, "ROOT_SECRET_KEY="+keys.SecretKey,
 		"ROOT_ACCESS_KEY_ID="+keys.AccessKey, "ROOT_SECRET_ACCESS_KEY="+keys.SecretKey)
-	cmd.Stdout, cmd.Stderr = &output, &output
+	cmd.Stdout = &output
+	cmd.Stderr = &output
 	if err := cmd.Start(); err != nil {
 		return err
 	}
 	done := make(chan struct{})
-	s.cmd, s.done = cmd, done
+	s.cmd = cmd
+	s.done = done
 	go func() {
 		_ = cmd.Wait() // it ends by being killed
 		close(done)
 	}()
-	for deadline := time.Now().Add(time.Minute); time.Now().Before(deadline); {
+	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
+	defer cancel()
+	for range retry.Attempts(ctx, retry.Backoff{First: 10 * time.Millisecond}) {
 		select {
 		case <-done:
 			return fmt.Errorf("versitygw ended: %s", output.String())
-		case <-time.After(10 * time.Millisecond):
+		default:
 		}
 		if conn, err := net.Dial("tcp", s.addr); err == nil {
 			return conn.Close()
@@ -149,7 +155,7 @@ func (s *Server) MakeBucket(name string) error {
 	return err
 }
 
-// Dir is where the objects lie, as files named bucket/key.
+// Dir returns the directory that holds the objects, as files named bucket/key.
 func (s *Server) Dir() string { return s.dir }
 
 // Endpoint returns the server's http: URL.
@@ -167,7 +173,7 @@ func (*Server) Credentials() remote.Credentials {
 	return remote.Credentials{AccessKey: "graft-test-access", SecretKey: "graft-test-secret", Region: "us-east-1"}
 }
 
-// Env returns the same keys as variables for a process.
+// Env returns the same keys as environment variables.
 func (s *Server) Env() []string {
 	keys := s.Credentials()
 	return []string{"AWS_ACCESS_KEY_ID=" + keys.AccessKey, "AWS_SECRET_ACCESS_KEY=" + keys.SecretKey, "AWS_REGION=" + keys.Region}

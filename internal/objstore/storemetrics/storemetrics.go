@@ -13,7 +13,7 @@ import (
 	"graft/internal/objstore"
 )
 
-// Metrics are the sums over all the stores that Wrap was given.
+// Metrics holds the totals over all the stores that were given to Wrap.
 type Metrics struct {
 	requests *prometheus.CounterVec
 	bytes    *prometheus.CounterVec
@@ -22,24 +22,25 @@ type Metrics struct {
 
 // New registers the metrics.
 func New(registry prometheus.Registerer) *Metrics {
-	with := promauto.With(registry)
+	factory := promauto.With(registry)
 	return &Metrics{
-		requests: with.NewCounterVec(prometheus.CounterOpts{
+		requests: factory.NewCounterVec(prometheus.CounterOpts{
 			Name: "graft_store_requests_total", Help: "Requests to the object store. One with its retries, or a whole listing, counts once.",
 		}, []string{"op", "outcome"}),
-		bytes: with.NewCounterVec(prometheus.CounterOpts{
+		bytes: factory.NewCounterVec(prometheus.CounterOpts{
 			Name: "graft_store_bytes_total", Help: "Bytes read from and written to the object store.",
 		}, []string{"op"}),
-		seconds: with.NewHistogramVec(prometheus.HistogramOpts{
+		seconds: factory.NewHistogramVec(prometheus.HistogramOpts{
 			Name: "graft_store_request_seconds", Help: "Latency of the object store; of a listing, until its first entry.",
 			Buckets: prometheus.ExponentialBuckets(0.001, 2, 15),
 		}, []string{"op"}),
 	}
 }
 
-// Wrap returns a store that does what inner does, and counts it.
+// Wrap returns a store that passes each call on to inner, and records it.
 func (m *Metrics) Wrap(inner objstore.Store) objstore.Store { return store{inner, m} }
 
+// record counts one request, and returns err unchanged.
 func (m *Metrics) record(op string, took time.Duration, bytes int, err error) error {
 	outcome := "error"
 	switch {
@@ -60,7 +61,7 @@ func (m *Metrics) record(op string, took time.Duration, bytes int, err error) er
 	return err
 }
 
-func (m *Metrics) time(op string, bytes int, request func() error) error {
+func (m *Metrics) measure(op string, bytes int, request func() error) error {
 	start := time.Now()
 	err := request()
 	return m.record(op, time.Since(start), bytes, err)
@@ -78,7 +79,7 @@ func (s store) Get(ctx context.Context, key string) ([]byte, error) {
 }
 
 func (s store) GetRange(ctx context.Context, key string, offset, size int64, buffers iter.Seq[[]byte]) error {
-	return s.time("get", int(size), func() error { return s.inner.GetRange(ctx, key, offset, size, buffers) })
+	return s.measure("get", int(size), func() error { return s.inner.GetRange(ctx, key, offset, size, buffers) })
 }
 
 func (s store) Stat(ctx context.Context, key string) (objstore.Object, error) {
@@ -88,26 +89,26 @@ func (s store) Stat(ctx context.Context, key string) (objstore.Object, error) {
 }
 
 func (s store) Create(ctx context.Context, key string, data []byte) error {
-	return s.time("put", len(data), func() error { return s.inner.Create(ctx, key, data) })
+	return s.measure("put", len(data), func() error { return s.inner.Create(ctx, key, data) })
 }
 
 func (s store) Put(ctx context.Context, key string, data []byte) error {
-	return s.time("put", len(data), func() error { return s.inner.Put(ctx, key, data) })
+	return s.measure("put", len(data), func() error { return s.inner.Put(ctx, key, data) })
 }
 
 func (s store) Delete(ctx context.Context, key string) error {
-	return s.time("delete", 0, func() error { return s.inner.Delete(ctx, key) })
+	return s.measure("delete", 0, func() error { return s.inner.Delete(ctx, key) })
 }
 
 func (s store) List(ctx context.Context, prefix string, limit int) iter.Seq2[objstore.Object, error] {
-	return listing(s.Metrics, s.inner.List(ctx, prefix, limit))
+	return measureListing(s.Metrics, s.inner.List(ctx, prefix, limit))
 }
 
 func (s store) Folders(ctx context.Context, prefix string) iter.Seq2[string, error] {
-	return listing(s.Metrics, s.inner.Folders(ctx, prefix))
+	return measureListing(s.Metrics, s.inner.Folders(ctx, prefix))
 }
 
-func listing[T any](m *Metrics, entries iter.Seq2[T, error]) iter.Seq2[T, error] {
+func measureListing[T any](m *Metrics, entries iter.Seq2[T, error]) iter.Seq2[T, error] {
 	return func(yield func(T, error) bool) {
 		start := time.Now()
 		var took time.Duration
@@ -116,13 +117,14 @@ func listing[T any](m *Metrics, entries iter.Seq2[T, error]) iter.Seq2[T, error]
 			if took == 0 {
 				took = time.Since(start)
 			}
-			if failure = err; !yield(entry, err) {
+			failure = err
+			if !yield(entry, err) {
 				break
 			}
 		}
 		if took == 0 {
 			took = time.Since(start)
 		}
-		_ = m.record("list", took, 0, failure) // the caller was given it
+		_ = m.record("list", took, 0, failure) // the error has already been yielded
 	}
 }
