@@ -10,6 +10,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"graft/internal/retry"
 )
 
 // The bytes that SQLite locks, in the database and in its -shm file.
@@ -18,12 +20,12 @@ const (
 	reservedByte = pendingByte + 1
 	sharedFirst  = pendingByte + 2
 	sharedSize   = 510
-	// A reader of the main file alone shares firstReadMark, and a checkpoint
-	// needs it to itself.
-	firstReadMark = 123
+	// In WAL mode, a reader that uses only the main file holds a shared lock on this byte
+	// of the -shm file. A WAL checkpoint needs it exclusively.
+	walReadLock0 = 123
 
 	walHeaderSize = 32
-	lockPatience  = 5 * time.Second
+	lockTimeout   = 5 * time.Second
 )
 
 var (
@@ -32,9 +34,11 @@ var (
 	duckDBMagic  = []byte("DUCK")
 )
 
-// guardDatabase takes the locks of one of SQLite's readers, and then checks
-// that no side file holds a part of the database.
-func (s *Source) guardDatabase(ctx context.Context) error {
+// lockDatabase makes sure that a source that is a database can be copied consistently.
+// For SQLite it takes the locks that a reader takes, which keep writers out of the file
+// until Close. It fails if a journal or a WAL holds a part of the database's state. It
+// does nothing for other files.
+func (s *Source) lockDatabase(ctx context.Context) error {
 	header := make([]byte, len(sqliteMagic))
 	_, _ = s.file.ReadAt(header, 0) // a file that is too short is no database
 	if bytes.HasPrefix(header[8:], duckDBMagic) && sizeOf(s.path+".wal") > 0 {
@@ -47,8 +51,10 @@ func (s *Source) guardDatabase(ctx context.Context) error {
 	if err := s.lockShared(ctx); err != nil {
 		return err
 	}
-	// A live writer's journal does no harm: under our lock it cannot touch the file.
-	if s.hasJournal() && !s.writerAlive() && s.hasJournal() {
+	// The journal of a running writer is harmless, because our lock keeps that writer from
+	// changing the file. The journal is checked a second time in case its writer rolled
+	// back and unlocked between the first two checks.
+	if s.hasJournal() && !s.hasLiveWriter() && s.hasJournal() {
 		return fmt.Errorf("%s is torn until its hot journal %[1]s-journal is rolled back: run `sqlite3 %[1]s 'pragma quick_check'` first", s.path)
 	}
 	if sizeOf(s.path+"-wal") > walHeaderSize {
@@ -65,7 +71,8 @@ func sizeOf(path string) int64 {
 	return info.Size()
 }
 
-// hasJournal takes a journal that cannot be read for one that is in use.
+// hasJournal reports whether the database has a rollback journal with a valid header. A
+// journal that we have no permission to read counts as one.
 func (s *Source) hasJournal() bool {
 	f, err := os.Open(s.path + "-journal")
 	if err != nil {
@@ -77,35 +84,40 @@ func (s *Source) hasJournal() bool {
 	return bytes.Equal(magic, journalMagic)
 }
 
-func (s *Source) writerAlive() bool {
+// hasLiveWriter reports whether another process holds SQLite's RESERVED lock.
+func (s *Source) hasLiveWriter() bool {
 	probe := unix.Flock_t{Type: unix.F_WRLCK, Start: reservedByte, Len: 1}
 	return unix.FcntlFlock(s.file.Fd(), unix.F_GETLK, &probe) == nil && probe.Type != unix.F_UNLCK
 }
 
+// lockShared takes SQLite's SHARED lock, and the lock that blocks WAL checkpoints.
 func (s *Source) lockShared(ctx context.Context) error {
-	ctx, cancel := context.WithTimeoutCause(ctx, lockPatience,
+	ctx, cancel := context.WithTimeoutCause(ctx, lockTimeout,
 		fmt.Errorf("%s is locked by a writer: try again once its transaction has ended, or it has closed the database", s.path))
 	defer cancel()
-	// Holding the pending byte meanwhile gives way to a writer that is waiting.
-	if err := share(ctx, s.file, pendingByte, 1); err != nil {
+	// Like SQLite, lock the pending byte first, so that a waiting writer goes before us.
+	if err := readLock(ctx, s.file, pendingByte, 1); err != nil {
 		return err
 	}
-	if err := share(ctx, s.file, sharedFirst, sharedSize); err != nil {
+	if err := readLock(ctx, s.file, sharedFirst, sharedSize); err != nil {
 		return err
 	}
 	if err := unix.FcntlFlock(s.file.Fd(), unix.F_SETLK, &unix.Flock_t{Type: unix.F_UNLCK, Start: pendingByte, Len: 1}); err != nil {
 		return err
 	}
-	// With no -shm to lock, a checkpoint is noticed afterwards, by checkStill.
-	var err error
-	if s.shm, err = os.Open(s.path + "-shm"); err != nil {
+	shm, err := os.Open(s.path + "-shm")
+	if err != nil {
+		// With no -shm file to lock, a WAL checkpoint cannot be prevented. If one happens,
+		// checkUnchanged notices it afterwards.
 		return nil
 	}
-	return share(ctx, s.shm, firstReadMark, 1)
+	s.shm = shm
+	return readLock(ctx, s.shm, walReadLock0, 1)
 }
 
-func share(ctx context.Context, f *os.File, start, length int64) error {
-	for {
+// readLock takes a shared lock on a range of bytes, retrying until ctx ends.
+func readLock(ctx context.Context, f *os.File, start, length int64) error {
+	for range retry.Attempts(ctx, retry.Backoff{First: 2 * time.Millisecond}) {
 		err := unix.FcntlFlock(f.Fd(), unix.F_SETLK, &unix.Flock_t{Type: unix.F_RDLCK, Start: start, Len: length})
 		if err == nil {
 			return nil
@@ -113,10 +125,6 @@ func share(ctx context.Context, f *os.File, start, length int64) error {
 		if !errors.Is(err, unix.EAGAIN) && !errors.Is(err, unix.EACCES) {
 			return fmt.Errorf("lock %s: %w", f.Name(), err)
 		}
-		select {
-		case <-ctx.Done():
-			return context.Cause(ctx)
-		case <-time.After(2 * time.Millisecond):
-		}
 	}
+	return context.Cause(ctx)
 }

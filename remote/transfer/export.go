@@ -10,20 +10,22 @@ import (
 	"graft/remote"
 )
 
-// Export writes a snapshot to the target, and finishes that.
+// Export writes a snapshot to the target. If the target is a file, Export then syncs it
+// and gives it its final name.
 func Export(ctx context.Context, r remote.Remote, at graft.Snapshot, target *Target, progress remote.Progress) error {
 	pages, err := dataPages(ctx, r, at)
 	if err != nil {
 		return err
 	}
 	work, workCtx := errgroup.WithContext(ctx)
-	// Batches are fetched side by side, and written in the order of this queue.
-	queue := make(chan chan *batch, inFlight-1)
+	// Batches are downloaded concurrently, but written in the order of this queue.
+	queue := make(chan chan *batch, maxBatchesInFlight-1)
 	work.Go(func() error {
 		defer close(queue)
 		for it := pages.ManyIterator(); ; {
 			indexes := make([]uint32, batchPages)
-			if indexes = indexes[:it.NextMany(indexes)]; len(indexes) == 0 {
+			indexes = indexes[:it.NextMany(indexes)]
+			if len(indexes) == 0 {
 				return nil
 			}
 			fetched := make(chan *batch, 1)

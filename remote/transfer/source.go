@@ -20,31 +20,40 @@ import (
 // A Source is a file or a stream to import.
 type Source struct {
 	file *os.File
-	// path has no links. It is empty for a stream, which is read once, in order.
+	// path is the file's name with symbolic links resolved. It is empty for a stream,
+	// which can be read only once and in order.
 	path string
-	// before is the file as it was once nothing could tear it.
-	before fs.FileInfo
-	// shm holds a lock that keeps SQLite's checkpoints out of the file.
+	// initial is the file's size and modification time after any database locks were
+	// taken. It is nil for a stream.
+	initial fs.FileInfo
+	// shm is SQLite's -shm file, if there is one. It is kept open for its lock, which
+	// blocks WAL checkpoints.
 	shm *os.File
 }
 
-// OpenSource opens a file, or for "-" stdin. It refuses a database whose true
-// state the file alone does not hold, and keeps SQLite from changing one.
+// OpenSource opens a file, or stdin if name is "-". It refuses a database whose journal
+// or WAL holds a part of its state. It locks a SQLite database against changes until
+// Close.
 func OpenSource(ctx context.Context, name string) (s *Source, err error) {
 	s = &Source{file: os.Stdin}
 	if name == "-" {
 		name = "/dev/stdin"
-	} else if s.file, err = os.Open(name); err != nil {
-		return nil, err
+	} else {
+		s.file, err = os.Open(name)
+		if err != nil {
+			return nil, err
+		}
 	}
-	if err := s.settle(ctx, name); err != nil {
+	if err := s.inspect(ctx, name); err != nil {
 		s.Close()
 		return nil, err
 	}
 	return s, nil
 }
 
-func (s *Source) settle(ctx context.Context, name string) error {
+// inspect decides whether the source is read as a file or as a stream, and locks a file
+// that is a database.
+func (s *Source) inspect(ctx context.Context, name string) error {
 	info, err := s.file.Stat()
 	switch {
 	case err != nil:
@@ -54,17 +63,18 @@ func (s *Source) settle(ctx context.Context, name string) error {
 	case info.Size() > graft.MaxLength:
 		return errTooLong
 	}
-	// Stdin may be a file that is partly read, or has no name any more.
+	// Stdin may be a regular file that has been partly read, or that was deleted. Both are
+	// read as streams.
 	offset, _ := s.file.Seek(0, io.SeekCurrent)
 	path, err := filepath.EvalSymlinks(name)
 	if !info.Mode().IsRegular() || offset != 0 || err != nil {
 		return nil
 	}
 	s.path = path
-	if err := s.guardDatabase(ctx); err != nil {
+	if err := s.lockDatabase(ctx); err != nil {
 		return err
 	}
-	s.before, err = s.file.Stat()
+	s.initial, err = s.file.Stat()
 	return err
 }
 
@@ -78,24 +88,25 @@ func (s *Source) Close() {
 
 var errTooLong = fmt.Errorf("%w: a volume holds at most 16 TiB", graft.ErrTooLarge)
 
-// checkStill refuses a file that changed while it was read.
-func (s *Source) checkStill() error {
-	if s.before == nil {
+// checkUnchanged fails if the file has changed since it was opened.
+func (s *Source) checkUnchanged() error {
+	if s.initial == nil {
 		return nil
 	}
 	now, err := s.file.Stat()
-	if err == nil && (now.Size() != s.before.Size() || !now.ModTime().Equal(s.before.ModTime())) {
+	if err == nil && (now.Size() != s.initial.Size() || !now.ModTime().Equal(s.initial.ModTime())) {
 		err = fmt.Errorf("%s changed while it was read, so nothing was imported: stop its writer, and try again", s.path)
 	}
 	return err
 }
 
-// read hands over all pages that may hold data, and returns the length.
+// read passes to emit, in batches, every page that may hold data. It returns the
+// source's length.
 func (s *Source) read(ctx context.Context, progress remote.Progress, emit func(*batch)) (int64, error) {
-	if s.before == nil || s.before.Size() == 0 {
+	if s.initial == nil || s.initial.Size() == 0 {
 		return s.readStream(ctx, progress, emit)
 	}
-	length := s.before.Size()
+	length := s.initial.Size()
 	b := &batch{}
 	for offset := int64(0); offset < length; {
 		start, end, err := s.nextData(offset, length)
@@ -108,7 +119,7 @@ func (s *Source) read(ctx context.Context, progress remote.Progress, emit func(*
 			}
 			room := b.grow(offset, end-offset)
 			if _, err := s.file.ReadAt(room[:min(int64(len(room)), length-offset)], offset); err != nil {
-				return 0, cmp.Or(s.checkStill(), err)
+				return 0, cmp.Or(s.checkUnchanged(), err)
 			}
 			offset += int64(len(room))
 			if len(b.indexes) == batchPages {
@@ -122,8 +133,8 @@ func (s *Source) read(ctx context.Context, progress remote.Progress, emit func(*
 	return length, nil
 }
 
-// nextData returns the next range at or after offset that may hold data. It
-// starts with a page, and both ends are length if there is none.
+// nextData returns the next range of bytes, at or after offset, that may hold data.
+// start is on a page boundary. If there is no more data, start and end are both length.
 func (s *Source) nextData(offset, length int64) (start, end int64, err error) {
 	start, err = s.file.Seek(offset, unix.SEEK_DATA)
 	if err == nil {
@@ -138,20 +149,9 @@ func (s *Source) nextData(offset, length int64) (start, end int64, err error) {
 	return pageset.At(start).Offset(), min(end, length), err
 }
 
-// grow adds zeroed pages for as many of n bytes at offset as fit, and returns them.
-func (b *batch) grow(offset, n int64) []byte {
-	if b.data == nil {
-		b.data = make([]byte, batchPages*graft.PageSize)
-	}
-	first := len(b.indexes)
-	for i := range min(pageset.Count(n), uint64(batchPages-first)) {
-		b.indexes = append(b.indexes, uint32(pageset.At(offset))+uint32(i))
-	}
-	return b.data[first*graft.PageSize : len(b.indexes)*graft.PageSize]
-}
-
 func (s *Source) readStream(ctx context.Context, progress remote.Progress, emit func(*batch)) (length int64, err error) {
-	// A read of a pipe cannot be interrupted, but waiting for its copy can.
+	// A blocked read of the stream cannot be interrupted. So a goroutine copies the stream
+	// into an io.Pipe, whose reads can be.
 	in, out := io.Pipe()
 	defer in.Close()
 	defer context.AfterFunc(ctx, func() { out.CloseWithError(context.Cause(ctx)) })()
@@ -163,19 +163,22 @@ func (s *Source) readStream(ctx context.Context, progress remote.Progress, emit 
 		b := &batch{}
 		n, err := io.ReadFull(in, b.grow(length, batchPages*graft.PageSize))
 		ended := errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF)
-		// An interrupt also ends the program that writes, and so the stream.
+		// Ctrl-C also ends the program that feeds the stream. Check the context first, so
+		// that a stream that was cut short is not imported as if it were complete.
 		if err := context.Cause(ctx); err != nil {
 			return 0, err
 		}
 		if err != nil && !ended {
 			return 0, err
 		}
-		if length += int64(n); length > graft.MaxLength {
+		length += int64(n)
+		if length > graft.MaxLength {
 			return 0, errTooLong
 		}
 		b.indexes = b.indexes[:pageset.Count(int64(n))]
 		emit(b)
-		if progress.Report(length, 0); ended {
+		progress.Report(length, 0)
+		if ended {
 			return length, nil
 		}
 	}

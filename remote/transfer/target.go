@@ -11,8 +11,8 @@ import (
 	"path/filepath"
 )
 
-// A Target is a file or a stream to export to. A file gets its name only once
-// it is whole and on disk.
+// A Target is a file or a stream to export to. A file is written under a temporary
+// name, and gets its final name only once it is complete and synced.
 type Target struct {
 	file *os.File
 	// path is the final name, and empty for a stream.
@@ -22,8 +22,8 @@ type Target struct {
 	offset int64
 }
 
-// NewTarget prepares to write a file, or for "-" stdout. Only with force does
-// it replace what is there. The caller must close it.
+// NewTarget prepares to write a file, or stdout if name is "-". It replaces an existing
+// file only if force is set. The caller must close the Target.
 func NewTarget(name string, force bool) (t *Target, err error) {
 	if name == "-" {
 		return &Target{file: os.Stdout}, nil
@@ -37,12 +37,13 @@ func NewTarget(name string, force bool) (t *Target, err error) {
 	case old.IsDir():
 		return nil, fmt.Errorf("%s is a directory: name a file in it", name)
 	case !force && old.Mode()&(fs.ModeCharDevice|fs.ModeNamedPipe) == 0:
-		return nil, t.taken()
+		return nil, t.errExists()
 	case !old.Mode().IsRegular():
 		f, err := os.OpenFile(name, os.O_WRONLY, 0)
 		return &Target{file: f}, err
 	default:
-		if t.path, err = filepath.EvalSymlinks(name); err != nil {
+		t.path, err = filepath.EvalSymlinks(name)
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -53,7 +54,8 @@ func NewTarget(name string, force bool) (t *Target, err error) {
 	}
 	// os.CreateTemp would ignore the umask.
 	temp := filepath.Join(filepath.Dir(t.path), ".graft-export-"+rand.Text())
-	if t.file, err = os.OpenFile(temp, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o666); err != nil {
+	t.file, err = os.OpenFile(temp, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o666)
+	if err != nil {
 		return nil, fmt.Errorf("create %s: %w", name, errors.Unwrap(err))
 	}
 	if old != nil {
@@ -65,11 +67,11 @@ func NewTarget(name string, force bool) (t *Target, err error) {
 	return t, nil
 }
 
-func (t *Target) taken() error {
+func (t *Target) errExists() error {
 	return fmt.Errorf("%s already exists: --force replaces it", t.path)
 }
 
-// Close removes a file that was not finished.
+// Close closes the target, and removes the temporary file of an unfinished export.
 func (t *Target) Close() {
 	t.file.Close()
 	if t.path != "" {
@@ -77,7 +79,8 @@ func (t *Target) Close() {
 	}
 }
 
-// write is called with rising offsets. What it skips is a hole.
+// write must be called with ascending offsets. Skipped bytes become a hole in a file,
+// and zeros in a stream.
 func (t *Target) write(ctx context.Context, offset int64, data []byte) error {
 	if t.path != "" {
 		_, err := t.file.WriteAt(data, offset)
@@ -85,7 +88,8 @@ func (t *Target) write(ctx context.Context, offset int64, data []byte) error {
 	}
 	for zeros := make([]byte, max(0, min(offset-t.offset, 1<<20))); t.offset < offset; {
 		n, err := t.file.Write(zeros[:min(offset-t.offset, int64(len(zeros)))])
-		if t.offset += int64(n); err != nil || ctx.Err() != nil {
+		t.offset += int64(n)
+		if err != nil || ctx.Err() != nil {
 			return cmp.Or(err, context.Cause(ctx))
 		}
 	}
@@ -94,6 +98,8 @@ func (t *Target) write(ctx context.Context, offset int64, data []byte) error {
 	return err
 }
 
+// finish extends the target to length. It then makes a file durable under its final
+// name.
 func (t *Target) finish(ctx context.Context, length int64) error {
 	if t.path == "" {
 		return t.write(ctx, length, nil)
@@ -117,13 +123,13 @@ func (t *Target) finish(ctx context.Context, length int64) error {
 
 func (t *Target) publish() error {
 	if !t.force {
-		// Unlike a rename, a link spares a file that has appeared meanwhile.
+		// Unlike a rename, a hard link does not replace a file that has appeared meanwhile.
 		if os.Link(t.file.Name(), t.path) == nil {
 			return os.Remove(t.file.Name())
 		}
-		// Not every file system has links.
+		// Either the name is taken, or the file system has no hard links.
 		if _, err := os.Lstat(t.path); err == nil {
-			return t.taken()
+			return t.errExists()
 		}
 	}
 	return os.Rename(t.file.Name(), t.path)
