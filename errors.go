@@ -5,39 +5,42 @@ import (
 	"fmt"
 )
 
-// The kinds of failure. An error is given its kind where it arises and keeps
-// it across the network, so test for one with errors.Is.
+// The kinds of error. Graft's errors wrap these, also when they come from a server, so
+// test for a kind with [errors.Is].
 var (
-	// ErrInvalid is an argument that can never work.
+	// ErrInvalid means that an argument is wrong, so that retrying cannot help.
 	ErrInvalid = errors.New("invalid argument")
-	// ErrNotFound is a volume, commit or store that does not exist.
+	// ErrNotFound means that a volume, commit or store does not exist.
 	ErrNotFound = errors.New("not found")
-	// ErrExists is a name that is taken.
+	// ErrExists means that a name is already taken.
 	ErrExists = errors.New("already exists")
-	// ErrDeleted is a volume that was deleted.
+	// ErrDeleted means that the volume was deleted.
 	ErrDeleted = errors.New("volume was deleted")
-	// ErrConflict is a commit whose base is no longer the newest.
+	// ErrConflict means that a commit was refused, because the commit that it was based on
+	// is no longer the newest.
 	ErrConflict = errors.New("conflict")
-	// ErrDiverged is a snapshot that is no part of the remote's history.
+	// ErrDiverged means that a snapshot is not part of the remote's history, as can happen
+	// after the store was restored from a backup.
 	ErrDiverged = errors.New("the remote has another history")
-	// ErrGone is a commit or page that a checkpoint has given up.
+	// ErrGone means that a commit or page is no longer stored, because a checkpoint has
+	// dropped that part of the history.
 	ErrGone = errors.New("no longer kept")
-	// ErrDenied is a token or key that the remote refuses.
+	// ErrDenied means that the remote refused the token or the keys.
 	ErrDenied = errors.New("access denied")
-	// ErrUnavailable is a remote that is away or overloaded. The same call may
-	// work later, and a write that failed so may have taken effect.
+	// ErrUnavailable means that the remote is unreachable or overloaded. The same call may
+	// work later. A write that failed with this error may still have taken effect.
 	ErrUnavailable = errors.New("remote unavailable")
-	// ErrDamaged is stored data that is missing or fails its checks.
+	// ErrDamaged means that stored data is missing or fails its checks.
 	ErrDamaged = errors.New("damaged")
-	// ErrUnsupported is a format from a later release, or a store that cannot
-	// order commits.
+	// ErrUnsupported means that data is in the format of a later release, or that the
+	// store lacks a feature that Graft needs to order commits.
 	ErrUnsupported = errors.New("unsupported")
-	// ErrTooLarge is a volume or a request beyond a stated limit.
+	// ErrTooLarge means that a volume or a request exceeds a documented limit.
 	ErrTooLarge = errors.New("too large")
 )
 
-// A FloorError is the ErrGone of a point that lies before the oldest commit
-// that is kept.
+// A FloorError is the [ErrGone] that a call returns when it asks for a point before the
+// floor, which is the oldest commit that the remote still keeps.
 type FloorError struct {
 	// Floor is the oldest commit that is kept.
 	Floor LSN

@@ -11,25 +11,25 @@ var (
 	commitType = gid.Type{First: gid.Commit, Name: "commit", Invalid: ErrInvalid}
 )
 
-// A VolumeID names a volume for ever, whatever remote holds it.
+// A VolumeID identifies a volume permanently, whichever remote holds it.
 type VolumeID [16]byte
 
 // NewVolumeID returns an id that has never been used.
 func NewVolumeID() VolumeID { return volumeType.New() }
 
-// ParseVolumeID reads what String wrote, in either case.
+// ParseVolumeID parses the result of String, in upper or lower case.
 func ParseVolumeID(text string) (VolumeID, error) { return volumeType.Parse(text) }
 
-// String returns the id's 26 characters, or none for the zero id.
+// String returns the id's 26 characters, or "" for the zero id.
 func (id VolumeID) String() string { return gid.String(id) }
 
-// Time returns when the id was made, by its maker's clock.
+// Time returns when the id was created, by the clock of the creating machine.
 func (id VolumeID) Time() time.Time { return gid.Time(id) }
 
-// IsZero reports whether the id names nothing.
+// IsZero reports whether the id is the zero id, which identifies nothing.
 func (id VolumeID) IsZero() bool { return id == VolumeID{} }
 
-// MarshalText returns what String does.
+// MarshalText returns the same text as String.
 func (id VolumeID) MarshalText() ([]byte, error) { return []byte(id.String()), nil }
 
 // UnmarshalText reads what MarshalText wrote.
@@ -40,26 +40,26 @@ func (id *VolumeID) UnmarshalText(text []byte) error {
 // MarshalBinary returns the id's 16 bytes.
 func (id VolumeID) MarshalBinary() ([]byte, error) { return id[:], nil }
 
-// UnmarshalBinary reads the id's 16 bytes. No bytes are the zero id.
+// UnmarshalBinary reads the id's 16 bytes. Empty input is the zero id.
 func (id *VolumeID) UnmarshalBinary(b []byte) error { return volumeType.FromBinary((*gid.ID)(id), b) }
 
-// A CommitID tells a commit from every other, also from one at the same LSN
-// of another history.
+// A CommitID identifies a commit. Unlike an LSN, it also distinguishes commits at the
+// same position of two diverged histories.
 type CommitID [16]byte
 
 // NewCommitID returns an id that has never been used.
 func NewCommitID() CommitID { return commitType.New() }
 
-// String returns the id's 26 characters, or none for the zero id.
+// String returns the id's 26 characters, or "" for the zero id.
 func (id CommitID) String() string { return gid.String(id) }
 
-// Time returns when the id was made, by its maker's clock.
+// Time returns when the id was created, by the clock of the creating machine.
 func (id CommitID) Time() time.Time { return gid.Time(id) }
 
-// IsZero reports whether the id names nothing.
+// IsZero reports whether the id is the zero id, which identifies nothing.
 func (id CommitID) IsZero() bool { return id == CommitID{} }
 
-// MarshalText returns what String does.
+// MarshalText returns the same text as String.
 func (id CommitID) MarshalText() ([]byte, error) { return []byte(id.String()), nil }
 
 // UnmarshalText reads what MarshalText wrote.
@@ -70,5 +70,5 @@ func (id *CommitID) UnmarshalText(text []byte) error {
 // MarshalBinary returns the id's 16 bytes.
 func (id CommitID) MarshalBinary() ([]byte, error) { return id[:], nil }
 
-// UnmarshalBinary reads the id's 16 bytes. No bytes are the zero id.
+// UnmarshalBinary reads the id's 16 bytes. Empty input is the zero id.
 func (id *CommitID) UnmarshalBinary(b []byte) error { return commitType.FromBinary((*gid.ID)(id), b) }

@@ -20,7 +20,8 @@ func TestIDIsReadInEitherCase(t *testing.T) {
 
 func TestIDLayout(t *testing.T) {
 	id := graft.VolumeID{0x80, 0x01, 0x8f, 0, 0, 0, 0x01, 0xff, 15: 1}
-	if got, want := id.Time(), time.UnixMilli(0x018f00000001); !got.Equal(want) {
+	want := time.UnixMilli(0x018f00000001)
+	if got := id.Time(); !got.Equal(want) {
 		t.Errorf("Time = %v, want %v", got, want)
 	}
 	before := time.Now().Truncate(time.Millisecond)

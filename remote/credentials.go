@@ -1,8 +1,8 @@
 package remote
 
-// Credentials are all that opening a remote takes besides its URL. A command
-// gathers them from its environment and hands them to the daemon, which never
-// reads its own.
+// Credentials are everything but the URL that is needed to open a remote. A command
+// reads them from its environment and passes them to the daemon. The daemon never reads
+// credentials from its own environment.
 type Credentials struct {
 	// Token is for a server.
 	Token string `json:"token,omitempty"`

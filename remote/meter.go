@@ -2,15 +2,18 @@ package remote
 
 import "context"
 
-// A Meter is told of the bytes that reach the remote, while they do. Zero bytes
-// say that the link is at work, though on something else: other calls' bytes,
-// or some that are sent again. It must not wait, and calls may overlap.
+// A Meter is called during an upload with the number of bytes that have just reached
+// the remote. A call with zero bytes means that the upload is not stalled although it
+// has nothing new to count: the network is moving other calls' bytes, or bytes that are
+// being sent a second time.
+//
+// A Meter must not block, and must be safe for concurrent calls.
 type Meter func(bytes int64)
 
 type meterKey struct{}
 
-// WithMeter returns a context whose uploads report to m. WritePages counts the
-// bytes of pages, as they are before compression.
+// WithMeter returns a context whose uploads report to m. WritePages reports the size of
+// the pages before compression.
 func WithMeter(ctx context.Context, m Meter) context.Context {
 	return context.WithValue(ctx, meterKey{}, m)
 }

@@ -14,7 +14,7 @@ const MaxNameLength = 128
 
 var namePattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]*$`)
 
-// CheckName reports why name cannot be a volume's name.
+// CheckName returns an error that says why name is not a valid volume name, or nil.
 func CheckName(name string) error {
 	switch {
 	case len(name) > MaxNameLength:
@@ -27,7 +27,7 @@ func CheckName(name string) error {
 	return nil
 }
 
-// ShapedLikeID reports whether text would be taken for an id of some type.
+// ShapedLikeID reports whether text has the form of an id of any type.
 func ShapedLikeID(text string) bool {
 	_, err := ulid.ParseStrict(text)
 	return err == nil

@@ -19,29 +19,30 @@ import (
 	"graft/remote"
 )
 
-// Credentials gathers what the remote at a URL needs, and nothing else, from
-// this process's environment. A tokenFile goes before GRAFT_TOKEN.
+// Credentials reads from this process's environment the credentials that the remote at
+// url needs, and no others. A tokenFile takes precedence over GRAFT_TOKEN.
 func Credentials(url, tokenFile string) (remote.Credentials, error) {
-	return gather(url, tokenFile, remote.Credentials{})
+	return gatherCredentials(url, tokenFile, remote.Credentials{})
 }
 
-// Complete is Credentials for a caller that has a token or keys of its own.
+// Complete is like Credentials, for a caller that already has a token or keys. Those
+// take precedence over the environment.
 func Complete(url string, given remote.Credentials) (remote.Credentials, error) {
-	return gather(url, "", given)
+	return gatherCredentials(url, "", given)
 }
 
-func gather(url, tokenFile string, given remote.Credentials) (creds remote.Credentials, err error) {
-	at, err := parse(url)
+func gatherCredentials(url, tokenFile string, given remote.Credentials) (creds remote.Credentials, err error) {
+	addr, err := parse(url)
 	if err != nil {
 		return creds, err
 	}
 	switch {
-	case at.server != nil:
+	case addr.server != nil:
 		creds.Token, err = readToken(given.Token, tokenFile)
-	case at.store.Bucket != "":
-		creds, err = bucketKeys(at.store, given)
+	case addr.store.Bucket != "":
+		creds, err = bucketKeys(addr.store, given)
 	}
-	if err == nil && at.usesTLS() {
+	if err == nil && addr.usesTLS() {
 		creds.RootCAs, err = readRootCAs()
 	}
 	return creds, err
@@ -50,10 +51,12 @@ func gather(url, tokenFile string, given remote.Credentials) (creds remote.Crede
 var tokenPattern = regexp.MustCompile(`^[\w.~+/=-]*$`)
 
 func readToken(given, file string) (token string, err error) {
-	source, token := "GRAFT_TOKEN", os.Getenv("GRAFT_TOKEN")
+	source := "GRAFT_TOKEN"
+	token = os.Getenv("GRAFT_TOKEN")
 	switch {
 	case given != "":
-		source, token = "the option", given
+		source = "the option"
+		token = given
 	case file != "":
 		source = file
 		if token, err = secretfile.Read(file); err != nil {
@@ -82,17 +85,21 @@ func readRootCAs() (string, error) {
 	return certs, nil
 }
 
-func bucketKeys(at objstore.Location, given remote.Credentials) (remote.Credentials, error) {
+// bucketKeys returns the region and the keys for a bucket. The keys are the first of:
+// the given ones, those in the AWS_* variables, and those in the AWS shared files.
+func bucketKeys(bucket objstore.Location, given remote.Credentials) (remote.Credentials, error) {
 	env := func(name string) string { return secretfile.Trim(os.Getenv(name)) }
 	profile := env("AWS_PROFILE")
 	creds := remote.Credentials{Region: cmp.Or(env("AWS_REGION"), env("AWS_DEFAULT_REGION"), profileRegion(profile))}
-	if at.IAM {
+	if bucket.IAM {
 		return creds, nil
 	}
 	if given.AccessKey != "" {
 		return remote.Credentials{AccessKey: given.AccessKey, SecretKey: given.SecretKey, SessionToken: given.SessionToken, Region: creds.Region}, nil
 	}
-	creds.AccessKey, creds.SecretKey, creds.SessionToken = env("AWS_ACCESS_KEY_ID"), env("AWS_SECRET_ACCESS_KEY"), env("AWS_SESSION_TOKEN")
+	creds.AccessKey = env("AWS_ACCESS_KEY_ID")
+	creds.SecretKey = env("AWS_SECRET_ACCESS_KEY")
+	creds.SessionToken = env("AWS_SESSION_TOKEN")
 	if (creds.AccessKey == "") != (creds.SecretKey == "") {
 		return remote.Credentials{}, fmt.Errorf("%w: set both AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or neither", graft.ErrInvalid)
 	}
@@ -102,13 +109,15 @@ func bucketKeys(at objstore.Location, given remote.Credentials) (remote.Credenti
 	keys, err := credentials.NewFileAWSCredentials("", profile).GetWithContext(nil)
 	switch {
 	case ini.IsErrDelimiterNotFound(err), ini.IsErrEmptyKeyName(err):
-		// These errors quote the line, which may hold a key.
+		// These errors quote the line, which may hold a key, so they are not wrapped.
 		return remote.Credentials{}, fmt.Errorf("%w: the AWS shared files have a line that is not NAME = VALUE", graft.ErrInvalid)
 	case errors.Is(err, fs.ErrPermission), err != nil && profile != "":
 		return remote.Credentials{}, fmt.Errorf("%w: AWS profile %q: %w", graft.ErrInvalid, cmp.Or(profile, "default"), err)
 	}
 	// With no keys at all, a public bucket can still be read.
-	creds.AccessKey, creds.SecretKey, creds.SessionToken = keys.AccessKeyID, keys.SecretAccessKey, keys.SessionToken
+	creds.AccessKey = keys.AccessKeyID
+	creds.SecretKey = keys.SecretAccessKey
+	creds.SessionToken = keys.SessionToken
 	return creds, nil
 }
 

@@ -25,7 +25,7 @@ func cleanEnvironment(t *testing.T) string {
 	return home
 }
 
-func save(t *testing.T, path, text string) {
+func writeFile(t *testing.T, path, text string) {
 	t.Helper()
 	if err := errors.Join(os.MkdirAll(filepath.Dir(path), 0o700), os.WriteFile(path, []byte(text), 0o600)); err != nil {
 		t.Fatal(err)
@@ -64,14 +64,14 @@ func TestNormalize(t *testing.T) {
 func TestBadURLsAreRefusedWithoutTheirSecrets(t *testing.T) {
 	cleanEnvironment(t)
 	for _, url := range []string{
-		"", "//host/graft", "127.0.0.1:7171", "ftp://host?key=hush", "file://srv/graft", "file://", "file:///a?b", "file:///a#b",
-		"http://", "http://host:99999", "http://host?token=hush", "http://me:hush@host", "http://a?pagestore=b",
-		"s3://", "s3://host:9000/bucket", "s3://key:hush@bucket", "s3://key:hush/x@bucket", "s3://bucket/../x",
-		"s3://bucket?endpoint=host:9000", "s3://bucket?endpoint=http://me:hush@host", "s3://bucket?credentials=hush",
+		"", "//host/graft", "127.0.0.1:7171", "ftp://host?key=s3cret", "file://srv/graft", "file://", "file:///a?b", "file:///a#b",
+		"http://", "http://host:99999", "http://host?token=s3cret", "http://me:s3cret@host", "http://a?pagestore=b",
+		"s3://", "s3://host:9000/bucket", "s3://key:s3cret@bucket", "s3://key:s3cret/x@bucket", "s3://bucket/../x",
+		"s3://bucket?endpoint=host:9000", "s3://bucket?endpoint=http://me:s3cret@host", "s3://bucket?credentials=s3cret",
 		"s3://bucket?region=a&region=b", "s3://bucket?region=%1b", "http://host/\x1b",
 	} {
 		_, err := Normalize(url)
-		if !errors.Is(err, graft.ErrInvalid) || strings.Contains(err.Error(), "hush") || strings.Contains(err.Error(), "\x1b") {
+		if !errors.Is(err, graft.ErrInvalid) || strings.Contains(err.Error(), "s3cret") || strings.Contains(err.Error(), "\x1b") {
 			t.Errorf("%q: %v", url, err)
 		}
 	}
@@ -88,8 +88,8 @@ func wantCredentials(t *testing.T, url, tokenFile string, want remote.Credential
 func TestEachKindOfURLGetsItsOwnCredentials(t *testing.T) {
 	cleanEnvironment(t)
 	wantCredentials(t, "s3://bucket", "", remote.Credentials{})
-	save(t, ".aws/credentials", "[default]\naws_access_key_id=d\naws_secret_access_key=ds\n[other]\r\naws_access_key_id=o\r\naws_secret_access_key=os\r\n")
-	save(t, ".aws/config", "[default]\nregion=one\n[profile other]\nregion=two\n")
+	writeFile(t, ".aws/credentials", "[default]\naws_access_key_id=d\naws_secret_access_key=ds\n[other]\r\naws_access_key_id=o\r\naws_secret_access_key=os\r\n")
+	writeFile(t, ".aws/config", "[default]\nregion=one\n[profile other]\nregion=two\n")
 	t.Setenv("GRAFT_TOKEN", "a.b.c\r\n")
 	wantCredentials(t, "s3://bucket", "", remote.Credentials{AccessKey: "d", SecretKey: "ds", Region: "one"})
 	t.Setenv("AWS_PROFILE", "other")
@@ -107,12 +107,12 @@ func TestTokenFiles(t *testing.T) {
 	cleanEnvironment(t)
 	t.Setenv("GRAFT_TOKEN", "other")
 	for _, text := range []string{"a.b", "a.b\n", "a.b\r\n", "\ufeffa.b\r\n\r\n", "  a.b \t\n", "\xff\xfea\x00.\x00b\x00\r\x00\n\x00"} {
-		save(t, "token", text)
+		writeFile(t, "token", text)
 		wantCredentials(t, "http://host", "token", remote.Credentials{Token: "a.b"})
 	}
-	for _, text := range []string{"", "\n", "hush\nhush", "-----BEGIN PRIVATE KEY-----\nhush\n"} {
-		save(t, "token", text)
-		if _, err := Credentials("http://host", "token"); !errors.Is(err, graft.ErrInvalid) || strings.Contains(err.Error(), "hush") {
+	for _, text := range []string{"", "\n", "s3cret\nhush", "-----BEGIN PRIVATE KEY-----\nhush\n"} {
+		writeFile(t, "token", text)
+		if _, err := Credentials("http://host", "token"); !errors.Is(err, graft.ErrInvalid) || strings.Contains(err.Error(), "s3cret") {
 			t.Errorf("%q: %v", text, err)
 		}
 	}

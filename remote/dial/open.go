@@ -11,7 +11,7 @@ import (
 	"graft/server"
 )
 
-// How often a store is asked for news.
+// How often a waiting pull checks a store for a new commit.
 const (
 	dirPoll    = 100 * time.Millisecond
 	bucketPoll = time.Second
@@ -22,25 +22,27 @@ func Open(url string, creds remote.Credentials) (remote.Remote, error) {
 	return Dialer{}.Open(url, creds)
 }
 
-// A Dialer says how the server's code runs in this process, as it does for a
-// file: or s3: URL.
+// A Dialer opens remotes with options for the server's code. The options apply to file:
+// and s3: URLs, for which that code runs in this process.
 type Dialer struct {
-	// Server's Poll suits the kind of store if it is zero.
+	// Server holds the server's options. A zero Server.Poll is replaced by an interval
+	// that suits the kind of store.
 	Server server.Options
-	// WrapStore, if set, stands between that code and its store.
+	// WrapStore, if set, wraps the store before the server gets it, for example to count
+	// requests.
 	WrapStore func(objstore.Store) objstore.Store
 }
 
 // Open returns the remote at a URL. It makes no request.
 func (d Dialer) Open(url string, creds remote.Credentials) (remote.Remote, error) {
-	at, err := parse(url)
+	addr, err := parse(url)
 	if err != nil {
 		return nil, err
 	}
-	if at.server != nil {
-		return httpremote.New(httpremote.Options{Metastore: at.server, Pagestore: at.pagestore, Credentials: creds})
+	if addr.server != nil {
+		return httpremote.New(httpremote.Options{Metastore: addr.server, Pagestore: addr.pagestore, Credentials: creds})
 	}
-	store, err := objstore.Open(at.store.String(), creds)
+	store, err := objstore.Open(addr.store.String(), creds)
 	if err != nil {
 		return nil, err
 	}
@@ -50,7 +52,7 @@ func (d Dialer) Open(url string, creds remote.Credentials) (remote.Remote, error
 	}
 	if d.Server.Poll == 0 {
 		d.Server.Poll = dirPoll
-		if at.store.Bucket != "" {
+		if addr.store.Bucket != "" {
 			d.Server.Poll = bucketPoll
 		}
 	}
@@ -58,16 +60,17 @@ func (d Dialer) Open(url string, creds remote.Credentials) (remote.Remote, error
 	if err != nil {
 		return nil, err
 	}
-	return direct{s, connections}, nil
+	return inProcessRemote{s, connections}, nil
 }
 
-// A direct remote owns its store's connections, if that has any.
-type direct struct {
+// An inProcessRemote is a server that runs in this process. Closing it also closes its
+// store's connections, if the store has any.
+type inProcessRemote struct {
 	*server.Server
 	connections io.Closer
 }
 
-func (d direct) Close() error {
+func (d inProcessRemote) Close() error {
 	err := d.Server.Close()
 	if d.connections != nil {
 		err = errors.Join(err, d.connections.Close())

@@ -1,4 +1,3 @@
-// Package dial turns a URL and the environment into a remote.
 package dial
 
 import (
@@ -13,69 +12,71 @@ import (
 	"graft/internal/transport"
 )
 
-// An address is a remote's checked URL: a server, or else a store.
+// An address is the parsed and checked URL of a remote. Either server or store is set.
 type address struct {
 	server *url.URL
-	// pagestore is server, unless that role has processes of its own.
+	// pagestore is the same as server, unless separate processes serve the pages.
 	pagestore *url.URL
 
 	store objstore.Location
 }
 
-// Normalize checks a remote's URL, and returns the form to store and show. That
-// holds no secret, and means the same in any directory and environment.
+// Normalize checks a remote's URL, and returns the form in which to store and show it.
+// That form holds no secret, and means the same in any working directory and
+// environment.
 func Normalize(url string) (string, error) {
-	at, err := parse(url)
+	addr, err := parse(url)
 	if err != nil {
 		return "", err
 	}
 	switch {
-	case at.server == nil:
-		return at.store.String(), nil
-	case *at.pagestore == *at.server:
-		return at.server.String(), nil
+	case addr.server == nil:
+		return addr.store.String(), nil
+	case *addr.pagestore == *addr.server:
+		return addr.server.String(), nil
 	}
 	readable := strings.NewReplacer("%3A", ":", "%2F", "/")
-	return at.server.String() + "?pagestore=" + readable.Replace(escape(at.pagestore)), nil
+	return addr.server.String() + "?pagestore=" + readable.Replace(escape(addr.pagestore)), nil
 }
 
 func escape(u *url.URL) string { return url.QueryEscape(u.String()) }
 
-func parse(rawURL string) (at address, err error) {
+func parse(rawURL string) (addr address, err error) {
 	u, err := transport.ParseURL(rawURL)
 	if err != nil {
-		return at, err
+		return addr, err
 	}
 	switch u.Scheme {
 	case "http", "https":
 		return parseServers(u)
 	case "file", "s3":
-		at.store, err = objstore.ParseLocation(rawURL)
+		addr.store, err = objstore.ParseLocation(rawURL)
 		endpoint := cmp.Or(os.Getenv("AWS_ENDPOINT_URL_S3"), os.Getenv("AWS_ENDPOINT_URL"))
-		if err == nil && at.store.Bucket != "" && at.store.Endpoint == nil && endpoint != "" {
-			at.store.Endpoint, err = objstore.ParseEndpoint(endpoint)
+		if err == nil && addr.store.Bucket != "" && addr.store.Endpoint == nil && endpoint != "" {
+			addr.store.Endpoint, err = objstore.ParseEndpoint(endpoint)
 		}
-		return at, err
+		return addr, err
 	}
 	u.RawQuery = ""
-	return at, fmt.Errorf("%w: %q is no remote's URL: use file:///DIR, s3://BUCKET/PREFIX, http://HOST:PORT or https://HOST", graft.ErrInvalid, u)
+	return addr, fmt.Errorf("%w: %q is no remote's URL: use file:///DIR, s3://BUCKET/PREFIX, http://HOST:PORT or https://HOST", graft.ErrInvalid, u)
 }
 
-func parseServers(u *url.URL) (at address, err error) {
+func parseServers(u *url.URL) (addr address, err error) {
 	query, err := transport.Parameters(u, "pagestore")
 	if err != nil {
-		return at, err
+		return addr, err
 	}
-	if at.server, err = serverBase(u); err != nil {
-		return at, err
+	addr.server, err = serverBase(u)
+	if err != nil {
+		return addr, err
 	}
-	at.pagestore = at.server
+	addr.pagestore = addr.server
 	if query.Has("pagestore") {
 		if u, err = transport.ParseURL(query.Get("pagestore")); err == nil {
-			at.pagestore, err = serverBase(u)
+			addr.pagestore, err = serverBase(u)
 		}
 	}
-	return at, err
+	return addr, err
 }
 
 func serverBase(u *url.URL) (*url.URL, error) {
@@ -85,9 +86,9 @@ func serverBase(u *url.URL) (*url.URL, error) {
 	return &url.URL{Scheme: u.Scheme, Host: strings.ToLower(u.Host), Path: strings.TrimRight(u.Path, "/")}, nil
 }
 
-func (at address) usesTLS() bool {
-	if at.server != nil {
-		return at.server.Scheme == "https" || at.pagestore.Scheme == "https"
+func (addr address) usesTLS() bool {
+	if addr.server != nil {
+		return addr.server.Scheme == "https" || addr.pagestore.Scheme == "https"
 	}
-	return at.store.Bucket != "" && (at.store.Endpoint == nil || at.store.Endpoint.Scheme == "https")
+	return addr.store.Bucket != "" && (addr.store.Endpoint == nil || addr.store.Endpoint.Scheme == "https")
 }

@@ -22,18 +22,18 @@ func successor(t *testing.T, r remote.Remote, base graft.Snapshot, client remote
 
 func testRepeatAndConflict(t *testing.T, a, b remote.Remote) {
 	v := NewVolume(t, a, "")
-	rival := v.Via(b)
+	competitor := v.Via(b)
 	Equal(t, successor(t, b, v.Head, v.Client), v.Head)
 	req := v.Prepare(Content{0: 1})
 	first := v.Apply(req, Content{0: 1})
-	for range 2 { // while it is the newest commit, and after
+	for range 2 { // first while it is the newest commit, then after another
 		for _, r := range []remote.Remote{b, a} {
-			_, err := r.Commit(t.Context(), rival.Prepare(Content{0: 2}))
+			_, err := r.Commit(t.Context(), competitor.Prepare(Content{0: 2}))
 			Fails(t, err, graft.ErrConflict)
 			again, err := r.Commit(t.Context(), req)
 			Must(t, err)
 			Equal(t, again, first)
-			Equal(t, successor(t, r, req.Base, rival.Client), first)
+			Equal(t, successor(t, r, req.Base, competitor.Client), first)
 		}
 		v.Write(Content{1: 1})
 	}
@@ -57,14 +57,15 @@ func testRaceToCommit(t *testing.T, a, b remote.Remote) {
 	v.Via(b).Check()
 }
 
-func testOtherHistory(t *testing.T, a, b remote.Remote) {
+func testDivergedHistory(t *testing.T, a, b remote.Remote) {
 	ctx := t.Context()
 	v := NewVolume(t, a, "")
 	v.Write(Content{0: 1})
 	v.Write(Content{0: 2})
 	for _, r := range []remote.Remote{a, b} {
 		for _, other := range []graft.Snapshot{{Volume: v.ID(), LSN: 1}, {Volume: v.ID(), LSN: 2}, {Volume: v.ID(), LSN: 3}, {Volume: graft.NewVolumeID(), LSN: 1}} {
-			other.Commit, other.Length = graft.NewCommitID(), graft.PageSize
+			other.Commit = graft.NewCommitID()
+			other.Length = graft.PageSize
 			_, err := r.Commit(ctx, remote.CommitRequest{Base: other, ID: graft.NewCommitID(), Client: v.Client})
 			Fails(t, err, graft.ErrDiverged)
 			_, err = r.PullGraft(ctx, remote.PullRequest{From: other})
@@ -87,10 +88,10 @@ func testOtherHistory(t *testing.T, a, b remote.Remote) {
 func testBadCommits(t *testing.T, a, _ remote.Remote) {
 	v := NewVolume(t, a, "")
 	good := v.Prepare(Content{0: 1})
-	refused := func(kind error, spoil func(*remote.CommitRequest)) {
+	refused := func(kind error, corrupt func(*remote.CommitRequest)) {
 		t.Helper()
 		req := good
-		spoil(&req)
+		corrupt(&req)
 		_, err := a.Commit(t.Context(), req)
 		Fails(t, err, kind)
 	}
@@ -105,9 +106,11 @@ func testBadCommits(t *testing.T, a, _ remote.Remote) {
 	v.Check()
 }
 
-func testForeignFrames(t *testing.T, a, b remote.Remote) {
-	mine, theirs := NewVolume(t, a, ""), NewVolume(t, a, "")
-	req, foreign := mine.Prepare(Content{0: 1}), theirs.Prepare(Content{0: 3}).Segments[0]
+func testForgedReceipts(t *testing.T, a, b remote.Remote) {
+	mine := NewVolume(t, a, "")
+	theirs := NewVolume(t, a, "")
+	req := mine.Prepare(Content{0: 1})
+	foreign := theirs.Prepare(Content{0: 3}).Segments[0]
 	own := req.Segments[0]
 	commit := func(segment remote.Segment) error {
 		req := req
@@ -124,7 +127,7 @@ func testForeignFrames(t *testing.T, a, b remote.Remote) {
 		Fails(t, commit(remote.Segment{ID: own.ID, Frames: frames}), graft.ErrInvalid)
 	}
 
-	// One process may take the pages, and another the commit.
+	// The pages may be uploaded through one process and committed through another.
 	mine = mine.Via(b)
 	mine.Apply(req, Content{0: 1})
 	mine.Check()
@@ -151,7 +154,7 @@ func testWait(t *testing.T, a, b remote.Remote) {
 		g, err = b.PullGraft(t.Context(), req)
 		pulled <- err
 	}()
-	time.Sleep(20 * time.Millisecond) // either order must work; this one is the point
+	time.Sleep(20 * time.Millisecond) // makes it likely that the pull is already waiting
 	v.Apply(commit, Content{7: 1})
 	Must(t, <-pulled)
 	Equal(t, g.To, v.Head)

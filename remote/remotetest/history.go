@@ -66,7 +66,8 @@ func testRestore(t *testing.T, a, b remote.Remote) {
 	req.ID = graft.NewCommitID()
 	_, err = b.Restore(t.Context(), req)
 	Fails(t, err, graft.ErrConflict)
-	req.Base, req.To = v.Head, 9
+	req.Base = v.Head
+	req.To = 9
 	_, err = b.Restore(t.Context(), req)
 	Fails(t, err, graft.ErrNotFound)
 
@@ -108,7 +109,7 @@ func testFork(t *testing.T, a, b remote.Remote) {
 	Equal(t, again, first)
 }
 
-// CollectNow collects with no grace.
+// CollectNow runs garbage collection with no grace period.
 func CollectNow(t testing.TB, r remote.Remote) remote.Collected {
 	t.Helper()
 	collected, err := r.Collect(t.Context(), remote.CollectRequest{}, nil)
@@ -130,7 +131,7 @@ func testForksOutliveParents(t *testing.T, a, b remote.Remote) {
 	}
 }
 
-func belowFloor(t *testing.T, err error, floor graft.LSN) {
+func wantFloorError(t *testing.T, err error, floor graft.LSN) {
 	t.Helper()
 	var below *graft.FloorError
 	if !errors.As(err, &below) || below.Floor != floor {
@@ -151,7 +152,8 @@ func testFloor(t *testing.T, a, b remote.Remote) {
 	v.Checkpoint(3)
 	CollectNow(t, a)
 
-	// What has not changed up to the floor is still served, and nothing newer is.
+	// The old snapshot still serves the pages that did not change up to the floor. It
+	// never serves a newer version of the others.
 	got, err := old.Read(pageset.Range(0, 10))
 	Fails(t, err, graft.ErrGone)
 	SamePages(t, got, pageset.Range(6, 10))
@@ -162,43 +164,43 @@ func testFloor(t *testing.T, a, b remote.Remote) {
 
 	Equal(t, pullCommits(t, b, v.ID(), 0, 0)[0].Snapshot, floor.Head)
 	_, err = b.PullCommits(ctx, v.ID(), 2, 0)
-	belowFloor(t, err, 3)
+	wantFloorError(t, err, 3)
 	for _, at := range []graft.Point{{LSN: 2}, {Time: time.Unix(1, 0)}} {
 		_, err = b.Snapshot(ctx, v.ID(), at)
-		belowFloor(t, err, 3)
+		wantFloorError(t, err, 3)
 		unchanged, err := b.Checkpoint(ctx, v.ID(), at)
 		Must(t, err)
 		Equal(t, unchanged, 3)
 	}
 	_, err = forkOf(t, b, old.Head, "")
-	belowFloor(t, err, 3)
+	wantFloorError(t, err, 3)
 	_, err = b.Restore(ctx, remote.RestoreRequest{Base: v.Head, To: 1, ID: graft.NewCommitID(), Client: v.Client})
-	belowFloor(t, err, 3)
+	wantFloorError(t, err, 3)
 }
 
-func testSleeper(t *testing.T, a, b remote.Remote) {
+func testClientBehindTheFloor(t *testing.T, a, b remote.Remote) {
 	ctx := t.Context()
-	sleeper := NewVolume(t, b, "")
-	sleeper.Write(Content{0: 1})
-	// The answer to this commit is lost.
-	unsure := sleeper.Via(a)
-	lost := unsure.Prepare(Content{1: 1})
-	unsure.Apply(lost, Content{1: 1})
-	v := unsure.Via(a)
+	stale := NewVolume(t, b, "")
+	stale.Write(Content{0: 1})
+	// The client never gets the response to this commit.
+	unconfirmed := stale.Via(a)
+	lost := unconfirmed.Prepare(Content{1: 1})
+	unconfirmed.Apply(lost, Content{1: 1})
+	v := unconfirmed.Via(a)
 	v.Write(Content{2: 1})
 	v.Write(Content{3: 1})
 	v.Checkpoint(4)
 	CollectNow(t, a)
 
-	_, err := b.Commit(ctx, sleeper.Prepare(Content{1: 7}))
+	_, err := b.Commit(ctx, stale.Prepare(Content{1: 7}))
 	Fails(t, err, graft.ErrConflict)
-	_, err = b.Successor(ctx, sleeper.Head, sleeper.Client)
+	_, err = b.Successor(ctx, stale.Head, stale.Client)
 	Fails(t, err, graft.ErrConflict)
-	Equal(t, successor(t, b, lost.Base, lost.Client), unsure.Head)
+	Equal(t, successor(t, b, lost.Base, lost.Client), unconfirmed.Head)
 	again, err := b.Commit(ctx, lost)
 	Must(t, err)
-	Equal(t, again, unsure.Head)
-	v.Via(b).CheckGraft(sleeper)
+	Equal(t, again, unconfirmed.Head)
+	v.Via(b).CheckGraft(stale)
 	v.Via(b).Check()
 }
 
@@ -206,7 +208,10 @@ func testCollect(t *testing.T, a, b remote.Remote) {
 	collect := func(req remote.CollectRequest) remote.Collected {
 		t.Helper()
 		var done, total int64
-		collected, err := b.Collect(t.Context(), req, func(d, n int64) { done, total = d, n })
+		collected, err := b.Collect(t.Context(), req, func(newDone, newTotal int64) {
+			done = newDone
+			total = newTotal
+		})
 		Must(t, err)
 		Equal(t, done, total)
 		return collected

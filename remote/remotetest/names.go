@@ -24,7 +24,9 @@ func testNames(t *testing.T, a, b remote.Remote) {
 	_, err := a.Lookup(ctx, "orders")
 	Fails(t, err, graft.ErrNotFound)
 
-	orders, nameless, logs := NewVolume(t, a, "orders"), NewVolume(t, a, ""), NewVolume(t, a, "logs")
+	orders := NewVolume(t, a, "orders")
+	nameless := NewVolume(t, a, "")
+	logs := NewVolume(t, a, "logs")
 	orders.Write(Content{1: 1})
 	want := remote.Volume{ID: orders.ID(), Name: "orders"}
 	for _, key := range []string{"orders", want.ID.String(), strings.ToLower(want.ID.String())} {
@@ -59,20 +61,21 @@ func testNames(t *testing.T, a, b remote.Remote) {
 	Equal(t, listings[2], remote.Listing{Volume: want, Head: orders.Head})
 }
 
-// everyCall returns the errors of the calls that need the volume to be there.
+// everyCall makes each call that needs the volume to exist, and returns their errors.
 func everyCall(t *testing.T, r remote.Remote, at graft.Snapshot) []error {
-	ctx, client := t.Context(), remote.NewClientID()
+	ctx := t.Context()
+	client := remote.NewClientID()
 	var errs []error
-	note := func(_ any, err error) { errs = append(errs, err) }
-	note(r.Lookup(ctx, at.Volume.String()))
-	note(r.Snapshot(ctx, at.Volume, graft.Point{}))
-	note(r.PullGraft(ctx, remote.PullRequest{From: at}))
-	note(r.PullCommits(ctx, at.Volume, 0, 0))
-	note(r.Commit(ctx, remote.CommitRequest{Base: at, ID: graft.NewCommitID(), Client: client}))
-	note(r.Successor(ctx, at, client))
-	note(r.Restore(ctx, remote.RestoreRequest{Base: at, To: 1, ID: graft.NewCommitID(), Client: client}))
-	note(r.Checkpoint(ctx, at.Volume, graft.Point{}))
-	note(r.Verify(ctx, at.Volume, nil))
+	record := func(_ any, err error) { errs = append(errs, err) }
+	record(r.Lookup(ctx, at.Volume.String()))
+	record(r.Snapshot(ctx, at.Volume, graft.Point{}))
+	record(r.PullGraft(ctx, remote.PullRequest{From: at}))
+	record(r.PullCommits(ctx, at.Volume, 0, 0))
+	record(r.Commit(ctx, remote.CommitRequest{Base: at, ID: graft.NewCommitID(), Client: client}))
+	record(r.Successor(ctx, at, client))
+	record(r.Restore(ctx, remote.RestoreRequest{Base: at, To: 1, ID: graft.NewCommitID(), Client: client}))
+	record(r.Checkpoint(ctx, at.Volume, graft.Point{}))
+	record(r.Verify(ctx, at.Volume, nil))
 	return errs
 }
 
@@ -88,8 +91,8 @@ func testUnknownVolume(t *testing.T, a, _ remote.Remote) {
 	Equal(t, len(list(t, a)), 2)
 }
 
-// race runs n calls at once, on either client in turn, and returns the one that
-// succeeds. All others must fail with that kind.
+// race runs n calls at once, alternating between the two clients. It returns the index
+// of the one call that succeeds. All others must fail with the given kind.
 func race(t *testing.T, a, b remote.Remote, n int, kind error, call func(r remote.Remote, i int) error) (winner int) {
 	t.Helper()
 	errs := make([]error, n)
@@ -101,7 +104,8 @@ func race(t *testing.T, a, b remote.Remote, n int, kind error, call func(r remot
 	winners := 0
 	for i, err := range errs {
 		if err == nil {
-			winner, winners = i, winners+1
+			winner = i
+			winners = winners + 1
 		} else {
 			Fails(t, err, kind)
 		}
@@ -142,7 +146,8 @@ func testDelete(t *testing.T, a, b remote.Remote) {
 	Fails(t, err, graft.ErrNotFound)
 	Equal(t, len(list(t, a)), 0)
 
-	// Work that the deletion stranded can be saved in an empty fork.
+	// A client with unpushed commits can still save them, in an empty fork of the deleted
+	// volume.
 	rescue, err := forkOf(t, a, graft.Snapshot{Volume: v.ID()}, "orders")
 	Must(t, err)
 	Equal(t, rescue.LSN, 0)

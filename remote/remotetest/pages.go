@@ -37,7 +37,8 @@ func testPages(t *testing.T, a, b remote.Remote) {
 		t.Fatalf("one random page took %d bytes, %v", downloaded, err)
 	}
 
-	stop, calls := errors.New("stop"), 0
+	stop := errors.New("stop")
+	calls := 0
 	_, err = b.ReadPages(t.Context(), first.Head, pageset.Range(0, 300), func(remote.Page) error {
 		calls++
 		return stop
@@ -62,7 +63,8 @@ func testBadPages(t *testing.T, a, _ remote.Remote) {
 		})
 		return err
 	}
-	one, two := remote.Page{Index: 1, Data: PageData(1, 1)}, remote.Page{Index: 2, Data: PageData(2, 1)}
+	one := remote.Page{Index: 1, Data: PageData(1, 1)}
+	two := remote.Page{Index: 2, Data: PageData(2, 1)}
 	Fails(t, write(nil, one, one), graft.ErrInvalid)
 	Fails(t, write(nil, two, one), graft.ErrInvalid)
 	Fails(t, write(nil, remote.Page{Data: make([]byte, 100)}), graft.ErrInvalid)
@@ -73,8 +75,9 @@ func testBadPages(t *testing.T, a, _ remote.Remote) {
 	v.Check()
 }
 
-func testUploadReports(t *testing.T, a, _ remote.Remote) {
-	v, content := NewVolume(t, a, ""), Fill(0, 1100, 2)
+func testUploadProgress(t *testing.T, a, _ remote.Remote) {
+	v := NewVolume(t, a, "")
+	content := Fill(0, 1100, 2)
 	content[5000] = 1
 	var moved atomic.Int64
 	segments, err := a.WritePages(remote.WithMeter(t.Context(), func(bytes int64) { moved.Add(bytes) }), v.ID(), content.Pages())
@@ -127,7 +130,7 @@ func testShrinkThenGrow(t *testing.T, a, b remote.Remote) {
 	want := bytes.Join([][]byte{PageData(0, 1), PageData(1, 1), PageData(2, 1)[:2048], make([]byte, 7*graft.PageSize+2048)}, nil)
 	Equal(t, bytes.Equal(got, want), true)
 
-	// Pages that were uploaded, and lie beyond the commit's length, are holes too.
+	// Uploaded pages that are beyond the commit's length become holes too.
 	v = NewVolume(t, a, "")
 	req := v.Prepare(Fill(0, 4, 1))
 	req.Length = graft.PageSize

@@ -1,5 +1,7 @@
-// Package remotetest is the contract that every remote.Remote keeps, and a model
-// of a volume for other tests of remotes.
+// Package remotetest has the contract tests that every remote.Remote must pass. It also
+// has [Volume], a model of a volume for other tests of remotes.
+//
+// This package is not offered to other programs, and may change at any time.
 package remotetest
 
 import (
@@ -8,8 +10,8 @@ import (
 	"graft/remote"
 )
 
-// Run runs the contract. For each case open must return two clients of one new,
-// empty remote, and close them when the test ends.
+// Run runs the contract tests. It calls open once for each test. open must return two
+// clients of the same new, empty remote, and close them when the test ends.
 func Run(t *testing.T, open func(t *testing.T) (a, b remote.Remote)) {
 	for _, c := range []struct {
 		name string
@@ -21,23 +23,23 @@ func Run(t *testing.T, open func(t *testing.T) (a, b remote.Remote)) {
 		{"Delete", testDelete},
 		{"Pages", testPages},
 		{"BadPages", testBadPages},
-		{"UploadReports", testUploadReports},
+		{"UploadProgress", testUploadProgress},
 		{"UploadAgain", testUploadAgain},
 		{"Sparse", testSparse},
 		{"ShrinkThenGrow", testShrinkThenGrow},
 		{"LostPages", testLostPages},
 		{"RepeatAndConflict", testRepeatAndConflict},
 		{"RaceToCommit", testRaceToCommit},
-		{"OtherHistory", testOtherHistory},
+		{"DivergedHistory", testDivergedHistory},
 		{"BadCommits", testBadCommits},
-		{"ForeignFrames", testForeignFrames},
+		{"ForgedReceipts", testForgedReceipts},
 		{"Wait", testWait},
 		{"Log", testLog},
 		{"Restore", testRestore},
 		{"Fork", testFork},
 		{"ForksOutliveParents", testForksOutliveParents},
 		{"Floor", testFloor},
-		{"Sleeper", testSleeper},
+		{"ClientBehindTheFloor", testClientBehindTheFloor},
 		{"Collect", testCollect},
 	} {
 		t.Run(c.name, func(t *testing.T) {

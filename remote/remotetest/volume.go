@@ -17,11 +17,11 @@ import (
 	"graft/remote"
 )
 
-// Content says which version of each page a volume holds. Pages that it leaves
-// out are holes.
+// Content says which version of each page a volume holds. Pages that are not in the map
+// are holes.
 type Content map[pageset.Index]uint64
 
-// Fill returns the pages from first up to, but without, end in one version.
+// Fill returns content in which the pages in [first, end) all have the given version.
 func Fill(first, end pageset.Index, version uint64) Content {
 	c := Content{}
 	for page := first; page < end; page++ {
@@ -58,7 +58,7 @@ func (c Content) Pages() iter.Seq2[remote.Page, error] {
 	}
 }
 
-// Set returns the pages that are no holes.
+// Set returns the pages that hold data.
 func (c Content) Set() *roaring.Bitmap {
 	set := roaring.New()
 	for page := range c {
@@ -67,13 +67,15 @@ func (c Content) Set() *roaring.Bitmap {
 	return set
 }
 
-// A Volume writes to a remote, and knows what that must then hold.
+// A Volume writes to a volume in a remote, and keeps a model of the content that the
+// remote must then hold.
 type Volume struct {
 	T      testing.TB
 	Remote remote.Remote
 	Client remote.ClientID
 	Head   graft.Snapshot
-	// Content is that of Head. Each commit makes a new map.
+	// Content is the expected content at Head. Each commit replaces the map, so copies of
+	// a Volume are not affected.
 	Content Content
 }
 
@@ -89,13 +91,14 @@ func NewVolume(t testing.TB, r remote.Remote, name string) *Volume {
 // ID returns the volume's id.
 func (v *Volume) ID() graft.VolumeID { return v.Head.Volume }
 
-// Via returns another client at the same commit. It stays there until it writes.
+// Via returns a copy of v that uses r, with a new client id. The copy stays at the
+// current commit until it writes.
 func (v *Volume) Via(r remote.Remote) *Volume {
 	return &Volume{v.T, r, remote.NewClientID(), v.Head, v.Content}
 }
 
-// Prepare uploads pages, and returns the request that commits them on Head and
-// makes the volume long enough.
+// Prepare uploads pages, and returns the request that would commit them on Head. The
+// request extends the volume to hold them.
 func (v *Volume) Prepare(change Content) remote.CommitRequest {
 	v.T.Helper()
 	segments, err := v.Remote.WritePages(v.T.Context(), v.ID(), change.Pages())
@@ -113,7 +116,8 @@ func (v *Volume) Apply(req remote.CommitRequest, change Content) graft.Snapshot 
 	head, err := v.Remote.Commit(v.T.Context(), req)
 	Must(v.T, err)
 	Equal(v.T, head, graft.Snapshot{Volume: v.ID(), LSN: req.Base.LSN + 1, Commit: req.ID, Length: req.Length})
-	v.Head, v.Content = head, maps.Clone(v.Content)
+	v.Head = head
+	v.Content = maps.Clone(v.Content)
 	maps.Copy(v.Content, change)
 	maps.DeleteFunc(v.Content, func(page pageset.Index, _ uint64) bool {
 		return page.Offset() >= req.Length || req.Holes != nil && req.Holes.Contains(uint32(page))
@@ -140,7 +144,8 @@ func (v *Volume) Restore(to *Volume) remote.RestoreRequest {
 	head, err := v.Remote.Restore(v.T.Context(), req)
 	Must(v.T, err)
 	Equal(v.T, head, graft.Snapshot{Volume: v.ID(), LSN: v.Head.LSN + 1, Commit: req.ID, Length: to.Head.Length})
-	v.Head, v.Content = head, to.Content
+	v.Head = head
+	v.Content = to.Content
 	return req
 }
 
@@ -162,8 +167,8 @@ func (v *Volume) Checkpoint(lsn graft.LSN) {
 	Equal(v.T, floor, lsn)
 }
 
-// Read returns which of the pages the remote delivers at Head. It fails the test
-// if one is delivered twice, unasked or with wrong bytes.
+// Read requests pages at Head, and returns those that the remote delivers. It fails the
+// test if a page arrives twice, was not requested, or has wrong bytes.
 func (v *Volume) Read(pages *roaring.Bitmap) (*roaring.Bitmap, error) {
 	v.T.Helper()
 	got := roaring.New()
@@ -177,7 +182,7 @@ func (v *Volume) Read(pages *roaring.Bitmap) (*roaring.Bitmap, error) {
 	return got, err
 }
 
-// Check compares all that the remote has at Head with Content.
+// Check reads the whole volume at Head, and compares it with Content.
 func (v *Volume) Check() {
 	v.T.Helper()
 	g, err := v.Remote.PullGraft(v.T.Context(), remote.PullRequest{From: graft.Snapshot{Volume: v.ID()}, To: v.Head.LSN})
@@ -223,7 +228,7 @@ func Must(t testing.TB, err error) {
 	}
 }
 
-// Fails ends the test unless err is of that kind, and one line.
+// Fails ends the test unless err wraps kind and its text is one line.
 func Fails(t testing.TB, err, kind error) {
 	t.Helper()
 	if !errors.Is(err, kind) || bytes.ContainsRune([]byte(err.Error()), '\n') {

@@ -16,26 +16,28 @@ import (
 	"graft/remote"
 )
 
-// A Decoder turns a peer's messages into values, and keeps the first fault
-// that it meets. The zero Decoder is ready.
-type Decoder struct{ fault error }
+// A Decoder converts a peer's messages to values, and checks them. Its methods return
+// no errors; the caller decodes all fields and then calls Err once. The zero Decoder is
+// ready to use.
+type Decoder struct{ firstErr error }
 
-// Err returns the first fault as an error of a kind: the sender's fault is
-// graft.ErrInvalid in a request, and graft.ErrDamaged in an answer.
+// Err returns the first problem that the Decoder found, wrapped in the given kind of
+// error, or nil. Pass graft.ErrInvalid for a request, and graft.ErrDamaged for a
+// response.
 func (d *Decoder) Err(kind error) error {
-	if d.fault == nil {
+	if d.firstErr == nil {
 		return nil
 	}
-	return fmt.Errorf("%w: bad message: %s", kind, d.fault.Error())
+	return fmt.Errorf("%w: bad message: %s", kind, d.firstErr.Error())
 }
 
-func (d *Decoder) note(err error) {
-	if d.fault == nil {
-		d.fault = err
+func (d *Decoder) recordError(err error) {
+	if d.firstErr == nil {
+		d.firstErr = err
 	}
 }
 
-func (d *Decoder) id(id encoding.BinaryUnmarshaler, b []byte) { d.note(id.UnmarshalBinary(b)) }
+func (d *Decoder) id(id encoding.BinaryUnmarshaler, b []byte) { d.recordError(id.UnmarshalBinary(b)) }
 
 // VolumeID decodes the id of a volume.
 func (d *Decoder) VolumeID(b []byte) (id graft.VolumeID) {
@@ -58,7 +60,7 @@ func (d *Decoder) CommitID(b []byte) (id graft.CommitID) {
 // Volume decodes a volume.
 func (d *Decoder) Volume(m *Volume) remote.Volume {
 	if len(m.GetId()) == 0 {
-		d.note(errors.New("no volume"))
+		d.recordError(errors.New("no volume"))
 	}
 	return remote.Volume{
 		ID: d.VolumeID(m.GetId()), Name: transport.Printable(m.GetName()),
@@ -69,7 +71,7 @@ func (d *Decoder) Volume(m *Volume) remote.Volume {
 // Snapshot decodes a snapshot.
 func (d *Decoder) Snapshot(m *Snapshot) graft.Snapshot {
 	if length := m.GetLength(); m == nil || length < 0 || length > graft.MaxLength {
-		d.note(errors.New("no snapshot, or one of an impossible length"))
+		d.recordError(errors.New("no snapshot, or one of an impossible length"))
 	}
 	return graft.Snapshot{Volume: d.VolumeID(m.GetVolume()), LSN: graft.LSN(m.GetLsn()), Commit: d.CommitID(m.GetCommit()), Length: m.GetLength()}
 }
@@ -79,10 +81,11 @@ func (d *Decoder) Point(m *PointRequest) (graft.VolumeID, graft.Point) {
 	return d.VolumeID(m.GetVolume()), graft.Point{LSN: graft.LSN(m.GetLsn()), Time: toTime(m.GetTime())}
 }
 
-// CommitKind decodes a kind of commit, which may be one of a later release.
+// CommitKind decodes a kind of commit. It accepts unknown kinds, which a later release
+// may have added.
 func (d *Decoder) CommitKind(kind Commit_Kind) remote.CommitKind {
 	if kind < 0 || kind > math.MaxUint8 {
-		d.note(fmt.Errorf("%d is no kind of commit", kind))
+		d.recordError(fmt.Errorf("%d is no kind of commit", kind))
 	}
 	return remote.CommitKind(kind)
 }
@@ -99,7 +102,7 @@ func (d *Decoder) Commit(m *Commit) remote.Commit {
 func (d *Decoder) PageSet(b []byte) *roaring.Bitmap {
 	set, err := pageset.Decode(b)
 	if err != nil {
-		d.note(err)
+		d.recordError(err)
 		return roaring.New()
 	}
 	return set
@@ -108,7 +111,8 @@ func (d *Decoder) PageSet(b []byte) *roaring.Bitmap {
 // Segments decodes segments, which share the message's memory.
 func (d *Decoder) Segments(m *Segments) (segments []remote.Segment) {
 	const idSize = len(remote.SegmentID{})
-	ids, frames := m.GetIds(), m.GetFrames()
+	ids := m.GetIds()
+	frames := m.GetFrames()
 	for _, size := range m.GetSizes() {
 		if len(ids) < idSize || uint64(len(frames)) < uint64(size) {
 			break
@@ -116,19 +120,21 @@ func (d *Decoder) Segments(m *Segments) (segments []remote.Segment) {
 		segment := remote.Segment{Frames: frames[:size:size]}
 		d.id(&segment.ID, ids[:idSize])
 		segments = append(segments, segment)
-		ids, frames = ids[idSize:], frames[size:]
+		ids = ids[idSize:]
+		frames = frames[size:]
 	}
 	if len(segments) != len(m.GetSizes()) || len(ids)+len(frames) > 0 {
-		d.note(errors.New("segments do not match their sizes"))
+		d.recordError(errors.New("segments do not match their sizes"))
 	}
 	return segments
 }
 
 // Pages decodes pages, which share the message's memory.
 func (d *Decoder) Pages(m *Pages) []remote.Page {
-	indexes, data := m.GetIndexes(), m.GetData()
+	indexes := m.GetIndexes()
+	data := m.GetData()
 	if len(data) != len(indexes)*graft.PageSize {
-		d.note(fmt.Errorf("%d bytes for %d pages", len(data), len(indexes)))
+		d.recordError(fmt.Errorf("%d bytes for %d pages", len(data), len(indexes)))
 		return nil
 	}
 	pages := make([]remote.Page, len(indexes))

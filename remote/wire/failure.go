@@ -12,7 +12,8 @@ import (
 	"graft/remote"
 )
 
-// kinds is in the order of precedence, for an error that has several.
+// kinds maps each kind of error to its form in the protocol. If an error has several
+// kinds, the first in this list decides its status code and its Outcome.
 var kinds = []struct {
 	err  error
 	kind Failure_Kind
@@ -46,9 +47,10 @@ func Outcome(err error) string {
 	return "internal"
 }
 
-// FromError returns the form in which an error keeps its text and its kinds.
+// FromError encodes an error for a client, keeping its text and all of its kinds.
 func FromError(err error) *connect.Error {
-	code, failure := connect.CodeInternal, new(Failure)
+	code := connect.CodeInternal
+	failure := new(Failure)
 	for _, k := range kinds {
 		if errors.Is(err, k.err) {
 			if failure.Kinds == nil {
@@ -67,8 +69,8 @@ func FromError(err error) *connect.Error {
 	return out
 }
 
-// ToError returns the error that a server sent with FromError. It returns nil
-// for any other, such as a proxy's or the network's.
+// ToError decodes an error that a server encoded with FromError. It returns nil for any
+// other error, such as one from a proxy or the network.
 func ToError(err error) error {
 	sent, ok := errors.AsType[*connect.Error](err)
 	if !ok {
@@ -93,7 +95,7 @@ func ToError(err error) error {
 			out.kinds = append(out.kinds, &graft.FloorError{Floor: graft.LSN(failure.GetFloor())})
 		}
 		if out.kinds == nil {
-			// Nothing is known of what the call did.
+			// The call may or may not have taken effect, which is what ErrUnavailable means.
 			out.kinds = []error{graft.ErrUnavailable}
 		}
 		return out
@@ -101,6 +103,7 @@ func ToError(err error) error {
 	return nil
 }
 
+// A serverError is a decoded error: the server's text, and the kinds that it wraps.
 type serverError struct {
 	text  string
 	kinds []error
