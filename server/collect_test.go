@@ -28,7 +28,8 @@ func TestOverwritesAreReclaimed(t *testing.T) {
 	s := open(t, store, Options{IndexCommits: 8})
 	v := NewVolume(t, s, "")
 	for i := range pageset.Index(50) {
-		// Each overwrite leaves a page of the one before, which must not pin it.
+		// Each write keeps one page of the previous segment in use. That page must not keep
+		// the whole segment from being deleted.
 		v.Write(Fill(min(i, pages-8), pages, uint64(2*i+1)))
 	}
 	Must(t, s.Close())
@@ -40,13 +41,13 @@ func TestOverwritesAreReclaimed(t *testing.T) {
 	v.Verify()
 }
 
-func TestOnlySparseSegmentsAreRepacked(t *testing.T) {
+func TestOnlyPagesOfSparseSegmentsAreRelocated(t *testing.T) {
 	store := memstore.New()
 	v := NewVolume(t, open(t, store, Options{}), "")
 	dense := v.Prepare(Fill(0, 10, 2))
 	sparse := v.Prepare(Fill(10, 20, 2))
 	req := sparse
-	req.Segments = append(dense.Segments, sparse.Segments...) //nolint:gocritic // dense is done with
+	req.Segments = append(dense.Segments, sparse.Segments...) //nolint:gocritic // dense is not used again
 	v.Apply(req, Fill(0, 20, 2))
 	v.Write(Fill(8, 13, 4))
 	reader := v.Via(open(t, store, Options{}))
@@ -67,7 +68,7 @@ func TestGraceRunsByTheStoresClock(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		store := memstore.New()
 		store.SetClock(func() time.Time { return time.Now().Add(-1000 * time.Hour) })
-		v := NewVolume(t, open(t, store, tiny), "")
+		v := NewVolume(t, open(t, store, tinyOptions), "")
 		v.Prepare(Content{0: 2})
 		pending := v.Prepare(Content{0: 4})
 		Equal(t, collectHourly(t, v.Remote).WaitingObjects, 2)
@@ -77,7 +78,7 @@ func TestGraceRunsByTheStoresClock(t *testing.T) {
 		time.Sleep(time.Minute)
 		Equal(t, collectHourly(t, v.Remote).DeletedObjects, 1)
 		// The mark of the segment that came into use is gone too.
-		Equal(t, len(objects(t, store, format.MarksPrefix)), 1)
+		Equal(t, len(listObjects(t, store, format.MarksPrefix)), 1)
 		v.Verify()
 	})
 }
@@ -101,8 +102,8 @@ func collectOften(t *testing.T, s *Server) {
 func TestUploadThatOutlastsTheGrace(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		store := memstore.New()
-		v := NewVolume(t, open(t, store, tiny), "")
-		collectOften(t, open(t, store, tiny))
+		v := NewVolume(t, open(t, store, tinyOptions), "")
+		collectOften(t, open(t, store, tinyOptions))
 		content := Fill(0, 4*chunkPages, 1)
 		segments, err := v.Remote.WritePages(t.Context(), v.ID(), func(yield func(remote.Page, error) bool) {
 			for page, err := range content.Pages() {
@@ -119,10 +120,10 @@ func TestUploadThatOutlastsTheGrace(t *testing.T) {
 	})
 }
 
-func TestSegmentsTooOldToName(t *testing.T) {
+func TestSegmentsTooOldToCommit(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		store := memstore.New()
-		v := NewVolume(t, open(t, store, tiny), "")
+		v := NewVolume(t, open(t, store, tinyOptions), "")
 		late := v.Prepare(Content{0: 2})
 		collectHourly(t, v.Remote)
 		time.Sleep(55 * time.Minute)
@@ -131,8 +132,8 @@ func TestSegmentsTooOldToName(t *testing.T) {
 		late.Segments = v.Prepare(Content{0: 2}).Segments
 		v.Apply(late, Content{0: 2})
 
-		// A mark that is still young is taken back. Left, it would let a collection
-		// that has surveyed before the commit delete the segment after it.
+		// The commit deletes a mark that is still young. Otherwise a garbage collection that
+		// scanned before the commit could delete the segment after it.
 		late = v.Prepare(Content{1: 2})
 		collectHourly(t, v.Remote)
 		time.Sleep(40 * time.Minute)
@@ -143,45 +144,45 @@ func TestSegmentsTooOldToName(t *testing.T) {
 }
 
 // A mark that was set during an upload may be days old by the time its segment
-// is given up, just as a fork is about to name it.
-func TestOldMarkDoesNotBeatAFork(t *testing.T) {
+// is dropped, just as a fork is about to reference it.
+func TestOldMarkDoesNotBreakAFork(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		store := memstore.New()
-		v := NewVolume(t, open(t, store, tiny), "")
+		v := NewVolume(t, open(t, store, tinyOptions), "")
 		req := v.Prepare(Content{0: 2})
 		collectHourly(t, v.Remote)
 		v.Apply(req, Content{0: 2})
 		time.Sleep(48 * time.Hour)
-		fork := v.Via(open(t, before(store, memstore.Create, "/index/", func() {
+		fork := v.Via(open(t, beforeRequest(store, memstore.Create, "/index/", func() {
 			Must(t, v.Remote.Delete(t.Context(), v.ID(), v.Client))
 			collectHourly(t, v.Remote)
-		}), tiny)).Fork("")
+		}), tinyOptions)).Fork("")
 		fork.Verify()
 	})
 }
 
-// The first look lists the volumes before the fork, and reads the parent after
-// its end.
-func TestSecondLookSeesAFork(t *testing.T) {
+// The first scan lists the volumes before the fork exists, and reads the parent after it
+// has been deleted.
+func TestSecondScanSeesAFork(t *testing.T) {
 	store := memstore.New()
-	v := NewVolume(t, open(t, store, tiny), "")
+	v := NewVolume(t, open(t, store, tinyOptions), "")
 	v.Write(Content{0: 2})
 	var fork *Volume
-	CollectNow(t, open(t, before(store, memstore.List, v.ID().String(), func() {
+	CollectNow(t, open(t, beforeRequest(store, memstore.List, v.ID().String(), func() {
 		fork = v.Fork("")
 		Must(t, v.Remote.Delete(t.Context(), v.ID(), v.Client))
-	}), tiny))
+	}), tinyOptions))
 	fork.Verify()
 }
 
 func TestCheckpointBesideAWriter(t *testing.T) {
 	store := memstore.New()
-	v := churned(t, store, "")
-	keeper := v.Via(open(t, before(store, memstore.Create, "/floor/", func() { v.Write(Content{2: 20}) }), tiny))
-	keeper.Checkpoint(4)
-	CollectNow(t, keeper.Remote)
+	v := volumeWithHistory(t, store, "")
+	checkpointer := v.Via(open(t, beforeRequest(store, memstore.Create, "/floor/", func() { v.Write(Content{2: 20}) }), tinyOptions))
+	checkpointer.Checkpoint(4)
+	CollectNow(t, checkpointer.Remote)
 	v.Write(Content{3: 22})
-	v.Via(open(t, store, tiny)).Check()
+	v.Via(open(t, store, tinyOptions)).Check()
 	v.Verify()
 }
 
@@ -191,11 +192,11 @@ func TestCollectionKilledAtEachStep(t *testing.T) {
 
 func killCollection(t *testing.T) {
 	store := memstore.New()
-	v := churned(t, store, "")
+	v := volumeWithHistory(t, store, "")
 	fork := v.Fork("")
 	v.Write(Fill(0, 6, 10))
 	keep := time.Duration(0)
-	overwritten, err := open(t, store, tiny).bucket.ReadCommit(t.Context(), v.ID(), 1)
+	overwritten, err := open(t, store, tinyOptions).bucket.ReadCommit(t.Context(), v.ID(), 1)
 	Must(t, err)
 	killAtEachStep(t, store, func(s *Server) error {
 		_, err := s.Collect(t.Context(), remote.CollectRequest{Keep: &keep}, nil)
@@ -215,7 +216,7 @@ func killCollection(t *testing.T) {
 func TestSweepKilledAtEachStep(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		store := memstore.New()
-		v := churned(t, store, "")
+		v := volumeWithHistory(t, store, "")
 		v.Checkpoint(4)
 		collectHourly(t, v.Remote)
 		time.Sleep(time.Hour)
@@ -224,15 +225,15 @@ func TestSweepKilledAtEachStep(t *testing.T) {
 			return err
 		}, func(s *Server, clone *memstore.Store) {
 			Equal(t, collectHourly(t, s).WaitingObjects, 0)
-			Equal(t, len(objects(t, clone, format.MarksPrefix)), 1)
+			Equal(t, len(listObjects(t, clone, format.MarksPrefix)), 1)
 			v.Via(s).Verify()
 		})
 	})
 }
 
-func TestCollectionLeavesOtherFilesAlone(t *testing.T) {
+func TestCollectionIgnoresForeignFiles(t *testing.T) {
 	plain := memstore.New()
-	v := churned(t, plain, "")
+	v := volumeWithHistory(t, plain, "")
 	for _, key := range []string{"segments/notes", "parts/a/b", "marks/x", "volumes/old/volume", format.LogPrefix(v.ID()) + "zz"} {
 		Must(t, plain.Put(t.Context(), key, nil))
 	}
@@ -241,6 +242,6 @@ func TestCollectionLeavesOtherFilesAlone(t *testing.T) {
 			t.Errorf("deleted %s", req.Key)
 		}
 		return act()
-	}), tiny))
-	v.Via(open(t, plain, tiny)).Check()
+	}), tinyOptions))
+	v.Via(open(t, plain, tinyOptions)).Check()
 }

@@ -19,11 +19,11 @@ import (
 	"graft/server/internal/format"
 )
 
-// lean returns a volume in a store that has every kind of object, and none that
+// minimalStore returns a volume in a store that has every kind of object, and none that
 // the volume does not need.
-func lean(t *testing.T) (*memstore.Store, *Volume) {
+func minimalStore(t *testing.T) (*memstore.Store, *Volume) {
 	store := memstore.New()
-	v := churned(t, store, "orders")
+	v := volumeWithHistory(t, store, "orders")
 	v.Checkpoint(4)
 	v.Write(Content{3: 1})
 	v.Write(Content{11: 10})
@@ -48,7 +48,7 @@ func readCold(t *testing.T, v *Volume) error {
 	return err
 }
 
-func verifyNames(t *testing.T, s *Server, id graft.VolumeID, key string) {
+func verifyReports(t *testing.T, s *Server, id graft.VolumeID, key string) {
 	t.Helper()
 	problems, err := s.Verify(t.Context(), id, nil)
 	if err != nil || len(problems) != 1 || !strings.Contains(problems[0], key) {
@@ -56,12 +56,12 @@ func verifyNames(t *testing.T, s *Server, id graft.VolumeID, key string) {
 	}
 }
 
-func TestFlippedBitsAndCuts(t *testing.T) {
-	store, v := lean(t)
-	for _, object := range objects(t, store, "") {
+func TestFlippedBitsAndTruncations(t *testing.T) {
+	store, v := minimalStore(t)
+	for _, object := range listObjects(t, store, "") {
 		whole, err := store.Get(t.Context(), object.Key)
 		Must(t, err)
-		spoilt := [][]byte{nil, whole[:len(whole)/2], whole[:len(whole)-1], append(bytes.Clone(whole), 0)}
+		corrupted := [][]byte{nil, whole[:len(whole)/2], whole[:len(whole)-1], append(bytes.Clone(whole), 0)}
 		places := []int{0, 4, 5, 10, len(whole) - 1}
 		for i := 0; i < len(whole); i += max(len(whole)/scaled(4, 5000), 1) {
 			places = append(places, i)
@@ -69,43 +69,43 @@ func TestFlippedBitsAndCuts(t *testing.T) {
 		for _, i := range places {
 			flipped := bytes.Clone(whole)
 			flipped[i] ^= 1 << (i % 8)
-			spoilt = append(spoilt, flipped)
+			corrupted = append(corrupted, flipped)
 		}
-		for _, data := range spoilt {
+		for _, data := range corrupted {
 			clone := store.Clone()
 			Must(t, clone.Put(t.Context(), object.Key, data))
-			s := open(t, clone, tiny)
+			s := open(t, clone, tinyOptions)
 			if err := readCold(t, v.Via(s)); err != nil {
 				Fails(t, err, graft.ErrDamaged)
-				names(t, err, object.Key)
+				errorMentions(t, err, object.Key)
 			}
-			verifyNames(t, s, v.ID(), object.Key)
+			verifyReports(t, s, v.ID(), object.Key)
 		}
 	}
 }
 
 func TestMissingObjects(t *testing.T) {
-	store, v := lean(t)
-	for _, object := range objects(t, store, "") {
-		// Without its newest commit a log looks as it did before that, and without
-		// its floor as if the commits below that were lost.
+	store, v := minimalStore(t)
+	for _, object := range listObjects(t, store, "") {
+		// A log without its newest commit just looks older. A volume without its floor looks
+		// as if the commits below the floor were missing.
 		if object.Key == format.LogKey(v.ID(), v.Head.LSN) || object.Key == format.FloorKey(v.ID(), 1) {
 			continue
 		}
 		clone := store.Clone()
 		Must(t, clone.Delete(t.Context(), object.Key))
-		s := open(t, clone, tiny)
+		s := open(t, clone, tinyOptions)
 		if err := readCold(t, v.Via(s)); err != nil && !strings.HasPrefix(object.Key, "names/") {
 			Fails(t, err, graft.ErrDamaged)
-			names(t, err, object.Key)
+			errorMentions(t, err, object.Key)
 		}
-		verifyNames(t, s, v.ID(), object.Key)
+		verifyReports(t, s, v.ID(), object.Key)
 	}
 }
 
 func TestObjectsInEachOthersPlaces(t *testing.T) {
 	store := memstore.New()
-	v := NewVolume(t, open(t, store, tiny), "orders")
+	v := NewVolume(t, open(t, store, tinyOptions), "orders")
 	old := v.Prepare(Content{0: 1})
 	current := v.Prepare(Content{0: 3})
 	v.Apply(current, Content{0: 3})
@@ -113,25 +113,25 @@ func TestObjectsInEachOthersPlaces(t *testing.T) {
 	Must(t, err)
 	key := format.SegmentKey(current.Segments[0].ID)
 	Must(t, store.Put(t.Context(), key, data))
-	names(t, readCold(t, v), key)
+	errorMentions(t, readCold(t, v), key)
 }
 
 func TestDamageStopsCollectionUntilTheVolumeIsDeleted(t *testing.T) {
-	store, v := lean(t)
-	healthy := churned(t, store, "")
+	store, v := minimalStore(t)
+	healthy := volumeWithHistory(t, store, "")
 	healthy.Checkpoint(4)
-	for _, object := range slices.Concat(objects(t, store, format.VolumePrefix(v.ID())), objects(t, store, format.PartsPrefix)[:1]) {
+	for _, object := range slices.Concat(listObjects(t, store, format.VolumePrefix(v.ID())), listObjects(t, store, format.PartsPrefix)[:1]) {
 		clone := store.Clone()
-		Must(t, clone.Put(t.Context(), object.Key, []byte("spoilt")))
-		s := open(t, clone, tiny)
+		Must(t, clone.Put(t.Context(), object.Key, []byte("corrupted")))
+		s := open(t, clone, tinyOptions)
 		_, err := s.Collect(t.Context(), remote.CollectRequest{}, nil)
 		if object.Key == format.LogKey(v.ID(), 4) {
-			Must(t, err) // the floor's root stands for it
+			Must(t, err) // the floor's root has the same references
 			continue
 		}
 		Fails(t, err, graft.ErrDamaged)
-		names(t, err, object.Key)
-		Equal(t, len(objects(t, clone, "")), len(objects(t, store, "")))
+		errorMentions(t, err, object.Key)
+		Equal(t, len(listObjects(t, clone, "")), len(listObjects(t, store, "")))
 
 		Must(t, s.Delete(t.Context(), v.ID(), v.Client))
 		Equal(t, CollectNow(t, s).DeletedObjects > 0, true)
@@ -139,8 +139,8 @@ func TestDamageStopsCollectionUntilTheVolumeIsDeleted(t *testing.T) {
 	}
 }
 
-// demand adds a feature to an envelope, as a later release would.
-func demand(t *testing.T, store *memstore.Store, key string, field protowire.Number) {
+// addFeature adds a feature to an envelope, as a later release would.
+func addFeature(t *testing.T, store *memstore.Store, key string, field protowire.Number) {
 	b, err := store.Get(t.Context(), key)
 	Must(t, err)
 	b = protowire.AppendString(protowire.AppendTag(b[:len(b)-4], field, protowire.BytesType), "encryption")
@@ -150,21 +150,21 @@ func demand(t *testing.T, store *memstore.Store, key string, field protowire.Num
 
 func TestUnknownFeatures(t *testing.T) {
 	const toRead, toWrite = 1, 2
-	store, v := lean(t)
+	store, v := minimalStore(t)
 	req := v.Prepare(Content{0: 1})
 	root := format.RootRef{Volume: v.ID(), Floor: 1, LSN: 4}.Key()
 	for _, key := range []string{format.StoreKey, format.VolumeKey(v.ID()), format.FloorKey(v.ID(), 1), root, format.LogKey(v.ID(), v.Head.LSN)} {
 		for _, field := range []protowire.Number{toRead, toWrite} {
 			clone := store.Clone()
-			demand(t, clone, key, field)
-			s := open(t, clone, tiny)
+			addFeature(t, clone, key, field)
+			s := open(t, clone, tinyOptions)
 			errs := everyWrite(t, s, req)
 			if key == root && !errors.Is(errs[len(errs)-1], graft.ErrUnsupported) {
 				// Deleting reads no index.
 				errs = errs[:len(errs)-1]
 				clone = store.Clone()
-				demand(t, clone, key, field)
-				s = open(t, clone, tiny)
+				addFeature(t, clone, key, field)
+				s = open(t, clone, tinyOptions)
 			}
 			if err := readCold(t, v.Via(s)); field == toRead {
 				errs = append(errs, err)
@@ -173,9 +173,9 @@ func TestUnknownFeatures(t *testing.T) {
 			}
 			for _, err := range errs {
 				Fails(t, err, graft.ErrUnsupported)
-				names(t, err, `"encryption"`)
+				errorMentions(t, err, `"encryption"`)
 			}
-			Equal(t, len(objects(t, clone, "")), len(objects(t, store, "")))
+			Equal(t, len(listObjects(t, clone, "")), len(listObjects(t, store, "")))
 		}
 	}
 }

@@ -20,8 +20,8 @@ import (
 	"graft/server/internal/format"
 )
 
-// A store's client retries a write whose reply was lost, and then hears that
-// the key is taken: by itself.
+// A store's client retries a write whose reply was lost, and is then told that the key is
+// taken, although its own first attempt took it.
 func TestContractWhenEveryCreateIsRepeated(t *testing.T) {
 	Run(t, func(t *testing.T) (a, b remote.Remote) {
 		store := memstore.New().WithHook(func(_ context.Context, req *memstore.Request, act func() error) error {
@@ -44,16 +44,16 @@ func TestStoresThatCannotOrderCommits(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			store := memstore.New()
-			_, err := open(t, unordered{store, create}, tiny).Create(t.Context(), graft.NewVolumeID(), "orders")
+			_, err := open(t, customCreateStore{store, create}, tinyOptions).Create(t.Context(), graft.NewVolumeID(), "orders")
 			Fails(t, err, graft.ErrUnsupported)
-			names(t, err, "If-None-Match")
-			Equal(t, len(objects(t, store, "")), 0)
+			errorMentions(t, err, "If-None-Match")
+			Equal(t, len(listObjects(t, store, "")), 0)
 
-			// A copy of a store that was moved there can be read.
-			v := churned(t, store, "")
+			// A store that was copied to such a bucket can still be read.
+			v := volumeWithHistory(t, store, "")
 			req := v.Prepare(Content{0: 1})
 			size := storedBytes(t, store, "")
-			s := open(t, unordered{store, create}, tiny)
+			s := open(t, customCreateStore{store, create}, tinyOptions)
 			v.Via(s).Check()
 			for _, err := range everyWrite(t, s, req) {
 				Fails(t, err, graft.ErrUnsupported)
@@ -74,12 +74,12 @@ func everyWrite(t *testing.T, s *Server, req remote.CommitRequest) []error {
 	return []error{commitErr, restoreErr, forkErr, checkpointErr, collectErr, s.Delete(ctx, req.Base.Volume, req.Client)}
 }
 
-type unordered struct {
+type customCreateStore struct {
 	objstore.Store
 	create func(context.Context, objstore.Store, string, []byte) error
 }
 
-func (u unordered) Create(ctx context.Context, key string, data []byte) error {
+func (u customCreateStore) Create(ctx context.Context, key string, data []byte) error {
 	return u.create(ctx, u.Store, key, data)
 }
 
@@ -126,8 +126,8 @@ func TestStoreRestoredUnderAServer(t *testing.T) {
 				for range 2 {
 					Fails(t, call(v, req), graft.ErrDiverged)
 				}
-				Equal(t, len(objects(t, store, "")), len(objects(t, backup, "")))
-				// The server works on with the store as it now is.
+				Equal(t, len(listObjects(t, store, "")), len(listObjects(t, backup, "")))
+				// The server keeps working with the store as it now is.
 				NewVolume(t, v.Remote, "").Write(Content{0: 2})
 			})
 		}
@@ -136,7 +136,7 @@ func TestStoreRestoredUnderAServer(t *testing.T) {
 
 func TestSegmentsLostBeforeTheirCommit(t *testing.T) {
 	store := memstore.New()
-	v := NewVolume(t, open(t, store, tiny), "")
+	v := NewVolume(t, open(t, store, tinyOptions), "")
 	backup := store.Clone()
 	req := v.Prepare(Content{0: 1})
 	store.Restore(backup)
@@ -146,30 +146,30 @@ func TestSegmentsLostBeforeTheirCommit(t *testing.T) {
 	v.Verify()
 }
 
-// The floor rises, and the log is collected, between a sleeper's last look at
-// its base and its write. So the write succeeds, below the floor.
-func TestStrayCommit(t *testing.T) {
+// A slow writer checks its base. Then the floor rises and garbage collection deletes the old
+// commits. The writer's commit is therefore stored, but below the floor.
+func TestCommitWrittenBelowTheFloor(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		store := memstore.New()
 		v := NewVolume(t, open(t, store, Options{}), "")
 		v.Write(Content{0: 2})
 		reader := v.Via(open(t, store, Options{}))
 		reader.Check()
-		// This one has checked its floor and its commit, and is about to read on.
-		var stray remote.CommitRequest
+		var belowFloor remote.CommitRequest
 		overtake := func() {
-			sleeper := v.Via(open(t, before(store, memstore.Create, "/log/", func() {
+			slowWriter := v.Via(open(t, beforeRequest(store, memstore.Create, "/log/", func() {
 				for range 3 {
 					v.Write(Content{1: 4})
 				}
 				v.Checkpoint(4)
 				CollectNow(t, v.Remote)
 			}), Options{}))
-			stray = sleeper.Prepare(Content{0: 6})
-			if _, err := sleeper.Remote.Commit(t.Context(), stray); !errors.Is(err, graft.ErrConflict) {
-				t.Errorf("a stray commit gave %v", err)
+			belowFloor = slowWriter.Prepare(Content{0: 6})
+			if _, err := slowWriter.Remote.Commit(t.Context(), belowFloor); !errors.Is(err, graft.ErrConflict) {
+				t.Errorf("a commit below the floor gave %v", err)
 			}
 		}
+		// The racer is overtaken after it has checked its floor, and before it reads the next commit.
 		var armed atomic.Bool
 		racer := v.Via(open(t, store.WithHook(func(_ context.Context, req *memstore.Request, act func() error) error {
 			if req.Op == memstore.Get && strings.Contains(req.Key, "/log/") && armed.Swap(false) {
@@ -185,11 +185,11 @@ func TestStrayCommit(t *testing.T) {
 			Must(t, err)
 			Equal(t, g.To, v.Head)
 		}
-		isStored, err := open(t, store, tiny).bucket.HasID(t.Context(), format.LogKey(v.ID(), 2), stray.ID)
+		isStored, err := open(t, store, tinyOptions).bucket.HasID(t.Context(), format.LogKey(v.ID(), 2), belowFloor.ID)
 		Must(t, err)
 		Equal(t, isStored, true)
 		CollectNow(t, v.Remote)
-		Equal(t, len(objects(t, store, format.LogPrefix(v.ID()))), 1)
+		Equal(t, len(listObjects(t, store, format.LogPrefix(v.ID()))), 1)
 		v.Verify()
 	})
 }

@@ -12,9 +12,9 @@ import (
 	"graft/server/internal/format"
 )
 
-// dying returns a way into store that fails from the nth request on. That one
-// still takes effect.
-func dying(store *memstore.Store, n int) (_ *memstore.Store, died func() bool) {
+// failingFrom returns a view of store whose requests fail from the nth on. The nth
+// still takes effect, as if only its reply were lost.
+func failingFrom(store *memstore.Store, n int) (_ *memstore.Store, died func() bool) {
 	var count atomic.Int64
 	return store.WithHook(func(_ context.Context, _ *memstore.Request, act func() error) error {
 		switch i := count.Add(1); {
@@ -33,36 +33,37 @@ func killAtEachStep(t *testing.T, store *memstore.Store, work func(*Server) erro
 	t.Helper()
 	for n := 1; ; n++ {
 		clone := store.Clone()
-		doomed, died := dying(clone, n)
-		s := open(t, doomed, tiny)
+		failing, died := failingFrom(clone, n)
+		s := open(t, failing, tinyOptions)
 		err := work(s)
 		Must(t, s.Close())
 		if err != nil {
 			Fails(t, err, errInjected)
 		}
-		check(open(t, clone, tiny), clone)
+		check(open(t, clone, tinyOptions), clone)
 		if !died() {
 			return
 		}
 	}
 }
 
-// churned returns a closed volume with indexes, a tail and dead pages.
-func churned(t *testing.T, store *memstore.Store, name string) *Volume {
-	s := open(t, store, tiny)
+// volumeWithHistory returns a volume with indexes, a tail and overwritten pages. No index
+// is being written for it.
+func volumeWithHistory(t *testing.T, store *memstore.Store, name string) *Volume {
+	s := open(t, store, tinyOptions)
 	v := NewVolume(t, s, name)
 	v.Write(Fill(0, 12, 2))
 	v.Write(Content{1: 4, 4: 4, 7: 4, 30: 1})
 	v.Write(Fill(0, 3, 6))
 	Must(t, s.Close())
-	v = v.Via(open(t, store, tiny))
+	v = v.Via(open(t, store, tinyOptions))
 	v.Write(Content{9: 8})
 	return v
 }
 
 func TestCommitKilledAtEachStep(t *testing.T) {
 	store := memstore.New()
-	v := churned(t, store, "")
+	v := volumeWithHistory(t, store, "")
 	v.Write(Content{2: 10})
 	change := Content{5: 12} // makes an index due
 	req := v.Prepare(change)
@@ -82,13 +83,13 @@ func TestCommitKilledAtEachStep(t *testing.T) {
 
 func TestForkKilledAtEachStep(t *testing.T) {
 	store := memstore.New()
-	v := churned(t, store, "parent")
+	v := volumeWithHistory(t, store, "parent")
 	req := remote.ForkRequest{From: v.Head, ID: graft.NewVolumeID(), Name: "fork"}
 	killAtEachStep(t, store, func(s *Server) error {
 		_, _, err := s.Fork(t.Context(), req)
 		return err
 	}, func(s *Server, clone *memstore.Store) {
-		// What shows is whole, and has a name only if the name leads to it.
+		// A listed volume is complete, and has a name only if Lookup finds it by that name.
 		listings, err := s.List(t.Context())
 		Must(t, err)
 		for _, l := range listings {
@@ -101,17 +102,17 @@ func TestForkKilledAtEachStep(t *testing.T) {
 				Equal(t, found, l.Volume)
 			}
 		}
-		// What does not show is collected in the end.
+		// If the fork is not listed, garbage collection frees its objects.
 		if len(listings) == 1 {
 			left := clone.Clone()
-			collector := open(t, left, tiny)
+			collector := open(t, left, tinyOptions)
 			Must(t, collector.Delete(t.Context(), v.ID(), v.Client))
 			CollectNow(t, collector)
 			Equal(t, storedBytes(t, left, format.SegmentsPrefix)+storedBytes(t, left, format.PartsPrefix), 0)
 		}
-		// Its maker may try again with no content, as when the parent is gone by then.
+		// The client may retry the fork with no content, as it does if the parent is gone.
 		bare := req
-		other := open(t, clone.Clone(), tiny)
+		other := open(t, clone.Clone(), tinyOptions)
 		bare.From = graft.Snapshot{Volume: v.ID()}
 		_, first, err := other.Fork(t.Context(), bare)
 		Must(t, err)
@@ -130,7 +131,7 @@ func TestForkKilledAtEachStep(t *testing.T) {
 
 func TestDeleteKilledAtEachStep(t *testing.T) {
 	store := memstore.New()
-	v := churned(t, store, "orders")
+	v := volumeWithHistory(t, store, "orders")
 	killAtEachStep(t, store, func(s *Server) error { return s.Delete(t.Context(), v.ID(), v.Client) },
 		func(s *Server, clone *memstore.Store) {
 			if _, err := s.Lookup(t.Context(), "orders"); err == nil {

@@ -64,8 +64,8 @@ func scaled(short, long int) int {
 	return short
 }
 
-// tiny makes a few pages and commits fill many segments, parts and indexes.
-var tiny = Options{IndexCommits: 3, PartExtents: 3, SegmentSize: 64 << 10}
+// tinyOptions makes a few pages and commits fill many segments, parts and indexes.
+var tinyOptions = Options{IndexCommits: 3, PartExtents: 3, SegmentSize: 64 << 10}
 
 func open(t testing.TB, store objstore.Store, opts Options) *Server {
 	t.Helper()
@@ -77,7 +77,7 @@ func open(t testing.TB, store objstore.Store, opts Options) *Server {
 
 var errInjected = fmt.Errorf("%w: injected", graft.ErrUnavailable)
 
-func objects(t testing.TB, store objstore.Store, prefix string) (found []objstore.Object) {
+func listObjects(t testing.TB, store objstore.Store, prefix string) (found []objstore.Object) {
 	t.Helper()
 	for object, err := range store.List(t.Context(), prefix, 0) {
 		Must(t, err)
@@ -87,15 +87,15 @@ func objects(t testing.TB, store objstore.Store, prefix string) (found []objstor
 }
 
 func storedBytes(t testing.TB, store objstore.Store, prefix string) (n int64) {
-	for _, object := range objects(t, store, prefix) {
+	for _, object := range listObjects(t, store, prefix) {
 		n += object.Size
 	}
 	return n
 }
 
-// before returns a way into store on which event happens once, just before the
-// first request of that kind whose key contains part.
-func before(store *memstore.Store, op memstore.Op, part string, event func()) *memstore.Store {
+// beforeRequest returns a view of store that calls event once, just before the first
+// request of that kind whose key contains part.
+func beforeRequest(store *memstore.Store, op memstore.Op, part string, event func()) *memstore.Store {
 	var once sync.Once
 	return store.WithHook(func(_ context.Context, req *memstore.Request, act func() error) error {
 		if req.Op == op && strings.Contains(req.Key, part) {
@@ -105,19 +105,19 @@ func before(store *memstore.Store, op memstore.Op, part string, event func()) *m
 	})
 }
 
-// roundTrip is what a request takes behind a meter. On a fake clock, time that
-// has passed is thus a count of requests in a row.
+// roundTrip is how long a recorded request takes. On a fake clock, the time that has passed
+// therefore tells how many requests were made one after another.
 const roundTrip = 20 * time.Millisecond
 
-// A meter records the requests that pass through it.
-type meter struct {
+// A requestRecorder records the requests that pass through it.
+type requestRecorder struct {
 	mu       sync.Mutex // guards the fields below
 	requests []memstore.Request
 	since    time.Time
 }
 
-func metered(store *memstore.Store) (*memstore.Store, *meter) {
-	m := &meter{since: time.Now()}
+func recordRequests(store *memstore.Store) (*memstore.Store, *requestRecorder) {
+	m := &requestRecorder{since: time.Now()}
 	return store.WithHook(func(_ context.Context, req *memstore.Request, act func() error) error {
 		time.Sleep(roundTrip)
 		err := act()
@@ -128,17 +128,17 @@ func metered(store *memstore.Store) (*memstore.Store, *meter) {
 	}), m
 }
 
-// A reading is what a meter saw since the last.
-type reading struct {
+// A requestLog has the requests since the previous call of take.
+type requestLog struct {
 	requests   []memstore.Request
 	roundTrips int
 	bytes      int
 }
 
-func (m *meter) read() reading {
+func (m *requestRecorder) take() requestLog {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	r := reading{requests: m.requests, roundTrips: int((time.Since(m.since) + roundTrip - 1) / roundTrip)}
+	r := requestLog{requests: m.requests, roundTrips: int((time.Since(m.since) + roundTrip - 1) / roundTrip)}
 	for _, req := range m.requests {
 		r.bytes += req.Bytes
 	}
@@ -147,8 +147,8 @@ func (m *meter) read() reading {
 	return r
 }
 
-// count counts the requests under a prefix that are of those kinds, or of any.
-func (r reading) count(prefix string, ops ...memstore.Op) (n int) {
+// count counts the requests under a prefix: those of the given kinds, or all if none is given.
+func (r requestLog) count(prefix string, ops ...memstore.Op) (n int) {
 	for _, req := range r.requests {
 		if strings.HasPrefix(req.Key, prefix) && (len(ops) == 0 || slices.Contains(ops, req.Op)) {
 			n++
@@ -157,7 +157,7 @@ func (r reading) count(prefix string, ops ...memstore.Op) (n int) {
 	return n
 }
 
-func (r reading) puts() int { return r.count("", memstore.Create, memstore.Put) }
+func (r requestLog) puts() int { return r.count("", memstore.Create, memstore.Put) }
 
 func atMost[T int | int64](t testing.TB, what string, got, limit T) {
 	t.Helper()
@@ -167,7 +167,7 @@ func atMost[T int | int64](t testing.TB, what string, got, limit T) {
 	}
 }
 
-func names(t testing.TB, err error, what string) {
+func errorMentions(t testing.TB, err error, what string) {
 	t.Helper()
 	if err == nil || !strings.Contains(err.Error(), what) {
 		t.Fatalf("the error %v does not name %s", err, what)

@@ -18,12 +18,12 @@ import (
 )
 
 // An actor does random things to a volume of its own, through any of the servers,
-// and holds each answer against what it wrote.
+// and checks each answer against what it wrote.
 type actor struct {
 	*Volume
 	random  *rand.Rand
 	servers []*Server
-	// past has every state of the volume, and made their times.
+	// past has every state of the volume, and made has the time of each.
 	past []*Volume
 	made []time.Time
 }
@@ -112,7 +112,7 @@ func simulate(t *testing.T, seed uint64) {
 		time.Sleep(time.Duration(draw(5e9)))
 		return err
 	})
-	servers := []*Server{open(t, store, tiny), open(t, store, tiny), open(t, store, tiny)}
+	servers := []*Server{open(t, store, tinyOptions), open(t, store, tinyOptions), open(t, store, tinyOptions)}
 	running, stop := context.WithCancel(t.Context())
 	var collectors, actors sync.WaitGroup
 	for _, s := range servers[:2] {
@@ -150,7 +150,7 @@ func simulate(t *testing.T, seed uint64) {
 	}
 	time.Sleep(time.Minute) // prefetches end
 	for _, a := range last {
-		v := a.Via(open(t, plain, tiny))
+		v := a.Via(open(t, plain, tinyOptions))
 		CollectNow(t, v.Remote)
 		v.Check()
 		v.Verify()

@@ -11,10 +11,10 @@ import (
 	"graft/server/internal/format"
 )
 
-// firstLast leaves the first key for a later page, so that the page at hand looks sorted.
-type firstLast struct{ *memstore.Store }
+// unsortedStore omits the first key from a limited listing, which still looks sorted.
+type unsortedStore struct{ *memstore.Store }
 
-func (s firstLast) List(ctx context.Context, prefix string, limit int) iter.Seq2[objstore.Object, error] {
+func (s unsortedStore) List(ctx context.Context, prefix string, limit int) iter.Seq2[objstore.Object, error] {
 	return func(yield func(objstore.Object, error) bool) {
 		var all []objstore.Object
 		for object, err := range s.Store.List(ctx, prefix, 0) {
@@ -47,7 +47,7 @@ func longLog(t *testing.T, store objstore.Store) *Volume {
 func TestTheNewestCommitIsNotTakenFromTheOrderAlone(t *testing.T) {
 	store := memstore.New()
 	v := longLog(t, store)
-	s := open(t, firstLast{store}, Options{})
+	s := open(t, unsortedStore{store}, Options{})
 	_, err := s.Lookup(t.Context(), "v")
 	Fails(t, err, objstore.ErrUnsorted)
 	_, err = s.List(t.Context())
@@ -55,11 +55,11 @@ func TestTheNewestCommitIsNotTakenFromTheOrderAlone(t *testing.T) {
 	Fails(t, s.Delete(t.Context(), v.ID(), v.Client), objstore.ErrUnsorted)
 }
 
-func TestACommitAfterTheListingIsNoDisorder(t *testing.T) {
+func TestACommitAfterTheListingIsNotTakenForBadOrder(t *testing.T) {
 	store := memstore.New()
 	v := longLog(t, store)
 	listed := v.Head.LSN
-	s := open(t, before(store, memstore.Stat, "/log/", func() { v.Write(Content{1: 1}) }), Options{})
+	s := open(t, beforeRequest(store, memstore.Stat, "/log/", func() { v.Write(Content{1: 1}) }), Options{})
 	n, err := s.bucket.Highest(t.Context(), format.LogPrefix(v.ID()))
 	if err != nil || n != uint64(listed) || v.Head.LSN == listed {
 		t.Errorf("got %d, %v; the log went from %d to %d", n, err, listed, v.Head.LSN)

@@ -20,9 +20,9 @@ import (
 
 func discard(remote.Page) error { return nil }
 
-// forge appends a commit to the log whose segments do not exist. That gives an
-// index of any size, for none of the cost of its pages.
-func forge(t *testing.T, store *memstore.Store, v *Volume, length int64, extents []format.Extent) {
+// appendFakeCommit appends a commit to the log whose segments do not exist. That makes an
+// index of any size without storing any pages.
+func appendFakeCommit(t *testing.T, store *memstore.Store, v *Volume, length int64, extents []format.Extent) {
 	c := &format.Commit{Extents: extents}
 	c.Parent = v.Head.Commit
 	c.Time = time.Now()
@@ -35,9 +35,9 @@ func forge(t *testing.T, store *memstore.Store, v *Volume, length int64, extents
 	v.Head = c.Snapshot
 }
 
-// inSequence returns the extents of pages that were written in order, and
+// sequentialExtents returns the extents of pages that were written in order, and
 // compress to about a half, unevenly.
-func inSequence(random *rand.Rand, pages uint64) (extents []format.Extent) {
+func sequentialExtents(random *rand.Rand, pages uint64) (extents []format.Extent) {
 	frame := format.FrameRef{Offset: 4 << 20}
 	for page := uint64(0); page < pages; page += framePages {
 		frame.Offset = frame.End()
@@ -64,11 +64,11 @@ func TestColdMount(t *testing.T) {
 				pages := c.gibibytes << 18
 				writer := open(t, store, Options{})
 				v := NewVolume(t, writer, "orders")
-				forge(t, store, v, int64(pages)*graft.PageSize, inSequence(random, pages))
+				appendFakeCommit(t, store, v, int64(pages)*graft.PageSize, sequentialExtents(random, pages))
 				for range c.commits {
 					frame := format.FrameRef{Segment: format.SegmentRef{ID: remote.NewSegmentID(), Pages: 2}, Offset: 8, Length: 3000 + random.Uint32N(2000)}
 					page := 1 + random.Uint64N(pages-1)
-					forge(t, store, v, v.Head.Length, []format.Extent{{Span: format.Span{End: 1}, Frame: frame}, {Span: format.Span{First: page, End: page + 1}, Frame: frame}})
+					appendFakeCommit(t, store, v, v.Head.Length, []format.Extent{{Span: format.Span{End: 1}, Frame: frame}, {Span: format.Span{First: page, End: page + 1}, Frame: frame}})
 					time.Sleep(time.Second)
 				}
 				path := Content{}
@@ -85,21 +85,21 @@ func TestColdMount(t *testing.T) {
 					v.Write(Content{100 + pageset.Index(random.Uint32N(1000)): 2})
 				}
 
-				slow, meter := metered(store)
+				slow, recorder := recordRequests(store)
 				cold := v.Via(open(t, slow, Options{}))
 				found, err := cold.Remote.Lookup(t.Context(), "orders")
 				Must(t, err)
 				g, err := cold.Remote.PullGraft(t.Context(), remote.PullRequest{From: graft.Snapshot{Volume: found.ID}})
 				Must(t, err)
 				SamePages(t, g.Data, pageset.Range(0, pages))
-				mount := meter.read()
+				mount := recorder.take()
 				Equal(t, mount.count(format.PartsPrefix), 0)
 				for i := range uint64(5) {
 					got, err := cold.Read(roaring.BitmapOf(uint32(i * (pages/4 - framePages))))
 					Must(t, err)
 					Equal(t, got.GetCardinality(), 1)
 				}
-				query := meter.read()
+				query := recorder.take()
 				Equal(t, mount.puts()+query.puts(), 0)
 				atMost(t, "round trips", mount.roundTrips+query.roundTrips, c.roundTrips)
 				atMost(t, "KiB", (mount.bytes+query.bytes)>>10, c.kibibytes)
@@ -108,9 +108,9 @@ func TestColdMount(t *testing.T) {
 	}
 }
 
-func TestReadsOfASeenSnapshot(t *testing.T) {
+func TestReadsOfACachedSnapshot(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		store, meter := metered(memstore.New())
+		store, recorder := recordRequests(memstore.New())
 		v := NewVolume(t, open(t, store, Options{IndexCommits: 4}), "")
 		v.Write(Fill(0, 512, 1))
 		seen := v.Via(v.Remote)
@@ -119,17 +119,17 @@ func TestReadsOfASeenSnapshot(t *testing.T) {
 			time.Sleep(time.Second)
 		}
 		for _, reader := range []*Volume{seen, v} {
-			meter.read()
+			recorder.take()
 			_, err := reader.Read(roaring.BitmapOf(77))
 			Must(t, err)
-			r := meter.read()
+			r := recorder.take()
 			Equal(t, len(r.requests), 1)
 			Equal(t, r.count(format.SegmentsPrefix, memstore.GetRange), 1)
 			atMost(t, "bytes for a page", r.bytes, 64<<10)
 		}
 		_, err := v.Read(pageset.Range(0, 512))
 		Must(t, err)
-		r := meter.read()
+		r := recorder.take()
 		atMost(t, "requests for 2 MiB", len(r.requests), 3)
 		Equal(t, r.roundTrips, 1)
 	})
@@ -138,16 +138,16 @@ func TestReadsOfASeenSnapshot(t *testing.T) {
 func TestPushesShareSegments(t *testing.T) {
 	for _, spread := range []time.Duration{0, 100 * time.Millisecond, 500 * time.Millisecond} {
 		synctest.Test(t, func(t *testing.T) {
-			store, meter := metered(memstore.New())
+			store, recorder := recordRequests(memstore.New())
 			s := open(t, store, Options{})
 			volumes := make([]*Volume, 100)
 			for i := range volumes {
 				volumes[i] = NewVolume(t, s, "")
 			}
 			volumes[0].Write(Content{0: 2})
-			meter.read()
+			recorder.take()
 			volumes[0].Write(Content{0: 4, 9: 4})
-			r := meter.read()
+			r := recorder.take()
 			Equal(t, r.puts(), 2)
 			atMost(t, "round trips of a small push", r.roundTrips, 4)
 
@@ -159,7 +159,7 @@ func TestPushesShareSegments(t *testing.T) {
 				})
 			}
 			pushes.Wait()
-			atMost(t, fmt.Sprint("PUTs of 100 pushes within ", spread), meter.read().puts(), 110)
+			atMost(t, fmt.Sprint("PUTs of 100 pushes within ", spread), recorder.take().puts(), 110)
 			for _, v := range volumes {
 				v.Check()
 			}
@@ -169,17 +169,17 @@ func TestPushesShareSegments(t *testing.T) {
 
 func TestLargePushOverlapsItsPuts(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		store, meter := metered(memstore.New())
-		v := NewVolume(t, open(t, store, tiny), "")
-		meter.read()
+		store, recorder := recordRequests(memstore.New())
+		v := NewVolume(t, open(t, store, tinyOptions), "")
+		recorder.take()
 		v.Prepare(Fill(0, 20*chunkPages, 1))
-		r := meter.read()
+		r := recorder.take()
 		Equal(t, r.puts(), 20)
 		// More than one, as only so many segments may be in memory.
 		Equal(t, r.roundTrips, 20/segmentsAtOnce+1)
 		atMost(t, "bytes for random pages", r.bytes, 20*chunkPages*graft.PageSize*101/100)
 		v.Prepare(Fill(0, chunkPages, 2))
-		atMost(t, "bytes for pages that compress", meter.read().bytes, chunkPages*graft.PageSize/20)
+		atMost(t, "bytes for pages that compress", recorder.take().bytes, chunkPages*graft.PageSize/20)
 	})
 }
 
@@ -191,10 +191,10 @@ func TestIdleFollowersOnlyGet(t *testing.T) {
 		for range 9 {
 			v.Write(Content{0: 2})
 		}
-		store, meter := metered(plain)
-		follower := v.Via(open(t, store, tiny))
+		store, recorder := recordRequests(plain)
+		follower := v.Via(open(t, store, tinyOptions))
 		follower.Check()
-		meter.read()
+		recorder.take()
 		var waiters sync.WaitGroup
 		for range 5 {
 			waiters.Go(func() {
@@ -205,7 +205,7 @@ func TestIdleFollowersOnlyGet(t *testing.T) {
 			})
 		}
 		waiters.Wait()
-		r := meter.read()
+		r := recorder.take()
 		Equal(t, r.puts()+r.count("", memstore.List, memstore.Delete), 0)
 		atMost(t, "requests in ten minutes", len(r.requests), 600+3*12)
 		if floors := r.count(format.FloorPrefix(v.ID())); floors < 9 || floors > 12 {
@@ -216,7 +216,7 @@ func TestIdleFollowersOnlyGet(t *testing.T) {
 
 func TestCommitWakesAFollower(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		store, meter := metered(memstore.New())
+		store, recorder := recordRequests(memstore.New())
 		v := NewVolume(t, open(t, store, Options{Poll: time.Hour}), "")
 		follower := v.Via(v.Remote)
 		pulled := make(chan error)
@@ -230,18 +230,18 @@ func TestCommitWakesAFollower(t *testing.T) {
 			pulled <- err
 		}()
 		time.Sleep(10 * time.Minute)
-		meter.read()
+		recorder.take()
 		v.Write(Content{3: 1})
 		Must(t, <-pulled)
 		Equal(t, follower.Head, v.Head)
-		atMost(t, "round trips", meter.read().roundTrips, 5)
+		atMost(t, "round trips", recorder.take().roundTrips, 5)
 	})
 }
 
 func TestForkAndRestoreMoveNoPage(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		store, meter := metered(memstore.New())
-		v := NewVolume(t, open(t, store, tiny), "")
+		store, recorder := recordRequests(memstore.New())
+		v := NewVolume(t, open(t, store, tinyOptions), "")
 		v.Write(Fill(0, 800, 2))
 		first := v.Via(v.Remote)
 		for range 3 {
@@ -249,10 +249,10 @@ func TestForkAndRestoreMoveNoPage(t *testing.T) {
 			v.Write(Content{5: 4})
 		}
 		time.Sleep(time.Second)
-		meter.read()
+		recorder.take()
 		fork := v.Fork("")
 		v.Restore(first)
-		r := meter.read()
+		r := recorder.take()
 		Equal(t, r.count(format.SegmentsPrefix), 0)
 		Equal(t, r.count(format.PartsPrefix, memstore.Create), 1)
 		fork.Check()
@@ -284,7 +284,7 @@ func TestTailsStayShort(t *testing.T) {
 			v.Via(follower).CheckGraft(previous)
 		}
 		// Servers that take turns do not each write their own indexes.
-		Equal(t, len(objects(t, store, format.IndexPrefix(v.ID()))), 10)
+		Equal(t, len(listObjects(t, store, format.IndexPrefix(v.ID()))), 10)
 		cached := follower.volumes.Acquire(v.ID())
 		defer follower.volumes.Release(cached)
 		atMost(t, "commits in a follower's tail", len(cached.Cached().View.Tail), 16)
@@ -294,7 +294,7 @@ func TestTailsStayShort(t *testing.T) {
 func TestPastStaysCheapAfterACheckpoint(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		plain := memstore.New()
-		v := NewVolume(t, open(t, plain, tiny), "")
+		v := NewVolume(t, open(t, plain, tinyOptions), "")
 		v.Write(Fill(0, 16, 2))
 		var past *Volume
 		for i := range pageset.Index(40) {
@@ -306,8 +306,8 @@ func TestPastStaysCheapAfterACheckpoint(t *testing.T) {
 		}
 		v.Checkpoint(2)
 		CollectNow(t, v.Remote)
-		store, meter := metered(plain)
-		past.Via(open(t, store, tiny)).Check()
-		atMost(t, "commits read", meter.read().count(format.LogPrefix(v.ID()), memstore.Get), 6)
+		store, recorder := recordRequests(plain)
+		past.Via(open(t, store, tinyOptions)).Check()
+		atMost(t, "commits read", recorder.take().count(format.LogPrefix(v.ID()), memstore.Get), 6)
 	})
 }

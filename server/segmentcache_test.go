@@ -19,15 +19,15 @@ func TestSegmentCache(t *testing.T) {
 	// Each segment takes 33 pages, and three fit.
 	opts := Options{CacheDir: t.TempDir(), CacheSize: 110 * graft.PageSize}
 	synctest.Test(t, func(t *testing.T) {
-		store, meter := metered(memstore.New())
+		store, recorder := recordRequests(memstore.New())
 		v := NewVolume(t, open(t, store, opts), "")
 		misses := func(segment uint32) int {
 			t.Helper()
-			meter.read()
+			recorder.take()
 			got, err := v.Read(roaring.BitmapOf(32*segment + 9))
 			Must(t, err)
 			Equal(t, got.GetCardinality(), 1)
-			return meter.read().count(format.SegmentsPrefix)
+			return recorder.take().count(format.SegmentsPrefix)
 		}
 		for i := range pageset.Index(3) {
 			v.Write(Fill(32*i, 32*i+32, 1))
@@ -57,10 +57,10 @@ func TestSegmentCache(t *testing.T) {
 	})
 }
 
-func TestAReadGoesOnInTheStoreWhereTheCacheEnds(t *testing.T) {
+func TestAReadContinuesInTheStoreWhereTheCacheEnds(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		const pages, cached = 512, 200
-		store, meter := metered(memstore.New())
+		store, recorder := recordRequests(memstore.New())
 		v := NewVolume(t, open(t, store, Options{}), "")
 		v.Write(Fill(0, pages, 1))
 		v = v.Via(open(t, store, Options{CacheDir: t.TempDir(), CacheSize: 1 << 30}))
@@ -68,11 +68,11 @@ func TestAReadGoesOnInTheStoreWhereTheCacheEnds(t *testing.T) {
 			t.Helper()
 			wanted := roaring.New()
 			wanted.AddRange(0, end)
-			meter.read()
+			recorder.take()
 			got, err := v.Read(wanted)
 			Must(t, err)
 			Equal(t, got.Equals(wanted), true)
-			return meter.read().count(format.SegmentsPrefix)
+			return recorder.take().count(format.SegmentsPrefix)
 		}
 		Equal(t, requests(cached), 1)
 		Equal(t, requests(pages), 1)

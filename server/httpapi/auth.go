@@ -2,6 +2,7 @@ package httpapi
 
 import (
 	"context"
+	"crypto/ed25519"
 	"crypto/sha256"
 	"errors"
 	"fmt"
@@ -16,27 +17,40 @@ import (
 	"graft/remote/wire"
 )
 
-func (s *Service) authenticate(r *http.Request) (tokenID, token.Grant, error) {
-	if len(s.opts.Keys) == 0 {
+// An authorizer decides what a call's token allows.
+type authorizer struct {
+	// keys is empty if calls need no token.
+	keys   []ed25519.PublicKey
+	owners *ownerCache
+}
+
+func newAuthorizer(keys []ed25519.PublicKey, meta remote.Metastore) *authorizer {
+	return &authorizer{keys: keys, owners: &ownerCache{meta: meta}}
+}
+
+// authenticate checks the signature and the expiry of a request's token.
+func (a *authorizer) authenticate(r *http.Request) (tokenID, token.Grant, error) {
+	if len(a.keys) == 0 {
 		return tokenID{}, token.Grant{All: true, Access: token.Admin}, nil
 	}
 	scheme, text, _ := strings.Cut(r.Header.Get("Authorization"), " ")
 	if !strings.EqualFold(scheme, "Bearer") {
 		text = ""
 	}
-	grant, err := token.Check(s.opts.Keys, text, time.Now())
+	grant, err := token.Check(a.keys, text, time.Now())
 	return sha256.Sum256([]byte(text)), grant, err
 }
 
-// allow lets a call go on if its request was sound, and its token covers the
-// volume. The gate has checked the kind of access.
-func (s *Service) allow(ctx context.Context, d *wire.Decoder, volume graft.VolumeID) error {
-	_, err := s.allowThrough(ctx, d, volume)
+// allow fails if d could not decode the request, or if the token does not cover the
+// volume. Service.intercept has already checked the kind of access.
+func (a *authorizer) allow(ctx context.Context, d *wire.Decoder, volume graft.VolumeID) error {
+	_, err := a.coveringID(ctx, d, volume)
 	return err
 }
 
-// allowThrough also returns the id in the token that covers the volume.
-func (s *Service) allowThrough(ctx context.Context, d *wire.Decoder, volume graft.VolumeID) (graft.VolumeID, error) {
+// coveringID is like allow, and also returns the id through which the token covers the
+// volume: that of the volume itself, or that of its owner.
+func (a *authorizer) coveringID(ctx context.Context, d *wire.Decoder, volume graft.VolumeID) (graft.VolumeID, error) {
 	c := callOf(ctx)
 	c.volume = volume
 	if err := d.Err(graft.ErrInvalid); err != nil {
@@ -45,7 +59,7 @@ func (s *Service) allowThrough(ctx context.Context, d *wire.Decoder, volume graf
 	if c.grant.Names(volume) {
 		return volume, nil
 	}
-	owner, err := s.owners.find(ctx, s.remote, volume)
+	owner, err := a.owners.find(ctx, volume)
 	if err == nil && !c.grant.Names(owner) || isAbsent(err) {
 		err = errNotCovered(volume.String())
 	}
@@ -58,8 +72,8 @@ func covers(grant token.Grant, volume remote.Volume) bool {
 	return grant.Names(volume.ID) || grant.Names(volume.Owner)
 }
 
-// errNotCovered is the same for a volume that is another's and for one that
-// does not exist, so that a token learns nothing beyond its own.
+// errNotCovered is the same whether or not the volume exists, so that the holder of a
+// token learns nothing about other volumes.
 func errNotCovered(volume string) error {
 	return fmt.Errorf("%w: the token covers no volume %.130q", graft.ErrDenied, volume)
 }
@@ -68,22 +82,25 @@ func isAbsent(err error) bool {
 	return errors.Is(err, graft.ErrNotFound) || errors.Is(err, graft.ErrDeleted) || errors.Is(err, graft.ErrInvalid)
 }
 
-// owners remembers each volume's Owner, which never changes.
-type owners struct {
+// An ownerCache has each volume's Owner, which never changes. A token for a volume also
+// covers the forks that were made with such a token: their Owner is that volume.
+type ownerCache struct {
+	meta remote.Metastore
+
 	mu    sync.Mutex // guards known
 	known map[graft.VolumeID]graft.VolumeID
 }
 
 const maxOwners = 1 << 16
 
-func (o *owners) find(ctx context.Context, meta remote.Metastore, id graft.VolumeID) (graft.VolumeID, error) {
+func (o *ownerCache) find(ctx context.Context, id graft.VolumeID) (graft.VolumeID, error) {
 	o.mu.Lock()
 	owner, ok := o.known[id]
 	o.mu.Unlock()
 	if ok {
 		return owner, nil
 	}
-	volume, err := meta.Lookup(ctx, id.String())
+	volume, err := o.meta.Lookup(ctx, id.String())
 	if err != nil {
 		return owner, err
 	}

@@ -23,7 +23,8 @@ import (
 	"graft/remote/wire"
 )
 
-type guarded struct {
+// A tokenServer is a running Service that needs tokens.
+type tokenServer struct {
 	backend remote.Remote
 	at      *url.URL
 	key     ed25519.PrivateKey
@@ -36,21 +37,21 @@ func newKey() ed25519.PrivateKey {
 
 func publicOf(key ed25519.PrivateKey) ed25519.PublicKey { return key.Public().(ed25519.PublicKey) }
 
-func newGuarded(t *testing.T, logger *slog.Logger) guarded {
-	g := guarded{backend: newBackend(t), key: newKey()}
+func newTokenServer(t *testing.T, logger *slog.Logger) tokenServer {
+	g := tokenServer{backend: newBackend(t), key: newKey()}
 	g.at = listen(t, New(g.backend, Options{Keys: []ed25519.PublicKey{publicOf(g.key)}, Logger: logger}))
 	return g
 }
 
-// issue returns a token for the volumes, or with none for all.
-func (g guarded) issue(access token.Access, volumes ...graft.VolumeID) string {
+// issue returns a token for the given volumes, or for all if none is given.
+func (g tokenServer) issue(access token.Access, volumes ...graft.VolumeID) string {
 	return must(token.Issue(g.key, token.Grant{All: volumes == nil, Volumes: volumes, Access: access, Expires: time.Now().Add(time.Hour)}))
 }
 
 type routeCase struct {
-	access token.Access
-	ofAll  bool
-	call   func(ctx context.Context, r remote.Remote, at graft.Snapshot) error
+	access     token.Access
+	allVolumes bool
+	call       func(ctx context.Context, r remote.Remote, at graft.Snapshot) error
 }
 
 func fork(ctx context.Context, r remote.Remote, from graft.Snapshot, owner graft.VolumeID) (remote.Volume, graft.Snapshot, error) {
@@ -111,8 +112,8 @@ func procedures() (paths []string) {
 	return paths
 }
 
-// badTokens would each be an admin's of all volumes, but for one thing.
-func (g guarded) badTokens() map[string]string {
+// badTokens returns admin tokens for all volumes that each have one flaw.
+func (g tokenServer) badTokens() map[string]string {
 	claims := func(name string, value any) jwt.MapClaims {
 		c := jwt.MapClaims{"aud": "graft", "exp": time.Now().Add(time.Hour).Unix(), "volumes": []string{"*"}, "access": "admin"}
 		c[name] = value
@@ -124,7 +125,7 @@ func (g guarded) badTokens() map[string]string {
 	sign := func(method jwt.SigningMethod, c jwt.Claims, key any) string {
 		return must(jwt.NewWithClaims(method, c).SignedString(key))
 	}
-	sound := claims("sub", nil)
+	valid := claims("sub", nil)
 	ed := jwt.SigningMethodEdDSA
 	admin := strings.Split(g.issue(token.Admin), ".")
 	reader := strings.Split(g.issue(token.Read), ".")
@@ -136,10 +137,10 @@ func (g guarded) badTokens() map[string]string {
 		"another audience": sign(ed, claims("aud", "other"), g.key),
 		"unknown access":   sign(ed, claims("access", "root"), g.key),
 		"no volumes":       sign(ed, claims("volumes", []string{""}), g.key),
-		"another key":      sign(ed, sound, newKey()),
+		"another key":      sign(ed, valid, newKey()),
 		"edited claims":    admin[0] + "." + admin[1] + "." + reader[2],
-		"algorithm none":   sign(jwt.SigningMethodNone, sound, jwt.UnsafeAllowNoneSignatureType),
-		"algorithm HS256":  sign(jwt.SigningMethodHS256, sound, []byte(publicOf(g.key))),
+		"algorithm none":   sign(jwt.SigningMethodNone, valid, jwt.UnsafeAllowNoneSignatureType),
+		"algorithm HS256":  sign(jwt.SigningMethodHS256, valid, []byte(publicOf(g.key))),
 	}
 }
 
@@ -156,7 +157,7 @@ func TestEveryRouteAgainstEveryBadToken(t *testing.T) {
 			t.Error("the log holds no refusal")
 		}
 	})
-	g := newGuarded(t, slog.New(slog.NewTextHandler(&log, &slog.HandlerOptions{Level: slog.LevelDebug})))
+	g := newTokenServer(t, slog.New(slog.NewTextHandler(&log, &slog.HandlerOptions{Level: slog.LevelDebug})))
 	other := newVolume(t, g.backend, "", 1)
 	cases := routeCases()
 	for _, procedure := range procedures() {
@@ -173,7 +174,7 @@ func TestEveryRouteAgainstEveryBadToken(t *testing.T) {
 			bad[access.String()+" of all"] = g.issue(access)
 		}
 		good := g.issue(c.access, other.Volume, at.Volume)
-		if c.ofAll {
+		if c.allVolumes {
 			bad["admin of some"] = good
 			good = g.issue(c.access)
 		}
@@ -194,7 +195,7 @@ func TestEveryRouteAgainstEveryBadToken(t *testing.T) {
 }
 
 func TestATokenLearnsNothingOfOtherVolumes(t *testing.T) {
-	g := newGuarded(t, nil)
+	g := newTokenServer(t, nil)
 	mine := newVolume(t, g.backend, "mine", 1)
 	newVolume(t, g.backend, "theirs", 1)
 	client := clientOf(t, g.at, g.issue(token.Read, mine.Volume))
@@ -210,12 +211,12 @@ func TestATokenLearnsNothingOfOtherVolumes(t *testing.T) {
 }
 
 func TestATokenCoversTheForksMadeWithIt(t *testing.T) {
-	g := newGuarded(t, nil)
+	g := newTokenServer(t, nil)
 	ctx := t.Context()
 	mine := newVolume(t, g.backend, "mine", 1)
 	theirs := newVolume(t, g.backend, "theirs", 1)
 	writer := clientOf(t, g.at, g.issue(token.Write, mine.Volume))
-	stranger := clientOf(t, g.at, g.issue(token.Admin, theirs.Volume))
+	outsider := clientOf(t, g.at, g.issue(token.Admin, theirs.Volume))
 	from := mine
 	for range 2 {
 		volume, first, err := fork(ctx, writer, from, theirs.Volume)
@@ -225,7 +226,7 @@ func TestATokenCoversTheForksMadeWithIt(t *testing.T) {
 		}
 		from = must(commitOn(ctx, writer, first, 2))
 		wantPages(t, clientOf(t, g.at, g.issue(token.Read, mine.Volume)), from)
-		want(t, errorOf(stranger.Snapshot(ctx, volume.ID, graft.Point{})), graft.ErrDenied)
+		want(t, errorOf(outsider.Snapshot(ctx, volume.ID, graft.Point{})), graft.ErrDenied)
 	}
 	if listings := must(writer.List(ctx)); len(listings) != 3 {
 		t.Errorf("listed %+v", listings)
@@ -241,7 +242,7 @@ func TestATokenCoversTheForksMadeWithIt(t *testing.T) {
 }
 
 func TestACommitCannotNameAnotherVolumesSegment(t *testing.T) {
-	g := newGuarded(t, nil)
+	g := newTokenServer(t, nil)
 	ctx := t.Context()
 	mine := newVolume(t, g.backend, "mine", 1)
 	theirs := newVolume(t, g.backend, "theirs", 1)
@@ -260,9 +261,9 @@ func TestACommitCannotNameAnotherVolumesSegment(t *testing.T) {
 	}
 }
 
-func TestAWaitForNewsEndsWithItsToken(t *testing.T) {
+func TestALongPollEndsWhenItsTokenExpires(t *testing.T) {
 	t.Parallel()
-	g := newGuarded(t, nil)
+	g := newTokenServer(t, nil)
 	at := newVolume(t, g.backend, "", 1)
 	client := clientOf(t, g.at, must(token.Issue(g.key, token.Grant{All: true, Access: token.Read, Expires: time.Now().Add(2 * time.Second)})))
 	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)

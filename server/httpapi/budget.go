@@ -10,17 +10,17 @@ import (
 	"graft/internal/transport"
 )
 
-// A tokenID tells tokens apart. Where none is needed, all calls have the same.
+// A tokenID is the hash of a token. If calls need no token, all have the zero tokenID.
 type tokenID [sha256.Size]byte
 
 // A budget is an amount, of calls or of bytes, that tokens share.
 //
-// A token that is alone may hold the whole limit, as it may be a whole fleet's.
-// What other tokens hold counts against it by two thirds. So one token always
-// leaves a third of the limit to the next, and all together hold at most one
-// and a half times the limit.
+// A token may hold the whole limit while it is alone, because a whole fleet of clients
+// may share it. Two thirds of what other tokens hold count against it. So a token that
+// takes all it can still lets the next take a third of the limit, and all tokens
+// together hold at most one and a half times the limit.
 type budget struct {
-	of    string // what is counted, for errors
+	name  string // what is counted, for error messages
 	limit int64
 
 	mu    sync.Mutex // guards the fields below
@@ -30,16 +30,16 @@ type budget struct {
 	freed chan struct{}
 }
 
-func newBudget(of string, limit int64) *budget {
-	return &budget{of: of, limit: limit, held: map[tokenID]int64{}}
+func newBudget(name string, limit int64) *budget {
+	return &budget{name: name, limit: limit, held: map[tokenID]int64{}}
 }
 
-// take refuses at once what is past the token's share.
+// take takes n, or fails at once if that would exceed the token's share.
 func (b *budget) take(id tokenID, n int64) error {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if !b.takeLocked(id, n) {
-		return fmt.Errorf("%w: the server is %w: too many %s in flight", graft.ErrUnavailable, transport.ErrBusy, b.of)
+		return fmt.Errorf("%w: the server is %w: too many %s in flight", graft.ErrUnavailable, transport.ErrBusy, b.name)
 	}
 	return nil
 }

@@ -26,8 +26,8 @@ import (
 	"graft/server/internal/memory"
 )
 
-// fill takes all that a token can, and returns how much that is.
-func fill(b *budget, id tokenID) (n int64) {
+// takeAll takes as much of a budget as a token can, and returns the amount.
+func takeAll(b *budget, id tokenID) (n int64) {
 	for step := b.limit; step > 0; step /= 2 {
 		for b.take(id, step) == nil {
 			n += step
@@ -36,15 +36,15 @@ func fill(b *budget, id tokenID) (n int64) {
 	return n
 }
 
-func TestATokenHasTheWholeLimitAndLeavesAShare(t *testing.T) {
+func TestTokensShareABudget(t *testing.T) {
 	b := newBudget("calls", 900)
 	for i, share := range []int64{900, 300, 100} {
-		if got := fill(b, tokenID{byte(i)}); got != share {
+		if got := takeAll(b, tokenID{byte(i)}); got != share {
 			t.Errorf("token %d got %d, want %d", i, got, share)
 		}
 	}
 	for i := range 256 {
-		fill(b, tokenID{byte(i)})
+		takeAll(b, tokenID{byte(i)})
 	}
 	if b.total > 1350 {
 		t.Errorf("all tokens together got %d", b.total)
@@ -57,7 +57,7 @@ func TestATokenHasTheWholeLimitAndLeavesAShare(t *testing.T) {
 	}
 }
 
-func TestAHugeCallIsLetInButNotManyOfThem(t *testing.T) {
+func TestAHugeCallIsChargedAQuarterOfTheBudget(t *testing.T) {
 	b := newBudget("bytes", 400)
 	meters := make([]*meter, 4)
 	for i := range meters {
@@ -78,7 +78,7 @@ func TestAHugeCallIsLetInButNotManyOfThem(t *testing.T) {
 }
 
 func TestAccessIsCheckedBeforeAnyBudget(t *testing.T) {
-	g := guarded{key: newKey()}
+	g := tokenServer{key: newKey()}
 	s := New(newBackend(t), Options{Keys: []ed25519.PublicKey{publicOf(g.key)}})
 	for procedure, route := range routes {
 		if route.access == token.Read {
@@ -117,23 +117,23 @@ func TestCallsTakeTheirMemoryFromABudget(t *testing.T) {
 		refused func()
 	)
 	client := clientOf(t, listen(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		answer := httptest.NewRecorder()
-		s.ServeHTTP(answer, r)
+		recorded := httptest.NewRecorder()
+		s.ServeHTTP(recorded, r)
 		mu.Lock()
 		defer mu.Unlock()
-		if strings.Contains(answer.Body.String(), "the server is busy") {
+		if strings.Contains(recorded.Body.String(), "the server is busy") {
 			refused()
 		}
-		w.Header().Set("Content-Type", answer.Header().Get("Content-Type"))
-		_, _ = answer.Body.WriteTo(w)
+		w.Header().Set("Content-Type", recorded.Header().Get("Content-Type"))
+		_, _ = recorded.Body.WriteTo(w)
 	})), "")
 	for _, name := range []string{"List", "Snapshot", "PullCommits", "PullGraft", "ReadPages", "Fork", "Restore", "Commit"} {
-		b := s.load.workBytes
+		b := s.budgets.workBytes
 		if name == "ReadPages" {
-			b = s.load.readBytes
+			b = s.budgets.readBytes
 		}
 		at = must(backend.Snapshot(t.Context(), at.Volume, graft.Point{}))
-		held := fill(b, tokenID{})
+		held := takeAll(b, tokenID{})
 		mu.Lock()
 		refused = func() { b.give(tokenID{}, held) }
 		mu.Unlock()
@@ -147,7 +147,7 @@ func TestACommitCannotMakeManyExtentsOfFewPages(t *testing.T) {
 	backend := newBackend(t)
 	base := newVolume(t, backend, "", 1)
 	client := clientOf(t, listen(t, New(backend, Options{})), "")
-	req := remote.CommitRequest{Base: base, ID: graft.NewCommitID(), Client: remote.NewClientID(), Length: graft.MaxLength, Lost: scattered()}
+	req := remote.CommitRequest{Base: base, ID: graft.NewCommitID(), Client: remote.NewClientID(), Length: graft.MaxLength, Lost: scatteredPages()}
 	want(t, errorOf(client.Commit(t.Context(), req)), graft.ErrTooLarge)
 
 	segment := must(client.WritePages(t.Context(), base.Volume, remote.PagesOf(somePages(1))))[0]
@@ -182,29 +182,29 @@ func TestAReadIsChargedForEachRunOfPages(t *testing.T) {
 		Base: newVolume(t, backend, "", 1), ID: graft.NewCommitID(), Client: remote.NewClientID(), Length: graft.MaxLength,
 	}))
 	var m peakMeter
-	pages := pageset.Within(scattered(), 0, 1<<16)
+	pages := pageset.Within(scatteredPages(), 0, 1<<16)
 	must(backend.ReadPages(memory.WithMeter(t.Context(), &m), at, pages, func(remote.Page) error { return nil }))
 	if spans := 16 * int64(pages.GetCardinality()); m.peak < spans {
 		t.Errorf("it was charged %d bytes, but its spans alone take %d", m.peak, spans)
 	}
 }
 
-func TestUpkeepWaitsForItsTurnUntilTheServerStops(t *testing.T) {
+func TestMaintenanceWaitsForItsBudgetUntilTheServerStops(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		s := New(nil, Options{Limits: Limits{Upkeep: 1}})
+		s := New(nil, Options{Limits: Limits{Maintenance: 1}})
 		as := func(id byte) context.Context {
 			return context.WithValue(t.Context(), callKey{}, &call{token: tokenID{id}})
 		}
-		release := must(s.awaitUpkeep(as(1)))
+		release := must(s.budgets.awaitMaintenance(as(1), s.stopping))
 		results := make(chan error, 2)
 		for range 2 {
-			go func() { results <- errorOf(s.awaitUpkeep(as(1))) }()
+			go func() { results <- errorOf(s.budgets.awaitMaintenance(as(1), s.stopping)) }()
 		}
 		synctest.Wait()
 		if len(results) > 0 {
 			t.Fatal("a call did not wait")
 		}
-		must(s.awaitUpkeep(as(2)))()
+		must(s.budgets.awaitMaintenance(as(2), s.stopping))()
 		release()
 		want(t, <-results, nil)
 		s.stop()
@@ -212,13 +212,13 @@ func TestUpkeepWaitsForItsTurnUntilTheServerStops(t *testing.T) {
 	})
 }
 
-func TestAllUpkeepTakesATurn(t *testing.T) {
+func TestEveryMaintenanceCallWaitsForItsBudget(t *testing.T) {
 	backend := newBackend(t)
 	at := newVolume(t, backend, "", 1)
 	s := New(backend, Options{})
 	client := clientOf(t, listen(t, s), "")
 	for _, name := range []string{"Verify", "Checkpoint", "Collect"} {
-		b := s.load.upkeep
+		b := s.budgets.maintenance
 		want(t, b.await(t.Context(), tokenID{}, b.limit), nil)
 		ended := make(chan error, 1)
 		go func() { ended <- routeCases()[name].call(t.Context(), client, at) }()
@@ -238,11 +238,11 @@ func TestAllUpkeepTakesATurn(t *testing.T) {
 func TestTheLimitOnHeadersIsExact(t *testing.T) {
 	conn := must(net.Dial("tcp", listen(t, New(newBackend(t), Options{})).Host))
 	defer conn.Close()
-	answers := bufio.NewReader(conn)
+	responses := bufio.NewReader(conn)
 	const start, end = "GET /healthz HTTP/1.1\r\nHost: graft\r\nPadding: ", "\r\n\r\n"
 	for extra, status := range []int{http.StatusOK, http.StatusRequestHeaderFieldsTooLarge} {
 		must(fmt.Fprint(conn, start, strings.Repeat("x", 16<<10+extra-len(start+end)), end))
-		resp, err := http.ReadResponse(answers, nil)
+		resp, err := http.ReadResponse(responses, nil)
 		want(t, err, nil)
 		want(t, errors.Join(errorOf(io.ReadAll(resp.Body)), resp.Body.Close()), nil)
 		if resp.StatusCode != status {

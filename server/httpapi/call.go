@@ -17,7 +17,7 @@ import (
 	"graft/remote/wire"
 )
 
-// A call is one request, from the gate to the log.
+// A call is the state of one request. It travels in the request's context.
 type call struct {
 	route   route
 	control *http.ResponseController
@@ -31,24 +31,24 @@ type call struct {
 type callKey struct{}
 
 func callOf(ctx context.Context) *call {
-	c, _ := ctx.Value(callKey{}).(*call) // the gate put it there
+	c, _ := ctx.Value(callKey{}).(*call) // Service.intercept put it there
 	return c
 }
 
-// failures records a call's error, and puts it in its form for the wire.
-type failures struct{}
+// errorInterceptor records a call's error for the log, and converts it for the wire.
+type errorInterceptor struct{}
 
-func (failures) WrapUnary(next connect.UnaryFunc) connect.UnaryFunc { return next }
+func (errorInterceptor) WrapUnary(next connect.UnaryFunc) connect.UnaryFunc { return next }
 
-func (failures) WrapStreamingClient(next connect.StreamingClientFunc) connect.StreamingClientFunc {
+func (errorInterceptor) WrapStreamingClient(next connect.StreamingClientFunc) connect.StreamingClientFunc {
 	return next
 }
 
-func (failures) WrapStreamingHandler(next connect.StreamingHandlerFunc) connect.StreamingHandlerFunc {
+func (errorInterceptor) WrapStreamingHandler(next connect.StreamingHandlerFunc) connect.StreamingHandlerFunc {
 	return func(ctx context.Context, conn connect.StreamingHandlerConn) error {
 		c := callOf(ctx)
 		err := next(ctx, conn)
-		c.expectProgress()
+		c.extendWriteDeadline()
 		switch code := connect.CodeOf(err); {
 		case err == nil:
 			return nil
@@ -64,27 +64,29 @@ func (failures) WrapStreamingHandler(next connect.StreamingHandlerFunc) connect.
 	}
 }
 
-// expectProgress gives the client a while to take the next write.
-func (c *call) expectProgress() { _ = c.control.SetWriteDeadline(time.Now().Add(clientPatience)) }
+// extendWriteDeadline gives the client clientTimeout to accept the next write.
+func (c *call) extendWriteDeadline() { _ = c.control.SetWriteDeadline(time.Now().Add(clientTimeout)) }
 
-// A reply is a call's stream of messages, with heartbeats between them.
+// A reply is a call's stream of response messages. It sends a heartbeat, an empty
+// message, whenever nothing has been sent for the interval.
 type reply[Res any] struct {
 	call     *call
 	interval time.Duration
-	// news, if set, goes out as the next heartbeat.
-	news atomic.Pointer[Res]
+	// nextHeartbeat, if set, is sent in place of the next empty message.
+	nextHeartbeat atomic.Pointer[Res]
 
 	mu     sync.Mutex                 // guards the fields below
 	stream *connect.ServerStream[Res] // nil once the call has ended
 	timer  *time.Timer
 }
 
-// answer runs a call's work, and sends the message that it returns.
-func answer[Res any](ctx context.Context, s *Service, stream *connect.ServerStream[Res], work func(*reply[Res]) (*Res, error)) error {
-	r := &reply[Res]{call: callOf(ctx), interval: s.opts.Heartbeat, stream: stream}
+// respond runs a call's work, sends heartbeats meanwhile, and then sends the message
+// that work returns.
+func respond[Res any](ctx context.Context, heartbeat time.Duration, stream *connect.ServerStream[Res], work func(*reply[Res]) (*Res, error)) error {
+	r := &reply[Res]{call: callOf(ctx), interval: heartbeat, stream: stream}
 	r.mu.Lock()
-	// A client that has gone ends the work through ctx.
-	r.timer = time.AfterFunc(r.interval, func() { _ = r.send(cmp.Or(r.news.Swap(nil), new(Res))) })
+	// A failed heartbeat needs no handling: when the client disconnects, ctx ends.
+	r.timer = time.AfterFunc(r.interval, func() { _ = r.send(cmp.Or(r.nextHeartbeat.Swap(nil), new(Res))) })
 	r.mu.Unlock()
 	defer r.end()
 	last, err := work(r)
@@ -100,7 +102,7 @@ func (r *reply[Res]) send(m *Res) error {
 	if r.stream == nil {
 		return nil
 	}
-	r.call.expectProgress()
+	r.call.extendWriteDeadline()
 	defer r.timer.Reset(r.interval)
 	if err := r.stream.Send(m); err != nil {
 		return fmt.Errorf("%w: the client takes no more: %s", graft.ErrUnavailable, err.Error())

@@ -14,11 +14,11 @@ import (
 
 type snapshotStream = connect.ServerStream[wire.SnapshotResponse]
 
-// snapshotCall answers with the snapshot that work returns, if the token covers
+// snapshotCall responds with the snapshot that work returns, if the token covers
 // the volume.
-func (s metastore) snapshotCall(ctx context.Context, out *snapshotStream, d *wire.Decoder, volume graft.VolumeID, work func() (graft.Snapshot, error)) error {
-	return answer(ctx, s.Service, out, func(*reply[wire.SnapshotResponse]) (*wire.SnapshotResponse, error) {
-		if err := s.allow(ctx, d, volume); err != nil {
+func (s *metastore) snapshotCall(ctx context.Context, out *snapshotStream, d *wire.Decoder, volume graft.VolumeID, work func() (graft.Snapshot, error)) error {
+	return respond(ctx, s.heartbeat, out, func(*reply[wire.SnapshotResponse]) (*wire.SnapshotResponse, error) {
+		if err := s.auth.allow(ctx, d, volume); err != nil {
 			return nil, err
 		}
 		snapshot, err := work()
@@ -26,13 +26,13 @@ func (s metastore) snapshotCall(ctx context.Context, out *snapshotStream, d *wir
 	})
 }
 
-func (s metastore) Snapshot(ctx context.Context, req *connect.Request[wire.PointRequest], out *snapshotStream) error {
+func (s *metastore) Snapshot(ctx context.Context, req *connect.Request[wire.PointRequest], out *snapshotStream) error {
 	var d wire.Decoder
 	volume, at := d.Point(req.Msg)
 	return s.snapshotCall(ctx, out, &d, volume, func() (graft.Snapshot, error) { return s.remote.Snapshot(ctx, volume, at) })
 }
 
-func (s metastore) Commit(ctx context.Context, req *connect.Request[wire.CommitRequest], out *snapshotStream) error {
+func (s *metastore) Commit(ctx context.Context, req *connect.Request[wire.CommitRequest], out *snapshotStream) error {
 	var d wire.Decoder
 	m := req.Msg
 	commit := remote.CommitRequest{
@@ -42,28 +42,28 @@ func (s metastore) Commit(ctx context.Context, req *connect.Request[wire.CommitR
 	return s.snapshotCall(ctx, out, &d, commit.Base.Volume, func() (graft.Snapshot, error) { return s.remote.Commit(ctx, commit) })
 }
 
-func (s metastore) Successor(ctx context.Context, req *connect.Request[wire.SuccessorRequest], out *snapshotStream) error {
+func (s *metastore) Successor(ctx context.Context, req *connect.Request[wire.SuccessorRequest], out *snapshotStream) error {
 	var d wire.Decoder
 	base := d.Snapshot(req.Msg.GetBase())
 	client := d.ClientID(req.Msg.GetClient())
 	return s.snapshotCall(ctx, out, &d, base.Volume, func() (graft.Snapshot, error) { return s.remote.Successor(ctx, base, client) })
 }
 
-func (s metastore) Restore(ctx context.Context, req *connect.Request[wire.RestoreRequest], out *snapshotStream) error {
+func (s *metastore) Restore(ctx context.Context, req *connect.Request[wire.RestoreRequest], out *snapshotStream) error {
 	var d wire.Decoder
 	m := req.Msg
 	restore := remote.RestoreRequest{Base: d.Snapshot(m.GetBase()), To: graft.LSN(m.GetTo()), ID: d.CommitID(m.GetId()), Client: d.ClientID(m.GetClient())}
 	return s.snapshotCall(ctx, out, &d, restore.Base.Volume, func() (graft.Snapshot, error) { return s.remote.Restore(ctx, restore) })
 }
 
-func (s metastore) PullGraft(ctx context.Context, req *connect.Request[wire.PullGraftRequest], out *connect.ServerStream[wire.PullGraftResponse]) error {
-	return answer(ctx, s.Service, out, func(*reply[wire.PullGraftResponse]) (*wire.PullGraftResponse, error) {
+func (s *metastore) PullGraft(ctx context.Context, req *connect.Request[wire.PullGraftRequest], out *connect.ServerStream[wire.PullGraftResponse]) error {
+	return respond(ctx, s.heartbeat, out, func(*reply[wire.PullGraftResponse]) (*wire.PullGraftResponse, error) {
 		var d wire.Decoder
 		pull := remote.PullRequest{From: d.Snapshot(req.Msg.GetFrom()), To: graft.LSN(req.Msg.GetTo()), Wait: min(req.Msg.GetWait().AsDuration(), maxWait)}
-		if err := s.allow(ctx, &d, pull.From.Volume); err != nil {
+		if err := s.auth.allow(ctx, &d, pull.From.Volume); err != nil {
 			return nil, err
 		}
-		// No token hears of a commit that was made after it expired.
+		// A token must not reveal a commit that was made after the token expired.
 		if expires := callOf(ctx).grant.Expires; !expires.IsZero() {
 			pull.Wait = min(pull.Wait, time.Until(expires))
 		}
@@ -72,33 +72,33 @@ func (s metastore) PullGraft(ctx context.Context, req *connect.Request[wire.Pull
 		if pull.Wait > 0 {
 			defer context.AfterFunc(s.stopping, cancel)()
 		}
-		news, err := s.remote.PullGraft(waiting, pull)
+		pulled, err := s.remote.PullGraft(waiting, pull)
 		if err != nil && waiting.Err() != nil {
 			return nil, errStopping
 		}
-		m := &wire.PullGraftResponse{To: wire.FromSnapshot(news.To), Changed: pageset.Encode(news.Changed), Data: pageset.Encode(news.Data)}
-		if err == nil && req.Msg.GetWithPages() && s.opts.Role == All {
-			m.Pages = s.pagesOf(ctx, news)
+		m := &wire.PullGraftResponse{To: wire.FromSnapshot(pulled.To), Changed: pageset.Encode(pulled.Changed), Data: pageset.Encode(pulled.Data)}
+		if err == nil && req.Msg.GetWithPages() && s.role == All {
+			m.Pages = s.inlinePages(ctx, pulled)
 		}
 		return m, err
 	})
 }
 
-// mostPagesWithNews is the most pages that are sent along with a graft.
-const mostPagesWithNews = 16
+// maxInlinePages is the most pages whose content is sent together with a graft.
+const maxInlinePages = 16
 
-// pagesOf returns the pages of a small graft. It leaves any failure to the
-// ReadPages that a client makes for those it lacks.
-func (s metastore) pagesOf(ctx context.Context, news remote.Graft) *wire.Pages {
-	count := news.Data.GetCardinality()
-	if count == 0 || count > mostPagesWithNews {
+// inlinePages returns the pages of a small graft, which saves the client a round trip.
+// It ignores errors, because the client calls ReadPages for any page that it lacks.
+func (s *metastore) inlinePages(ctx context.Context, pulled remote.Graft) *wire.Pages {
+	count := pulled.Data.GetCardinality()
+	if count == 0 || count > maxInlinePages {
 		return nil
 	}
 	if callOf(ctx).meter.Take(messageCost(count)) != nil {
 		return nil
 	}
 	m := new(wire.Pages)
-	_, _ = s.remote.ReadPages(ctx, news.To, news.Data, func(page remote.Page) error {
+	_, _ = s.remote.ReadPages(ctx, pulled.To, pulled.Data, func(page remote.Page) error {
 		s.metrics.pagesRead.Inc()
 		m.Add(page)
 		return nil
@@ -106,11 +106,11 @@ func (s metastore) pagesOf(ctx context.Context, news remote.Graft) *wire.Pages {
 	return m
 }
 
-func (s metastore) PullCommits(ctx context.Context, req *connect.Request[wire.PullCommitsRequest], out *connect.ServerStream[wire.PullCommitsResponse]) error {
-	return answer(ctx, s.Service, out, func(r *reply[wire.PullCommitsResponse]) (*wire.PullCommitsResponse, error) {
+func (s *metastore) PullCommits(ctx context.Context, req *connect.Request[wire.PullCommitsRequest], out *connect.ServerStream[wire.PullCommitsResponse]) error {
+	return respond(ctx, s.heartbeat, out, func(r *reply[wire.PullCommitsResponse]) (*wire.PullCommitsResponse, error) {
 		var d wire.Decoder
 		volume := d.VolumeID(req.Msg.GetVolume())
-		if err := s.allow(ctx, &d, volume); err != nil {
+		if err := s.auth.allow(ctx, &d, volume); err != nil {
 			return nil, err
 		}
 		commits, err := s.remote.PullCommits(ctx, volume, graft.LSN(req.Msg.GetFirst()), graft.LSN(req.Msg.GetLast()))

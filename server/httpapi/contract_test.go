@@ -13,8 +13,8 @@ import (
 	"graft/remote/remotetest"
 )
 
-// Each call goes to the next of two servers of its role, through a proxy that
-// knows nothing but the prefix of its path.
+// The proxy picks the role by the prefix of a call's path, and alternates between the two
+// servers of that role.
 func TestContractThroughARoundRobinProxy(t *testing.T) {
 	remotetest.Run(t, func(t *testing.T) (remote.Remote, remote.Remote) {
 		store := memstore.New()
@@ -22,9 +22,9 @@ func TestContractThroughARoundRobinProxy(t *testing.T) {
 		for _, role := range []Role{Metastore, Metastore, Pagestore, Pagestore} {
 			pools[role == Pagestore] = append(pools[role == Pagestore], listen(t, New(backendOn(t, store), Options{Role: role})))
 		}
-		var turn atomic.Uint32
+		var requests atomic.Uint32
 		proxy := listen(t, &httputil.ReverseProxy{Rewrite: func(r *httputil.ProxyRequest) {
-			r.SetURL(pools[strings.HasPrefix(r.In.URL.Path, "/graft.v1.Pagestore/")][turn.Add(1)%2])
+			r.SetURL(pools[strings.HasPrefix(r.In.URL.Path, "/graft.v1.Pagestore/")][requests.Add(1)%2])
 		}})
 		return clientOf(t, proxy, ""), connectWith(t, httpremote.Options{Metastore: pools[false][0], Pagestore: pools[true][1]})
 	})

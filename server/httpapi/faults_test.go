@@ -22,28 +22,28 @@ import (
 
 func TestHeartbeatsKeepALongCallAlive(t *testing.T) {
 	t.Parallel()
-	const patience = time.Second
+	const timeout = time.Second
 	for heartbeat, outcome := range map[time.Duration]error{10 * time.Millisecond: nil, time.Hour: transport.ErrStalled} {
-		backend := newSlowRemote(t)
-		client := connectWith(t, httpremote.Options{Metastore: listen(t, New(backend, Options{Heartbeat: heartbeat})), Patience: patience})
+		backend := newBlockingRemote(t)
+		client := connectWith(t, httpremote.Options{Metastore: listen(t, New(backend, Options{Heartbeat: heartbeat})), Patience: timeout})
 		if outcome == nil {
-			time.AfterFunc(5*patience/2, func() { close(backend.letGo) })
+			time.AfterFunc(5*timeout/2, func() { close(backend.unblock) })
 		} else {
-			defer close(backend.letGo)
+			defer close(backend.unblock)
 		}
 		want(t, errorOf(client.List(t.Context())), outcome)
 	}
 }
 
-// A cutWriter takes so many bytes, and then none.
-type cutWriter struct {
+// A truncatingWriter accepts a number of bytes, and then fails.
+type truncatingWriter struct {
 	http.ResponseWriter
 	left int
 }
 
-func (w *cutWriter) Flush() { _ = http.NewResponseController(w.ResponseWriter).Flush() }
+func (w *truncatingWriter) Flush() { _ = http.NewResponseController(w.ResponseWriter).Flush() }
 
-func (w *cutWriter) Write(p []byte) (int, error) {
+func (w *truncatingWriter) Write(p []byte) (int, error) {
 	w.left -= len(p)
 	if w.left < 0 {
 		return 0, io.ErrClosedPipe
@@ -51,20 +51,20 @@ func (w *cutWriter) Write(p []byte) (int, error) {
 	return w.ResponseWriter.Write(p)
 }
 
-func TestCallsSurviveBrokenAnswers(t *testing.T) {
+func TestCallsSurviveTruncatedResponses(t *testing.T) {
 	service := New(newBackend(t), Options{})
 	var seen sync.Map
 	var reads atomic.Int32
 	client := clientOf(t, listen(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		cut := &cutWriter{w, 300 << 10}
+		truncating := &truncatingWriter{w, 300 << 10}
 		if strings.HasSuffix(r.URL.Path, "ReadPages") {
 			reads.Add(1)
 		} else if _, again := seen.LoadOrStore(fmt.Sprint(r.URL.Path, r.ContentLength), true); !again {
-			cut.left = 0 // the call takes effect, and its answer is lost
+			truncating.left = 0 // the call takes effect, and its answer is lost
 		}
-		// Some proxies end a stream that broke as if it were whole.
-		service.ServeHTTP(cut, r)
-		if cut.left < 0 && reads.Load()%2 == 0 {
+		// Every other broken stream ends cleanly, as it does behind some proxies.
+		service.ServeHTTP(truncating, r)
+		if truncating.left < 0 && reads.Load()%2 == 0 {
 			panic(http.ErrAbortHandler)
 		}
 	})), "")
@@ -75,9 +75,9 @@ func TestCallsSurviveBrokenAnswers(t *testing.T) {
 	}
 }
 
-func TestAStopFinishesWorkAndSendsFollowersAway(t *testing.T) {
+func TestStoppingFinishesCallsAndEndsLongPolls(t *testing.T) {
 	t.Parallel()
-	backend := newSlowRemote(t)
+	backend := newBlockingRemote(t)
 	listener := must(Door{Address: "127.0.0.1:0"}.Listen())
 	at := &url.URL{Scheme: "http", Host: listener.Addr().String()}
 	base := newVolume(t, backend, "", 1)
@@ -96,7 +96,7 @@ func TestAStopFinishesWorkAndSendsFollowersAway(t *testing.T) {
 
 	stop()
 	want(t, <-pulled, graft.ErrUnavailable)
-	close(backend.letGo)
+	close(backend.unblock)
 	want(t, <-listed, nil)
 	want(t, <-served, nil)
 }
@@ -129,7 +129,7 @@ func TestErrorsKeepTheirKindsAndText(t *testing.T) {
 	}
 }
 
-func TestAnswersOfOtherServersAreNamed(t *testing.T) {
+func TestPlainHTTPErrorsGetAKind(t *testing.T) {
 	t.Parallel()
 	for status, kind := range map[int]error{
 		http.StatusOK: graft.ErrInvalid, http.StatusNotFound: graft.ErrUnavailable, http.StatusFound: graft.ErrInvalid,

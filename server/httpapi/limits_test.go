@@ -23,8 +23,8 @@ import (
 	"graft/remote/wire/wireconnect"
 )
 
-// once makes a call that the real client would split, mend or repeat.
-func once[Req, Res any](t *testing.T, method func(context.Context, *connect.Request[Req]) (*connect.ServerStreamForClient[Res], error), req *Req) error {
+// rawCall sends a request as it is. The real client would split, correct or retry it.
+func rawCall[Req, Res any](t *testing.T, method func(context.Context, *connect.Request[Req]) (*connect.ServerStreamForClient[Res], error), req *Req) error {
 	stream := must(method(t.Context(), connect.NewRequest(req)))
 	defer stream.Close()
 	for stream.Receive() {
@@ -44,21 +44,21 @@ func TestRequestsPastALimitAreRefused(t *testing.T) {
 		for _, page := range somePages(count) {
 			batch.Add(page)
 		}
-		return once(t, pages.WritePages, &wire.WritePagesRequest{Volume: snapshot.Volume[:], Pages: batch})
+		return rawCall(t, pages.WritePages, &wire.WritePagesRequest{Volume: snapshot.Volume[:], Pages: batch})
 	}
 	read := func(set []byte) error {
-		return once(t, pages.ReadPages, &wire.ReadPagesRequest{At: wire.FromSnapshot(snapshot), Pages: set})
+		return rawCall(t, pages.ReadPages, &wire.ReadPagesRequest{At: wire.FromSnapshot(snapshot), Pages: set})
 	}
 	want(t, write(wire.MaxWritePages), nil)
 	want(t, write(wire.MaxWritePages+1), graft.ErrTooLarge)
 	want(t, write(2*wire.MaxWritePages), graft.ErrTooLarge)
 	want(t, read(pageset.Encode(pageset.Range(0, 2*wire.MaxReadPages))), nil)
-	want(t, read(pageset.Encode(scattered())), graft.ErrTooLarge)
-	want(t, once(t, meta.Lookup, &wire.LookupRequest{IdOrName: strings.Repeat("n", maxPlainBytes)}), graft.ErrTooLarge)
+	want(t, read(pageset.Encode(scatteredPages())), graft.ErrTooLarge)
+	want(t, rawCall(t, meta.Lookup, &wire.LookupRequest{IdOrName: strings.Repeat("n", maxPlainBytes)}), graft.ErrTooLarge)
 
 	want(t, read([]byte("no set of pages")), graft.ErrInvalid)
-	want(t, once(t, pages.WritePages, &wire.WritePagesRequest{Volume: snapshot.Volume[:], Pages: &wire.Pages{Indexes: []uint32{1}}}), graft.ErrInvalid)
-	want(t, once(t, meta.Commit, &wire.CommitRequest{Base: wire.FromSnapshot(snapshot), Segments: &wire.Segments{Sizes: []uint32{1 << 31}}}), graft.ErrInvalid)
+	want(t, rawCall(t, pages.WritePages, &wire.WritePagesRequest{Volume: snapshot.Volume[:], Pages: &wire.Pages{Indexes: []uint32{1}}}), graft.ErrInvalid)
+	want(t, rawCall(t, meta.Commit, &wire.CommitRequest{Base: wire.FromSnapshot(snapshot), Segments: &wire.Segments{Sizes: []uint32{1 << 31}}}), graft.ErrInvalid)
 	for _, name := range []string{"../x", "a/b", "\x1b[2J", "\xff", strings.Repeat("n", remote.MaxNameLength+1)} {
 		err := errorOf(clientOf(t, at, "").Create(t.Context(), graft.NewVolumeID(), name))
 		want(t, err, graft.ErrInvalid)
@@ -77,21 +77,21 @@ func TestRequestsPastALimitAreRefused(t *testing.T) {
 	}
 }
 
-// A tallyRemote counts the reads, and the pages that they ask for.
-type tallyRemote struct {
+// A countingRemote counts the reads, and the pages that they ask for.
+type countingRemote struct {
 	remote.Remote
 	reads, pages atomic.Uint64
 }
 
-func (r *tallyRemote) ReadPages(_ context.Context, _ graft.Snapshot, pages *roaring.Bitmap, _ func(remote.Page) error) (int64, error) {
+func (r *countingRemote) ReadPages(_ context.Context, _ graft.Snapshot, pages *roaring.Bitmap, _ func(remote.Page) error) (int64, error) {
 	r.reads.Add(1)
 	r.pages.Add(pages.GetCardinality())
 	return 0, nil
 }
 
 func TestTheClientSplitsOnlyReadsPastTheLimit(t *testing.T) {
-	for reads, set := range map[uint64]*roaring.Bitmap{1: pageset.Range(0, 8*wire.MaxReadPages), 2: scattered()} {
-		backend := new(tallyRemote)
+	for reads, set := range map[uint64]*roaring.Bitmap{1: pageset.Range(0, 8*wire.MaxReadPages), 2: scatteredPages()} {
+		backend := new(countingRemote)
 		must(clientOf(t, listen(t, New(backend, Options{})), "").ReadPages(t.Context(), graft.Snapshot{Length: 1 << 40}, set, nil))
 		if backend.reads.Load() != reads || backend.pages.Load() != set.GetCardinality() {
 			t.Errorf("%d pages became %d in %d reads", set.GetCardinality(), backend.pages.Load(), backend.reads.Load())
@@ -99,24 +99,24 @@ func TestTheClientSplitsOnlyReadsPastTheLimit(t *testing.T) {
 	}
 }
 
-// scattered returns a few more pages than a read takes, no two of them neighbours.
-func scattered() *roaring.Bitmap {
+// scatteredPages returns a few more pages than one read may ask for, no two adjacent.
+func scatteredPages() *roaring.Bitmap {
 	return roaring.FromDense(slices.Repeat([]uint64{0x5555555555555555}, wire.MaxReadPages/32+1), true)
 }
 
-// A slowRemote holds each List until it is let go.
-type slowRemote struct {
+// A blockingRemote blocks each List until unblock is closed.
+type blockingRemote struct {
 	remote.Remote
-	entered, letGo chan struct{}
+	entered, unblock chan struct{}
 }
 
-func newSlowRemote(t *testing.T) slowRemote {
-	return slowRemote{newBackend(t), make(chan struct{}, 100), make(chan struct{})}
+func newBlockingRemote(t *testing.T) blockingRemote {
+	return blockingRemote{newBackend(t), make(chan struct{}, 100), make(chan struct{})}
 }
 
-func (r slowRemote) List(context.Context) ([]remote.Listing, error) {
+func (r blockingRemote) List(context.Context) ([]remote.Listing, error) {
 	r.entered <- struct{}{}
-	<-r.letGo
+	<-r.unblock
 	return nil, nil
 }
 
@@ -134,11 +134,11 @@ func awaitMetric(t *testing.T, at *url.URL, line string) {
 	}
 }
 
-func TestLoadIsRefusedAndWaitedOut(t *testing.T) {
+func TestClientsRetryWhileTheServerIsBusy(t *testing.T) {
 	t.Parallel()
 	// The request of a List is five bytes.
 	for _, limits := range []Limits{{Calls: 1}, {Bytes: 9}} {
-		backend := newSlowRemote(t)
+		backend := newBlockingRemote(t)
 		at := listen(t, New(backend, Options{Limits: limits}))
 		var calls sync.WaitGroup
 		list := func() {
@@ -148,11 +148,11 @@ func TestLoadIsRefusedAndWaitedOut(t *testing.T) {
 		}
 		calls.Go(list)
 		<-backend.entered
-		want(t, once(t, wireconnect.NewMetastoreClient(http.DefaultClient, at.String()).List, &wire.ListRequest{}), transport.ErrBusy)
+		want(t, rawCall(t, wireconnect.NewMetastoreClient(http.DefaultClient, at.String()).List, &wire.ListRequest{}), transport.ErrBusy)
 		calls.Go(list)
-		// That is more tries than a client gives any other failure.
+		// A client gives up on any other failure after fewer attempts than this.
 		awaitMetric(t, at, `graft_server_calls_total{call="List",outcome="busy"} 8`)
-		close(backend.letGo)
+		close(backend.unblock)
 		calls.Wait()
 	}
 }
@@ -164,9 +164,9 @@ func TestFollowersThatWaitDoNotKeepWritersOut(t *testing.T) {
 	var followers sync.WaitGroup
 	for range 3 {
 		followers.Go(func() {
-			news, err := clientOf(t, at, "").PullGraft(t.Context(), remote.PullRequest{From: base, Wait: time.Minute})
-			if err != nil || news.To.LSN != 2 {
-				t.Errorf("%+v, %v", news, err)
+			pulled, err := clientOf(t, at, "").PullGraft(t.Context(), remote.PullRequest{From: base, Wait: time.Minute})
+			if err != nil || pulled.To.LSN != 2 {
+				t.Errorf("%+v, %v", pulled, err)
 			}
 		})
 	}

@@ -10,10 +10,11 @@ import (
 	"graft/internal/secretfile"
 )
 
-// ErrBeyondLoopback is an address that Listen was not allowed to take.
+// ErrBeyondLoopback means that other machines could reach the address, and Public is
+// not set.
 var ErrBeyondLoopback = errors.New("beyond loopback")
 
-// A Door is where and how a server listens.
+// A Door says where a server listens, and whether with TLS.
 type Door struct {
 	Address string
 	// Public allows an address that other machines can reach.
@@ -22,7 +23,7 @@ type Door struct {
 	CertFile, KeyFile string
 }
 
-// Listen opens the door.
+// Listen starts to listen on the address.
 func (d Door) Listen() (net.Listener, error) {
 	address, err := net.ResolveTCPAddr("tcp", d.Address)
 	if err != nil {

@@ -9,19 +9,20 @@ import (
 	"golang.org/x/time/rate"
 
 	"graft"
+	"graft/internal/retry"
 	"graft/internal/transport"
 	"graft/remote"
 	"graft/remote/wire"
 )
 
-func (s metastore) Checkpoint(ctx context.Context, req *connect.Request[wire.PointRequest], out *connect.ServerStream[wire.CheckpointResponse]) error {
-	return answer(ctx, s.Service, out, func(*reply[wire.CheckpointResponse]) (*wire.CheckpointResponse, error) {
+func (s *metastore) Checkpoint(ctx context.Context, req *connect.Request[wire.PointRequest], out *connect.ServerStream[wire.CheckpointResponse]) error {
+	return respond(ctx, s.heartbeat, out, func(*reply[wire.CheckpointResponse]) (*wire.CheckpointResponse, error) {
 		var d wire.Decoder
 		volume, at := d.Point(req.Msg)
-		if err := s.allow(ctx, &d, volume); err != nil {
+		if err := s.auth.allow(ctx, &d, volume); err != nil {
 			return nil, err
 		}
-		release, err := s.awaitUpkeep(ctx)
+		release, err := s.budgets.awaitMaintenance(ctx, s.stopping)
 		if err != nil {
 			return nil, err
 		}
@@ -31,9 +32,9 @@ func (s metastore) Checkpoint(ctx context.Context, req *connect.Request[wire.Poi
 	})
 }
 
-func (s metastore) Collect(ctx context.Context, req *connect.Request[wire.CollectRequest], out *connect.ServerStream[wire.CollectResponse]) error {
-	return answer(ctx, s.Service, out, func(r *reply[wire.CollectResponse]) (*wire.CollectResponse, error) {
-		release, err := s.awaitUpkeep(ctx)
+func (s *metastore) Collect(ctx context.Context, req *connect.Request[wire.CollectRequest], out *connect.ServerStream[wire.CollectResponse]) error {
+	return respond(ctx, s.heartbeat, out, func(r *reply[wire.CollectResponse]) (*wire.CollectResponse, error) {
+		release, err := s.budgets.awaitMaintenance(ctx, s.stopping)
 		if err != nil {
 			return nil, err
 		}
@@ -42,7 +43,7 @@ func (s metastore) Collect(ctx context.Context, req *connect.Request[wire.Collec
 		if keep := req.Msg.GetKeep(); keep != nil {
 			collect.Keep = new(keep.AsDuration())
 		}
-		c, err := s.remote.Collect(ctx, collect, progressTo(r, func(p *wire.Progress) *wire.CollectResponse { return &wire.CollectResponse{Progress: p} }))
+		c, err := s.remote.Collect(ctx, collect, throttledProgress(r, func(p *wire.Progress) *wire.CollectResponse { return &wire.CollectResponse{Progress: p} }))
 		return &wire.CollectResponse{
 			Checkpointed:   int64(c.Checkpointed),
 			DeletedObjects: int64(c.DeletedObjects), DeletedBytes: c.DeletedBytes,
@@ -51,19 +52,19 @@ func (s metastore) Collect(ctx context.Context, req *connect.Request[wire.Collec
 	})
 }
 
-func (s metastore) Verify(ctx context.Context, req *connect.Request[wire.VerifyRequest], out *connect.ServerStream[wire.VerifyResponse]) error {
-	return answer(ctx, s.Service, out, func(r *reply[wire.VerifyResponse]) (*wire.VerifyResponse, error) {
+func (s *metastore) Verify(ctx context.Context, req *connect.Request[wire.VerifyRequest], out *connect.ServerStream[wire.VerifyResponse]) error {
+	return respond(ctx, s.heartbeat, out, func(r *reply[wire.VerifyResponse]) (*wire.VerifyResponse, error) {
 		var d wire.Decoder
 		volume := d.VolumeID(req.Msg.GetVolume())
-		if err := s.allow(ctx, &d, volume); err != nil {
+		if err := s.auth.allow(ctx, &d, volume); err != nil {
 			return nil, err
 		}
-		release, err := s.awaitUpkeep(ctx)
+		release, err := s.budgets.awaitMaintenance(ctx, s.stopping)
 		if err != nil {
 			return nil, err
 		}
 		defer release()
-		damaged, err := s.remote.Verify(ctx, volume, progressTo(r, func(p *wire.Progress) *wire.VerifyResponse { return &wire.VerifyResponse{Progress: p} }))
+		damaged, err := s.remote.Verify(ctx, volume, throttledProgress(r, func(p *wire.Progress) *wire.VerifyResponse { return &wire.VerifyResponse{Progress: p} }))
 		for i, line := range damaged {
 			damaged[i] = transport.Printable(line)
 		}
@@ -71,8 +72,8 @@ func (s metastore) Verify(ctx context.Context, req *connect.Request[wire.VerifyR
 	})
 }
 
-// progressTo passes on as much progress as a person can follow.
-func progressTo[Res any](r *reply[Res], wrap func(*wire.Progress) *Res) remote.Progress {
+// throttledProgress sends progress to the client at most ten times a second, and at the end.
+func throttledProgress[Res any](r *reply[Res], wrap func(*wire.Progress) *Res) remote.Progress {
 	sometimes := rate.Sometimes{Interval: 100 * time.Millisecond}
 	return func(done, total int64) {
 		send := func() { _ = r.send(wrap(&wire.Progress{Done: done, Total: total})) }
@@ -84,9 +85,9 @@ func progressTo[Res any](r *reply[Res], wrap func(*wire.Progress) *Res) remote.P
 	}
 }
 
-// keep runs a collection at every interval until ctx ends. Any number of
-// servers may do so on one store.
-func (s *Service) keep(ctx context.Context, req remote.CollectRequest, interval time.Duration) {
+// collectPeriodically runs garbage collection until ctx ends, with a pause of interval
+// between runs. Any number of servers may do so on one store.
+func (s *Service) collectPeriodically(ctx context.Context, req remote.CollectRequest, interval time.Duration) {
 	for {
 		start := time.Now()
 		c, err := s.remote.Collect(ctx, req, nil)
@@ -104,9 +105,7 @@ func (s *Service) keep(ctx context.Context, req remote.CollectRequest, interval 
 			s.opts.Logger.Info("collected", "checkpointed", c.Checkpointed, "deleted_objects", c.DeletedObjects,
 				"deleted_bytes", c.DeletedBytes, "waiting_bytes", c.WaitingBytes, "seconds", time.Since(start).Seconds())
 		}
-		select {
-		case <-time.After(interval):
-		case <-ctx.Done():
+		if !retry.Sleep(ctx, interval) {
 			return
 		}
 	}

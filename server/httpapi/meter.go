@@ -2,18 +2,18 @@ package httpapi
 
 import "sync"
 
-// A meter takes the memory of one call from a budget. It is a server.Meter.
+// A meter takes the memory of one call from a budget. It implements memory.Meter.
 type meter struct {
 	budget *budget
 	token  tokenID
 
 	mu sync.Mutex // guards the fields below; taken before the budget's
-	// used is what the call uses, and charged what the budget gave for that.
+	// used is the memory that the call uses. charged is what it holds of the budget.
 	used, charged int64
 }
 
-// chargeFor stops at a quarter of the limit. So work on a huge volume is let in,
-// but only a few such calls at a time.
+// chargeFor caps a call's charge at a quarter of the limit. So a call on a huge volume
+// can run, but only a few such calls at a time.
 func (m *meter) chargeFor(used int64) int64 { return min(used, m.budget.limit/4) }
 
 func (m *meter) Take(bytes int64) error {
@@ -37,5 +37,5 @@ func (m *meter) Give(bytes int64) {
 	m.charged = charge
 }
 
-// close gives back the rest, once the call has ended.
+// close gives back all that the call still holds. It is called when the call has ended.
 func (m *meter) close() { m.Give(m.used) }

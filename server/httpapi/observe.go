@@ -12,8 +12,8 @@ import (
 	"graft/remote/wire"
 )
 
-// No label holds what a client chose, so the series are few and tell nothing
-// about volumes.
+// metrics has no label whose value a client can choose. So there are few series, and
+// they reveal nothing about volumes.
 type metrics struct {
 	calls          *prometheus.CounterVec
 	seconds        *prometheus.HistogramVec
@@ -53,7 +53,8 @@ func newMetrics(registry prometheus.Registerer, r remote.Remote) *metrics {
 	}
 }
 
-// observe counts a call, and returns what counts and logs its end.
+// observe counts a call as in flight. The function that it returns records the call's
+// end in the metrics and the log.
 func (s *Service) observe(c *call, r *http.Request) (ended func()) {
 	start := time.Now()
 	inFlight := s.metrics.inFlight.WithLabelValues(c.route.name)
@@ -83,8 +84,8 @@ func (s *Service) observe(c *call, r *http.Request) (ended func()) {
 	}
 }
 
-// levelOf leaves everyday traffic out of the log, and refusals under load,
-// which would add to it.
+// levelOf returns a call's log level. Everyday calls are logged only at debug level. So
+// are calls that were refused as busy, since logging them would add to the load.
 func levelOf(r route, outcome string) slog.Level {
 	switch outcome {
 	case "internal", "damaged":

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"time"
 
 	"connectrpc.com/connect"
 
@@ -12,12 +13,17 @@ import (
 	"graft/remote/wire"
 )
 
-// pagestore has the calls of that role.
-type pagestore struct{ *Service }
+// pagestore has the handlers of the Pagestore service.
+type pagestore struct {
+	remote    remote.Remote
+	auth      *authorizer
+	metrics   *metrics
+	heartbeat time.Duration
+}
 
 const pagesPerMessage = 32
 
-// messageCost is the memory of a message with so many pages, and of its encoding.
+// messageCost is the memory that a message with that many pages takes, with its encoding.
 func messageCost(pages uint64) int64 { return 2 * int64(pages) * graft.PageSize }
 
 func checkPageCount(count, limit uint64) error {
@@ -27,15 +33,16 @@ func checkPageCount(count, limit uint64) error {
 	return nil
 }
 
-func (s pagestore) WritePages(ctx context.Context, req *connect.Request[wire.WritePagesRequest], out *connect.ServerStream[wire.Segments]) error {
-	return answer(ctx, s.Service, out, func(r *reply[wire.Segments]) (*wire.Segments, error) {
+func (s *pagestore) WritePages(ctx context.Context, req *connect.Request[wire.WritePagesRequest], out *connect.ServerStream[wire.Segments]) error {
+	return respond(ctx, s.heartbeat, out, func(r *reply[wire.Segments]) (*wire.Segments, error) {
 		var d wire.Decoder
 		volume := d.VolumeID(req.Msg.GetVolume())
 		pages := d.Pages(req.Msg.GetPages())
-		if err := cmp.Or(s.allow(ctx, &d, volume), checkPageCount(uint64(len(pages)), wire.MaxWritePages)); err != nil {
+		if err := cmp.Or(s.auth.allow(ctx, &d, volume), checkPageCount(uint64(len(pages)), wire.MaxWritePages)); err != nil {
 			return nil, err
 		}
-		moving := func(int64) { r.news.Store(&wire.Segments{Moving: true}) }
+		// Tell the client that its pages are still moving to the store, so that it waits.
+		moving := func(int64) { r.nextHeartbeat.Store(&wire.Segments{Moving: true}) }
 		segments, err := s.remote.WritePages(remote.WithMeter(ctx, moving), volume, remote.PagesOf(pages))
 		if err == nil {
 			s.metrics.pagesWritten.Add(float64(len(pages)))
@@ -44,12 +51,12 @@ func (s pagestore) WritePages(ctx context.Context, req *connect.Request[wire.Wri
 	})
 }
 
-func (s pagestore) ReadPages(ctx context.Context, req *connect.Request[wire.ReadPagesRequest], out *connect.ServerStream[wire.Pages]) error {
-	return answer(ctx, s.Service, out, func(r *reply[wire.Pages]) (*wire.Pages, error) {
+func (s *pagestore) ReadPages(ctx context.Context, req *connect.Request[wire.ReadPagesRequest], out *connect.ServerStream[wire.Pages]) error {
+	return respond(ctx, s.heartbeat, out, func(r *reply[wire.Pages]) (*wire.Pages, error) {
 		var d wire.Decoder
 		at := d.Snapshot(req.Msg.GetAt())
 		pages := d.PageSet(req.Msg.GetPages())
-		err := s.allow(ctx, &d, at.Volume)
+		err := s.auth.allow(ctx, &d, at.Volume)
 		if err == nil && len(req.Msg.GetPages()) > wire.CompactSet {
 			err = checkPageCount(pages.GetCardinality(), wire.MaxReadPages)
 		}
@@ -73,8 +80,8 @@ func (s pagestore) ReadPages(ctx context.Context, req *connect.Request[wire.Read
 			return err
 		})
 		if err != nil {
-			// What could be read is delivered before the error. The client takes
-			// graft.ErrGone to mean that it was, so a failure here comes first.
+			// Send the pages that were read before the error. After graft.ErrGone the
+			// client assumes that it has all other pages, so a failure to send must win.
 			err = cmp.Or(r.send(m), err)
 		}
 		return m, err

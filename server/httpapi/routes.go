@@ -12,14 +12,15 @@ import (
 	"graft/remote/wire/wireconnect"
 )
 
-// A route is a call of the API.
+// A route has the rules for one procedure of the API.
 type route struct {
 	name string
-	// access is what the token must allow, and with ofAll for every volume.
-	access   token.Access
-	ofAll    bool
-	maxBytes int64
-	kind     routeKind
+	// access is the least that the token must allow. If allVolumes is set, the token
+	// must allow it for every volume.
+	access     token.Access
+	allVolumes bool
+	maxBytes   int64
+	kind       routeKind
 }
 
 // A routeKind says which of the Limits a call counts against.
@@ -29,7 +30,7 @@ const (
 	plain routeKind = iota
 	polling
 	reading
-	upkeep
+	maintenance
 )
 
 const unknownRoute = "unknown"
@@ -41,16 +42,16 @@ var routes = map[string]route{
 	wireconnect.MetastorePullGraftProcedure:   {access: token.Read, kind: polling},
 	wireconnect.MetastorePullCommitsProcedure: {access: token.Read},
 	wireconnect.MetastoreSuccessorProcedure:   {access: token.Read},
-	wireconnect.MetastoreVerifyProcedure:      {access: token.Read, kind: upkeep},
+	wireconnect.MetastoreVerifyProcedure:      {access: token.Read, kind: maintenance},
 	wireconnect.PagestoreReadPagesProcedure:   {access: token.Read, kind: reading, maxBytes: maxReadBytes},
 	wireconnect.PagestoreWritePagesProcedure:  {access: token.Write, maxBytes: maxWriteBytes},
 	wireconnect.MetastoreCommitProcedure:      {access: token.Write, maxBytes: maxCommitBytes},
 	wireconnect.MetastoreForkProcedure:        {access: token.Write},
 	wireconnect.MetastoreRestoreProcedure:     {access: token.Write},
 	wireconnect.MetastoreDeleteProcedure:      {access: token.Admin},
-	wireconnect.MetastoreCheckpointProcedure:  {access: token.Admin, kind: upkeep},
-	wireconnect.MetastoreCreateProcedure:      {access: token.Admin, ofAll: true},
-	wireconnect.MetastoreCollectProcedure:     {access: token.Admin, ofAll: true, kind: upkeep},
+	wireconnect.MetastoreCheckpointProcedure:  {access: token.Admin, kind: maintenance},
+	wireconnect.MetastoreCreateProcedure:      {access: token.Admin, allVolumes: true},
+	wireconnect.MetastoreCollectProcedure:     {access: token.Admin, allVolumes: true, kind: maintenance},
 }
 
 func routeOf(procedure string) route {
@@ -63,10 +64,11 @@ func routeOf(procedure string) route {
 	return r
 }
 
-// allow checks the kind of access. The volume is known only once the request is read.
+// allow checks the kind of access. The handler checks the volume, which is only known
+// once the request has been read.
 func (r route) allow(grant token.Grant) error {
 	switch {
-	case r.ofAll && !isAdminOfAll(grant):
+	case r.allVolumes && !isAdminOfAll(grant):
 		return fmt.Errorf("%w: %s needs a token with admin access to '*'", graft.ErrDenied, r.name)
 	case grant.Access < r.access:
 		return fmt.Errorf("%w: %s needs a token with %s access, and this one has %s", graft.ErrDenied, r.name, r.access, grant.Access)

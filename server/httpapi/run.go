@@ -18,24 +18,25 @@ import (
 	"graft/internal/objstore"
 	"graft/internal/objstore/storemetrics"
 	"graft/remote"
-	"graft/remote/dial"
 	"graft/server"
+	"graft/server/internal/format"
 )
 
-// A Config is all of a server process.
+// A Config has all the settings of a server process.
 type Config struct {
-	// Options needs a Logger, and gets its Registry from Run.
+	// Options must have a Logger. Run sets its Registry.
 	Options Options
 	Door    Door
 	// Store is a file: or s3: URL. Its keys come from the environment.
 	Store string
-	// Poll is how often the store is asked for commits made elsewhere.
+	// Poll is how often the store is asked for commits that other servers made.
 	Poll time.Duration
 
 	CacheDir  string
 	CacheSize int64
 
-	// Collect runs at every CollectInterval, if its Keep is set.
+	// If Collect.Keep is set, garbage collection runs in the background, with a pause
+	// of CollectInterval between runs.
 	Collect         remote.CollectRequest
 	CollectInterval time.Duration
 }
@@ -53,35 +54,28 @@ func Run(ctx context.Context, config Config) error {
 	}
 	defer listener.Close()
 
-	var store objstore.Store
-	dialer := dial.Dialer{
-		Server: server.Options{Poll: config.Poll, Logger: log},
-		WrapStore: func(opened objstore.Store) objstore.Store {
-			store = opened
-			return ownStore{storemetrics.New(registry).Wrap(opened)}
-		},
-	}
+	serverOpts := server.Options{Poll: config.Poll, Logger: log}
 	if config.CacheSize > 0 && config.Options.Role != Metastore {
-		cache, err := claimCache(config.CacheDir)
+		cache, err := lockCacheDir(config.CacheDir)
 		if err != nil {
 			return fmt.Errorf("the cache: %w; choose another place with --cache-dir", err)
 		}
 		defer cache.Close()
-		dialer.Server.CacheDir = cache.Name()
-		dialer.Server.CacheSize = config.CacheSize
+		serverOpts.CacheDir = cache.Name()
+		serverOpts.CacheSize = config.CacheSize
 	}
-	creds, err := dial.Credentials(config.Store, "")
-	if err != nil {
-		return err
-	}
-	backend, err := dialer.Open(config.Store, creds)
+	var store objstore.Store
+	backend, err := openStore(config.Store, serverOpts, func(opened objstore.Store) objstore.Store {
+		store = opened
+		return outageStore{storemetrics.New(registry).Wrap(opened)}
+	})
 	if err != nil {
 		return err
 	}
 	defer backend.Close()
 
-	// An outage may pass, but a missing bucket or wrong keys will not.
-	switch _, err := store.Get(ctx, "store"); {
+	// Refuse to start with a missing bucket or wrong keys. An outage may end by itself.
+	switch _, err := store.Get(ctx, format.StoreKey); {
 	case errors.Is(err, graft.ErrUnavailable):
 		log.Warn("the store is away", "error", err)
 	case err != nil && !errors.Is(err, objstore.ErrNoObject) && ctx.Err() == nil:
@@ -94,17 +88,17 @@ func Run(ctx context.Context, config Config) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	if config.Collect.Keep != nil {
-		background.Go(func() { s.keep(ctx, config.Collect, config.CollectInterval) })
+		background.Go(func() { s.collectPeriodically(ctx, config.Collect, config.CollectInterval) })
 	}
 	log.Info("listening", "address", listener.Addr().String(), "store", config.Store, "role", s.opts.Role,
 		"tls", config.Door.CertFile != "", "tokens", len(s.opts.Keys) > 0)
 	return s.Serve(ctx, listener)
 }
 
-// claimCache returns the first folder in dir that no other server is using,
-// locked until it is closed. A restarted server so finds a warm cache, and two
-// on one machine never evict each other's files.
-func claimCache(dir string) (*os.File, error) {
+// lockCacheDir opens and locks the first numbered folder in dir that no other server is
+// using. Closing the file releases the lock. This way a restarted server finds its old
+// cache, and two servers on one machine never evict each other's files.
+func lockCacheDir(dir string) (*os.File, error) {
 	for n := 0; ; n++ {
 		path := filepath.Join(dir, strconv.Itoa(n))
 		if err := os.MkdirAll(path, 0o700); err != nil {

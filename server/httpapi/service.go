@@ -1,5 +1,12 @@
 // Package httpapi serves a remote.Remote over HTTP, with tokens, limits,
 // metrics and logs. It keeps no state that a client depends on.
+//
+// A request passes through Service.intercept, which checks its token and takes its
+// share of the budgets. A handler of metastore or pagestore then decodes it, checks
+// that the token covers the volume, and calls the remote.
+//
+// Only the packages graft and remote/lite are offered to other programs. This package
+// may change at any time.
 package httpapi
 
 import (
@@ -36,7 +43,7 @@ const (
 	Pagestore Role = "pagestore"
 )
 
-// ParseRole reads a role's name.
+// ParseRole returns the role with that name.
 func ParseRole(text string) (Role, error) {
 	if role := Role(text); role == All || role == Metastore || role == Pagestore {
 		return role, nil
@@ -44,53 +51,56 @@ func ParseRole(text string) (Role, error) {
 	return "", errors.New("a role is all, metastore or pagestore")
 }
 
-// Options set up a Service. The zero value serves everything to everyone.
+// Options configure a Service. The zero value serves every call, and needs no token.
 type Options struct {
 	Role Role
-	// Keys, if there are any, make every call need a token that one signed.
+	// If there are Keys, every call needs a token that was signed with one of them.
 	Keys   []ed25519.PublicKey
 	Limits Limits
 	// Registry is served at /metrics, with the Service's own metrics added.
 	Registry *prometheus.Registry
 	Logger   *slog.Logger
-	// Heartbeat is wire.Heartbeat if zero.
+	// Heartbeat is the longest silence in a response. The default is wire.Heartbeat.
 	Heartbeat time.Duration
 }
 
 // A Service is the http.Handler of a Graft server.
 type Service struct {
-	remote  remote.Remote
-	opts    Options
-	mux     *http.ServeMux
-	load    *load
-	owners  owners
-	metrics *metrics
-	refuser *connect.ErrorWriter
+	remote      remote.Remote
+	opts        Options
+	mux         *http.ServeMux
+	budgets     *budgets
+	auth        *authorizer
+	metrics     *metrics
+	errorWriter *connect.ErrorWriter
 
 	// stopping ends when the service stops taking calls.
 	stopping context.Context
 	stop     context.CancelFunc
 }
 
-// New returns the Service of a remote, which stays the caller's to close.
+// New returns a Service for a remote. The caller still has to close the remote.
 func New(r remote.Remote, opts Options) *Service {
 	opts.Role = cmp.Or(opts.Role, All)
 	opts.Registry = cmp.Or(opts.Registry, prometheus.NewRegistry())
 	opts.Logger = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
 	opts.Heartbeat = cmp.Or(opts.Heartbeat, wire.Heartbeat)
 	s := &Service{
-		remote: r, opts: opts, mux: http.NewServeMux(), load: newLoad(opts.Limits),
-		metrics: newMetrics(opts.Registry, r), refuser: connect.NewErrorWriter(),
+		remote: r, opts: opts, mux: http.NewServeMux(), budgets: newBudgets(opts.Limits), auth: newAuthorizer(opts.Keys, r),
+		metrics: newMetrics(opts.Registry, r), errorWriter: connect.NewErrorWriter(),
 	}
 	s.stopping, s.stop = context.WithCancel(context.Background())
 
-	// A request is never inflated, so its length bounds its memory.
+	// Compressed requests are refused, so that a request's length limits its memory.
 	options := connect.WithHandlerOptions(connect.WithCompression("gzip", nil, nil),
-		connect.WithReadMaxBytes(maxCommitBytes), connect.WithInterceptors(failures{}))
-	prefix, handler := wireconnect.NewMetastoreHandler(metastore{s}, options)
-	s.mux.Handle(prefix, s.gate(Metastore, handler))
-	prefix, handler = wireconnect.NewPagestoreHandler(pagestore{s}, options)
-	s.mux.Handle(prefix, s.gate(Pagestore, handler))
+		connect.WithReadMaxBytes(maxCommitBytes), connect.WithInterceptors(errorInterceptor{}))
+	prefix, handler := wireconnect.NewMetastoreHandler(&metastore{
+		remote: r, auth: s.auth, budgets: s.budgets, metrics: s.metrics,
+		heartbeat: opts.Heartbeat, role: opts.Role, stopping: s.stopping,
+	}, options)
+	s.mux.Handle(prefix, s.intercept(Metastore, handler))
+	prefix, handler = wireconnect.NewPagestoreHandler(&pagestore{remote: r, auth: s.auth, metrics: s.metrics, heartbeat: opts.Heartbeat}, options)
+	s.mux.Handle(prefix, s.intercept(Pagestore, handler))
 	s.mux.Handle("GET /metrics", promhttp.HandlerFor(opts.Registry, promhttp.HandlerOpts{MaxRequestsInFlight: 8}))
 	s.mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { _, _ = io.WriteString(w, "ok\n") })
 	return s
@@ -98,7 +108,7 @@ func New(r remote.Remote, opts Options) *Service {
 
 func (s *Service) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if headerSize(r) > maxHeaderBytes {
-		w.Header().Set("Connection", "close") // so that the body is not waited for
+		w.Header().Set("Connection", "close") // otherwise net/http waits for the body
 		http.Error(w, "431 Request Header Fields Too Large", http.StatusRequestHeaderFieldsTooLarge)
 		return
 	}
@@ -107,15 +117,15 @@ func (s *Service) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 
 var errStopping = fmt.Errorf("%w: the server is stopping", graft.ErrUnavailable)
 
-// stopTimeout is how long calls in flight may take to end at a stop.
+// stopTimeout is how long the calls in flight get to finish when the service stops.
 const stopTimeout = 20 * time.Second
 
-// Serve answers on a listener until ctx ends. Then it takes no more calls,
-// sends away those that only wait, and lets the others finish.
+// Serve answers calls on a listener until ctx ends. Then it stops accepting calls, fails
+// those that are only waiting, and lets the others finish.
 func (s *Service) Serve(ctx context.Context, listener net.Listener) error {
 	web := &http.Server{
 		Handler:           s,
-		ReadHeaderTimeout: clientPatience,
+		ReadHeaderTimeout: clientTimeout,
 		// Longer than clients and common proxies keep an idle connection.
 		IdleTimeout:    2 * time.Minute,
 		MaxHeaderBytes: maxHeaderBytes,
@@ -139,37 +149,39 @@ func (s *Service) Serve(ctx context.Context, listener net.Listener) error {
 	return nil
 }
 
-// gate lets a call through to its handler, which reads the request, only once
-// its token has the access, and it fits that token's share of the limits.
-func (s *Service) gate(role Role, handler http.Handler) http.Handler {
+// intercept wraps the handler of a role. The handler, which reads the request into
+// memory, runs only if the token has the right kind of access and enough budget.
+func (s *Service) intercept(role Role, handler http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		c := &call{route: routeOf(r.URL.Path), control: http.NewResponseController(w)}
 		defer s.observe(c, r)()
-		r.Body = &patientBody{r.Body, c.control}
+		r.Body = &timeoutBody{r.Body, c.control}
 
 		release, err := s.admit(role, c, r)
 		c.err = err
 		if err != nil {
-			// A client that is still sending would see a broken connection in
-			// place of the reason.
+			// Read the body first. Otherwise a client that is still sending would see a
+			// broken connection and not the error.
 			_, _ = io.CopyN(io.Discard, r.Body, maxCommitBytes)
-			_ = s.refuser.Write(w, r, wire.FromError(err))
+			_ = s.errorWriter.Write(w, r, wire.FromError(err))
 			return
 		}
 		defer release()
 		r.Body = http.MaxBytesReader(w, r.Body, c.route.maxBytes)
-		w.Header().Set("X-Accel-Buffering", "no") // or nginx holds heartbeats back
+		w.Header().Set("X-Accel-Buffering", "no") // otherwise nginx buffers the heartbeats
 		ctx := context.WithValue(r.Context(), callKey{}, c)
-		// Upkeep is bounded by its number, as a refusal midway would waste long work.
-		if c.route.kind != upkeep {
+		// Maintenance calls are limited by their number and not by memory, because
+		// failing one halfway would waste a lot of work.
+		if c.route.kind != maintenance {
 			ctx = memory.WithMeter(ctx, c.meter)
 		}
 		handler.ServeHTTP(w, r.WithContext(ctx))
 	})
 }
 
+// admit checks a call's token and role, and takes its share of the budgets.
 func (s *Service) admit(role Role, c *call, r *http.Request) (release func(), err error) {
-	c.token, c.grant, err = s.authenticate(r)
+	c.token, c.grant, err = s.auth.authenticate(r)
 	if err != nil {
 		return nil, err
 	}
@@ -183,5 +195,5 @@ func (s *Service) admit(role Role, c *call, r *http.Request) (release func(), er
 	if err := c.route.allow(c.grant); err != nil {
 		return nil, err
 	}
-	return s.load.admit(c, r.ContentLength)
+	return s.budgets.admit(c, r.ContentLength)
 }

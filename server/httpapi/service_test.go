@@ -101,23 +101,23 @@ func wantPages(t *testing.T, r remote.Remote, at graft.Snapshot) {
 	}
 }
 
-func TestNewsOfASmallCommitBringsItsPages(t *testing.T) {
+func TestASmallGraftComesWithItsPages(t *testing.T) {
 	backend := newBackend(t)
 	for name, c := range map[string]struct {
 		role        Role
 		asked       bool
 		pages, sent int
 	}{
-		"small":          {All, true, mostPagesWithNews, mostPagesWithNews},
-		"large":          {All, true, mostPagesWithNews + 1, 0},
+		"small":          {All, true, maxInlinePages, maxInlinePages},
+		"large":          {All, true, maxInlinePages + 1, 0},
 		"not asked for":  {All, false, 1, 0},
 		"from metastore": {Metastore, true, 1, 0},
 	} {
 		client := clientOf(t, listen(t, New(backend, Options{Role: c.role})), "")
 		from := graft.Snapshot{Volume: newVolume(t, backend, "", c.pages).Volume}
-		news := must(client.PullGraft(t.Context(), remote.PullRequest{From: from, WithPages: c.asked}))
-		if !reflect.DeepEqual(news.Pages, somePages(c.sent)) {
-			t.Errorf("%s: %d pages came, want %d with their content", name, len(news.Pages), c.sent)
+		pulled := must(client.PullGraft(t.Context(), remote.PullRequest{From: from, WithPages: c.asked}))
+		if !reflect.DeepEqual(pulled.Pages, somePages(c.sent)) {
+			t.Errorf("%s: %d pages came, want %d with their content", name, len(pulled.Pages), c.sent)
 		}
 	}
 }

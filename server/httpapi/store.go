@@ -10,10 +10,10 @@ import (
 	"graft/internal/objstore"
 )
 
-// ownStore is the store of a server. When that refuses the server's keys or
-// loses its bucket, clients can mend nothing: to them it is an outage, which
-// they wait out, and no verdict on their tokens or volumes.
-type ownStore struct{ inner objstore.Store }
+// outageStore wraps a server's store, and reports refused keys and a missing bucket as
+// graft.ErrUnavailable. Clients cannot fix either, so they should wait and retry. They
+// must not conclude that their own token is bad or their volume is gone.
+type outageStore struct{ inner objstore.Store }
 
 func asOutage(err error) error {
 	if errors.Is(err, graft.ErrDenied) || errors.Is(err, graft.ErrNotFound) {
@@ -22,42 +22,42 @@ func asOutage(err error) error {
 	return err
 }
 
-func outagesOf[T any](entries iter.Seq2[T, error]) iter.Seq2[T, error] {
+func listingAsOutage[T any](entries iter.Seq2[T, error]) iter.Seq2[T, error] {
 	return func(yield func(T, error) bool) {
 		entries(func(entry T, err error) bool { return yield(entry, asOutage(err)) })
 	}
 }
 
-func (s ownStore) Get(ctx context.Context, key string) ([]byte, error) {
+func (s outageStore) Get(ctx context.Context, key string) ([]byte, error) {
 	data, err := s.inner.Get(ctx, key)
 	return data, asOutage(err)
 }
 
-func (s ownStore) GetRange(ctx context.Context, key string, offset, size int64, buffers iter.Seq[[]byte]) error {
+func (s outageStore) GetRange(ctx context.Context, key string, offset, size int64, buffers iter.Seq[[]byte]) error {
 	return asOutage(s.inner.GetRange(ctx, key, offset, size, buffers))
 }
 
-func (s ownStore) Stat(ctx context.Context, key string) (objstore.Object, error) {
+func (s outageStore) Stat(ctx context.Context, key string) (objstore.Object, error) {
 	object, err := s.inner.Stat(ctx, key)
 	return object, asOutage(err)
 }
 
-func (s ownStore) Create(ctx context.Context, key string, data []byte) error {
+func (s outageStore) Create(ctx context.Context, key string, data []byte) error {
 	return asOutage(s.inner.Create(ctx, key, data))
 }
 
-func (s ownStore) Put(ctx context.Context, key string, data []byte) error {
+func (s outageStore) Put(ctx context.Context, key string, data []byte) error {
 	return asOutage(s.inner.Put(ctx, key, data))
 }
 
-func (s ownStore) Delete(ctx context.Context, key string) error {
+func (s outageStore) Delete(ctx context.Context, key string) error {
 	return asOutage(s.inner.Delete(ctx, key))
 }
 
-func (s ownStore) List(ctx context.Context, prefix string, limit int) iter.Seq2[objstore.Object, error] {
-	return outagesOf(s.inner.List(ctx, prefix, limit))
+func (s outageStore) List(ctx context.Context, prefix string, limit int) iter.Seq2[objstore.Object, error] {
+	return listingAsOutage(s.inner.List(ctx, prefix, limit))
 }
 
-func (s ownStore) Folders(ctx context.Context, prefix string) iter.Seq2[string, error] {
-	return outagesOf(s.inner.Folders(ctx, prefix))
+func (s outageStore) Folders(ctx context.Context, prefix string) iter.Seq2[string, error] {
+	return listingAsOutage(s.inner.Folders(ctx, prefix))
 }

@@ -3,6 +3,7 @@ package httpapi
 import (
 	"context"
 	"fmt"
+	"time"
 
 	"connectrpc.com/connect"
 
@@ -11,15 +12,24 @@ import (
 	"graft/remote/wire"
 )
 
-// metastore has the calls of that role: on volumes here, on their logs in
-// commits.go, and on their upkeep in keeper.go.
-type metastore struct{ *Service }
+// metastore has the handlers of the Metastore service. Those for volumes are in this
+// file, and the others in commits.go and maintenance.go.
+type metastore struct {
+	remote    remote.Remote
+	auth      *authorizer
+	budgets   *budgets
+	metrics   *metrics
+	heartbeat time.Duration
+	role      Role
+	// stopping ends when the service stops taking calls.
+	stopping context.Context
+}
 
-// entriesPerMessage splits a long list.
+// entriesPerMessage is how many volumes or commits of a long list go into one message.
 const entriesPerMessage = 1000
 
-func (s metastore) Create(ctx context.Context, req *connect.Request[wire.CreateRequest], out *connect.ServerStream[wire.VolumeResponse]) error {
-	return answer(ctx, s.Service, out, func(*reply[wire.VolumeResponse]) (*wire.VolumeResponse, error) {
+func (s *metastore) Create(ctx context.Context, req *connect.Request[wire.CreateRequest], out *connect.ServerStream[wire.VolumeResponse]) error {
+	return respond(ctx, s.heartbeat, out, func(*reply[wire.VolumeResponse]) (*wire.VolumeResponse, error) {
 		var d wire.Decoder
 		id := d.VolumeID(req.Msg.GetId())
 		if err := d.Err(graft.ErrInvalid); err != nil {
@@ -31,8 +41,8 @@ func (s metastore) Create(ctx context.Context, req *connect.Request[wire.CreateR
 	})
 }
 
-func (s metastore) Lookup(ctx context.Context, req *connect.Request[wire.LookupRequest], out *connect.ServerStream[wire.VolumeResponse]) error {
-	return answer(ctx, s.Service, out, func(*reply[wire.VolumeResponse]) (*wire.VolumeResponse, error) {
+func (s *metastore) Lookup(ctx context.Context, req *connect.Request[wire.LookupRequest], out *connect.ServerStream[wire.VolumeResponse]) error {
+	return respond(ctx, s.heartbeat, out, func(*reply[wire.VolumeResponse]) (*wire.VolumeResponse, error) {
 		grant := callOf(ctx).grant
 		text := req.Msg.GetIdOrName()
 		volume, err := s.remote.Lookup(ctx, text)
@@ -44,8 +54,8 @@ func (s metastore) Lookup(ctx context.Context, req *connect.Request[wire.LookupR
 	})
 }
 
-func (s metastore) List(ctx context.Context, _ *connect.Request[wire.ListRequest], out *connect.ServerStream[wire.ListResponse]) error {
-	return answer(ctx, s.Service, out, func(r *reply[wire.ListResponse]) (*wire.ListResponse, error) {
+func (s *metastore) List(ctx context.Context, _ *connect.Request[wire.ListRequest], out *connect.ServerStream[wire.ListResponse]) error {
+	return respond(ctx, s.heartbeat, out, func(r *reply[wire.ListResponse]) (*wire.ListResponse, error) {
 		listings, err := s.remote.List(ctx)
 		m := new(wire.ListResponse)
 		for _, l := range listings {
@@ -63,8 +73,8 @@ func (s metastore) List(ctx context.Context, _ *connect.Request[wire.ListRequest
 	})
 }
 
-func (s metastore) Fork(ctx context.Context, req *connect.Request[wire.ForkRequest], out *connect.ServerStream[wire.ForkResponse]) error {
-	return answer(ctx, s.Service, out, func(*reply[wire.ForkResponse]) (*wire.ForkResponse, error) {
+func (s *metastore) Fork(ctx context.Context, req *connect.Request[wire.ForkRequest], out *connect.ServerStream[wire.ForkResponse]) error {
+	return respond(ctx, s.heartbeat, out, func(*reply[wire.ForkResponse]) (*wire.ForkResponse, error) {
 		var d wire.Decoder
 		m := req.Msg
 		grant := callOf(ctx).grant
@@ -72,19 +82,19 @@ func (s metastore) Fork(ctx context.Context, req *connect.Request[wire.ForkReque
 			From: d.Snapshot(m.GetFrom()), ID: d.VolumeID(m.GetId()), Name: m.GetName(),
 			Client: d.ClientID(m.GetClient()), Owner: d.VolumeID(m.GetOwner()),
 		}
-		named, err := s.allowThrough(ctx, &d, fork.From.Volume)
+		covering, err := s.auth.coveringID(ctx, &d, fork.From.Volume)
 		switch {
 		case err != nil:
 			return nil, err
 		case !grant.All:
-			fork.Owner = named
+			fork.Owner = covering
 		case !isAdminOfAll(grant):
 			fork.Owner = graft.VolumeID{}
 		}
-		// Fork takes a known id for a repeated call, and may finish that call's
-		// work: so the id must be new, or that of a volume which the token covers.
+		// If the id exists, Fork treats the call as a retry, and may finish the earlier
+		// call's work. So the id must be new, or belong to a volume that the token covers.
 		if !grant.Names(fork.ID) {
-			switch owner, err := s.owners.find(ctx, s.remote, fork.ID); {
+			switch owner, err := s.auth.owners.find(ctx, fork.ID); {
 			case err == nil && !grant.Names(owner):
 				return nil, fmt.Errorf("%w: the fork's id is that of a volume which the token does not cover", graft.ErrDenied)
 			case err != nil && !isAbsent(err):
@@ -96,12 +106,12 @@ func (s metastore) Fork(ctx context.Context, req *connect.Request[wire.ForkReque
 	})
 }
 
-func (s metastore) Delete(ctx context.Context, req *connect.Request[wire.DeleteRequest], out *connect.ServerStream[wire.DeleteResponse]) error {
-	return answer(ctx, s.Service, out, func(*reply[wire.DeleteResponse]) (*wire.DeleteResponse, error) {
+func (s *metastore) Delete(ctx context.Context, req *connect.Request[wire.DeleteRequest], out *connect.ServerStream[wire.DeleteResponse]) error {
+	return respond(ctx, s.heartbeat, out, func(*reply[wire.DeleteResponse]) (*wire.DeleteResponse, error) {
 		var d wire.Decoder
 		volume := d.VolumeID(req.Msg.GetVolume())
 		client := d.ClientID(req.Msg.GetClient())
-		if err := s.allow(ctx, &d, volume); err != nil {
+		if err := s.auth.allow(ctx, &d, volume); err != nil {
 			return nil, err
 		}
 		return &wire.DeleteResponse{}, s.remote.Delete(ctx, volume, client)

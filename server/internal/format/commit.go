@@ -10,7 +10,7 @@ import (
 	"graft/server/internal/format/pb"
 )
 
-// An Entry is a commit without its pages.
+// An Entry is a commit without its extents.
 type Entry struct {
 	remote.Commit
 	Parent graft.CommitID
@@ -31,7 +31,7 @@ var storedKinds = map[remote.CommitKind]pb.Kind{
 	remote.KindDelete:  pb.Kind_KIND_DELETE,
 }
 
-// idBytes leaves out an id that names nothing.
+// idBytes returns nil for the zero id, so that the field is not stored.
 func idBytes(id [16]byte) []byte {
 	if id == [16]byte{} {
 		return nil
@@ -94,8 +94,8 @@ func decodeEntries(volume graft.VolumeID, in []*pb.Entry) ([]Entry, error) {
 	return entries, nil
 }
 
-// A Commit is an entry of a log. Its extents are all that it changes, the pages
-// that it cuts off among them. That of a fork has none: its root has them.
+// A Commit is an entry of a log. Its extents are all the pages that it changes, including
+// those that it truncates. A fork's first commit has no extents: they are in its root.
 type Commit struct {
 	Features
 	Entry
@@ -150,7 +150,8 @@ func DecodeCommit(volume graft.VolumeID, lsn graft.LSN, b []byte) (*Commit, erro
 	return c, nil
 }
 
-// A Floor is a checkpoint. The zero Floor stands for none.
+// A Floor is the object that a checkpoint writes. The zero Floor stands for a volume
+// that has had no checkpoint.
 type Floor struct {
 	Features
 	// Number counts the volume's checkpoints, from 1.

@@ -23,8 +23,8 @@ import (
 //
 // The checksum covers the object's key and then all bytes before it, so an
 // object under another's key is damaged. Every version keeps the magic, the
-// version and the checksum where they are: that tells a newer object from a
-// flipped bit. The id has a fixed place, so that a ranged read can fetch it.
+// version and the checksum where they are: that is how a reader tells a newer object
+// from a damaged one. The id has a fixed place, so that a ranged read can fetch it.
 const (
 	magic        = "GRFT"
 	version      = 1
@@ -54,10 +54,11 @@ const (
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
-// Features is what an object's envelope demands of a writer.
+// Features is the result of checking the features that an object's envelope requires.
 type Features struct {
-	// Unwritable, if not nil, is why this release may read the object but must
-	// neither write after it nor collect around it.
+	// Unwritable, if not nil, means that the object needs a write feature that this
+	// release lacks. The release may read the object, but must not write anything based
+	// on it, or collect garbage in its store.
 	Unwritable error
 }
 
@@ -74,6 +75,7 @@ func checksum(key string, b []byte) uint32 {
 	return crc32.Update(crc32.Checksum([]byte(key), castagnoli), castagnoli, b)
 }
 
+// seal returns an object with the given body in an envelope.
 func seal(key string, kind objectKind, id [16]byte, body proto.Message) []byte {
 	b := append(preamble(kind), id[:]...)
 	b = append(b, marshal(&pb.Envelope{Body: marshal(body)})...)
@@ -83,7 +85,7 @@ func seal(key string, kind objectKind, id [16]byte, body proto.Message) []byte {
 func marshal(m proto.Message) []byte {
 	b, err := proto.Marshal(m)
 	if err != nil {
-		panic(err) // only a string that is no UTF-8 fails, and names are ASCII
+		panic(err) // only a string that is not UTF-8 fails, and names are ASCII
 	}
 	return b
 }

@@ -11,7 +11,7 @@ import (
 	"graft/server/internal/format/pb"
 )
 
-// A Span is the pages from First up to, but without, End.
+// A Span is the pages from First up to, but not including, End.
 type Span struct{ First, End uint64 }
 
 // Len returns how many pages the span has.
@@ -42,8 +42,8 @@ type FrameRef struct {
 // End returns the offset that follows the frame.
 func (f FrameRef) End() uint32 { return f.Offset + f.Length }
 
-// An Extent is a run of pages that one commit last changed. Extents come in
-// lists that ascend and do not overlap.
+// An Extent is a run of pages that one commit last changed. A list of extents is in
+// ascending order and has no overlaps.
 type Extent struct {
 	Span
 	LSN graft.LSN
@@ -127,7 +127,7 @@ func encodeExtents(extents []Extent) *pb.Extents {
 
 var errExtents = errors.New("its list of pages is malformed")
 
-// varints reads a stream. After a number that is cut or too high, bad is set.
+// varints reads a stream. It sets bad when a number is truncated or above its limit.
 type varints struct {
 	rest []byte
 	bad  bool

@@ -88,7 +88,7 @@ func TestReceiptsCannotBeRewritten(t *testing.T) {
 	store := NewStore()
 	other := graft.VolumeID{0x80, 2}
 	signed := store.Sign(Receipt{segment, other, time.Unix(1, 0), extents})
-	// All but the signature is made right for another volume.
+	// The forged receipt is valid for another volume, except for its signature.
 	forger := &Store{id: store.id, secret: make([]byte, secretSize)}
 	forged := forger.Sign(Receipt{segment, volume, time.Unix(1, 0), extents})
 	copy(forged.Frames[len(forged.Frames)-32:], signed.Frames[len(signed.Frames)-32:])
@@ -100,9 +100,9 @@ func TestReceiptsCannotBeRewritten(t *testing.T) {
 	}
 }
 
-// bounded runs a decoder, whose error must have a kind, and whose memory must be
-// in proportion to its input.
-func bounded(t *testing.T, input []byte, decode func() error) {
+// checkDecoder runs a decoder. Its error must be of a known kind, and the memory that it
+// takes must be in proportion to its input.
+func checkDecoder(t *testing.T, input []byte, decode func() error) {
 	var before, after runtime.MemStats
 	runtime.ReadMemStats(&before)
 	err := decode()
@@ -117,7 +117,7 @@ func bounded(t *testing.T, input []byte, decode func() error) {
 }
 
 // fuzzObject fuzzes the decoder of a sample's kind: with the input as it is, and
-// as the body of a sound envelope, which gets it past the checksum.
+// as the body of a valid envelope, which gets it past the checksum.
 func fuzzObject[T any](f *testing.F, key string, sample []byte, decode func([]byte) (T, error)) {
 	if _, err := decode(sample); err != nil {
 		f.Fatal(err)
@@ -134,7 +134,7 @@ func fuzzObject[T any](f *testing.F, key string, sample []byte, decode func([]by
 	f.Fuzz(func(t *testing.T, input []byte) {
 		sealed := append(bytes.Clone(sample[:headerSize]), marshal(&pb.Envelope{Body: input})...)
 		for _, b := range [][]byte{input, binary.BigEndian.AppendUint32(sealed, checksum(key, sealed))} {
-			bounded(t, b, func() error { _, err := decode(b); return err })
+			checkDecoder(t, b, func() error { _, err := decode(b); return err })
 		}
 	})
 }
@@ -214,7 +214,7 @@ func FuzzFrame(f *testing.F) {
 	f.Add(slices.Concat(head, []byte{0x28, 0xb5, 0x2f, 0xfd, 0xa0, 0, 0, 0, 2, 3, 0, 0x10, 0}))
 	f.Fuzz(func(t *testing.T, input []byte) {
 		b := binary.BigEndian.AppendUint32(bytes.Clone(input), frameChecksum(input, segment, 8))
-		bounded(t, b, func() error {
+		checkDecoder(t, b, func() error {
 			return new(Frame).check(FrameRef{SegmentRef{ID: segment}, 8, uint32(len(b))}, b, []Span{{5, 6}})
 		})
 	})
@@ -234,7 +234,7 @@ func FuzzSegment(f *testing.F) {
 	f.Fuzz(func(t *testing.T, input []byte, first, second uint32) {
 		_, listed := (&SegmentWriter{w.ref, bytes.Clone(input), []uint32{first, second}}).Finish()
 		for _, b := range [][]byte{input, listed} {
-			bounded(t, b, func() error { return CheckSegment(segment, b, extents[:1]) })
+			checkDecoder(t, b, func() error { return CheckSegment(segment, b, extents[:1]) })
 		}
 	})
 }

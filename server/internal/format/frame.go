@@ -14,7 +14,7 @@ import (
 	"graft/remote"
 )
 
-// A frame holds a few pages of one volume, and is the least that is read:
+// A frame holds a few pages of one volume, and is the smallest unit that is read:
 //
 //	+-------+---+---------------+--------------------+---------+--------+
 //	| codec | n | origin volume | n page indexes, 4B | payload | CRC32C |
@@ -22,8 +22,8 @@ import (
 //	0       1   2               18                   18+4n     -4
 //
 // The checksum covers the bytes before it, then the segment's id and the
-// frame's offset (4 bytes). So a frame is good only in its own place, and moves
-// to another with a new checksum and no decoding.
+// frame's offset (4 bytes). So a frame is valid only at its own place. It can be
+// moved by computing a new checksum, without decoding it.
 const (
 	// MaxFramePages is the most pages that a frame can hold.
 	MaxFramePages = 16
@@ -50,13 +50,15 @@ var (
 	})
 )
 
-// Frames is a run of encoded frames that have no place, and so no checksum, yet.
+// Frames is a sequence of encoded frames that are not in a segment yet, and therefore
+// have no checksums.
 type Frames struct {
 	bytes []byte
 	ends  []int
 	pages int
-	// noGain is set while compression fails, and makes Add sample first.
-	noGain bool
+	// incompressible is set if the last frame did not shrink. Add then samples the next
+	// frame before it spends time on compression.
+	incompressible bool
 }
 
 // Reset empties f and keeps its memory.
@@ -70,11 +72,11 @@ func (f *Frames) Add(origin graft.VolumeID, pages []pageset.Index, data []byte) 
 		b = binary.BigEndian.AppendUint32(b, uint32(page))
 	}
 	payload := len(b)
-	if !f.noGain || !looksRandom(data) {
+	if !f.incompressible || !looksRandom(data) {
 		b = encoder().EncodeAll(data, b)
-		f.noGain = len(b)-payload > len(data)-len(data)/32
+		f.incompressible = len(b)-payload > len(data)-len(data)/32
 	}
-	if f.noGain {
+	if f.incompressible {
 		b[start] = codecRaw
 		b = append(b[:payload], data...)
 	}
@@ -83,10 +85,12 @@ func (f *Frames) Add(origin graft.VolumeID, pages []pageset.Index, data []byte) 
 	f.pages = f.pages + len(pages)
 }
 
-// looksRandom samples 256 bytes. Random ones take 162 values, give or take 5.
+// looksRandom counts the distinct values among 256 sampled bytes. Random data has
+// 162, give or take 5.
 func looksRandom(data []byte) bool {
 	var seen [4]uint64
-	for i, step := 0, len(data)/256-1; i < 256; i++ {
+	step := len(data)/256 - 1
+	for i := range 256 {
 		b := data[i*step]
 		seen[b>>6] |= 1 << (b & 63)
 	}
@@ -112,7 +116,7 @@ func (f FrameRef) damaged(why string) error {
 	return Damaged(SegmentKey(f.Segment.ID), fmt.Sprintf("the frame at %d %s", f.Offset, why))
 }
 
-// A Frame is a decoded frame. It can be used for one after another.
+// A Frame is a decoded frame. It can be reused to decode other frames.
 type Frame struct {
 	ref     FrameRef
 	indexes []byte
@@ -120,7 +124,8 @@ type Frame struct {
 	buffer  [MaxFramePages * graft.PageSize]byte
 }
 
-// Decode checks and opens b, which was read from ref and must outlive its use.
+// Decode checks and decodes the bytes b, which were read from ref. f may point into b,
+// so b must not change while f is in use.
 func (f *Frame) Decode(ref FrameRef, b []byte) error {
 	f.ref = ref
 	f.indexes = nil
@@ -153,7 +158,8 @@ func (f *Frame) Decode(ref FrameRef, b []byte) error {
 	return nil
 }
 
-// Page returns the bytes of a page that the frame must hold.
+// Page returns the bytes of a page. It fails with graft.ErrDamaged if the frame does not
+// hold that page.
 func (f *Frame) Page(page pageset.Index) ([]byte, error) {
 	for i := range len(f.indexes) / 4 {
 		if binary.BigEndian.Uint32(f.indexes[4*i:]) == uint32(page) {

@@ -17,9 +17,10 @@ type Root struct {
 	Entry
 	// Writers has the last commit of each recent client, oldest first.
 	Writers []Entry
-	// Data has the pages that are no holes.
+	// Data has the pages that are not holes.
 	Data *roaring.Bitmap
-	// Parts ascend from page 0, and each reaches to the next.
+	// Parts are in ascending order from page 0. Each covers the pages up to the next
+	// part's First.
 	Parts []PartRef
 }
 
@@ -31,14 +32,15 @@ type PartRef struct {
 	Newest graft.LSN
 	// Size is the object's size in bytes.
 	Size uint64
-	// Inherited marks a part of an ancestor, whose LSNs all read as 1.
+	// Inherited marks a part that was written for a volume of which this one is a
+	// fork. All its LSNs are read as 1.
 	Inherited bool
 }
 
-// Ref returns the root's name.
+// Ref returns the reference to the root.
 func (r *Root) Ref() RootRef { return RootRef{r.Snapshot.Volume, r.Floor, r.Snapshot.LSN} }
 
-// PartSpan returns the pages for which the ith part answers.
+// PartSpan returns the pages that the ith part covers.
 func (r *Root) PartSpan(i int) Span {
 	if i+1 < len(r.Parts) {
 		return Span{r.Parts[i].First, r.Parts[i+1].First}
@@ -100,7 +102,8 @@ func EncodePart(id PartID, extents []Extent) []byte {
 	return seal(PartKey(id), kindPart, id, encodeExtents(extents))
 }
 
-// DecodePart reads a part as the root that holds ref sees it.
+// DecodePart reads the object at PartKey(ref.ID). If ref is inherited, it sets all LSNs
+// to 1.
 func DecodePart(ref PartRef, b []byte) (*Part, error) {
 	key := PartKey(ref.ID)
 	var in pb.Extents

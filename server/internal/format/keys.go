@@ -20,10 +20,10 @@ const (
 	ClockKey = MarksPrefix + "clock"
 )
 
-// number writes n so that higher numbers sort first.
+// number formats n so that higher numbers sort first.
 func number(n uint64) string { return fmt.Sprintf("%016x", ^n) }
 
-// NumberKey is the key of a number under prefix.
+// NumberKey returns the key of a number under prefix.
 func NumberKey(prefix string, n uint64) string { return prefix + number(n) }
 
 // ParseNumber reads the number that follows prefix in key.
@@ -35,34 +35,34 @@ func ParseNumber(key, prefix string) (uint64, error) {
 	return ^inverse, nil
 }
 
-// NamePrefix holds the claims to a name.
+// NamePrefix is the prefix of the claims to a name.
 func NamePrefix(name string) string { return "names/" + name + "/" }
 
-// NameKey is the nth claim to a name, from 1.
+// NameKey is the key of the nth claim to a name, from 1.
 func NameKey(name string, n uint64) string { return NamePrefix(name) + number(n) }
 
-// VolumePrefix holds all that belongs to one volume alone.
+// VolumePrefix is the prefix of the objects that belong to only one volume.
 func VolumePrefix(id graft.VolumeID) string { return VolumesPrefix + id.String() + "/" }
 
-// VolumeKey is the object that makes a volume exist.
+// VolumeKey is the key of the object that makes a volume exist.
 func VolumeKey(id graft.VolumeID) string { return VolumePrefix(id) + "volume" }
 
-// LogPrefix holds a volume's commits.
+// LogPrefix is the prefix of a volume's commits.
 func LogPrefix(id graft.VolumeID) string { return VolumePrefix(id) + "log/" }
 
-// LogKey is a commit.
+// LogKey is the key of a commit.
 func LogKey(id graft.VolumeID, lsn graft.LSN) string { return LogPrefix(id) + number(uint64(lsn)) }
 
-// FloorPrefix holds a volume's checkpoints.
+// FloorPrefix is the prefix of a volume's floors.
 func FloorPrefix(id graft.VolumeID) string { return VolumePrefix(id) + "floor/" }
 
-// FloorKey is a volume's nth checkpoint, from 1.
+// FloorKey is the key of a volume's nth floor, from 1.
 func FloorKey(id graft.VolumeID, n uint64) string { return FloorPrefix(id) + number(n) }
 
-// IndexPrefix holds a volume's roots.
+// IndexPrefix is the prefix of all of a volume's roots.
 func IndexPrefix(id graft.VolumeID) string { return VolumePrefix(id) + "index/" }
 
-// RootsPrefix holds the roots that are valid under one floor.
+// RootsPrefix is the prefix of the roots that are valid under one floor.
 func RootsPrefix(id graft.VolumeID, floor uint64) string {
 	return IndexPrefix(id) + number(floor) + "/"
 }
@@ -74,10 +74,10 @@ type RootRef struct {
 	LSN    graft.LSN
 }
 
-// Key returns where the root lies.
+// Key returns the root's key.
 func (r RootRef) Key() string { return RootsPrefix(r.Volume, r.Floor) + number(uint64(r.LSN)) }
 
-// ParseRootKey reads what RootRef.Key wrote.
+// ParseRootKey is the inverse of RootRef.Key.
 func ParseRootKey(id graft.VolumeID, key string) (RootRef, error) {
 	folder := key[:max(strings.LastIndexByte(key, '/'), 0)]
 	floor, floorErr := ParseNumber(folder, IndexPrefix(id))
@@ -88,18 +88,18 @@ func ParseRootKey(id graft.VolumeID, key string) (RootRef, error) {
 	return RootRef{id, floor, graft.LSN(lsn)}, nil
 }
 
-// SegmentKey is a segment.
+// SegmentKey is the key of a segment.
 func SegmentKey(id remote.SegmentID) string { return SegmentsPrefix + id.String() }
 
-// A PartID names a piece of an index. It is drawn as a segment's id is, so
-// that one folder of marks serves both.
+// A PartID identifies a part of an index. It has the form of a segment's id, so that the
+// marks of both can share one folder.
 type PartID remote.SegmentID
 
 // NewPartID returns an id that has never been used.
 func NewPartID() PartID { return PartID(remote.NewSegmentID()) }
 
-// PartKey is a part.
+// PartKey is the key of a part.
 func PartKey(id PartID) string { return PartsPrefix + remote.SegmentID(id).String() }
 
-// MarkKey is the mark of the segment or part at key.
+// MarkKey is the key of the garbage collection mark of the segment or part at key.
 func MarkKey(key string) string { return MarksPrefix + key[strings.IndexByte(key, '/')+1:] }

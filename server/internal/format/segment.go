@@ -17,7 +17,7 @@ import (
 //	+----------+---------+-----+---------+--------------------------+------------------+
 //	0          8                                                    -4
 //
-// Readers go straight to a frame. The directory lets a segment be checked, or
+// A reader gets a frame's offset from an extent. The directory lets a segment be checked, or
 // salvaged, with no index.
 const (
 	footerSize     = 4
@@ -42,8 +42,8 @@ func NewSegmentWriter(buffer []byte) *SegmentWriter {
 // Size returns how many bytes the segment has so far.
 func (w *SegmentWriter) Size() int { return len(w.bytes) }
 
-// Append adds frames, and returns their places. These lack their Segment, which
-// Finish gives.
+// Append adds frames, and returns their places. Their Segment field is not set, as
+// it is only known after Finish.
 func (w *SegmentWriter) Append(frames *Frames) []FrameRef {
 	refs := make([]FrameRef, len(frames.ends))
 	start := 0
@@ -65,8 +65,8 @@ func (w *SegmentWriter) Finish() (SegmentRef, []byte) {
 	return w.ref, binary.BigEndian.AppendUint32(append(w.bytes, directory...), uint32(len(directory)))
 }
 
-// CheckSegment checks every byte of a segment, and that it holds the pages that
-// the extents look for in it.
+// CheckSegment checks every byte of a segment, and that it holds the pages of
+// the extents.
 func CheckSegment(id remote.SegmentID, b []byte, extents []Extent) error {
 	key := SegmentKey(id)
 	footer := len(b) - footerSize

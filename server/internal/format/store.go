@@ -46,25 +46,25 @@ func DecodeStore(b []byte) (*Store, error) {
 	return &Store{h.Features, h.id, in.GetSecret(), b}, nil
 }
 
-// A Receipt is the pagestore's word that it wrote frames for a volume. It
-// travels through the client as remote.Segment.Frames:
+// A Receipt is the pagestore's signed statement that it wrote frames for a volume. The
+// client passes it on to the metastore in remote.Segment.Frames:
 //
 //	+------------------------+---------------------------------------+
 //	| envelope of pb.Receipt | HMAC-SHA256 under the store's secret  |
 //	+------------------------+---------------------------------------+
 //
-// So a metastore needs no read of the segment to trust it.
+// The metastore can therefore trust the extents without reading the segment.
 type Receipt struct {
 	Segment remote.SegmentID
 	Volume  graft.VolumeID
-	// Time is when the segment was last known to bear no mark.
+	// Time is when the segment was last known to have no garbage collection mark.
 	Time    time.Time
 	Extents []Extent
 }
 
 const receiptKey = "receipt"
 
-// ErrOtherStore is a receipt that names another store than the one that checks it.
+// ErrOtherStore means that a receipt was signed by a different store.
 var ErrOtherStore = fmt.Errorf("%w: the pages were uploaded to another store, and %w", graft.ErrUnavailable, remote.ErrUploadAgain)
 
 func (s *Store) signature(b []byte) []byte {
@@ -73,7 +73,7 @@ func (s *Store) signature(b []byte) []byte {
 	return mac.Sum(nil)
 }
 
-// Sign returns the receipt as a client carries it.
+// Sign encodes and signs a receipt for the client.
 func (s *Store) Sign(r Receipt) remote.Segment {
 	b := seal(receiptKey, kindReceipt, r.Segment, &pb.Receipt{
 		Store: s.id[:], Volume: r.Volume[:], UnixNanos: r.Time.UnixNano(), Extents: encodeExtents(r.Extents),

@@ -12,12 +12,13 @@ import (
 type Volume struct {
 	Features
 	remote.Volume
-	// Claim is the number under which Name is claimed. The name is the
-	// volume's only if that claim holds its id.
+	// Claim is the number under which Name is claimed. The volume has the
+	// name only if that claim holds the volume's id.
 	Claim uint64
-	// First is commit 1 of a fork that has one.
+	// First is commit 1 if the volume was forked from a commit, and otherwise nil.
 	First *Entry
-	// Abandoned marks what a collection found of a fork that was never finished.
+	// Abandoned means that garbage collection wrote this object, to end a fork that was
+	// never finished.
 	Abandoned bool
 }
 
@@ -58,7 +59,7 @@ type Claim struct {
 	Volume graft.VolumeID
 }
 
-// Key returns where the claim lies.
+// Key returns the claim's key.
 func (c *Claim) Key() string { return NameKey(c.Name, c.Number) }
 
 // Encode returns the object.
@@ -78,6 +79,6 @@ func DecodeClaim(name string, n uint64, b []byte) (*Claim, error) {
 	return c, nil
 }
 
-// EncodeMark returns the object at a key under MarksPrefix. Only the time at
-// which the store took it counts, so nothing reads it.
+// EncodeMark returns the object at a key under MarksPrefix. Only the date that
+// the store gives the object matters, so there is no decoder.
 func EncodeMark(key string) []byte { return seal(key, kindMark, [16]byte{}, nil) }
