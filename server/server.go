@@ -13,6 +13,8 @@
 //	bucket               reading and writing stored objects, with their caches
 //	format               the bytes of those objects
 //
+// The packages extent, lru, memory and parallel are small tools that any of them may use.
+//
 // Only the packages graft and remote/lite are offered to other programs. This package
 // may change at any time.
 package server

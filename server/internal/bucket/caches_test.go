@@ -111,7 +111,7 @@ func TestADamagedPartIsNotCached(t *testing.T) {
 	backup := store.Clone()
 	Must(t, store.Put(t.Context(), format.PartKey(root.Parts[0].ID), []byte("corrupted")))
 	parts := NewParts(t.Context(), New(store, time.Now))
-	// With no other part in the root, no prefetch can put the damaged bytes back.
+	// A root with no parts starts no prefetch, which could cache the damaged bytes again.
 	bare := &format.Root{Entry: root.Entry}
 	_, err := parts.Load(t.Context(), bare, root.Parts[0])
 	Fails(t, err, graft.ErrDamaged)
