@@ -28,7 +28,7 @@ func (w *WAL) StopsAtBlank(c Cursor) (bool, error) {
 // Mend gives the frames from c up to the limit the salt and the checksums that
 // continue c. They must have been published, so that SQLite is done with them.
 // It stops at a frame that is neither blank nor of this pass.
-func (w *WAL) Mend(file io.WriterAt, c Cursor, limit uint32) error {
+func (w *WAL) RepairChecksums(file io.WriterAt, c Cursor, limit uint32) error {
 	defer func() { w.window = w.window[:0] }()
 	for ; c.Frames < limit; c.Frames++ {
 		b, err := w.frameAt(c.Frames)

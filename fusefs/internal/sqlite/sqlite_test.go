@@ -116,7 +116,7 @@ func TestOnlyTheLastTransactionIsUnsettled(t *testing.T) {
 				real = append(real, txn)
 			}
 		})
-		if got, err := wal.Settled(wal.Start); err != nil || len(real) != 3 || got != real[2].Start {
+		if got, err := wal.InferPublished(wal.Start); err != nil || len(real) != 3 || got != real[2].Start {
 			t.Errorf("%q: settled up to frame %d (%v), with the transactions %v", open, got.Frames, err, real)
 		}
 	}

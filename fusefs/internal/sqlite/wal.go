@@ -178,7 +178,7 @@ func (w *WAL) Next(c Cursor, limit uint32) (Transaction, bool, error) {
 // Settled returns how far, from c, the WAL itself shows its transactions to
 // have been published: a writer starts only after the last published one. The
 // copies of a commit frame with which SQLite may pad a sync show nothing.
-func (w *WAL) Settled(c Cursor) (Cursor, error) {
+func (w *WAL) InferPublished(c Cursor) (Cursor, error) {
 	settled, start := c, c
 	var previous []byte // the page number and content of the latest commit frame
 	for {

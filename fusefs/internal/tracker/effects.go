@@ -2,45 +2,41 @@ package tracker
 
 import "github.com/RoaringBitmap/roaring/v2"
 
-// Effects are what events have left for the mount to do.
+// Effects are the work that the mount must do as a result of events.
 type Effects struct {
-	// Pages are the 4 KiB pages of the volume's file that changed other than by
-	// a program's write. Unless it is nil, the length may have changed too.
+	// Pages are the 4 KiB pages of the volume's file that changed without a
+	// program's write, so that the kernel must drop them from its cache. If Pages is
+	// not nil, the file's length may have changed too.
 	Pages *roaring.Bitmap
 	// Rewritten says which side files the tracker has written to or emptied.
 	Rewritten [kinds]bool
-	// RestartedAfter is how many frames a WAL had that has just started over.
+	// RestartedAfter is set when a WAL has started a new generation. It is the number
+	// of frames in the previous generation.
 	RestartedAfter uint32
-	Wake           Wake
+	// Wake says when the mount should scan next.
+	Wake Wake
 }
 
-// A Wake says when the tracker wants its next look.
+// A Wake says how soon the tracker needs its next scan.
 type Wake int
 
 const (
-	// Unchanged leaves the next look as it is planned.
+	// Unchanged keeps the scan that is already scheduled.
 	Unchanged Wake = iota
-	// Eventually is for a journal, which may end with no event.
+	// Eventually is for a rollback journal, which may end without an event.
 	Eventually
-	// Later is for a transaction that the next one's fsync will decide. While
-	// those keep coming, a look would only get in their way.
+	// Later is for a prepared WAL transaction. The fsync of the next transaction will
+	// decide on it, so while transactions keep coming, a scan would only delay them.
 	Later
-	// Soon is for a WAL that a connection has begun to use.
+	// Soon is for a WAL that a connection has just begun to use.
 	Soon
 )
 
-func (e *Effects) outdate(pages *roaring.Bitmap) {
+func (e *Effects) invalidate(pages *roaring.Bitmap) {
 	if e.Pages == nil {
 		e.Pages = roaring.New()
 	}
 	e.Pages.Or(pages)
 }
 
-func (e *Effects) wake(w Wake) { e.Wake = max(e.Wake, w) }
-
-// TakeEffects returns the effects of all events since it was last called.
-func (t *Tracker) TakeEffects() Effects {
-	effects := t.effects
-	t.effects = Effects{}
-	return effects
-}
+func (e *Effects) requestScan(w Wake) { e.Wake = max(e.Wake, w) }

@@ -6,32 +6,36 @@ import (
 	"graft/fusefs/internal/sqlite"
 )
 
-// Sync says that a program has called fsync on the handle.
+// Sync reports that a program has called fsync on the handle.
 func (t *Tracker) Sync(h *Handle) (Ack, error) {
-	if h.kind == Database {
+	switch {
+	case h.kind == Database:
 		return t.syncDatabase(h)
-	}
-	if h.side.void || h.connection && h.kind == WAL && h.side != t.sides[WAL] {
+	case h.side.revoked || h.connection && h.kind == WAL && !t.sides.isCurrent(h):
 		return Done, fmt.Errorf("%w, or its WAL deleted, under this connection", ErrStale)
-	}
-	if h.side != t.sides[h.kind] {
+	case !t.sides.isCurrent(h):
 		return SyncFile, nil
+	case !h.connection:
+		// The scan writes a draft, from which the next mount learns that the file is foreign.
+		return SyncFile, t.machine.scanJournals(publishedOnly)
 	}
-	if !h.connection {
-		return SyncFile, t.look(publishedOnly) // the next mount must know that it was copied in
-	}
-	d := publishedOnly
+	return t.syncConnection(h)
+}
+
+// syncConnection handles SQLite's fsync of a side file.
+func (t *Tracker) syncConnection(h *Handle) (Ack, error) {
+	depth := publishedOnly
 	if h.kind == WAL {
-		d = syncing
+		depth = includeSyncing
 	}
-	if err := t.look(d); err != nil {
-		if h.kind == WAL && t.follower != nil {
-			t.follower.refuseFrom(t.follower.cursor)
+	if err := t.machine.scanJournals(depth); err != nil {
+		if h.kind == WAL && t.wal.active() {
+			t.wal.committer.noteRefusedSync()
 		}
 		return Done, err
 	}
-	if h.kind == WAL && t.follower != nil {
-		t.follower.noteSync()
+	if h.kind == WAL && t.wal.active() {
+		t.wal.committer.noteSync()
 	}
 	if h.kind == Journal {
 		begun, err := sqlite.JournalBegun(h.side.file)
@@ -40,68 +44,64 @@ func (t *Tracker) Sync(h *Handle) (Ack, error) {
 		}
 		h.side.synced = begun
 	}
+	mode := t.machine.mode
 	switch {
-	case t.mode == heldMode || t.hold != nil && h.kind == WAL:
-		// A transaction that fails here has not touched the database.
+	case mode == maybeTornMode || t.withheld.active() && h.kind == WAL:
+		// It is safe to fail here, since the transaction has not touched the database yet.
 		return SyncFile, t.checkRemoteDurability()
-	case t.hold != nil:
+	case t.withheld.active():
 		return SyncFile, nil
-	case t.owed:
-		return t.takeOwed(), nil
-	case h.kind == WAL && t.mode == walMode && t.follower.hasFrames():
+	case t.machine.durabilityDue:
+		return t.machine.takeDueAck(), nil
+	case h.kind == WAL && mode == walMode && t.wal.committer.hasFrames():
 		return Replicate, nil
-	case t.mode != plainMode || t.file.isDatabase():
-		// The volume holds committed states only, so no crash needs this file.
+	case mode != plainMode || t.file.isDatabase():
+		// The volume holds only committed states, so recovery never needs this file.
 		return Done, nil
 	}
 	return SyncFile, nil
 }
 
-// SyncFailed says that the program was told of an error after all, because the
-// Ack of its fsync could not be done.
-func (t *Tracker) SyncFailed(h *Handle) {
-	if h.kind == WAL && t.follower != nil {
-		t.follower.noteFailedSync()
-	}
-}
-
 func (t *Tracker) syncDatabase(h *Handle) (Ack, error) {
-	if err := h.check(); err != nil {
+	if err := h.checkNotFenced(); err != nil {
 		return Done, err
 	}
-	if err := t.noticeRewrite(); err != nil {
+	if err := t.machine.detectRewrite(); err != nil {
 		return Done, err
 	}
-	if err := t.look(publishedOnly); err != nil {
+	if err := t.machine.scanJournals(publishedOnly); err != nil {
 		return Done, err
 	}
-	if t.hold != nil {
-		if err := t.vouch(h); err != nil {
+	if t.withheld.active() {
+		if err := t.machine.trustIfSyncedBy(h); err != nil {
 			return Done, err
 		}
 	}
-	switch t.mode {
+	switch t.machine.mode {
 	case journalMode:
-		t.txn.noteSync(h)
+		t.journal.txn.noteDatabaseSync(h)
 		return Done, nil
 	case walMode:
-		return Persist, nil // a checkpoint, whose pages the volume has
+		return Persist, nil // this ends a WAL checkpoint, whose pages are already committed
 	case plainMode:
 		if t.opts.ReadOnly {
 			return Done, nil
 		}
-		t.owed = false
-		return Replicate, t.commitPending()
+		return Replicate, t.machine.commitSynced()
 	}
-	if err := t.syncHold(); err != nil {
+	if err := t.withheld.sync(); err != nil {
 		return Done, err
 	}
-	if t.mode == unrecoveredMode && (t.connected(Journal) || t.connected(WAL)) {
-		return Done, nil // SQLite is applying the journal, and its end will wait
+	if t.machine.mode == unrecoveredMode && t.sides.journalOrWALConnected() {
+		// SQLite is applying the journal. The event that ends the journal will wait
+		// for the remote.
+		return Done, nil
 	}
 	return Done, t.checkRemoteDurability()
 }
 
+// checkRemoteDurability fails an fsync of withheld content if the fsync promises
+// that the remote has the content.
 func (t *Tracker) checkRemoteDurability() error {
 	if t.opts.RemoteDurability {
 		return fmt.Errorf("%w, so the remote cannot acknowledge it", ErrWithheld)
@@ -109,10 +109,10 @@ func (t *Tracker) checkRemoteDurability() error {
 	return nil
 }
 
-func (t *Tracker) takeOwed() Ack {
-	if !t.owed {
-		return Done
+// SyncFailed reports that the mount could not carry out the Ack of an fsync, and
+// so has returned an error to the program.
+func (t *Tracker) SyncFailed(h *Handle) {
+	if h.kind == WAL && t.wal.active() {
+		t.wal.committer.noteFailedSync()
 	}
-	t.owed = false
-	return Replicate
 }

@@ -11,69 +11,83 @@ import (
 	"graft/internal/pageset"
 )
 
-// A file is the volume's file as programs see it. That is the volume with its
-// open transaction, unless its appearance says otherwise. Reads may come at any
-// time; all else is for the tracker's events.
-type file struct {
+// A databaseFile is the volume's file as programs see it: the volume with its open
+// transaction, plus any overrides. Reads and length may run at any time. The other methods
+// are called only by events.
+type databaseFile struct {
 	volume  Volume
 	effects *Effects
 
-	now atomic.Pointer[appearance]
-	// committed is the appearance that goes with the last commit.
-	committed appearance
-	// sawHeader says that the file's start, as last read or written, was SQLite's
-	// header. SQLite does one of those first, so this needs no fetch of its own.
-	sawHeader, sawWALMode atomic.Bool
+	// current is replaced as a whole, so that reads need no lock. A read that overlaps
+	// a replacement is repeated.
+	current atomic.Pointer[overrides]
+	// committed are the overrides that belong to the last commit. A rollback restores
+	// them.
+	committed overrides
+	// sawHeader is true if the start of the file, when it was last read or written, was
+	// SQLite's header. SQLite always begins by reading or writing the header, so the
+	// tracker learns this without fetching a page.
+	sawHeader atomic.Bool
+	// sawWALMode is true if that header was in WAL mode.
+	sawWALMode atomic.Bool
+	// journaledWithoutHeader is true if the file has had a valid journal or WAL while
+	// it had no SQLite header, as an encrypted database does.
+	journaledWithoutHeader bool
 }
 
-// An appearance is how the file differs from the volume. It does not change
-// once it is shown.
-type appearance struct {
-	// overlay stands in for the volume while a WAL is followed.
-	overlay *overlay
-	patch   *headerPatch
-	// length stands in for the volume's, if hasLength is set. SQLite may keep
-	// room after a database's last page, and map it, but that is worth no
-	// commit. The open transaction is empty meanwhile.
+// overrides are the ways in which the file differs from the volume. A value is never
+// changed after it is stored in databaseFile.current.
+type overrides struct {
+	// overlay, if not nil, is read instead of the volume. It is set in walMode.
+	overlay *walOverlay
+	// patch, if not nil, changes some fields of SQLite's header.
+	patch *headerPatch
+	// length replaces the volume's length if hasLength is true. SQLite may preallocate
+	// space after a database's last page and map it, but that space is not worth a commit.
+	// The open transaction is empty while hasLength is true.
 	length    int64
 	hasLength bool
 }
 
-func newFile(volume Volume, effects *Effects) *file {
-	f := &file{volume: volume, effects: effects}
-	f.show(appearance{})
+func newDatabaseFile(volume Volume, effects *Effects) *databaseFile {
+	f := &databaseFile{volume: volume, effects: effects}
+	f.setOverrides(overrides{})
 	return f
 }
 
-func (f *file) show(a appearance) { f.now.Store(&a) }
+func (f *databaseFile) setOverrides(o overrides) { f.current.Store(&o) }
 
-func (f *file) isDatabase() bool { return f.sawHeader.Load() }
+func (f *databaseFile) overrides() overrides { return *f.current.Load() }
 
-func (f *file) showsVolume() bool {
-	a := f.now.Load()
-	return a.overlay == nil && !a.hasLength
+func (f *databaseFile) patch() *headerPatch { return f.current.Load().patch }
+
+func (f *databaseFile) isDatabase() bool { return f.sawHeader.Load() }
+
+func (f *databaseFile) matchesVolume() bool {
+	o := f.current.Load()
+	return o.overlay == nil && !o.hasLength
 }
 
-func (f *file) length() int64 {
+func (f *databaseFile) length() int64 {
 	for {
-		a := f.now.Load()
+		o := f.current.Load()
 		switch {
-		case a.overlay != nil:
-			return a.overlay.size()
-		case a.hasLength:
-			return a.length
+		case o.overlay != nil:
+			return o.overlay.size()
+		case o.hasLength:
+			return o.length
 		}
-		if length := f.volume.Length(); f.now.Load() == a {
+		if length := f.volume.Length(); f.current.Load() == o {
 			return length
 		}
 	}
 }
 
-func (f *file) ReadAt(p []byte, offset int64) (int, error) {
+func (f *databaseFile) ReadAt(p []byte, offset int64) (int, error) {
 	for {
-		a := f.now.Load()
-		n, err := a.read(f.volume, p, offset)
-		if f.now.Load() != a {
+		o := f.current.Load()
+		n, err := o.read(f.volume, p, offset)
+		if f.current.Load() != o {
 			continue
 		}
 		if offset == 0 && n >= sqlite.HeaderSize {
@@ -83,18 +97,25 @@ func (f *file) ReadAt(p []byte, offset int64) (int, error) {
 	}
 }
 
-func (f *file) noteHeader(start []byte) {
+func (f *databaseFile) noteHeader(start []byte) {
 	h, ok := sqlite.ParseHeader(start)
 	f.sawHeader.Store(ok)
 	f.sawWALMode.Store(ok && h.WALMode())
 }
 
-func (a *appearance) read(content io.ReaderAt, p []byte, offset int64) (n int, err error) {
+func (f *databaseFile) noteValidJournal() {
+	if !f.isDatabase() && f.volume.Length() > 0 {
+		f.journaledWithoutHeader = true
+	}
+}
+
+// read reads content with the overrides applied.
+func (o *overrides) read(content io.ReaderAt, p []byte, offset int64) (n int, err error) {
 	switch {
-	case a.overlay != nil:
-		n, err = a.overlay.ReadAt(p, offset)
-	case a.hasLength:
-		n = int(max(0, min(int64(len(p)), a.length-offset)))
+	case o.overlay != nil:
+		n, err = o.overlay.ReadAt(p, offset)
+	case o.hasLength:
+		n = int(max(0, min(int64(len(p)), o.length-offset)))
 		var data []byte
 		data, err = readUpTo(content, p[:n], offset)
 		if err != nil {
@@ -107,13 +128,13 @@ func (a *appearance) read(content io.ReaderAt, p []byte, offset int64) (n int, e
 	default:
 		n, err = content.ReadAt(p, offset)
 	}
-	a.patch.apply(p[:n], offset)
+	o.patch.apply(p[:n], offset)
 	return n, err
 }
 
 // apply makes a change in the open transaction.
-func (f *file) apply(c change) (int, error) {
-	if err := f.adoptLength(); err != nil {
+func (f *databaseFile) apply(c change) (int, error) {
+	if err := f.stageLength(); err != nil {
 		return 0, err
 	}
 	n, err := c.applyTo(f.volume)
@@ -123,124 +144,129 @@ func (f *file) apply(c change) (int, error) {
 	return n, err
 }
 
-// adoptLength gives the open transaction the length that is shown.
-func (f *file) adoptLength() error {
-	a := *f.now.Load()
-	if !a.hasLength {
+// stageLength turns an overridden length into a change in the open transaction.
+func (f *databaseFile) stageLength() error {
+	o := f.overrides()
+	if !o.hasLength {
 		return nil
 	}
-	if err := f.volume.Truncate(a.length); err != nil {
+	if err := f.volume.Truncate(o.length); err != nil {
 		return err
 	}
-	a.hasLength = false
-	f.show(a)
+	o.hasLength = false
+	f.setOverrides(o)
 	return nil
 }
 
-// applyToOverlay makes a checkpoint's change, which no commit will have.
-func (f *file) applyToOverlay(c change) (n int, err error) {
-	o := f.now.Load().overlay
+// applyToOverlay makes a change that belongs to a WAL checkpoint. The change is never
+// committed, because the volume already has the transactions that it copies.
+func (f *databaseFile) applyToOverlay(c change) (n int, err error) {
+	overlay := f.current.Load().overlay
 	if c.kind == truncateChange {
-		o.resize(c.offset)
+		overlay.resize(c.offset)
 		return 0, nil
 	}
-	n, err = o.WriteAt(c.data, c.offset)
+	n, err = overlay.WriteAt(c.data, c.offset)
 	if n > 0 {
 		f.noteChange(c)
-		f.committed.patch = f.now.Load().patch
+		f.committed.patch = f.patch()
 	}
 	return n, err
 }
 
-func (f *file) noteChange(c change) {
+func (f *databaseFile) noteChange(c change) {
 	if !c.touchesHeader() {
 		return
 	}
 	if c.offset == 0 && (c.kind != writeChange || len(c.data) >= sqlite.HeaderSize) {
 		f.noteHeader(c.data)
 	}
-	if a := *f.now.Load(); a.patch.hides() {
-		a.patch = a.patch.overwritten()
-		f.show(a)
+	if o := f.overrides(); o.patch.changesHeader() {
+		o.patch = o.patch.overwritten()
+		f.setOverrides(o)
 	}
 }
 
-func (f *file) commit(note []byte) error {
+func (f *databaseFile) commit(note []byte) error {
 	if err := f.volume.Commit(note); err != nil {
 		return err
 	}
-	f.committed = *f.now.Load()
+	f.committed = f.overrides()
 	return nil
 }
 
-// commitDatabase commits a transaction of SQLite's. That cuts a database which
-// has shrunk only after the commit point, so the commit is cut here, and the
-// file keeps its length until SQLite sets it.
-func (f *file) commitDatabase() error {
+// commitDatabase commits a transaction of SQLite's. If the database has shrunk, SQLite
+// truncates the file only after the commit point. So commitDatabase truncates the commit
+// now, and the file keeps its old length until SQLite truncates it.
+func (f *databaseFile) commitDatabase() error {
 	if length, shrunk := f.shrunkLength(); shrunk {
-		f.showLength(f.length())
+		f.overrideLength(f.length())
 		if err := f.volume.Truncate(length); err != nil {
 			return err
 		}
-		f.outdateRoom()
+		f.invalidatePreallocated()
 	}
 	return f.commit(nil)
 }
 
-// outdateRoom says that the pages after the volume's end read as zeros from now
-// on. If the kernel kept their old bytes, a pull that brings zeros would leave them.
-func (f *file) outdateRoom() {
-	if end, length := f.volume.Length(), f.length(); length > end {
-		room := roaring.New()
-		room.AddRange(uint64(pageset.At(end)), pageset.Count(length))
-		f.effects.outdate(room)
+// invalidatePreallocated makes the kernel drop the pages after the volume's end, which
+// read as zeros from now on. A later pull that brings zeros there does not count them as
+// changed, so old bytes would otherwise stay in the kernel's cache.
+func (f *databaseFile) invalidatePreallocated() {
+	end := f.volume.Length()
+	if length := f.length(); length > end {
+		pages := roaring.New()
+		pages.AddRange(uint64(pageset.At(end)), pageset.Count(length))
+		f.effects.invalidate(pages)
 	}
 }
 
-func (f *file) showLength(length int64) {
-	a := *f.now.Load()
-	a.length = length
-	a.hasLength = true
-	f.show(a)
+func (f *databaseFile) overrideLength(length int64) {
+	o := f.overrides()
+	o.length = length
+	o.hasLength = true
+	f.setOverrides(o)
 }
 
-// keepRoom sets a length that the volume fits in, with no commit.
-// The open transaction must be empty.
-func (f *file) keepRoom(length int64) {
-	f.showLength(length)
-	f.settle(*f.now.Load())
+// setPreallocatedLength sets the file's length without a commit. The length must be at
+// least the volume's, and the open transaction must be empty.
+func (f *databaseFile) setPreallocatedLength(length int64) {
+	f.overrideLength(length)
+	f.setCommitted(f.overrides())
 }
 
-// drop goes back to the last commit.
-func (f *file) drop() { f.dropTo(f.committed) }
+// rollback drops the open transaction, and returns to the last commit.
+func (f *databaseFile) rollback() { f.rollbackTo(f.committed) }
 
-// dropKeepingLength is drop after SQLite has rolled back, and set the length itself.
-func (f *file) dropKeepingLength() {
-	a := f.committed
-	a.length = f.length()
-	a.hasLength = true
-	f.dropTo(a)
+// rollbackKeepingLength drops the open transaction but keeps the file's length. It is used
+// after SQLite has rolled back and set the length itself.
+func (f *databaseFile) rollbackKeepingLength() {
+	o := f.committed
+	o.length = f.length()
+	o.hasLength = true
+	f.rollbackTo(o)
 }
 
-func (f *file) dropTo(a appearance) {
+func (f *databaseFile) rollbackTo(o overrides) {
 	if f.volume.Uncommitted() {
-		f.effects.outdate(f.volume.UncommittedPages())
+		f.effects.invalidate(f.volume.UncommittedPages())
 	}
-	if a.hasLength {
-		f.showLength(a.length)
+	if o.hasLength {
+		f.overrideLength(o.length)
 	}
 	f.volume.Rollback()
-	f.settle(a)
+	f.setCommitted(o)
 }
 
-// settle shows the appearance as that of the last commit.
-func (f *file) settle(a appearance) {
-	a.hasLength = a.hasLength && a.length != f.volume.Length()
-	f.committed = a
-	f.show(a)
+// setCommitted sets the overrides, and makes them the ones that a rollback restores.
+func (f *databaseFile) setCommitted(o overrides) {
+	o.hasLength = o.hasLength && o.length != f.volume.Length()
+	f.committed = o
+	f.setOverrides(o)
 }
 
-// readUpTo returns the part of buf that the file fills.
+// readUpTo reads into buf, and returns the part that was filled. The end of the file is
+// not an error.
 func readUpTo(r io.ReaderAt, buf []byte, offset int64) ([]byte, error) {
 	n, err := r.ReadAt(buf, offset)
 	if errors.Is(err, io.EOF) {

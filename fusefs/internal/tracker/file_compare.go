@@ -15,43 +15,45 @@ import (
 
 // This file compares the open transaction with the last commit.
 
-// A lastCommit is the file as programs saw it before the open transaction.
+// A lastCommit is the file as programs saw it before the open transaction began.
 type lastCommit struct {
-	view       View
-	appearance appearance
+	view      View
+	overrides overrides
 }
 
-// lastCommit must be followed by closing its view.
-func (f *file) lastCommit() *lastCommit { return &lastCommit{f.volume.View(), f.committed} }
+// lastCommit pins the last commit. The caller must close the result's view.
+func (f *databaseFile) lastCommit() *lastCommit { return &lastCommit{f.volume.View(), f.committed} }
 
 func (c *lastCommit) ReadAt(p []byte, offset int64) (int, error) {
-	return c.appearance.read(c.view, p, offset)
+	return c.overrides.read(c.view, p, offset)
 }
 
 func (c *lastCommit) length() int64 {
-	if c.appearance.hasLength {
-		return c.appearance.length
+	if c.overrides.hasLength {
+		return c.overrides.length
 	}
 	return c.view.Length()
 }
 
-// A source is what is known of who has written the open transaction.
-type source int
+// A writerKind says what is known about the writer of the open transaction.
+type writerKind int
 
 const (
-	anyProgram source = iota
-	// connection is SQLite, with a journal that the tracker sees.
+	// anyProgram is a writer that may or may not be SQLite.
+	anyProgram writerKind = iota
+	// connection is SQLite, with a journal inside the mount.
 	connection
-	// exclusiveConnection has committed with that journal before, so its commits
-	// need not change the header.
+	// exclusiveConnection is a connection that has committed through the same journal
+	// handle before. It is in exclusive locking mode, so its commits need not change the
+	// header.
 	exclusiveConnection
 )
 
-// rolledBack reports whether the open transaction leaves the database as it
-// was. In doubt it does not. Free pages and the room after the last page are
-// passed over where SQLite is known or likely to be the writer.
-func (f *file) rolledBack(from source) bool {
-	bySQLite := from != anyProgram
+// rolledBack reports whether the database is the same as in the last commit. If that
+// cannot be established, it reports false. When the writer is known or likely to be
+// SQLite, it ignores free pages and preallocated space, which a rollback does not restore.
+func (f *databaseFile) rolledBack(writer writerKind) bool {
+	bySQLite := writer != anyProgram
 	before := f.lastCommit()
 	defer before.view.Close()
 	h, wasDatabase, oldErr := readHeader(before)
@@ -60,8 +62,10 @@ func (f *file) rolledBack(from source) bool {
 		return false
 	}
 	changed := f.volume.UncommittedPages()
-	// Taking a page from the free list or from the end changes the first page.
-	// But an unseen checkpoint may copy such a page, and leave the first for later.
+	// A transaction that takes a page from the free list, or appends one, also changes the
+	// first page. So a first page that was written and is unchanged indicates a rollback.
+	// The exception is the WAL checkpoint of a WAL outside the mount, which may copy such
+	// a page now and the new first page later.
 	restoredFirst := wasDatabase && changed.Contains(0) && (bySQLite || !h.WALMode())
 
 	length, known := h.Length()
@@ -78,12 +82,14 @@ func (f *file) rolledBack(from source) bool {
 	if wasDatabase {
 		pageSize = h.PageSize()
 	}
-	// A rollback leaves the first page alone if its record in the journal was not synced.
-	mayHaveJunk := restoredFirst || wasDatabase && from == connection
-	// Reading the free list may fetch pages, so that waits until one differs.
+	// A rollback does not write the first page if that page's record in the journal was
+	// not synced yet.
+	freePagesMayDiffer := restoredFirst || wasDatabase && writer == connection
+	// Reading the free list may fetch pages from the remote, so it is put off until a page
+	// differs.
 	free := sync.OnceValue(func() *roaring.Bitmap {
 		leaves := roaring.New()
-		if mayHaveJunk && sqlite.FreeLeaves(before, h, leaves.Add) != nil {
+		if freePagesMayDiffer && sqlite.FreeLeaves(before, h, leaves.Add) != nil {
 			leaves.Clear()
 		}
 		return leaves
@@ -116,7 +122,7 @@ func comparer(a, b io.ReaderAt, size int64) func(offset int64) (bool, error) {
 }
 
 // firstPages returns the database's first page in the last commit, and now.
-func (f *file) firstPages() (before, now []byte, err error) {
+func (f *databaseFile) firstPages() (before, now []byte, err error) {
 	size := int64(graft.PageSize)
 	if h, ok, _ := readHeader(f); ok {
 		size = h.PageSize()
@@ -128,31 +134,33 @@ func (f *file) firstPages() (before, now []byte, err error) {
 	return before, now, errors.Join(oldErr, err)
 }
 
-// counterChanged reports whether the open transaction has changed the bytes of
-// SQLite's change counter, which it does only once it is committing.
-func (f *file) counterChanged() bool {
+// counterChanged reports whether the open transaction has changed SQLite's change counter.
+// SQLite changes the counter only when it is committing.
+func (f *databaseFile) counterChanged() bool {
 	last := f.lastCommit()
 	defer last.view.Close()
 	same, err := comparer(last, f, 4)(sqlite.CounterAt)
 	return !same && err == nil
 }
 
-// restores reports whether the write has the bytes that the last commit has there.
-func (f *file) restores(c change) bool {
+// matchesLastCommit reports whether the write has the same bytes as the last commit has at
+// that offset.
+func (f *databaseFile) matchesLastCommit(c change) bool {
 	last := f.lastCommit()
 	defer last.view.Close()
-	return c.isIn(last)
+	return c.matches(last)
 }
 
-// isIn reports whether the content already has the bytes of the write.
-func (c change) isIn(content io.ReaderAt) bool {
+// matches reports whether content already has the write's bytes at the write's offset.
+func (c change) matches(content io.ReaderAt) bool {
 	found, err := readUpTo(content, make([]byte, len(c.data)), c.offset)
 	return err == nil && bytes.Equal(found, c.data)
 }
 
-// switchesToWAL reports whether the change is the transaction that puts a
-// database in WAL mode. A backup of one that is in WAL mode changes the cookie.
-func (f *file) switchesToWAL(c change) bool {
+// switchesToWAL reports whether the change is the header write that puts a database in WAL
+// mode. Restoring a backup of a WAL database writes such a header too, but it also changes
+// the schema cookie.
+func (f *databaseFile) switchesToWAL(c change) bool {
 	h, ok := sqlite.ParseHeader(c.data)
 	if c.offset != 0 || !ok || !h.WALMode() {
 		return false
@@ -161,16 +169,17 @@ func (f *file) switchesToWAL(c change) bool {
 	return !old.WALMode() && old.Number(sqlite.CookieAt) == h.Number(sqlite.CookieAt)
 }
 
-// databaseLength returns the length that the header gives, if it does.
-func (f *file) databaseLength() (int64, bool) {
+// databaseLength returns the database's length according to its header, if the header has
+// a valid page count.
+func (f *databaseFile) databaseLength() (int64, bool) {
 	h, ok, _ := readHeader(f)
 	length, known := h.Length()
 	return length, ok && known
 }
 
-// shrunkLength returns the database's length, if the open transaction has made
-// it shorter and the file is still longer.
-func (f *file) shrunkLength() (int64, bool) {
+// shrunkLength returns the database's new length and true, if the open transaction has
+// shrunk the database but has not truncated the file yet.
+func (f *databaseFile) shrunkLength() (int64, bool) {
 	length, known := f.databaseLength()
 	if !known || length >= f.volume.Length() {
 		return 0, false
@@ -182,15 +191,16 @@ func (f *file) shrunkLength() (int64, bool) {
 	return length, ok && known && length < oldLength
 }
 
-// leastLength returns the length below which the file would lack pages of its database.
-func (f *file) leastLength() int64 {
+// minLength returns the file's length without preallocated space.
+func (f *databaseFile) minLength() int64 {
 	if length, known := f.databaseLength(); known {
 		return min(length, f.length())
 	}
 	return f.length()
 }
 
-// sameAsLastCommit reports whether the open transaction changes no byte. In doubt it does.
+// sameAsLastCommit reports whether the open transaction changes no byte. After a read
+// error it reports false.
 func sameAsLastCommit(volume Volume) bool {
 	view := volume.View()
 	defer view.Close()
@@ -201,7 +211,7 @@ func sameAsLastCommit(volume Volume) bool {
 	return same
 }
 
-// samePages reports whether a and b agree in those 4 KiB pages.
+// samePages reports whether a and b have the same bytes in the given 4 KiB pages.
 func samePages(a, b io.ReaderAt, pages *roaring.Bitmap) (bool, error) {
 	same := comparer(a, b, graft.PageSize)
 	for page := range roaring.Values(pages) {

@@ -1,111 +1,123 @@
 package tracker
 
-// A verdict is what becomes of a transaction whose journal ends.
-type verdict int
+// A journalOutcome is what happens to a transaction when its journal ends.
+type journalOutcome int
 
 const (
-	// commit makes it a commit.
-	commit verdict = iota
-	// rolledBack drops it. The file is as it was, but for free pages and its length.
-	rolledBack
-	// abandon drops it, and with it what its dead writer has left in the file.
-	abandon
-	// holdBack keeps it in the file and out of the volume.
-	holdBack
-	// refuse says that the journal must not end.
-	refuse
+	// outcomeCommit commits the transaction.
+	outcomeCommit journalOutcome = iota
+	// outcomeRolledBack drops a transaction that SQLite has undone. The file differs
+	// from the last commit only in its free pages and its length.
+	outcomeRolledBack
+	// outcomeDiscard drops the transaction, which removes its writes from the file.
+	outcomeDiscard
+	// outcomeWithhold keeps the writes in the file, but does not commit them.
+	outcomeWithhold
+	// outcomeInUse means that the writer still needs the journal, so it must not end.
+	outcomeInUse
 )
 
-// verdictOfConnection is for a journal that SQLite has ended. It ends a rollback
-// as it ends a commit, but that must make no commit here: it could conflict, and
-// free pages, which no journal restores, would carry a part of the transaction
-// to other clients.
-func (t *Tracker) verdictOfConnection() verdict {
-	x := &t.txn
+// outcomeAtEnd decides on a journal that SQLite itself has ended. SQLite ends the
+// journal in the same way after a commit and after a rollback. A rollback must not
+// become a commit of the volume: it could cause a conflict, and since a journal
+// does not restore free pages, they would carry part of the transaction to other
+// clients.
+func (j *rollbackJournal) outcomeAtEnd() journalOutcome {
+	txn := &j.txn
 	switch {
-	case x.outdated:
-		return abandon
-	case x.spansDatabases && x.complete:
-		// It wrote nothing back, so it has found that the commit point was passed.
-		return commit
-	case x.abandoned || t.journalRolledBack():
-		return rolledBack
-	case x.afterPull:
-		// The first commit after a pull writes the header, and this one has not.
-		return abandon
+	case txn.predatesPull:
+		return outcomeDiscard
+	case txn.spansDatabases && txn.fullySynced:
+		// The connection that found the journal hot wrote nothing back. So it saw that
+		// the transaction had passed its commit point.
+		return outcomeCommit
+	case txn.abandoned || j.rolledBack():
+		return outcomeRolledBack
+	case txn.mayPredatePull:
+		// A connection that has seen a pull writes the header in its next commit. This
+		// transaction did not write it.
+		return outcomeDiscard
 	}
-	return commit
+	return outcomeCommit
 }
 
-func (t *Tracker) journalRolledBack() bool {
-	if t.txn.writersJournal == t.lastJournal {
-		return t.file.rolledBack(exclusiveConnection)
+func (j *rollbackJournal) rolledBack() bool {
+	if j.txn.writersJournal == j.handles.lastJournal {
+		return j.file.rolledBack(exclusiveConnection)
 	}
-	return t.file.rolledBack(connection)
+	return j.file.rolledBack(connection)
 }
 
-// verdictAtUnlink is for a journal that anyone may be unlinking. SQLite closes
-// the journal first, and keeps the database open and locked. But a child process
-// may have inherited either file, and may outlive the writer.
-func (t *Tracker) verdictAtUnlink() verdict {
-	x := &t.txn
-	if (x.writer == nil || x.writer.released) && !x.spansDatabases {
-		return abandon
+// outcomeAtUnlink decides on a journal that is being unlinked, either by SQLite or
+// by someone else. When SQLite commits, it closes the journal first, and keeps the
+// database open and locked. But a child process may have inherited either file,
+// and may outlive the writer. docs/tracker.md has these rules as a table.
+func (j *rollbackJournal) outcomeAtUnlink() journalOutcome {
+	txn := &j.txn
+	if (txn.writer == nil || txn.writer.released) && !txn.spansDatabases {
+		return outcomeDiscard
 	}
-	v := t.verdictOfConnection()
-	// A writer that syncs its journal syncs the database too, before it is done.
-	journal := t.sides[Journal]
-	syncs := journal.synced
-	atWork := t.connected(Journal) && (syncs || !x.closedByWriter() || journal.newest != x.writersJournal)
-	if v == rolledBack || x.complete || v == abandon && !atWork {
-		return v
+	outcome := j.outcomeAtEnd()
+	// A writer that syncs its journal also syncs the database before it commits.
+	journal := j.sides.get(Journal)
+	writerSyncs := journal.synced
+	inUse := j.sides.connected(Journal) &&
+		(writerSyncs || !txn.closedByWriter() || journal.newestConnection != txn.writersJournal)
+	if outcome == outcomeRolledBack || txn.fullySynced || outcome == outcomeDiscard && !inUse {
+		return outcome
 	}
-	dead := x.mayBeDead()
+	mayBeDead := txn.writerMayBeDead()
 	switch {
-	case dead && syncs:
-		return abandon
-	case dead:
-		return holdBack
-	case atWork:
-		return refuse
-	case syncs || t.mayHaveGivenUp():
-		return holdBack
+	case mayBeDead && writerSyncs:
+		return outcomeDiscard
+	case mayBeDead:
+		return outcomeWithhold
+	case inUse:
+		return outcomeInUse
+	case writerSyncs || j.writerMayHaveGivenUp():
+		return outcomeWithhold
 	}
-	return commit
+	return outcomeCommit
 }
 
-// mayHaveGivenUp reports whether the writer may have closed the journal after an
-// error. SQLite then unlocks, and leaves the rollback to the next reader.
-func (t *Tracker) mayHaveGivenUp() bool {
-	return !t.txn.locked && (t.txn.failed || !t.file.counterChanged())
+// checkUnlink fails if the writer still needs the journal.
+func (j *rollbackJournal) checkUnlink() error {
+	if j.outcomeAtUnlink() != outcomeInUse {
+		return nil
+	}
+	j.txn.lockHeld = false // the lock was probed for this unlink only
+	return errJournalInUse
 }
 
-// A Doubt is what the verdict on an unlink of the journal lacks.
+// writerMayHaveGivenUp reports whether the writer may have closed the journal after
+// an error. SQLite then unlocks, and the next reader rolls the transaction back.
+func (j *rollbackJournal) writerMayHaveGivenUp() bool {
+	return !j.txn.lockHeld && (j.txn.writeFailed || !j.file.counterChanged())
+}
+
+// A Doubt is what the tracker would need to know to decide on an unlink of the journal.
 type Doubt int
 
 const (
-	// NoDoubt lacks nothing.
+	// NoDoubt means that waiting would not change the decision.
 	NoDoubt Doubt = iota
-	// JournalOpen may end soon: a dying writer or a child process is closing it.
+	// JournalOpen means that the journal is still open. A dying writer or a child
+	// process may be about to close it.
 	JournalOpen
-	// WriterGone is a writer that may have died or given up. [Tracker.FoundLocked] ends it.
+	// WriterGone means that the writer may have died or given up.
+	// [Tracker.FoundLocked] shows that it has not.
 	WriterGone
 )
 
-// Doubt says whether an unlink of the journal would gain from waiting.
-func (t *Tracker) Doubt() Doubt {
-	x := &t.txn
+func (j *rollbackJournal) doubt() Doubt {
+	txn := &j.txn
 	switch {
-	case t.mode != journalMode || x.writer == nil || x.writer.released || x.abandoned || x.complete:
+	case txn.writer == nil || txn.writer.released || txn.abandoned || txn.fullySynced:
 		return NoDoubt
-	case t.connected(Journal):
+	case j.sides.connected(Journal):
 		return JournalOpen
-	case x.mayBeDead(), t.mayHaveGivenUp() && !t.journalRolledBack():
+	case txn.writerMayBeDead(), j.writerMayHaveGivenUp() && !j.rolledBack():
 		return WriterGone
 	}
 	return NoDoubt
 }
-
-// FoundLocked says that someone holds SQLite's exclusive lock on the database. A
-// dead process holds none, and its children inherit none.
-func (t *Tracker) FoundLocked() { t.txn.locked = t.mode == journalMode }

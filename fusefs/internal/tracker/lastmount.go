@@ -8,79 +8,21 @@ import (
 	"graft/fusefs/internal/sqlite"
 )
 
-// takeOver deals with what the last mount left.
-func (t *Tracker) takeOver() error {
-	if err := t.resumeHold(); err != nil {
-		return err
-	}
-	if t.hold == nil {
-		if err := clearJournals(t.opts); err != nil {
-			return err
-		}
-	} else if err := removeIfThere(t.opts.Journals, Index); err != nil {
-		return err
-	}
-	// Who wrote those that are left is no longer known.
-	for _, kind := range [...]Kind{Journal, WAL} {
-		if err := t.watchIfThere(kind); err != nil {
-			return err
-		}
-		if t.sides[kind] != nil {
-			if err := t.markCopied(kind); err != nil {
-				return err
-			}
-		}
-	}
-	t.journaled = false
-	return t.look(publishedOnly)
-}
+// This file deals with the side files that a mount has left on disk.
 
-// resumeHold brings back the open transaction that a draft keeps.
-func (t *Tracker) resumeHold() error {
-	f, err := t.opts.Store.OpenDraft()
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil
-	}
-	if err != nil {
-		return err
-	}
-	d := &draft{file: f}
-	base, err := d.base()
-	if err == nil && base != t.opts.Volume.Commits() {
-		// The daemon died between the commit that ended the hold, and this.
-		d.close()
-		return t.opts.Store.RemoveDraft()
-	}
-	var facts holdFacts
-	if err == nil {
-		facts, err = d.replay(t.opts.Volume)
-	}
-	if err != nil {
-		d.close()
-		return err
-	}
-	d.firstSize = d.size
-	t.hold = &hold{d, facts}
-	t.pending = pendingWrites{bySQLite: facts.doubtful}
-	t.mode = unrecoveredMode
-	if facts.doubtful {
-		t.mode = heldMode
-	}
-	return nil
-}
-
-// KeepJournals makes the volume's next mount leave the journal and the WAL that
-// it finds for SQLite to apply.
+// KeepJournals makes the volume's next mount keep the journal and the WAL that it finds,
+// so that SQLite can apply them. It does so by writing an empty draft.
 func KeepJournals(store Store, volume Volume) error {
-	d, err := newDraft(store, volume, holdFacts{})
+	d, err := writeDraft(store, volume, withheldFacts{})
 	if err == nil {
 		d.close()
 	}
 	return err
 }
 
-// ClearJournals does for the side files of the last mount what New would do. It
-// is for a mount that gives them another name.
+// ClearJournals cleans up the side files of the last mount, as New would. A mount calls it
+// when it gives the database a different name, because New looks only for side files of
+// the new name.
 func ClearJournals(opts Options) error {
 	f, err := opts.Store.OpenDraft()
 	if errors.Is(err, fs.ErrNotExist) {
@@ -89,31 +31,33 @@ func ClearJournals(opts Options) error {
 	if err != nil {
 		return err
 	}
-	d := &draft{file: f}
+	d := &draftFile{file: f}
 	defer d.close()
-	if base, err := d.base(); err != nil || base == opts.Volume.Commits() {
-		return removeIfThere(opts.Journals, Index) // the others belong to the draft
+	if base, err := d.commitCount(); err != nil || base == opts.Volume.Commits() {
+		return removeIfExists(opts.Journals, Index) // the journal and the WAL belong to the draft
 	}
 	return errors.Join(opts.Store.RemoveDraft(), clearJournals(opts))
 }
 
-// clearJournals deletes SQLite's side files, once it has taken what the WAL
-// holds. A journal is void: the transaction that it would undo is lost with the
-// mount. Another program's files of those names stay.
+// clearJournals commits the transactions that remain in the WAL, and deletes SQLite's side
+// files. A rollback journal is not needed, because the transaction that it would undo was
+// never committed. Files that have those names but are not SQLite's stay.
 func clearJournals(opts Options) error {
-	if ours, err := leftBySQLite(opts); !ours {
+	if bySQLite, err := leftBySQLite(opts); !bySQLite {
 		return err
 	}
-	related := true
+	continues := true
 	err := opts.Journals.SeizeWAL(func(wal File) (err error) {
-		if !related {
+		if !continues {
 			return nil
 		}
-		if related, err = takeTail(opts.Volume, wal); related || err != nil {
+		continues, err = commitRemainingWAL(opts.Volume, wal)
+		if continues || err != nil {
 			return err
 		}
-		// After a power cut the file may be any older state of itself, and what an
-		// fsync acknowledged is in the volume.
+		// The WAL does not continue the last commit. After a power cut that is expected:
+		// the WAL was never synced, so it may hold any older content, and the volume has
+		// everything that an fsync acknowledged.
 		if opts.Rebooted {
 			return nil
 		}
@@ -122,10 +66,11 @@ func clearJournals(opts Options) error {
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	return errors.Join(removeIfThere(opts.Journals, Journal), removeIfThere(opts.Journals, Index))
+	return errors.Join(removeIfExists(opts.Journals, Journal), removeIfExists(opts.Journals, Index))
 }
 
-// leftBySQLite reports whether there are side files with SQLite's names, and they are SQLite's.
+// leftBySQLite reports whether files with the names of SQLite's side files exist, and were
+// made by SQLite.
 func leftBySQLite(opts Options) (bool, error) {
 	found := false
 	for _, kind := range SideKinds {
@@ -151,22 +96,22 @@ func leftBySQLite(opts Options) (bool, error) {
 	if !found {
 		return false, nil
 	}
-	if _, followed := sqlite.ParseCursor(opts.Volume.Note()); followed {
+	if _, fromWAL := sqlite.ParseCursor(opts.Volume.Note()); fromWAL {
 		return true, nil
 	}
 	_, isDatabase, err := readHeader(opts.Volume)
 	return isDatabase, err
 }
 
-func removeIfThere(journals Journals, kind Kind) error {
+func removeIfExists(journals Journals, kind Kind) error {
 	if err := journals.Remove(kind); !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
 	return nil
 }
 
-// HasTail reports whether a WAL that a mount has left holds transactions that the
-// volume lacks. The note is that of the newest commit.
+// HasTail reports whether the WAL that a mount has left on disk holds transactions that
+// the volume lacks. The note is that of the volume's newest commit.
 func HasTail(file io.ReaderAt, note []byte, rebooted bool) (bool, error) {
 	var wal sqlite.WAL
 	if valid, err := wal.Reopen(file); !valid {
@@ -175,7 +120,7 @@ func HasTail(file io.ReaderAt, note []byte, rebooted bool) (bool, error) {
 	cursor, _ := sqlite.ParseCursor(note)
 	if cursor.Salt != wal.Start.Salt {
 		if rebooted {
-			return false, nil // as in clearJournals
+			return false, nil // the WAL is stale; see clearJournals
 		}
 		cursor = wal.Start
 	}
@@ -191,16 +136,17 @@ func HasTail(file io.ReaderAt, note []byte, rebooted bool) (bool, error) {
 	}
 }
 
-// takeTail commits the valid transactions that follow the newest commit's note.
-// It reports false for a WAL that has transactions but never passes that place.
-func takeTail(volume Volume, file File) (related bool, err error) {
+// commitRemainingWAL commits the valid transactions after the WAL position that the newest
+// commit's note records. It reports false if the WAL has transactions but does not contain
+// that position.
+func commitRemainingWAL(volume Volume, file File) (continues bool, err error) {
 	var wal sqlite.WAL
 	if valid, err := wal.Reopen(file); !valid {
 		return true, err
 	}
-	noted, _ := sqlite.ParseCursor(volume.Note())
+	lastNoted, _ := sqlite.ParseCursor(volume.Note())
 	cursor := wal.Start
-	reached := cursor == noted
+	reached := cursor == lastNoted
 	for {
 		txn, ok, err := wal.Next(cursor, sqlite.AllFrames)
 		if ok && reached {
@@ -213,10 +159,12 @@ func takeTail(volume Volume, file File) (related bool, err error) {
 			return reached || cursor == wal.Start, volume.Persist()
 		}
 		cursor = txn.End
-		reached = reached || cursor == noted
+		reached = reached || cursor == lastNoted
 	}
 }
 
+// commitTransaction commits one transaction of the WAL, unless it is padding. It reports
+// false if the frames were overwritten while it read them.
 func commitTransaction(volume Volume, wal *sqlite.WAL, txn sqlite.Transaction) (bool, error) {
 	if padding, err := wal.IsPadding(txn); padding || err != nil {
 		return err == nil, err

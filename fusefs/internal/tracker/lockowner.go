@@ -5,53 +5,56 @@ import (
 	"sync"
 )
 
-// A Closer stands for a table of descriptors, which the threads of a process
-// share. It is the owner that the kernel gives to POSIX locks, so it means the
-// same in every namespace.
+// A Closer identifies the descriptor table from which a descriptor was closed. The threads
+// of a process share one table. The value is the owner id that the kernel uses for POSIX
+// locks, so unlike a process id it means the same in every namespace.
 type Closer uint64
 
-// A process that dies closes a descriptor of the database and one of the journal.
-// So does a child that has inherited them. Only a live writer closes the journal
-// and keeps the database.
+// The owners distinguish a commit from a crash. A process that dies closes both the
+// database and the journal, and so does a child that has inherited them. Only a live
+// writer closes the journal and keeps the database open.
 
 const (
-	keptClosers = 256
-	// comparedClosers is so much fewer that the other file still has all of them.
-	comparedClosers = 16
+	// keptOwners is how many owners a handle remembers.
+	keptOwners = 256
+	// comparedOwners is how many of a side file's owners are looked up in the database's
+	// list. It is much smaller than keptOwners, so an owner that closed both files is
+	// still in that list.
+	comparedOwners = 16
 )
 
-// closers are those who have last closed a descriptor of one handle.
-type closers struct {
+// recentOwners lists the owners that most recently closed a descriptor of one handle.
+type recentOwners struct {
 	mu     sync.Mutex // guards recent
 	recent []Closer   // the latest is last
 }
 
-func (c *closers) add(closer Closer) {
+func (c *recentOwners) add(owner Closer) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.recent = append(slices.DeleteFunc(c.recent, func(old Closer) bool { return old == closer }), closer)
-	c.recent = slices.Delete(c.recent, 0, max(0, len(c.recent)-keptClosers))
+	c.recent = append(slices.DeleteFunc(c.recent, func(old Closer) bool { return old == owner }), owner)
+	c.recent = slices.Delete(c.recent, 0, max(0, len(c.recent)-keptOwners))
 }
 
-func (c *closers) forget() {
+func (c *recentOwners) clear() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.recent = c.recent[:0]
 }
 
-func (c *closers) latest(n int) []Closer {
+func (c *recentOwners) latest(n int) []Closer {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return slices.Clone(c.recent[max(0, len(c.recent)-n):])
 }
 
-// closedApartFrom reports whether someone has closed this side file, and kept the
-// database. Either may be nil.
-func (h *Handle) closedApartFrom(database *Handle) bool {
+// closedWithout reports whether some process has closed this side file without closing the
+// database. Either handle may be nil.
+func (h *Handle) closedWithout(database *Handle) bool {
 	if h == nil || database == nil {
 		return false
 	}
-	ofSide := h.closers.latest(comparedClosers)
-	ofDatabase := database.closers.latest(keptClosers)
+	ofSide := h.closedBy.latest(comparedOwners)
+	ofDatabase := database.closedBy.latest(keptOwners)
 	return slices.ContainsFunc(ofSide, func(c Closer) bool { return !slices.Contains(ofDatabase, c) })
 }

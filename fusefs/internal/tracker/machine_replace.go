@@ -5,146 +5,143 @@ import (
 	"io"
 )
 
-// When the file is replaced, a journal or WAL that a connection here has left
-// is void: SQLite would play it into the new content. One that was copied in may
-// belong to that content, and stays.
+// A program can replace the file in three ways: by truncating it to zero, by
+// overwriting all of it, or by giving its name to another file. In each case, a
+// journal or WAL that a connection wrote for the old content must be emptied, or
+// SQLite would apply it to the new content. A foreign journal or WAL may belong to
+// the new content, so it stays.
 
-// startOver is called before the file is emptied in place.
-func (t *Tracker) startOver() error {
-	var err error
-	switch t.mode {
+// prepareEmptying is called before the file is truncated to zero.
+func (m *stateMachine) prepareEmptying() error {
+	switch m.mode {
 	case journalMode:
-		err = t.voidJournal()
+		return m.discardJournal()
 	case walMode:
-		if err = t.endWAL(); err == nil {
-			err = t.empty(WAL)
+		if err := m.endWAL(); err != nil {
+			return err
 		}
-	case unrecoveredMode, heldMode:
-		err = t.startOverInHold()
-	case plainMode:
-		err = t.emptyLeftovers()
+		return m.sides.empty(WAL)
+	case unrecoveredMode, maybeTornMode:
+		return m.prepareEmptyingWithheld()
+	default:
+		return m.sides.emptyObsolete()
 	}
-	return err
 }
 
-func (t *Tracker) startOverInHold() error {
-	if err := errors.Join(t.emptyLeftovers(), t.noteContents()); err != nil {
+func (m *stateMachine) prepareEmptyingWithheld() error {
+	if err := errors.Join(m.sides.emptyObsolete(), m.sides.recordIDs()); err != nil {
 		return err
 	}
-	journal, journalErr := t.unapplied(Journal)
-	wal, walErr := t.unapplied(WAL)
-	if err := errors.Join(journalErr, walErr); err != nil {
+	journal, wal, err := m.sides.unapplied()
+	if err != nil {
 		return err
 	}
 	if !journal && !wal {
-		return t.endHold()
+		return m.endWithholding()
 	}
-	t.mode = unrecoveredMode
-	return t.hold.update(holdFacts{written: true})
+	m.mode = unrecoveredMode
+	return m.withheld.updateFacts(withheldFacts{written: true})
 }
 
-// noticeRewrite takes a copier that has written a database from its start to its
-// end for one that has replaced the file. It is called when a writer syncs or closes.
-func (t *Tracker) noticeRewrite() error {
-	p := &t.pending
-	if t.hold == nil || p.rewritten == 0 {
+// detectRewrite treats withheld content as replaced if a program other than SQLite
+// has overwritten the database from start to end. It is called when a writer
+// syncs or closes the file.
+func (m *stateMachine) detectRewrite() error {
+	writes := &m.pending.writes
+	if !m.withheld.active() || writes.rewrittenTo == 0 {
 		return nil
 	}
-	// A tool that writes only what differs sets the length at its end.
-	if p.rewritten < t.file.leastLength() && (!p.truncated || t.mode == heldMode) {
+	// A tool that writes only the blocks that differ ends by setting the length. That
+	// counts as a rewrite too, unless the blocks that it skipped may be torn.
+	if writes.rewrittenTo < m.file.minLength() && (!writes.endsInTruncation || m.mode == maybeTornMode) {
 		return nil
 	}
-	t.pending.rewritten = 0
-	t.pending.emptied = true
-	if err := t.emptyLeftovers(); err != nil {
+	writes.rewrittenTo = 0
+	writes.emptied = true
+	if err := m.sides.emptyObsolete(); err != nil {
 		return err
 	}
-	return t.trustHeld()
+	return m.trustWithheld()
 }
 
 // A Filler writes a file's content, and returns its length.
 type Filler func(io.WriterAt) (int64, error)
 
-// Replace puts another file in the database's place. With a filler that is one
-// durable commit, as for a rename. With none the file is empty, and commits as
-// after a truncation. The handles that are open belong to the old file, whose
-// last commit is given to retire before anything changes. If it fails, the
-// database is as it was.
-func (t *Tracker) Replace(retire func(View), fill Filler) error {
-	if err := t.prepareReplace(); err != nil {
+func (m *stateMachine) replace(retire func(View), fill Filler) error {
+	if err := m.prepareReplace(); err != nil {
 		return err
 	}
-	volume := t.opts.Volume
+	volume := m.opts.Volume
 	retire(volume.View())
-	before := *t.file.now.Load()
-	copied, err := t.anyCopiedIn()
+	before := m.file.overrides()
+	foreign, err := m.sides.anyValidForeign()
 	if err == nil {
-		err = t.refill(fill, copied)
+		err = m.writeReplacement(fill, foreign)
 	}
 	if err != nil {
 		volume.Rollback()
-		t.file.show(before)
-		if t.hold != nil {
-			err = errors.Join(err, t.hold.draft.reload(volume))
+		m.file.setOverrides(before)
+		if m.withheld.active() {
+			err = errors.Join(err, m.withheld.reload())
 		}
 		return err
 	}
-	t.file.settle(appearance{})
-	if t.follower != nil {
-		t.follower.close()
-		t.follower = nil
+	m.file.setCommitted(overrides{})
+	if m.wal.active() {
+		m.wal.stop()
 	}
-	t.fenceHandles()
-	t.unlinked = false
-	t.txn = journalTxn{}
-	t.pending = pendingWrites{emptied: volume.Uncommitted()}
-	header, _, _ := readHeader(volume) // the kernel has it cached, and will not ask
-	t.file.noteHeader(header[:])
-
-	// The name has the new file now, so the caller must not be told of a failure.
-	t.tidyUp = t.tidyAfterReplace
-	if !copied {
-		t.mode = plainMode
+	m.handles.fenceAll()
+	m.databaseUnlinked = false
+	m.journal.reset()
+	m.pending.writes = writeSummary{emptied: volume.Uncommitted()}
+	// The kernel has the new header in its cache, so no read will reveal it.
+	header, _, _ := readHeader(volume)
+	m.file.noteHeader(header[:])
+	if !foreign {
+		m.mode = plainMode
 	}
-	_ = t.tidyUp() // each look tries again, and fails until it is done
+	// The name has the new file now, so the replacement must report success. If the
+	// cleanup fails, every scan retries it, and fails until the cleanup is done.
+	m.pendingCleanup = m.cleanUpAfterReplace
+	_ = m.pendingCleanup()
 	return nil
 }
 
-func (t *Tracker) tidyAfterReplace() error {
-	if err := errors.Join(t.unlinkConnected(), t.emptyLeftovers()); err != nil {
+func (m *stateMachine) cleanUpAfterReplace() error {
+	if err := errors.Join(m.sides.revokeConnected(), m.sides.emptyObsolete()); err != nil {
 		return err
 	}
-	t.tidyUp = nil
-	if t.hold != nil && t.mode == plainMode {
-		return t.endHold()
+	m.pendingCleanup = nil
+	if m.withheld.active() && m.mode == plainMode {
+		return m.endWithholding()
 	}
 	return nil
 }
 
-// prepareReplace leaves nothing in the open transaction that only it has.
-func (t *Tracker) prepareReplace() error {
-	if err := t.look(publishedOnly); err != nil {
+// prepareReplace commits, withholds or aborts the open transaction, so that the
+// replacement can overwrite it without losing anything.
+func (m *stateMachine) prepareReplace() error {
+	if err := m.scanJournals(publishedOnly); err != nil {
 		return err
 	}
-	switch t.mode {
+	switch m.mode {
 	case plainMode:
-		return t.commitUnsynced()
+		return m.commitUnsynced()
 	case journalMode:
-		if w := t.txn.writer; w != nil {
-			w.fenced = true
+		if writer := m.journal.txn.writer; writer != nil {
+			writer.fenced = true
 		}
-		t.file.drop()
-		t.txn.abandoned = true
-		t.txn.complete = false
+		m.journal.abort()
 	case walMode:
-		return t.follower.decide(t.follower.undo != nil)
+		return m.wal.committer.keepOnlyIfCommitted()
 	}
 	return nil
 }
 
-// refill makes the new content a commit, or a draft if a side file belongs to it.
-func (t *Tracker) refill(fill Filler, copied bool) error {
-	volume := t.opts.Volume
+// writeReplacement writes the new content and commits it. If a foreign journal or
+// WAL belongs to the content, it withholds the content instead.
+func (m *stateMachine) writeReplacement(fill Filler, foreignJournal bool) error {
+	volume := m.opts.Volume
 	volume.Rollback()
 	if err := volume.Truncate(0); err != nil {
 		return err
@@ -159,11 +156,11 @@ func (t *Tracker) refill(fill Filler, copied bool) error {
 		}
 	}
 	switch {
-	case copied:
-		if err := t.noteContents(); err != nil {
+	case foreignJournal:
+		if err := m.sides.recordIDs(); err != nil {
 			return err
 		}
-		return t.beginHold(holdFacts{written: true})
+		return m.beginWithholding(withheldFacts{written: true})
 	case fill == nil:
 		return nil
 	}
@@ -171,22 +168,4 @@ func (t *Tracker) refill(fill Filler, copied bool) error {
 		return err
 	}
 	return volume.Persist()
-}
-
-// unlinkConnected leaves connections to the old file their side files, with no name.
-func (t *Tracker) unlinkConnected() error {
-	for _, kind := range SideKinds {
-		side := t.sides[kind]
-		if side == nil || side.connections == 0 || side.copied {
-			continue
-		}
-		if !side.unlinked {
-			if err := t.opts.Journals.Remove(kind); err != nil {
-				return err
-			}
-		}
-		side.void = true
-		t.forget(kind)
-	}
-	return nil
 }

@@ -6,119 +6,110 @@ import (
 	"graft/fusefs/internal/sqlite"
 )
 
-// The file and a journal or WAL make a database only together, and the last
-// commit tells nothing of it: one of them was copied in, or the file was changed
-// under the other. The tracker waits for SQLite to apply it.
+// In unrecoveredMode the file is a consistent database only together with its
+// journal or WAL, and the pair does not continue the last commit. Either the
+// journal or WAL is foreign, or the file was changed underneath it. The tracker
+// withholds the file's content until SQLite has applied the journal or WAL.
 
-func (t *Tracker) enterUnrecovered() error { return t.enterHold(false) }
+func (m *stateMachine) enterUnrecovered() error { return m.withholdFile(false) }
 
-// enterHold stops following the journal or the WAL, and leaves the file as it is shown.
-func (t *Tracker) enterHold(doubtful bool) error {
-	facts := holdFacts{doubtful: doubtful, builtOn: doubtful, written: t.mode == plainMode && t.opts.Volume.Uncommitted()}
-	following := t.mode == walMode
+// withholdFile stops committing from the journal or the WAL, and withholds the
+// file exactly as programs see it now.
+func (m *stateMachine) withholdFile(maybeTorn bool) error {
+	facts := withheldFacts{
+		maybeTorn:      maybeTorn,
+		journaledSince: maybeTorn,
+		written:        m.mode == plainMode && m.opts.Volume.Uncommitted(),
+	}
+	fromWAL := m.mode == walMode
 	var err error
 	switch {
-	case following:
-		err = t.unfollow()
+	case fromWAL:
+		err = m.wal.committer.stageOverlay()
 	case facts.written:
-		facts.doubtful, err = t.mayBeTorn()
-	case t.mode == plainMode:
-		err = t.file.adoptLength()
+		facts.maybeTorn, err = m.mayBeTorn()
+	case m.mode == plainMode:
+		err = m.file.stageLength()
 	}
 	if err == nil {
-		err = errors.Join(t.noteContents(), t.beginHold(facts))
+		err = errors.Join(m.sides.recordIDs(), m.beginWithholding(facts))
 	}
-	if t.hold == nil {
-		if following {
-			t.opts.Volume.Rollback()
+	if !m.withheld.active() {
+		if fromWAL {
+			m.opts.Volume.Rollback()
 		}
 		return err
 	}
-	if following {
-		t.file.settle(appearance{patch: t.file.now.Load().patch})
-		t.follower.close()
-		t.follower = nil
+	if fromWAL {
+		m.file.setCommitted(overrides{patch: m.file.patch()})
+		m.wal.stop()
 	}
-	t.txn = journalTxn{}
+	m.journal.reset()
 	return err
 }
 
-// noteContents notes which journal and which WAL belong to the file as it is now.
-func (t *Tracker) noteContents() error {
-	for _, kind := range [...]Kind{Journal, WAL} {
-		id, err := t.identify(kind)
-		if err != nil {
-			return err
-		}
-		if side := t.sides[kind]; side != nil {
-			side.content = id
-			side.recovered = false
-		}
-	}
-	return nil
-}
-
-// unapplied reports whether the side file still has the content that belongs to
-// the file, or is being given one.
-func (t *Tracker) unapplied(kind Kind) (bool, error) {
-	id, err := t.identify(kind)
-	side := t.sides[kind]
-	if side == nil || err != nil {
-		return false, err
-	}
-	if side.copiers > 0 || id.valid && id == side.content {
-		return true, nil
-	}
-	side.content = identity{}
-	return false, nil
-}
-
-func (t *Tracker) lookInUnrecovered() error {
-	journal, journalErr := t.unapplied(Journal)
-	wal, walErr := t.unapplied(WAL)
-	switch err := errors.Join(journalErr, walErr); {
+func (m *stateMachine) scanInUnrecoveredMode() error {
+	journal, wal, err := m.sides.unapplied()
+	switch {
 	case err != nil || journal:
 		return err
 	case wal:
-		return t.adoptWALIfInUse()
-	case t.pending.copying():
+		return m.adoptWALIfInUse()
+	case m.pending.writes.hasOpenForeignAuthor():
 		return nil
 	}
-	return t.leaveUnrecovered()
+	return m.finishRecovery()
 }
 
-func (t *Tracker) leaveUnrecovered() error {
-	// A file that was deleted before its journal is nobody's choice.
-	if !t.hold.written || t.unlinked {
-		t.file.drop()
-		t.pending = pendingWrites{}
-	} else if err := t.commitPending(); err != nil {
+// finishRecovery returns to plainMode, once no journal or WAL belongs to the file.
+func (m *stateMachine) finishRecovery() error {
+	// If the database was deleted before its journal, nobody wants its content.
+	if !m.withheld.facts.written || m.databaseUnlinked {
+		m.file.rollback()
+		m.pending.reset()
+	} else if err := m.pending.commit(); err != nil {
 		return err
 	}
-	t.owed = true // the draft that an fsync had made durable goes now
-	return t.endHold()
+	m.durabilityDue = true // the commit replaces a draft that an fsync may have made durable
+	return m.endWithholding()
 }
 
-// adoptWALIfInUse follows the WAL once SQLite takes it for this file's.
-func (t *Tracker) adoptWALIfInUse() error {
-	side := t.sides[WAL]
-	if side.copiers > 0 || side.superseded || t.pending.copying() || !side.recovered && !side.copied {
+// adoptWALIfInUse enters walMode once SQLite has accepted the WAL for this file.
+func (m *stateMachine) adoptWALIfInUse() error {
+	side := m.sides.get(WAL)
+	stillCopying := side.foreignWriters > 0 || m.pending.writes.hasOpenForeignAuthor()
+	if stillCopying || side.emptyWhenClosed || !side.recovered && !side.foreign {
 		return nil
 	}
-	x, err := t.readIndex(publishedOnly)
+	index, err := m.wal.readIndex(publishedOnly)
 	if err != nil {
 		return err
 	}
-	if x.valid && x.published.Salt == side.content.start.Salt {
-		// The wal-index may be older than the copy, if connections stayed open.
-		if reaches, err := t.reader.Reaches(x.published); reaches {
-			return t.adoptWAL(x.published.Frames)
-		} else if err != nil {
+	if index.valid && index.published.Salt == side.recordedID.start.Salt {
+		// If connections stayed open while the WAL was copied in, the wal-index may
+		// describe the WAL that was there before.
+		reaches, err := m.sides.walReader.Reaches(index.published)
+		if reaches {
+			return m.adoptWAL(index.published.Frames)
+		}
+		if err != nil {
 			return err
 		}
 	}
 	if !side.recovered {
 		return nil
 	}
-	return t.adoptWAL(sqlite.AllFrames)
+	return m.adoptWAL(sqlite.AllFrames)
+}
+
+// adoptWAL commits the withheld content together with the WAL's first frames, and
+// enters walMode.
+func (m *stateMachine) adoptWAL(frames uint32) error {
+	if err := m.wal.adopt(frames, m.withheld.reload); err != nil {
+		return err
+	}
+	m.mode = walMode
+	m.sides.get(WAL).foreign = false // the frames that connections add continue this commit
+	m.pending.reset()
+	return m.endWithholding()
 }

@@ -6,89 +6,115 @@ import (
 	"graft/fusefs/internal/sqlite"
 )
 
-// pendingWrites is what is known of the changes in the open transaction.
-type pendingWrites struct {
-	authors []*Handle
-	// latest is the author of the last change, or nil.
-	latest *Handle
-	// beyondRoom says that a change did more than SQLite does to make room.
-	beyondRoom bool
-	// bySQLite says that an author may be SQLite, with a journal that is in its
-	// memory, outside the mount, or nowhere.
-	bySQLite bool
-	// unlikeSQLite says that a write was not of one whole page.
-	unlikeSQLite bool
-	// emptied says that nothing is left of the last commit.
-	emptied bool
-	// trimmed says that the last change was a truncation that added nothing, as
-	// at the end of a complete checkpoint.
-	trimmed bool
-	// truncated says that it was a truncation of any kind.
-	truncated bool
-	// leftWAL says that one of them has taken the database out of WAL mode.
-	leftWAL bool
-	// lastOffset is that of the last write. A commit writes its pages in order, from
-	// the first, so pastCommit says that writes have begun anew since the header's.
-	lastOffset int64
-	pastCommit bool
-	// switched says that one of them has put the database in WAL mode, and
-	// checkpointing that a write has followed.
-	switched, checkpointing bool
-	// rewritten is how far a copier has written, in order, from the start.
-	rewritten int64
+// A pendingCommit is the open transaction while no journal or WAL says where
+// SQLite's transactions end. It applies changes, judges whether they are complete,
+// and commits them.
+type pendingCommit struct {
+	file    *databaseFile
+	handles *handleSet
+	// hotJournalOutside is Options.HotJournalOutside, and may be nil.
+	hotJournalOutside func() (bool, error)
+
+	// writes summarizes the changes since the last commit. It is also kept up to date
+	// while content is withheld.
+	writes writeSummary
 }
 
-func (p *pendingWrites) note(h *Handle, c change, oldLength int64) {
-	if h != nil && !p.hasAuthor(h) {
-		p.authors = slices.DeleteFunc(p.authors, func(h *Handle) bool { return h.released })
-		p.authors = append(p.authors, h)
+func (p *pendingCommit) reset() { p.writes = writeSummary{} }
+
+// apply makes a change in plainMode.
+func (p *pendingCommit) apply(h *Handle, c change) (int, error) {
+	completesCommit := p.completesLastCommit(h, c)
+	if completesCommit && c.offset >= p.file.volume.Length() {
+		p.file.setPreallocatedLength(c.offset)
+		return 0, nil
 	}
-	p.latest = h
-	addsRoom := h.mayBeSQLite() && c.offset >= oldLength && (c.kind == truncateChange || c.makesRoom())
-	p.beyondRoom = p.beyondRoom || !addsRoom
-	p.emptied = p.emptied || c.empties()
-	p.truncated = c.kind == truncateChange
-	p.trimmed = p.truncated && c.offset <= oldLength
-	if c.kind == writeChange {
-		p.noteWrite(h, c)
+	oldLength := p.file.length()
+	entersWALMode := p.file.switchesToWAL(c)
+	n, err := p.file.apply(c)
+	if err != nil && n == 0 {
+		return 0, err
+	}
+	p.writes.note(h, c, oldLength)
+	p.writes.enteredWALMode = p.writes.enteredWALMode || entersWALMode
+	if completesCommit {
+		return n, p.commit()
+	}
+	return n, err
+}
+
+// completesLastCommit reports whether the change is the truncation that SQLite
+// makes after it has committed a smaller database. No fsync follows that
+// truncation. If SQLite has a chunk size, the truncation may even grow the file.
+func (p *pendingCommit) completesLastCommit(h *Handle, c change) bool {
+	if c.kind != truncateChange || h == nil || h != p.handles.lastWriter || p.file.volume.Uncommitted() {
+		return false
+	}
+	if !p.file.isDatabase() {
+		return p.file.journaledWithoutHeader && 0 < c.offset && c.offset <= p.file.length()
+	}
+	length, known := p.file.databaseLength()
+	return known && c.offset >= length
+}
+
+// commit commits the open transaction, or drops it if SQLite has rolled it back.
+// The caller must have evidence that the transaction is complete.
+func (p *pendingCommit) commit() error {
+	if p.rolledBack() {
+		p.file.rollbackKeepingLength()
+	} else if err := p.file.commit(nil); err != nil {
+		return err
+	}
+	if p.writes.lastAuthor.mayBeSQLite() {
+		p.handles.lastWriter = p.writes.lastAuthor
+	}
+	p.reset()
+	return nil
+}
+
+// rolledBack reports whether SQLite has undone all of the open transaction.
+func (p *pendingCommit) rolledBack() bool {
+	w := &p.writes
+	return w.bySQLite && !w.unlikeSQLite && !w.emptied && p.file.isDatabase() && p.file.rolledBack(anyProgram)
+}
+
+// dropIfOnlyPreallocation drops an open transaction that only preallocates space,
+// which is not worth a commit. The file keeps its length.
+func (p *pendingCommit) dropIfOnlyPreallocation() {
+	if p.writes.lastAuthor != nil && !p.writes.beyondPreallocation && p.file.isDatabase() {
+		p.file.rollbackKeepingLength()
 	}
 }
 
-func (p *pendingWrites) noteWrite(h *Handle, c change) {
-	p.bySQLite = p.bySQLite || h.mayBeSQLite()
-	// Where it lacks fallocate, SQLite makes room with single zeros.
-	p.unlikeSQLite = p.unlikeSQLite || !c.writesPage() && !c.makesRoom()
-	p.checkpointing = p.checkpointing || p.switched
-	if header, ok := sqlite.ParseHeader(c.data); ok && c.offset == 0 && !header.WALMode() {
-		p.leftWAL = true
-		p.switched = false
-		p.checkpointing = false
+// mayBeTorn reports whether the open transaction looks like an unfinished
+// transaction of SQLite's. The main sign is an unchanged first page: SQLite
+// changes that page when it commits, but not when it spills its cache.
+func (p *pendingCommit) mayBeTorn(mountHasWAL bool) (bool, error) {
+	if p.hotJournalOutside != nil {
+		if hot, err := p.hotJournalOutside(); hot || err != nil {
+			return hot, err
+		}
 	}
-	if c.writesPage() {
-		p.pastCommit = c.offset > 0 && (p.pastCommit || c.offset <= p.lastOffset)
-		p.lastOffset = c.offset
+	w := &p.writes
+	if !w.bySQLite || w.emptied || !p.file.isDatabase() || p.rolledBack() {
+		return false, nil
 	}
-}
-
-// noteRewrite is for a write that cannot be SQLite's.
-func (p *pendingWrites) noteRewrite(c change) {
-	if c.kind == writeChange && c.offset <= p.rewritten {
-		p.rewritten = max(p.rewritten, c.offset+int64(len(c.data)))
+	before, now, err := p.file.firstPages()
+	if err != nil {
+		return false, err
 	}
-}
-
-// closedWith reports whether an author was last flushed with that state of SQLite's lock.
-func (p *pendingWrites) closedWith(lock int32) bool {
-	return slices.ContainsFunc(p.authors, func(h *Handle) bool { return h.lockAtFlush.Load() == lock })
-}
-
-func (p *pendingWrites) hasAuthor(h *Handle) bool { return slices.Contains(p.authors, h) }
-
-func (p *pendingWrites) hasOpenAuthor() bool {
-	return slices.ContainsFunc(p.authors, func(h *Handle) bool { return !h.released })
-}
-
-// copying reports whether a program other than SQLite is still at work on the file.
-func (p *pendingWrites) copying() bool {
-	return slices.ContainsFunc(p.authors, func(h *Handle) bool { return !h.released && !h.mayBeSQLite() })
+	oldHeader, wasDatabase := sqlite.ParseHeader(before)
+	header, _ := sqlite.ParseHeader(now)
+	stayedInWALMode := wasDatabase && oldHeader.WALMode() && !w.leftWALMode
+	if header.WALMode() && (w.wroteInWALMode && !mountHasWAL || stayedInWALMode) {
+		// The writes are the WAL checkpoint of a WAL that lies outside the mount.
+		return !w.endsInTrim, nil
+	}
+	if length, known := header.Length(); known && length > p.file.length() {
+		return true, nil
+	}
+	if w.restartedAfterHeader && w.closedWith(lockHeld) {
+		return true, nil // the writer was killed in a transaction that followed an unsynced commit
+	}
+	return slices.Equal(before, now) && (!w.leftWALMode || !header.WALMode()), nil
 }

@@ -6,8 +6,8 @@ import (
 	"github.com/RoaringBitmap/roaring/v2"
 )
 
-// A Volume is a sequence of commits, and one open transaction on top of them.
-// Reads and the length include that transaction.
+// A Volume is a sequence of commits with one open transaction on top. Reads and Length
+// include the open transaction.
 type Volume interface {
 	io.ReaderAt
 	io.WriterAt
@@ -17,15 +17,19 @@ type Volume interface {
 
 	// Uncommitted reports whether the open transaction has changed anything.
 	Uncommitted() bool
-	// UncommittedPages returns the 4 KiB pages that it has changed.
+	// UncommittedPages returns the 4 KiB pages that the open transaction has changed.
 	UncommittedPages() *roaring.Bitmap
 
-	// Commit ends the open transaction, and keeps the note with the commit. If
-	// the transaction is empty, it only replaces the note, unless that is nil.
+	// Commit commits the open transaction, and stores the note with the commit. If the
+	// transaction is empty, Commit only replaces the newest commit's note, or does nothing
+	// if note is nil.
 	Commit(note []byte) error
-	// Prepare is a commit that nobody sees until Decide. After a crash it counts.
+	// Prepare is like Commit, but the commit stays invisible until Decide. If the daemon
+	// crashes before Decide, the commit is kept.
 	Prepare(note []byte) error
+	// Decide keeps or drops the prepared commit, if there is one.
 	Decide(commit bool) error
+	// Rollback drops the open transaction.
 	Rollback()
 	// Persist makes the commits survive a power cut.
 	Persist() error
@@ -38,7 +42,7 @@ type Volume interface {
 	View() View
 }
 
-// A View is one commit of a volume, whatever is committed later.
+// A View reads one commit of a volume, and is not affected by later commits.
 type View interface {
 	io.ReaderAt
 	Length() int64
@@ -47,10 +51,11 @@ type View interface {
 	Close()
 }
 
-// A Kind is one of the files that SQLite uses.
+// A Kind names one of the files that make up a SQLite database.
 type Kind int
 
-// The volume's file, and the three side files that are named after it.
+// Database is the volume's file. The others are side files that are named after it:
+// the rollback journal, the write-ahead log and the wal-index.
 const (
 	Database Kind = iota
 	Journal
@@ -65,7 +70,7 @@ func (k Kind) Suffix() string { return [kinds]string{"", "-journal", "-wal", "-s
 // SideKinds are the kinds other than Database.
 var SideKinds = [...]Kind{Journal, WAL, Index}
 
-// A File is a side file or a file of the tracker's own.
+// A File is a side file, or one of the tracker's private files.
 type File interface {
 	io.ReaderAt
 	io.WriterAt
@@ -75,32 +80,32 @@ type File interface {
 	Sync() error
 }
 
-// Journals are the side files with SQLite's names.
+// Journals gives access to the side files that have SQLite's names.
 type Journals interface {
-	// Open fails with fs.ErrNotExist if the name is free.
+	// Open fails with fs.ErrNotExist if no file has the name.
 	Open(Kind) (File, error)
 	// Remove unlinks the name. Programs that have the file open keep it.
 	Remove(Kind) error
-	// SlowIndex reports whether reading the wal-index takes long.
+	// SlowIndex reports whether reading the wal-index is too slow to do during an fsync.
 	SlowIndex() bool
 
-	// SeizeWAL removes the WAL of an earlier mount, and keeps programs that
-	// still have it open from writing to it. The last call of read sees all
-	// that they wrote. If the first call fails, the WAL stays.
+	// SeizeWAL removes the WAL of an earlier mount, and stops programs that still have it
+	// open from writing to it. It calls read one or more times, and the last call sees
+	// everything that those programs wrote. If the first call fails, the WAL stays.
 	SeizeWAL(read func(File) error) error
-	// SetAside keeps a copy of a WAL where a person can find it.
+	// SetAside saves a copy of a WAL that cannot be applied, where the user can find it.
 	SetAside(wal File) error
 }
 
-// A Store has the tracker's own files, which programs do not see.
+// A Store keeps the tracker's private files, which programs do not see.
 type Store interface {
 	// Temp returns an empty file that has no name.
 	Temp() (File, error)
 
-	// OpenDraft fails with fs.ErrNotExist if there is none.
+	// OpenDraft fails with fs.ErrNotExist if there is no draft.
 	OpenDraft() (File, error)
-	// WriteDraft replaces the draft in one step. When it returns, the draft and
-	// the names of the journals will survive a power cut.
+	// WriteDraft replaces the draft atomically. Once it returns, the draft and the
+	// directory entries of the journals survive a power cut.
 	WriteDraft(content func(io.Writer) error) error
 	// RemoveDraft removes the draft durably.
 	RemoveDraft() error
@@ -112,13 +117,13 @@ type Options struct {
 	Journals Journals
 	Store    Store
 
-	// ReadOnly says that the database is never opened for writing.
+	// ReadOnly is true if the database is never opened for writing.
 	ReadOnly bool
-	// RemoteDurability says that an fsync must wait for the remote.
+	// RemoteDurability is true if an fsync must wait for the remote.
 	RemoteDurability bool
-	// Rebooted says that the machine has restarted since the last mount.
+	// Rebooted is true if the machine has restarted since the last mount.
 	Rebooted bool
-	// HotJournalOutside reports whether a rollback journal that is none of
-	// Journals belongs to the file. It may be nil.
+	// HotJournalOutside reports whether the file has a hot rollback journal outside the
+	// mount, as the file of a single-file mount can. It may be nil.
 	HotJournalOutside func() (bool, error)
 }

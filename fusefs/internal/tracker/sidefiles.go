@@ -7,166 +7,264 @@ import (
 	"graft/fusefs/internal/sqlite"
 )
 
-// A sideFile is the file that has, or had, one of SQLite's names.
-type sideFile struct {
-	file File
-	// connections and copiers count the handles that can write.
-	connections, copiers int
-	// newest is the journal's handle that a connection has opened last.
-	newest *Handle
+// sideFiles knows which files have the names of SQLite's journal, WAL and
+// wal-index, who has them open, and who wrote their content.
+type sideFiles struct {
+	journals Journals
+	effects  *Effects
+	// onValidHeader is called whenever identify finds a valid journal or WAL.
+	onValidHeader func()
 
-	// copied says that its content did not come from a connection here.
-	copied bool
-	// content is what it held when it was copied in, or when the database was
-	// changed under it. Once it holds anything else, SQLite is done with that.
-	content identity
-	// recovered says that a first connection has opened it since then.
-	recovered bool
-	// outdated says that a wal-index is left from earlier connections. The first
-	// new one empties it, just after it has opened it.
-	outdated bool
-	// synced says that a connection has synced the journal in its transaction.
-	synced bool
-	// superseded says that it is to be emptied once its connections are gone.
-	superseded bool
-	// unlinked says that it has lost its name, and void that the tracker took it.
-	unlinked, void bool
+	// byKind is nil for a name that no file has, and for Database.
+	byKind [kinds]*sideFile
+	// walReader has the header that identify last read from the WAL. The
+	// walCommitter reads frames through it too, and so reuses its buffer.
+	walReader sqlite.WAL
+	// syncAfterEmptying is set while content is withheld. The next mount then keeps
+	// the journal and the WAL, so emptying them must survive a power cut.
+	syncAfterEmptying bool
 }
 
-// An identity tells one transaction's journal, or one pass of a WAL, from any other.
-type identity struct {
-	valid bool
-	nonce sqlite.Nonce
-	start sqlite.Cursor
+var journalAndWAL = [...]Kind{Journal, WAL}
+
+// get returns the file that has the name, or nil.
+func (s *sideFiles) get(kind Kind) *sideFile { return s.byKind[kind] }
+
+// isCurrent reports whether the handle's side file still has its name.
+func (s *sideFiles) isCurrent(h *Handle) bool { return h.side == s.byKind[h.kind] }
+
+// connected reports whether SQLite has the side file open.
+func (s *sideFiles) connected(kind Kind) bool {
+	return s.byKind[kind] != nil && s.byKind[kind].connections > 0
 }
 
-// watch makes sure that the tracker has the file with that name.
-func (t *Tracker) watch(kind Kind) error {
-	if side := t.sides[kind]; side != nil && !side.unlinked && (kind != Index || side.connections > 0) {
+func (s *sideFiles) journalOrWALConnected() bool { return s.connected(Journal) || s.connected(WAL) }
+
+// watch opens the file that has the name now, unless that file is already open.
+func (s *sideFiles) watch(kind Kind) error {
+	if side := s.byKind[kind]; side != nil && !side.unlinked && (kind != Index || side.connections > 0) {
 		return nil
 	}
-	f, err := t.opts.Journals.Open(kind)
+	f, err := s.journals.Open(kind)
 	if err != nil {
 		return err
 	}
-	t.forget(kind)
-	t.sides[kind] = &sideFile{file: f}
+	s.forget(kind)
+	s.byKind[kind] = &sideFile{file: f}
 	return nil
 }
 
-func (t *Tracker) watchIfThere(kind Kind) error {
-	if err := t.watch(kind); !errors.Is(err, fs.ErrNotExist) {
-		return err
+// watchExisting opens the journal and the WAL that exist at the start of a mount.
+// Their writers are unknown, so they count as foreign.
+func (s *sideFiles) watchExisting() error {
+	for _, kind := range journalAndWAL {
+		if err := s.watch(kind); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+		if s.byKind[kind] != nil {
+			if err := s.markForeign(kind); err != nil {
+				return err
+			}
+		}
 	}
 	return nil
 }
 
-func (t *Tracker) forget(kind Kind) {
-	if side := t.sides[kind]; side != nil {
-		_ = side.file.Close() // whoever needs it to last has synced it
-		t.sides[kind] = nil
+func (s *sideFiles) forget(kind Kind) {
+	if side := s.byKind[kind]; side != nil {
+		_ = side.file.Close() // content that must last has been synced already
+		s.byKind[kind] = nil
 	}
 }
 
-// connected reports whether a connection has the side file open.
-func (t *Tracker) connected(kind Kind) bool {
-	return t.sides[kind] != nil && t.sides[kind].connections > 0
+// whileHidden runs f as if no file had the name.
+func (s *sideFiles) whileHidden(kind Kind, f func() error) error {
+	side := s.byKind[kind]
+	s.byKind[kind] = nil
+	err := f()
+	s.byKind[kind] = side
+	return err
 }
 
-// identify reads the header of the journal or of the WAL.
-func (t *Tracker) identify(kind Kind) (identity, error) {
-	side := t.sides[kind]
+// identify reads the header of the journal or of the WAL. If SQLite has
+// overwritten foreign content, the file stops being foreign.
+func (s *sideFiles) identify(kind Kind) (journalID, error) {
+	side := s.byKind[kind]
 	if side == nil {
-		return identity{}, nil
+		return journalID{}, nil
 	}
-	var id identity
+	var id journalID
 	var err error
 	if kind == Journal {
 		id.nonce, id.valid, err = sqlite.ReadJournal(side.file)
 	} else {
-		id.valid, err = t.reader.Reopen(side.file)
-		id.start = t.reader.Start
+		id.valid, err = s.walReader.Reopen(side.file)
+		id.start = s.walReader.Start
 	}
 	if err != nil {
-		return identity{}, err
+		return journalID{}, err
 	}
-	if !id.valid {
-		id = identity{}
-	} else if !t.file.isDatabase() && t.opts.Volume.Length() > 0 && t.mode == plainMode {
-		t.journaled = true
+	if id.valid {
+		s.onValidHeader()
+	} else {
+		id = journalID{}
 	}
-	if side.copied && side.copiers == 0 && id != side.content {
-		side.copied = false
+	if side.foreign && side.foreignWriters == 0 && id != side.recordedID {
+		side.foreign = false
 	}
 	return id, nil
 }
 
-// markCopied notes that the side file's present content is another program's work.
-func (t *Tracker) markCopied(kind Kind) error {
+// markForeign records that a program other than SQLite wrote the file's current content.
+func (s *sideFiles) markForeign(kind Kind) error {
 	if kind == Index {
 		return nil
 	}
-	id, err := t.identify(kind)
-	side := t.sides[kind]
-	side.copied = id.valid || side.copiers > 0
-	side.content = id
+	id, err := s.identify(kind)
+	side := s.byKind[kind]
+	side.foreign = id.valid || side.foreignWriters > 0
+	side.recordedID = id
 	side.recovered = false
-	side.superseded = false
+	side.emptyWhenClosed = false
 	return err
 }
 
-// copiedIn reports whether the side file is a valid journal or WAL that no
-// connection here has written.
-func (t *Tracker) copiedIn(kind Kind) (bool, error) {
-	if side := t.sides[kind]; side == nil || !side.copied {
+// validForeign reports whether the file is a valid journal or WAL that no
+// connection of this mount has written.
+func (s *sideFiles) validForeign(kind Kind) (bool, error) {
+	side := s.byKind[kind]
+	if side == nil || !side.foreign {
 		return false, nil
 	}
-	id, err := t.identify(kind)
-	return id.valid && t.sides[kind].copied, err
+	id, err := s.identify(kind)
+	return id.valid && side.foreign, err
 }
 
-func (t *Tracker) anyCopiedIn() (bool, error) {
-	if copied, err := t.copiedIn(Journal); copied || err != nil {
-		return copied, err
+func (s *sideFiles) anyValidForeign() (bool, error) {
+	if foreign, err := s.validForeign(Journal); foreign || err != nil {
+		return foreign, err
 	}
-	return t.copiedIn(WAL)
+	return s.validForeign(WAL)
 }
 
-// empty makes a journal or a WAL void. It keeps its name.
-func (t *Tracker) empty(kind Kind) error {
-	side := t.sides[kind]
+// recordIDs records that the current journal and WAL belong to the database's
+// current content.
+func (s *sideFiles) recordIDs() error {
+	for _, kind := range journalAndWAL {
+		id, err := s.identify(kind)
+		if err != nil {
+			return err
+		}
+		if side := s.byKind[kind]; side != nil {
+			side.recordedID = id
+			side.recovered = false
+		}
+	}
+	return nil
+}
+
+// unapplied reports, for the journal and for the WAL, whether SQLite has yet to
+// apply the file to the database.
+func (s *sideFiles) unapplied() (journal, wal bool, err error) {
+	journal, journalErr := s.hasRecordedContent(Journal)
+	wal, walErr := s.hasRecordedContent(WAL)
+	return journal, wal, errors.Join(journalErr, walErr)
+}
+
+// hasRecordedContent reports whether the file still has its recorded content, or
+// a foreign writer is still filling it. If neither is so, it forgets the recorded id.
+func (s *sideFiles) hasRecordedContent(kind Kind) (bool, error) {
+	id, err := s.identify(kind)
+	side := s.byKind[kind]
+	if side == nil || err != nil {
+		return false, err
+	}
+	if side.foreignWriters > 0 || id.valid && id == side.recordedID {
+		return true, nil
+	}
+	side.recordedID = journalID{}
+	return false, nil
+}
+
+func (s *sideFiles) syncJournals() error {
+	var err error
+	for _, kind := range journalAndWAL {
+		if side := s.byKind[kind]; side != nil {
+			err = errors.Join(err, side.file.Sync())
+		}
+	}
+	return err
+}
+
+// empty truncates a journal or a WAL to zero, so that SQLite cannot apply it.
+func (s *sideFiles) empty(kind Kind) error {
+	side := s.byKind[kind]
 	if side == nil {
 		return nil
 	}
 	if err := side.file.Truncate(0); err != nil {
 		return err
 	}
-	side.copied = false
-	side.superseded = false
-	t.effects.Rewritten[kind] = true
-	if t.hold != nil {
-		return side.file.Sync() // the next mount keeps what it finds
+	side.foreign = false
+	side.emptyWhenClosed = false
+	s.effects.Rewritten[kind] = true
+	if s.syncAfterEmptying {
+		return side.file.Sync()
 	}
 	return nil
 }
 
-// emptyLeftovers makes void the journal and the WAL that a connection here
-// wrote, as the content that they belong to is gone.
-func (t *Tracker) emptyLeftovers() error {
-	for _, kind := range [...]Kind{Journal, WAL} {
-		id, err := t.identify(kind)
-		side := t.sides[kind]
+// emptyAllValid empties the journal and the WAL if they are valid, whoever wrote them.
+func (s *sideFiles) emptyAllValid() error {
+	for _, kind := range journalAndWAL {
+		id, err := s.identify(kind)
+		if err == nil && id.valid {
+			err = s.empty(kind)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// emptyObsolete is called when the database's content is replaced. It empties the
+// journal and the WAL that connections wrote for the old content. A file that is
+// still open is emptied when its last connection closes it.
+func (s *sideFiles) emptyObsolete() error {
+	for _, kind := range journalAndWAL {
+		id, err := s.identify(kind)
+		side := s.byKind[kind]
 		switch {
 		case err != nil:
 			return err
-		case !id.valid || side.copied:
+		case !id.valid || side.foreign:
 		case side.connections > 0:
-			side.superseded = true
+			side.emptyWhenClosed = true
 		default:
-			if err := t.empty(kind); err != nil {
+			if err := s.empty(kind); err != nil {
 				return err
 			}
 		}
+	}
+	return nil
+}
+
+// revokeConnected unlinks the side files that connections to a replaced database
+// have open, so that connections to the new database do not share them.
+func (s *sideFiles) revokeConnected() error {
+	for _, kind := range SideKinds {
+		side := s.byKind[kind]
+		if side == nil || side.connections == 0 || side.foreign {
+			continue
+		}
+		if !side.unlinked {
+			if err := s.journals.Remove(kind); err != nil {
+				return err
+			}
+		}
+		side.revoked = true
+		s.forget(kind)
 	}
 	return nil
 }

@@ -2,87 +2,75 @@ package tracker
 
 import "errors"
 
-// A State says what governs the volume's file.
+// A State says which evidence the next commit needs.
 type State int
 
 const (
-	// Plain has no journal or WAL in effect. An fsync or a close commits.
+	// Plain means that no journal or WAL is in effect. An fsync or a close commits.
 	Plain State = iota
-	// Journaling has a connection in a transaction with a rollback journal. The
-	// journal's end commits.
+	// Journaling means that a connection is in a transaction with a rollback
+	// journal. The end of the journal commits.
 	Journaling
-	// Hot has the journal of a writer that is gone. Its transaction never commits.
-	Hot
-	// Following has a connection that uses a WAL. Each of its transactions commits.
-	Following
-	// Orphaned has a WAL that no connection uses. The volume has all of it.
-	Orphaned
-	// Unrecovered has a journal or a WAL that does not continue the last commit.
-	// Nothing commits until SQLite has applied it, or it is gone.
+	// HotJournal means that the journal's writer is gone. Its transaction commits
+	// only if it spans several databases and has passed its commit point.
+	HotJournal
+	// ActiveWAL means that a connection uses a WAL. Each transaction in it commits.
+	ActiveWAL
+	// OrphanedWAL means that no connection uses the WAL. The volume has all of the
+	// WAL's transactions.
+	OrphanedWAL
+	// Unrecovered means that a journal or WAL does not continue the last commit.
+	// Nothing commits until SQLite has applied that file, or the file is gone.
 	Unrecovered
-	// Held has writes that may be half a transaction. Nothing commits until
-	// they are undone, replaced or vouched for.
-	Held
+	// MaybeTorn means that the file may hold half of a transaction. Nothing commits
+	// until those writes are undone or replaced, or a program syncs the file.
+	MaybeTorn
 )
 
 func (s State) String() string {
-	return [...]string{"plain", "journaling", "hot", "following", "orphaned", "unrecovered", "held"}[s]
+	return [...]string{"plain", "journaling", "hot journal", "active WAL", "orphaned WAL", "unrecovered", "maybe torn"}[s]
 }
 
-// A mode is a state, less what the open handles tell.
-type mode int
+// A Cause is the reason why the volume lacks some of what the file and its side
+// files hold.
+type Cause int
 
 const (
-	plainMode   mode = iota
-	journalMode      // Journaling or Hot
-	walMode          // Following or Orphaned
-	unrecoveredMode
-	heldMode
+	// NoCause means that nothing is withheld.
+	NoCause Cause = iota
+	// UnappliedJournal means that SQLite has yet to play back a rollback journal.
+	UnappliedJournal
+	// UnappliedWAL means that SQLite has yet to apply a WAL to this content.
+	UnappliedWAL
+	// UnfinishedWrites means that the file may hold half of a transaction.
+	UnfinishedWrites
+	// FailedCommit means that the volume has committed a WAL transaction that SQLite
+	// may have rolled back.
+	FailedCommit
 )
 
-// State returns the state as of the last event.
-func (t *Tracker) State() State {
-	switch t.mode {
-	case journalMode:
-		if t.connected(Journal) || t.txn.writer.seemsAlive() {
-			return Journaling
-		}
-		return Hot
-	case walMode:
-		if t.connected(WAL) {
-			return Following
-		}
-		return Orphaned
-	case unrecoveredMode:
-		return Unrecovered
-	case heldMode:
-		return Held
-	default:
-		return Plain
-	}
-}
-
-// An Ack is what must yet be done before an event's caller is told of success.
-// It needs nothing of the tracker, so other events may go on meanwhile.
+// An Ack is what the mount must still do before it reports an event's success to
+// the program. That work does not involve the tracker, so other events may
+// proceed meanwhile.
 type Ack int
 
 const (
-	// Done needs nothing.
+	// Done means that nothing remains to be done.
 	Done Ack = iota
-	// Persist needs the volume's commits on the local disk.
+	// Persist means that the volume's commits must be on the local disk.
 	Persist
-	// Replicate needs that too, and with remote durability the push.
+	// Replicate is Persist, and with remote durability the commits must also be pushed.
 	Replicate
-	// SyncFile needs the side file itself synced, as for any other side file.
+	// SyncFile means that the side file itself must be synced, like any other side file.
 	SyncFile
 )
 
-// The tracker's refusals. Errors wrap them with the cause.
+// The tracker refuses an event with an error that wraps one of these.
 var (
-	// ErrBusy is an event that would spoil a transaction of SQLite's.
+	// ErrBusy refuses an event that would damage a transaction of SQLite's.
 	ErrBusy = errors.New("the database is in use")
-	// ErrStale is an event on a file that has been replaced.
+	// ErrStale refuses an event on a file that has been replaced.
 	ErrStale = errors.New("the database was replaced")
-	// ErrWithheld is an event that needs the volume to have all that the file has.
+	// ErrWithheld refuses an event that needs all of the file's content to be committed.
 	ErrWithheld = errors.New("the file's content is held back")
 )

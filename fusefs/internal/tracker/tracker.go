@@ -1,198 +1,106 @@
 package tracker
 
-import (
-	"errors"
+import "errors"
 
-	"graft/fusefs/internal/sqlite"
-)
-
-// A Tracker follows one mount of a volume.
+// A Tracker receives the events of one mount of a volume. It has no state of its
+// own: it passes each event to the part that the event concerns, and to the
+// state machine if the event can change the mode.
 type Tracker struct {
 	opts    Options
-	file    *file
-	effects Effects
+	effects *Effects
+	machine *stateMachine
 
-	// handles are those of the database that are open.
-	handles map[*Handle]struct{}
-	// lastOpened is the handle of the latest event, if that was an open.
-	lastOpened *Handle
-	// sides has nil for a name that is free, and for Database.
-	sides [kinds]*sideFile
-	// unlinked says that the database's name is gone.
-	unlinked bool
-	// tidyUp, unless nil, has yet to remove the side files of content that is gone.
-	tidyUp func() error
-	// journaled says that a valid journal or WAL has been seen.
-	journaled bool
-	// pulls counts the pulls that were applied under open connections.
-	pulls uint64
-
-	mode     mode
-	pending  pendingWrites // in the modes with no journal or WAL in effect
-	txn      journalTxn    // in journalMode
-	follower *follower     // in walMode
-	hold     *hold         // in unrecoveredMode and heldMode
-
-	// owed says that a commit must be durable, and nobody has waited for that yet.
-	owed bool
-	// lastWriter made the newest commit, if a connection did. lastJournal is the
-	// handle of the journal that last ended in a commit.
-	lastWriter, lastJournal *Handle
-
-	// reader and overlayFile serve one follower after another.
-	reader      sqlite.WAL
-	overlayFile File
+	file     *databaseFile
+	handles  *handleSet
+	sides    *sideFiles
+	pending  *pendingCommit
+	journal  *rollbackJournal
+	wal      *walState
+	withheld *withheldContent
 }
 
-// New takes over from the volume's last mount. It commits the tail of the WAL
-// that was left, or brings back what was held.
+// New returns a tracker that continues where the volume's last mount stopped.
+// If that mount withheld content, New restores the content from the draft.
+// Otherwise it commits the transactions that are still in that mount's WAL.
 func New(opts Options) (*Tracker, error) {
-	t := &Tracker{opts: opts, handles: map[*Handle]struct{}{}}
-	t.file = newFile(opts.Volume, &t.effects)
-	if err := t.takeOver(); err != nil {
-		t.file.drop()
-		t.closeFiles()
+	m := newStateMachine(opts)
+	if err := m.recoverLastMount(); err != nil {
+		m.file.rollback()
+		m.closeFiles()
 		return nil, err
 	}
-	return t, nil
+	return &Tracker{
+		opts: opts, effects: m.effects, machine: m,
+		file: m.file, handles: m.handles, sides: m.sides,
+		pending: m.pending, journal: m.journal, wal: m.wal, withheld: m.withheld,
+	}, nil
 }
 
-// ReadAt reads the file as programs see it. It may be called beside events.
-func (t *Tracker) ReadAt(p []byte, offset int64) (int, error) { return t.file.ReadAt(p, offset) }
-
-// Length returns the file's length as programs see it. It may be called beside events.
-func (t *Tracker) Length() int64 { return t.file.length() }
-
-// ShowsVolume reports whether the file has the volume's holes and length. It
-// may be called beside events.
-func (t *Tracker) ShowsVolume() bool { return t.file.showsVolume() }
-
-// IsDatabase reports whether the file has SQLite's header. It may fetch the
-// first page, and may be called beside events.
-func (t *Tracker) IsDatabase() (bool, error) {
-	_, ok, err := readHeader(t.opts.Volume)
-	return ok, err
-}
-
-// SawDatabase reports whether a program has read or written SQLite's header. It
-// may be called beside events.
-func (t *Tracker) SawDatabase() bool { return t.file.isDatabase() }
-
-// SawWALMode reports whether that header was of a database in WAL mode. It may
-// be called beside events.
-func (t *Tracker) SawWALMode() bool { return t.file.sawWALMode.Load() }
-
-// Journaled reports whether the file has been seen with a journal or a WAL of
-// SQLite's, but without its header. That is so for an encrypted database.
-func (t *Tracker) Journaled() bool { return t.journaled }
-
-// A depth says how far a look goes into the WAL.
-type depth int
-
-const (
-	// publishedOnly takes the transactions that connections can see.
-	publishedOnly depth = iota
-	// syncing also takes the one whose writer is waiting for its fsync.
-	syncing
-	// final drops one that they cannot see, as it has no writer any more.
-	final
-)
-
-// Look commits what programs have finished since the last event.
+// Look scans the side files, and commits the transactions that programs have
+// finished since the last event.
 func (t *Tracker) Look() error {
-	if err := t.look(publishedOnly); err != nil {
+	if err := t.machine.scanJournals(publishedOnly); err != nil {
 		return err
 	}
-	if t.mode == plainMode && !t.hasWriter() {
-		return t.commitUnsynced()
+	if t.machine.mode == plainMode && !t.handles.hasWriter() {
+		return t.machine.commitUnsynced()
 	}
-	if t.mode == heldMode && t.pending.emptied && !t.hasWriter() {
-		return t.reviewHeld() // the journal outside that held a new file back may be gone
+	if t.machine.mode == maybeTornMode && t.pending.writes.emptied && !t.handles.hasWriter() {
+		// A replaced file is withheld if a hot journal lies outside the mount, and
+		// that journal may be gone by now.
+		return t.machine.recheckTorn()
 	}
 	return nil
 }
 
-// look reads the side files, and makes the transitions that they call for.
-func (t *Tracker) look(d depth) error {
-	t.lastOpened = nil
-	if t.opts.ReadOnly {
-		return nil
-	}
-	if t.tidyUp != nil {
-		if err := t.tidyUp(); err != nil {
-			return err
-		}
-	}
-	for {
-		before := t.mode
-		var err error
-		switch t.mode {
-		case plainMode:
-			err = t.lookInPlain()
-		case journalMode:
-			err = t.lookAtJournal()
-		case walMode:
-			err = t.lookAtWAL(d)
-		case unrecoveredMode:
-			err = t.lookInUnrecovered()
-		case heldMode:
-			err = t.lookInHeld()
-		}
-		if err != nil || t.mode == before {
-			return err
-		}
-	}
+// Pull switches the volume to the remote's content, between two transactions. It
+// fails with ErrBusy if a transaction is open, and with ErrWithheld if content
+// is withheld.
+func (t *Tracker) Pull(s Switch) error { return t.machine.pull(s) }
+
+// PrefetchForPull reads the pages that Pull will need, so that Pull does not wait
+// for the network while SQLite's locks are held. It may run concurrently with events.
+func (t *Tracker) PrefetchForPull() { t.file.snapshotHeader() }
+
+// Unpatch removes the header patch that a pull has installed. Call it only while
+// nothing has the database open. It reports whether this changes what programs
+// read from the first page.
+func (t *Tracker) Unpatch() bool { return t.file.removePatch() }
+
+// Replace puts another file in the database's place. If fill is not nil, the new
+// content becomes one durable commit, as a rename needs. If fill is nil, the new
+// file is empty, and it commits later, as a truncated file does.
+//
+// The open handles stay with the old file. Before anything changes, retire
+// receives a view of that file's last commit. If Replace fails, the database is
+// unchanged.
+func (t *Tracker) Replace(retire func(View), fill Filler) error {
+	return t.machine.replace(retire, fill)
 }
 
-// NeedsLooks reports whether a commit could come about with no event.
-func (t *Tracker) NeedsLooks() bool {
-	if t.opts.ReadOnly {
-		return false
-	}
-	return t.connected(WAL) || t.mode != plainMode && t.connected(Journal)
+// TakeEffects returns the effects of all events since its last call.
+func (t *Tracker) TakeEffects() Effects {
+	effects := *t.effects
+	*t.effects = Effects{}
+	return effects
 }
 
-// AwaitsWAL reports whether only a further write to the WAL can bring a commit.
-func (t *Tracker) AwaitsWAL() bool {
-	if t.mode == walMode {
-		return t.follower.idle()
-	}
-	if t.mode != plainMode || t.sides[WAL] == nil {
-		return false
-	}
-	id, err := t.identify(WAL)
-	return err == nil && !id.valid
-}
-
-// Close commits what is finished, and removes the side files that the volume
-// makes needless. What is held back stays for the next mount.
+// Close commits the finished transactions and removes SQLite's side files. If
+// content is withheld, the draft and the side files stay for the next mount.
 func (t *Tracker) Close() error {
-	err := t.look(publishedOnly)
-	if err == nil && t.mode == plainMode {
-		err = t.commitUnsynced()
+	err := t.machine.scanJournals(publishedOnly)
+	if err == nil && t.machine.mode == plainMode {
+		err = t.machine.commitUnsynced()
 	}
-	if t.hold != nil {
-		err = errors.Join(err, t.syncHold())
+	withholding := t.withheld.active()
+	if withholding {
+		err = errors.Join(err, t.withheld.sync())
 	}
-	holds := t.hold != nil
-	t.file.drop()
+	t.file.rollback()
 	err = errors.Join(err, t.opts.Volume.Decide(true))
-	t.closeFiles()
-	if !holds {
+	t.machine.closeFiles()
+	if !withholding {
 		err = errors.Join(err, clearJournals(t.opts))
 	}
 	return errors.Join(err, t.opts.Volume.Persist())
-}
-
-func (t *Tracker) closeFiles() {
-	t.stopFollowing()
-	if t.hold != nil {
-		t.hold.draft.close()
-	}
-	if t.overlayFile != nil {
-		_ = t.overlayFile.Close() // it has no name
-	}
-	for _, kind := range SideKinds {
-		t.forget(kind)
-	}
 }

@@ -8,79 +8,85 @@ import (
 	"graft/fusefs/internal/sqlite"
 )
 
-// A checkpoint is known by its content: it writes a page as a committed frame
-// has it. The volume has those pages already, so its writes are never committed.
+// The tracker recognizes a WAL checkpoint by its content: each write has the same bytes as
+// a committed frame of that page. The volume already has those pages, so the writes go to
+// the overlay and are never committed.
 
-// pageOf returns the page that the change writes, if it writes just one.
-func (f *follower) pageOf(c change) (uint32, bool) {
-	ok := c.kind == writeChange && int64(len(c.data)) == f.pageSize && c.offset%f.pageSize == 0
-	return uint32(c.offset / f.pageSize), ok
+// pageOf returns the database page that the change writes, if it writes exactly one.
+func (w *walCommitter) pageOf(c change) (uint32, bool) {
+	ok := c.kind == writeChange && int64(len(c.data)) == w.pageSize && c.offset%w.pageSize == 0
+	return uint32(c.offset / w.pageSize), ok
 }
 
-// isNewest reports whether the change copies the newest version of a page.
-func (f *follower) isNewest(c change) bool {
-	page, ok := f.pageOf(c)
-	if !ok || !f.behind.Contains(page) || !c.isIn(f.volume) {
+// matchNewestPage reports whether the change copies the newest version of a page. If so,
+// it records the page as copied.
+func (w *walCommitter) matchNewestPage(c change) bool {
+	page, ok := w.pageOf(c)
+	if !ok || !w.uncopied.Contains(page) || !c.matches(w.volume) {
 		return false
 	}
-	f.behind.Remove(page)
+	w.uncopied.Remove(page)
 	return true
 }
 
-// isCheckpoint reports whether the change is one that a checkpoint makes. A look
-// must have come just before.
-func (f *follower) isCheckpoint(c change, readIndex indexReader) (bool, error) {
+// matchWALCheckpoint reports whether the change is part of a WAL checkpoint, and updates
+// the set of uncopied pages. A scan must have run just before.
+func (w *walCommitter) matchWALCheckpoint(c change, readIndex indexReader) (bool, error) {
 	switch {
 	case c.kind == truncateChange:
-		// It may make room first, and it ends by setting the length.
-		return c.offset > 0 && c.offset >= f.shortest, nil
-	case c.makesRoom() && c.offset >= f.overlay.size():
-		return true, nil // so SQLite makes room where it lacks fallocate
-	case f.isNewest(c):
+		// A WAL checkpoint may start by growing the file, and it ends by setting the
+		// length.
+		return c.offset > 0 && c.offset >= w.minLength, nil
+	case c.writesSingleZero() && c.offset >= w.overlay.size():
+		return true, nil // SQLite is preallocating space
+	case w.matchNewestPage(c):
 		return true, nil
 	}
-	page, ok := f.pageOf(c)
+	page, ok := w.pageOf(c)
 	if !ok {
 		return false, nil
 	}
-	f.behind.Add(page)
-	// A writer may have committed the page again since the checkpoint began.
-	for frame, p := range slices.Backward(f.pages[:f.cursor.Frames]) {
+	w.uncopied.Add(page)
+	// The write may match an older frame, if a writer has committed the page again since
+	// the WAL checkpoint began.
+	for frame, p := range slices.Backward(w.framePages[:w.cursor.Frames]) {
 		if p != page {
 			continue
 		}
-		if same, err := f.reader.FrameHas(uint32(frame), c.data); same || err != nil {
+		if same, err := w.reader.FrameHas(uint32(frame), c.data); same || err != nil {
 			return same, err
 		}
 	}
-	return f.takeCopied(page, c.data, readIndex)
+	return w.commitIfCopied(page, c.data, readIndex)
 }
 
-// takeCopied looks for the page among the frames after the cursor. SQLite copies
-// only what is committed, so finding it is evidence for that transaction, where
-// neither checksums nor a wal-index give any.
-func (f *follower) takeCopied(page uint32, data []byte, readIndex indexReader) (bool, error) {
-	end, found, err := f.reader.EndOfTransactionWith(f.cursor, page+1, data)
+// commitIfCopied searches the frames after the cursor for one that matches the write.
+// SQLite copies only committed frames, so a match proves that the frame's transaction was
+// committed, even if it has no checksums and there is no wal-index. The transactions up to
+// the match are then committed.
+func (w *walCommitter) commitIfCopied(page uint32, data []byte, readIndex indexReader) (bool, error) {
+	end, found, err := w.reader.EndOfTransactionWith(w.cursor, page+1, data)
 	if !found {
 		return false, err
 	}
-	x, err := readIndex(publishedOnly)
+	index, err := readIndex(publishedOnly)
 	if err != nil {
 		return false, err
 	}
-	x.published = sqlite.Cursor{Salt: f.cursor.Salt, Frames: end}
-	return true, f.takeAll(publishedOnly, x)
+	index.published = sqlite.Cursor{Salt: w.cursor.Salt, Frames: end}
+	return true, w.commitAll(publishedOnly, index)
 }
 
-// checkpointed reports whether the overlay has every page as the volume has it.
-func (f *follower) checkpointed() (bool, error) {
-	length := f.volume.Length()
-	if f.overlay.size() < length && f.cursor.Frames > 0 {
+// fullyCopied reports whether WAL checkpoints have copied every committed frame, so that
+// the overlay has the same pages as the volume.
+func (w *walCommitter) fullyCopied() (bool, error) {
+	length := w.volume.Length()
+	if w.overlay.size() < length && w.cursor.Frames > 0 {
 		return false, nil
 	}
-	same := comparer(f.overlay, f.volume, f.pageSize)
-	for page := range roaring.Values(&f.behind) {
-		offset := int64(page) * f.pageSize
+	same := comparer(w.overlay, w.volume, w.pageSize)
+	for page := range roaring.Values(&w.uncopied) {
+		offset := int64(page) * w.pageSize
 		if offset >= length {
 			break
 		}

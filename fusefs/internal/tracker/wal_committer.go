@@ -9,247 +9,280 @@ import (
 	"graft/fusefs/internal/sqlite"
 )
 
-// A follower makes a commit of each transaction in one pass of a WAL, with its
-// place in the WAL as its note. It alone writes to the volume meanwhile: what
-// programs write to the database goes to the overlay.
+// A walCommitter turns each transaction in one generation of a WAL into a commit. The
+// commit's note is the transaction's end position in the WAL. Nothing else writes to the
+// volume meanwhile: what programs write to the database goes to the overlay.
 //
-// SQLite syncs a transaction before it publishes it in the wal-index. If the
-// writer dies between the two, or the sync fails, the others ignore it and
-// write over it. So one that is not published is only prepared. Where it cannot
-// wait, because there is no wal-index or the remote must have it first, it is
-// committed with a way back.
-type follower struct {
+// SQLite syncs a transaction before it publishes the transaction in the wal-index. If the
+// writer dies between these steps, or the sync fails, other connections ignore the frames
+// and overwrite them. So an unpublished transaction is only prepared in the volume, and
+// decided later. That is not possible if there is no wal-index, or if the fsync must wait
+// for the remote. The transaction is then committed at once, and a view of the previous
+// commit is kept for undoing it.
+type walCommitter struct {
 	volume  Volume
 	effects *Effects
-	// mustCommit says that an fsync waits for the remote.
-	mustCommit bool
+	// remoteDurability is true if an fsync waits for the remote.
+	remoteDurability bool
 
 	wal      File
 	reader   *sqlite.WAL
 	pageSize int64
-	overlay  *overlay
+	overlay  *walOverlay
 
-	// start stands for the whole header. While a WAL has no commit, each writer
-	// writes the header anew, perhaps with the same salt and another checksum.
-	start, cursor sqlite.Cursor
-	// pages has the page of each frame that was staged, counted from zero.
-	pages []uint32
-	// behind has at least the pages in which the overlay differs from the volume.
-	behind roaring.Bitmap
-	// shortest is the least length that the database has had in this pass.
-	shortest int64
+	// start identifies the generation by both the salt and the checksum of its header. The
+	// salt is not enough: while a WAL has no commit, each writer rewrites the header, and
+	// may keep the salt.
+	start sqlite.Cursor
+	// cursor is the end of the last transaction that was committed.
+	cursor sqlite.Cursor
+	// framePages has, for each frame that was staged, its database page, counted from
+	// zero.
+	framePages []uint32
+	// uncopied is a superset of the database pages in which the overlay differs from the
+	// volume.
+	uncopied roaring.Bitmap
+	// minLength is the smallest length that the database has had in this generation.
+	minLength int64
 
-	// unpublished is the transaction that is prepared, and follows the cursor;
-	// or, if there is an undo, committed, and ends at the cursor.
+	// unpublished, if not nil, is a transaction that the wal-index did not cover. If
+	// undoView is nil, the transaction is prepared and starts at the cursor. Otherwise it
+	// is committed and ends at the cursor, and undoView is the commit before it.
 	unpublished *sqlite.Transaction
-	undo        View
+	undoView    View
 
-	// synced is where the cursor stood at the last fsync, and syncedBefore at the one before.
-	synced, syncedBefore sqlite.Cursor
-	// refused is the start of the frames whose first fsync has failed, if one has.
-	refused *sqlite.Cursor
-	// doubted is the last transaction that was committed here, and that SQLite may
-	// then have dropped.
-	doubted *sqlite.Transaction
-	// indexed says that the wal-index was valid at the last look.
-	indexed bool
+	// lastSync is the cursor after the last fsync, and previousSync after the fsync before
+	// that.
+	lastSync, previousSync sqlite.Cursor
+	// failedSyncAt, if not nil, is the start of frames whose first fsync failed.
+	failedSyncAt *sqlite.Cursor
+	// doubtful is the last transaction that the volume committed and that SQLite may have
+	// rolled back afterwards.
+	doubtful *sqlite.Transaction
+	// indexValid is true if the wal-index was valid at the last scan.
+	indexValid bool
 
-	closed bool // its wal-index was unlinked, so what that did not publish is void
-	mended bool // SQLite's checksums no longer continue those in the file
+	// indexUnlinked is true if the wal-index was unlinked while in use. The frames that it
+	// did not publish must not be committed, unless a new connection recovers them.
+	indexUnlinked bool
+	// checksumsRepaired is true once repairChecksums has rewritten frames. The checksums
+	// that SQLite writes from then on do not continue those in the file, and need repair
+	// too.
+	checksumsRepaired bool
 }
 
-// An index is what the wal-index says.
-type index struct {
+// An indexState is what the wal-index says about the WAL.
+type indexState struct {
+	// connected is true if a connection has the wal-index open.
 	connected bool
-	// valid is false if it is broken or nobody uses it. The next to connect then
-	// takes every valid transaction.
-	valid     bool
+	// valid is false if the wal-index is damaged or unused. The next connection then runs
+	// recovery, which accepts every valid transaction in the WAL.
+	valid bool
+	// published is the end of the last transaction that connections can see.
 	published sqlite.Cursor
 }
 
-type indexReader func(depth) (index, error)
+type indexReader func(scanDepth) (indexState, error)
 
-func (f *follower) close() {
-	f.overlay.view.Close()
-	if f.undo != nil {
-		f.undo.Close()
+func (w *walCommitter) close() {
+	w.overlay.view.Close()
+	if w.undoView != nil {
+		w.undoView.Close()
 	}
 }
 
-func (f *follower) hasFrames() bool { return f.cursor.Frames > 0 || f.unpublished != nil }
+func (w *walCommitter) hasFrames() bool { return w.cursor.Frames > 0 || w.unpublished != nil }
 
-// idle reports whether the WAL has nothing that is not committed.
-func (f *follower) idle() bool {
-	if f.unpublished != nil {
+// idle reports whether every transaction in the WAL is committed and decided.
+func (w *walCommitter) idle() bool {
+	if w.unpublished != nil {
 		return false
 	}
-	if valid, _ := f.reader.Reopen(f.wal); !valid || f.reader.Start != f.start {
+	if valid, _ := w.reader.Reopen(w.wal); !valid || w.reader.Start != w.start {
 		return false
 	}
-	more, err := f.reader.MayContinue(f.cursor)
+	more, err := w.reader.MayContinue(w.cursor)
 	return !more && err == nil
 }
 
-// settled returns how far the WAL itself shows its transactions to be published.
-func (f *follower) settled() (sqlite.Cursor, error) {
-	if f.unpublished != nil {
-		return f.reader.Settled(f.unpublished.Start)
+// inferPublished returns how much of the WAL must have been published, judging from the
+// frames alone.
+func (w *walCommitter) inferPublished() (sqlite.Cursor, error) {
+	if w.unpublished != nil {
+		return w.reader.InferPublished(w.unpublished.Start)
 	}
-	return f.reader.Settled(f.cursor)
+	return w.reader.InferPublished(w.cursor)
 }
 
-// look commits the transactions after the cursor. The reader has just read the header.
-func (f *follower) look(d depth, readIndex indexReader) error {
-	if f.unpublished == nil && d != syncing {
-		if more, err := f.reader.MayContinue(f.cursor); !more {
+// scan commits the transactions after the cursor. The reader must just have read the WAL's
+// header.
+func (w *walCommitter) scan(depth scanDepth, readIndex indexReader) error {
+	if w.unpublished == nil && depth != includeSyncing {
+		if more, err := w.reader.MayContinue(w.cursor); !more {
 			return err
 		}
 	}
-	x, err := readIndex(d)
+	index, err := readIndex(depth)
 	if err != nil {
 		return err
 	}
-	if f.closed && !x.connected && d != syncing {
+	if w.indexUnlinked && !index.connected && depth != includeSyncing {
 		return nil
 	}
-	return f.takeAll(d, x)
+	return w.commitAll(depth, index)
 }
 
-func (f *follower) takeAll(d depth, x index) error {
-	f.indexed = x.valid
-	if x.published.Salt != f.cursor.Salt {
-		x.published = sqlite.Cursor{}
+func (w *walCommitter) commitAll(depth scanDepth, index indexState) error {
+	w.indexValid = index.valid
+	if index.published.Salt != w.cursor.Salt {
+		index.published = sqlite.Cursor{}
 	}
-	if waiting, err := f.review(d, x); waiting || err != nil {
+	if waiting, err := w.reviewUnpublished(depth, index); waiting || err != nil {
 		return err
 	}
-	limit := x.published.Frames
-	if !x.valid || d == syncing {
+	limit := index.published.Frames
+	if !index.valid || depth == includeSyncing {
 		limit = sqlite.AllFrames
 	}
 	for {
-		txn, ok, err := f.stageNext(limit, x.published.Frames)
+		txn, ok, err := w.stageNext(limit, index.published.Frames)
 		if !ok {
 			return err
 		}
-		if err := f.take(txn, txn.End.Frames <= x.published.Frames, x.valid); err != nil {
-			f.volume.Rollback()
+		if err := w.commitOrPrepare(txn, txn.End.Frames <= index.published.Frames, index.valid); err != nil {
+			w.volume.Rollback()
 			return err
 		}
-		if f.unpublished != nil && f.undo == nil {
-			f.effects.wake(Later)
+		if w.unpublished != nil && w.undoView == nil {
+			w.effects.requestScan(Later)
 			return nil
 		}
 	}
 }
 
-// stageNext makes the transaction after the cursor the volume's open one.
-func (f *follower) stageNext(limit, published uint32) (txn sqlite.Transaction, ok bool, err error) {
-	missing := func() bool { return err == nil && !ok && f.cursor.Frames < published }
-	txn, ok, err = f.next(limit, published)
+// stageNext writes the transaction after the cursor into the volume's open transaction. It
+// reports false if no transaction ends within the limit.
+func (w *walCommitter) stageNext(limit, published uint32) (txn sqlite.Transaction, ok bool, err error) {
+	missing := func() bool { return err == nil && !ok && w.cursor.Frames < published }
+	txn, ok, err = w.nextTransaction(limit, published)
 	if missing() {
-		if err = f.mend(published); err == nil {
-			txn, ok, err = f.next(limit, published)
+		err = w.repairChecksums(published)
+		if err == nil {
+			txn, ok, err = w.nextTransaction(limit, published)
 		}
 	}
 	if err == nil && ok {
-		ok, err = f.stage(txn)
+		ok, err = w.stage(txn)
 	}
-	if missing() && !f.restarted() {
-		err = fmt.Errorf("the WAL is %w: frame %d and those after it fail their check", graft.ErrDamaged, f.cursor.Frames+1)
+	if missing() && !w.restarted() {
+		err = fmt.Errorf("the WAL is %w: frame %d and those after it fail their check", graft.ErrDamaged, w.cursor.Frames+1)
 	}
 	return txn, ok && err == nil, err
 }
 
-// restarted reports whether the WAL has started over since its header was read.
-func (f *follower) restarted() bool {
-	valid, _ := f.reader.Reopen(f.wal)
-	return !valid || f.reader.Start != f.start
+// restarted reports whether the WAL has been emptied, or has started a new generation.
+func (w *walCommitter) restarted() bool {
+	valid, _ := w.reader.Reopen(w.wal)
+	return !valid || w.reader.Start != w.start
 }
 
-// mend fills in the blank frames that SQLite has published, and the checksums
-// of all that follow. It does so in the file, or a recovery would drop
-// transactions that the volume has, and write over them.
-func (f *follower) mend(published uint32) error {
-	if !f.mended {
-		if blank, err := f.reader.StopsAtBlank(f.cursor); !blank {
+// repairChecksums fills in the salt and checksum of blank frames that SQLite has
+// published, and corrects the checksums of all later frames. It must change the WAL file
+// itself. Otherwise SQLite's recovery would drop transactions that the volume has
+// committed, and overwrite them.
+func (w *walCommitter) repairChecksums(published uint32) error {
+	if !w.checksumsRepaired {
+		if blank, err := w.reader.StopsAtBlank(w.cursor); !blank {
 			return err
 		}
-		f.mended = true
+		w.checksumsRepaired = true
 	}
-	f.effects.Rewritten[WAL] = true
-	return f.reader.Mend(f.wal, f.cursor, published)
+	w.effects.Rewritten[WAL] = true
+	return w.reader.RepairChecksums(w.wal, w.cursor, published)
 }
 
-// stage adds the transaction to the volume's open one. It reports false if its
-// frames were overwritten meanwhile.
-func (f *follower) stage(txn sqlite.Transaction) (bool, error) {
-	f.pages = f.pages[:txn.Start.Frames]
-	ok, err := f.reader.Replay(txn, frameWriter{f})
-	if ok && txn.Length != f.volume.Length() {
-		err = f.volume.Truncate(txn.Length)
+// stage adds the WAL transaction to the volume's open transaction. It reports false if the
+// frames were overwritten while it read them.
+func (w *walCommitter) stage(txn sqlite.Transaction) (bool, error) {
+	w.framePages = w.framePages[:txn.Start.Frames]
+	ok, err := w.reader.Replay(txn, frameWriter{w})
+	if ok && txn.Length != w.volume.Length() {
+		err = w.volume.Truncate(txn.Length)
 	}
 	if !ok || err != nil {
-		f.volume.Rollback()
+		w.volume.Rollback()
 		return false, err
 	}
-	f.shortest = min(f.shortest, txn.Length)
+	w.minLength = min(w.minLength, txn.Length)
 	return true, nil
 }
 
 // stageAll stages the transactions up to the limit, and moves the cursor past them.
-func (f *follower) stageAll(limit uint32) error {
+func (w *walCommitter) stageAll(limit uint32) error {
 	for {
-		txn, ok, err := f.reader.Next(f.cursor, limit)
+		txn, ok, err := w.reader.Next(w.cursor, limit)
 		if !ok {
 			return err
 		}
-		if ok, err = f.stage(txn); err != nil {
+		ok, err = w.stage(txn)
+		if err != nil {
 			return err
-		} else if !ok {
+		}
+		if !ok {
 			return fmt.Errorf("%w: the WAL changed while it was read", ErrBusy)
 		}
-		f.cursor = txn.End
+		w.cursor = txn.End
 	}
 }
 
-// frameWriter replays frames into the volume, and notes their pages.
-type frameWriter struct{ *follower }
+// stageOverlay makes the overlay's content the volume's open transaction, so that
+// the content can be withheld.
+func (w *walCommitter) stageOverlay() error {
+	if err := w.keepOnlyIfCommitted(); err != nil {
+		return err
+	}
+	return stageContent(w.volume, w.overlay, w.overlay.size(), w.overlay.differingPages())
+}
 
-func (w frameWriter) WriteAt(p []byte, offset int64) (int, error) {
+// A frameWriter writes replayed frames to the volume, and records which pages they change.
+type frameWriter struct{ committer *walCommitter }
+
+func (fw frameWriter) WriteAt(p []byte, offset int64) (int, error) {
+	w := fw.committer
 	page := uint32(offset / w.pageSize)
-	w.pages = append(w.pages, page)
-	w.behind.Add(page)
+	w.framePages = append(w.framePages, page)
+	w.uncopied.Add(page)
 	return w.volume.WriteAt(p, offset)
 }
 
-// take commits or prepares what was staged.
-func (f *follower) take(txn sqlite.Transaction, published, indexed bool) error {
-	// Nothing follows a transaction that SQLite has dropped.
-	if err := f.decide(true); err != nil {
+// commitOrPrepare ends the open transaction, in which txn has been staged.
+func (w *walCommitter) commitOrPrepare(txn sqlite.Transaction, published, indexValid bool) error {
+	// SQLite overwrites a transaction that it has dropped. So a transaction that another
+	// one follows was published.
+	if err := w.decideUnpublished(true); err != nil {
 		return err
 	}
 	note := txn.End.Bytes()
 	switch {
 	case published:
-		if err := f.volume.Commit(note); err != nil {
+		if err := w.volume.Commit(note); err != nil {
 			return err
 		}
-		f.cursor = txn.End
-	case indexed && !f.mustCommit:
-		if err := f.volume.Prepare(note); err != nil {
+		w.cursor = txn.End
+	case indexValid && !w.remoteDurability:
+		if err := w.volume.Prepare(note); err != nil {
 			return err
 		}
-		f.unpublished = &txn
+		w.unpublished = &txn
 	default:
-		undo := f.volume.View()
-		if err := f.volume.Commit(note); err != nil {
-			undo.Close()
+		undoView := w.volume.View()
+		if err := w.volume.Commit(note); err != nil {
+			undoView.Close()
 			return err
 		}
-		f.cursor = txn.End
-		f.unpublished = &txn
-		f.undo = undo
+		w.cursor = txn.End
+		w.unpublished = &txn
+		w.undoView = undoView
 	}
 	return nil
 }

@@ -11,31 +11,32 @@ import (
 	"graft/internal/pageset"
 )
 
-// An overlay is the database file while a WAL is followed: the commit at which
-// the WAL began, and what checkpoints have written since. The volume itself
-// runs ahead, which older readers must not see.
-type overlay struct {
+// A walOverlay is the database file that programs see in walMode. It consists of the
+// commit at which the WAL's generation began, plus the pages that WAL checkpoints have
+// written since. Programs cannot read the volume itself, because it already has the WAL's
+// transactions, and readers of an older snapshot must not see those.
+type walOverlay struct {
 	view    View
 	written File
 
-	mu     sync.Mutex       // guards the rest
-	slots  map[uint32]int64 // where in written the pages lie
-	end    int64            // of those slots
-	length int64
-	intact int64 // how much of view no truncation has cut
+	mu         sync.Mutex       // guards the fields below; never held during I/O
+	slots      map[uint32]int64 // for each page, its offset in written
+	slotsEnd   int64            // the offset of the next new slot
+	length     int64
+	viewLength int64 // how many bytes of view remain after truncations
 }
 
-func newOverlay(view View, written File) *overlay {
-	return &overlay{view: view, written: written, slots: map[uint32]int64{}, length: view.Length(), intact: view.Length()}
+func newWALOverlay(view View, written File) *walOverlay {
+	return &walOverlay{view: view, written: written, slots: map[uint32]int64{}, length: view.Length(), viewLength: view.Length()}
 }
 
-func (o *overlay) size() int64 {
+func (o *walOverlay) size() int64 {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	return o.length
 }
 
-func (o *overlay) resize(length int64) {
+func (o *walOverlay) resize(length int64) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if length < o.length {
@@ -46,11 +47,12 @@ func (o *overlay) resize(length int64) {
 		}
 	}
 	o.length = length
-	o.intact = min(o.intact, length)
+	o.viewLength = min(o.viewLength, length)
 }
 
-// differing returns at least the pages that are not as in the volume.
-func (o *overlay) differing() *roaring.Bitmap {
+// differingPages returns a superset of the pages in which the overlay differs from the
+// volume.
+func (o *walOverlay) differingPages() *roaring.Bitmap {
 	pages := o.view.Changed()
 	o.mu.Lock()
 	defer o.mu.Unlock()
@@ -60,13 +62,13 @@ func (o *overlay) differing() *roaring.Bitmap {
 	return pages
 }
 
-func (o *overlay) ReadAt(p []byte, offset int64) (int, error) {
+func (o *walOverlay) ReadAt(p []byte, offset int64) (int, error) {
 	total := int(max(0, min(int64(len(p)), o.size()-offset)))
 	for done := 0; done < total; {
 		at := offset + int64(done)
 		o.mu.Lock()
 		slot, written := o.slots[uint32(pageset.At(at))]
-		intact := o.intact
+		viewLength := o.viewLength
 		size := min(total-done, graft.PageSize-int(at%graft.PageSize))
 		for !written && done+size < total {
 			if _, written := o.slots[uint32(pageset.At(at+int64(size)))]; written {
@@ -81,7 +83,7 @@ func (o *overlay) ReadAt(p []byte, offset int64) (int, error) {
 		if written {
 			_, err = o.written.ReadAt(piece, slot+at%graft.PageSize)
 		} else {
-			kept := max(0, min(int64(size), intact-at))
+			kept := max(0, min(int64(size), viewLength-at))
 			clear(piece[kept:])
 			_, err = o.view.ReadAt(piece[:kept], at)
 		}
@@ -96,8 +98,8 @@ func (o *overlay) ReadAt(p []byte, offset int64) (int, error) {
 	return total, nil
 }
 
-// WriteAt is called by one goroutine at a time.
-func (o *overlay) WriteAt(p []byte, offset int64) (n int, err error) {
+// WriteAt may run concurrently with reads, but not with another WriteAt.
+func (o *walOverlay) WriteAt(p []byte, offset int64) (n int, err error) {
 	for n < len(p) {
 		at := offset + int64(n)
 		index := pageset.At(at)
@@ -113,8 +115,8 @@ func (o *overlay) WriteAt(p []byte, offset int64) (n int, err error) {
 		o.mu.Lock()
 		slot, ok := o.slots[uint32(index)]
 		if !ok {
-			slot = o.end
-			o.end += graft.PageSize
+			slot = o.slotsEnd
+			o.slotsEnd += graft.PageSize
 		}
 		o.mu.Unlock()
 		if _, err := o.written.WriteAt(page, slot); err != nil {
@@ -129,7 +131,7 @@ func (o *overlay) WriteAt(p []byte, offset int64) (n int, err error) {
 	return n, nil
 }
 
-// copyPages writes those 4 KiB pages of from, as far as it has them, to another file.
+// copyPages copies the given 4 KiB pages, up to the end of from.
 func copyPages(to io.WriterAt, from io.ReaderAt, pages *roaring.Bitmap) error {
 	buf := make([]byte, graft.PageSize)
 	for page := range roaring.Values(pages) {
@@ -145,8 +147,9 @@ func copyPages(to io.WriterAt, from io.ReaderAt, pages *roaring.Bitmap) error {
 	return nil
 }
 
-// revert makes the volume's open transaction equal to from, in those pages and in length.
-func revert(volume Volume, from io.ReaderAt, length int64, pages *roaring.Bitmap) error {
+// stageContent gives the volume's open transaction the given length, and copies the given
+// pages into it. After an error the open transaction is empty.
+func stageContent(volume Volume, from io.ReaderAt, length int64, pages *roaring.Bitmap) error {
 	err := volume.Truncate(length)
 	if err == nil {
 		err = copyPages(volume, from, pages)

@@ -2,28 +2,30 @@ package tracker
 
 import "graft/fusefs/internal/sqlite"
 
-// SQLite may pad a synced transaction with copies of its commit frame. They make
-// no commit, and are no evidence that the transaction was published.
+// SQLite may pad a synced transaction to a sector boundary with copies of its commit
+// frame. Each copy looks like a further transaction. It must not become a commit, and it
+// does not prove that the real transaction was published.
 
-// next returns the first transaction after the cursor that is not padding. It
-// moves the cursor over padding that nothing can overwrite any more.
-func (f *follower) next(limit, published uint32) (sqlite.Transaction, bool, error) {
-	for at := f.cursor; ; {
-		txn, ok, err := f.reader.Next(at, limit)
+// nextTransaction returns the first transaction after the cursor that is not padding. It
+// advances the cursor over padding that can no longer be overwritten, because it is
+// published or a real transaction follows it.
+func (w *walCommitter) nextTransaction(limit, published uint32) (sqlite.Transaction, bool, error) {
+	for at := w.cursor; ; {
+		txn, ok, err := w.reader.Next(at, limit)
 		if !ok {
 			return txn, false, err
 		}
 		padding := false
-		if f.cursor.Frames > 0 && txn.LastPage-1 == f.pages[f.cursor.Frames-1] {
-			padding, err = f.reader.IsPadding(txn)
+		if w.cursor.Frames > 0 && txn.LastPage-1 == w.framePages[w.cursor.Frames-1] {
+			padding, err = w.reader.IsPadding(txn)
 		}
 		switch {
 		case err != nil:
 		case !padding:
-			err = f.skipPadding(at)
+			err = w.skipPadding(at)
 			return txn, err == nil, err
 		case txn.End.Frames <= published:
-			err = f.skipPadding(txn.End)
+			err = w.skipPadding(txn.End)
 		}
 		if err != nil {
 			return txn, false, err
@@ -32,17 +34,17 @@ func (f *follower) next(limit, published uint32) (sqlite.Transaction, bool, erro
 	}
 }
 
-func (f *follower) skipPadding(end sqlite.Cursor) error {
-	if end == f.cursor {
+func (w *walCommitter) skipPadding(end sqlite.Cursor) error {
+	if end == w.cursor {
 		return nil
 	}
-	if err := f.decide(true); err != nil {
+	if err := w.decideUnpublished(true); err != nil {
 		return err
 	}
-	f.pages = f.pages[:f.cursor.Frames]
-	for range end.Frames - f.cursor.Frames {
-		f.pages = append(f.pages, f.pages[len(f.pages)-1])
+	w.framePages = w.framePages[:w.cursor.Frames]
+	for range end.Frames - w.cursor.Frames {
+		w.framePages = append(w.framePages, w.framePages[len(w.framePages)-1])
 	}
-	f.cursor = end
+	w.cursor = end
 	return nil
 }

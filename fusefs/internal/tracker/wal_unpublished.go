@@ -2,135 +2,137 @@ package tracker
 
 import "graft/fusefs/internal/sqlite"
 
-// This file decides on a follower's transaction that the wal-index did not cover.
+// This file decides whether to keep or drop walCommitter.unpublished, the transaction that
+// was synced but that the wal-index did not cover yet.
 
-// review decides on it if it can, and reports whether it still waits in the way
-// of later ones.
-func (f *follower) review(d depth, x index) (bool, error) {
-	txn := f.unpublished
-	if txn == nil || x.published == txn.End {
-		return false, f.decide(true)
+// reviewUnpublished keeps or drops the unpublished transaction, if the WAL and the
+// wal-index now show what became of it. It reports true if later transactions must wait
+// for that decision.
+func (w *walCommitter) reviewUnpublished(depth scanDepth, index indexState) (bool, error) {
+	txn := w.unpublished
+	if txn == nil || index.published == txn.End {
+		return false, w.decideUnpublished(true)
 	}
-	now, ok, err := f.reader.Next(txn.Start, txn.End.Frames)
+	now, ok, err := w.reader.Next(txn.Start, txn.End.Frames)
 	switch {
 	case err != nil:
 		return false, err
 	case !ok || now != *txn:
-		if f.restarted() {
-			return true, nil // a checkpoint may have taken it, and the next look decides
+		if w.restarted() {
+			return true, nil // a WAL checkpoint may have copied it, so the next scan decides
 		}
-		return false, f.decide(false)
-	case x.published.Frames >= txn.End.Frames || !x.valid && f.undo == nil:
-		return false, f.decide(true)
-	case x.valid && d == final:
-		return false, f.decide(false)
+		return false, w.decideUnpublished(false)
+	case index.published.Frames >= txn.End.Frames || !index.valid && w.undoView == nil:
+		return false, w.decideUnpublished(true)
+	case index.valid && depth == dropUnpublished:
+		return false, w.decideUnpublished(false)
 	}
-	// Its writer may use no wal-index, while another process has inherited an old one.
-	if settled, err := f.settled(); err != nil {
+	// The wal-index may be irrelevant: the writer may use none, while another process has
+	// inherited an old one. So also look for proof in the WAL itself.
+	if inferred, err := w.inferPublished(); err != nil {
 		return false, err
-	} else if settled.Frames >= txn.End.Frames {
-		return false, f.decide(true)
+	} else if inferred.Frames >= txn.End.Frames {
+		return false, w.decideUnpublished(true)
 	}
-	return f.undo == nil, nil
+	return w.undoView == nil, nil
 }
 
-// noteSync follows the look of an fsync.
-func (f *follower) noteSync() {
-	f.syncedBefore = f.synced
-	f.synced = f.cursor
+// noteSync is called after the scan of an fsync has succeeded.
+func (w *walCommitter) noteSync() {
+	w.previousSync = w.lastSync
+	w.lastSync = w.cursor
 }
 
-// noteFailedSync passes over the fsync of a checkpoint, which comes after the commit's own.
-func (f *follower) noteFailedSync() {
-	if f.unpublished != nil && f.synced != f.syncedBefore {
-		f.refuseFrom(f.unpublished.Start)
-		f.doubted = f.unpublished
+// noteRefusedSync is called when the scan of an fsync has failed.
+func (w *walCommitter) noteRefusedSync() { w.markSyncFailedAt(w.cursor) }
+
+// noteFailedSync is called when an fsync has failed after its scan. It ignores an fsync
+// that did not move the cursor. That is the fsync of a WAL checkpoint, and its failure
+// does not make SQLite drop the transaction.
+func (w *walCommitter) noteFailedSync() {
+	if w.unpublished != nil && w.lastSync != w.previousSync {
+		w.markSyncFailedAt(w.unpublished.Start)
+		w.doubtful = w.unpublished
 	}
 }
 
 // inDoubt reports whether the newest commit may be one that SQLite has dropped.
-func (f *follower) inDoubt() bool { return f.undo != nil && f.unpublished == f.doubted }
+func (w *walCommitter) inDoubt() bool { return w.undoView != nil && w.unpublished == w.doubtful }
 
-// HasUnpublished reports whether the newest commit is a transaction that the
-// wal-index lacks. Its writer is about to publish it, has failed, or is dead.
-func (t *Tracker) HasUnpublished() bool {
-	return t.mode == walMode && t.follower.undo != nil && t.follower.indexed
+// committedUnpublished reports whether the newest commit is a transaction that a
+// valid wal-index does not cover.
+func (w *walCommitter) committedUnpublished() bool { return w.undoView != nil && w.indexValid }
+
+func (w *walCommitter) doubtUnpublished() { w.doubtful = w.unpublished }
+
+// keepOnlyIfCommitted keeps the unpublished transaction if it is committed, and
+// drops it if it is only prepared.
+func (w *walCommitter) keepOnlyIfCommitted() error { return w.decideUnpublished(w.undoView != nil) }
+
+func (w *walCommitter) markSyncFailedAt(c sqlite.Cursor) { w.failedSyncAt = &c }
+
+func (w *walCommitter) syncOfUnpublishedFailed() bool {
+	return w.failedSyncAt != nil && w.unpublished.Start.Frames >= w.failedSyncAt.Frames
 }
 
-// FoundWriter says whether SQLite's locks show a writer. Without one, what is
-// not published is rewound. No fsync may have been under way since the locks were read.
-func (t *Tracker) FoundWriter(writing bool) error {
-	if !writing {
-		return t.look(final)
-	}
-	err := t.look(publishedOnly)
-	if t.HasUnpublished() {
-		t.follower.doubted = t.follower.unpublished // the writer may be another one
-	}
-	return err
-}
-
-func (f *follower) refuseFrom(c sqlite.Cursor) { f.refused = &c }
-
-func (f *follower) isRefused() bool {
-	return f.refused != nil && f.unpublished.Start.Frames >= f.refused.Frames
-}
-
-// decideAtEnd decides on it when the WAL is gone or has started over. Its writer
-// may be alive, if any connection is.
-func (f *follower) decideAtEnd(indexed, writerAlive bool) error {
-	keep := f.undo != nil
-	// SQLite has dropped a transaction whose sync failed, or that a wal-index in
-	// use never published, unless a checkpoint has copied it.
-	if keep && (indexed || writerAlive && f.isRefused()) {
+// decideAtEnd keeps or drops the unpublished transaction when the WAL is gone or has
+// started a new generation.
+func (w *walCommitter) decideAtEnd(indexInUse, writerMayBeAlive bool) error {
+	keep := w.undoView != nil
+	// SQLite has dropped the transaction if its fsync failed, or if a wal-index in use
+	// never published it. But if a WAL checkpoint has copied it, it was published after
+	// all.
+	if keep && (indexInUse || writerMayBeAlive && w.syncOfUnpublishedFailed()) {
 		var err error
-		if keep, err = f.checkpointed(); err != nil {
+		keep, err = w.fullyCopied()
+		if err != nil {
 			return err
 		}
 	}
-	return f.decide(keep)
+	return w.decideUnpublished(keep)
 }
 
-// decide keeps or rewinds it, if there is one.
-func (f *follower) decide(keep bool) error {
-	txn := f.unpublished
+// decideUnpublished keeps or drops the unpublished transaction, if there is one.
+func (w *walCommitter) decideUnpublished(keep bool) error {
+	txn := w.unpublished
 	if txn == nil {
 		return nil
 	}
 	var err error
-	if f.undo == nil {
-		err = f.volume.Decide(keep)
+	if w.undoView == nil {
+		err = w.volume.Decide(keep)
 	} else if !keep {
-		err = f.rewind()
+		err = w.undoUnpublished()
 	}
 	if err != nil {
 		return err
 	}
-	if f.undo != nil {
-		f.undo.Close()
+	if w.undoView != nil {
+		w.undoView.Close()
 	}
-	if f.isRefused() {
-		f.refused = nil
+	if w.syncOfUnpublishedFailed() {
+		w.failedSyncAt = nil
 	}
-	f.cursor = txn.Start
+	w.cursor = txn.Start
 	if keep {
-		f.cursor = txn.End
+		w.cursor = txn.End
 	}
-	// A checkpoint may have copied an older version while it was prepared.
-	f.behind.AddMany(f.pages[txn.Start.Frames:txn.End.Frames])
-	f.unpublished = nil
-	f.undo = nil
+	// A WAL checkpoint may have copied older versions of these pages while the transaction
+	// was undecided.
+	w.uncopied.AddMany(w.framePages[txn.Start.Frames:txn.End.Frames])
+	w.unpublished = nil
+	w.undoView = nil
 	return nil
 }
 
-// rewind takes it back with a new commit.
-func (f *follower) rewind() error {
-	if err := revert(f.volume, f.undo, f.undo.Length(), f.undo.Changed()); err != nil {
+// undoUnpublished reverts the committed, unpublished transaction with a new commit.
+func (w *walCommitter) undoUnpublished() error {
+	if err := stageContent(w.volume, w.undoView, w.undoView.Length(), w.undoView.Changed()); err != nil {
 		return err
 	}
-	err := f.volume.Commit(f.unpublished.Start.Bytes())
+	err := w.volume.Commit(w.unpublished.Start.Bytes())
 	if err != nil {
-		f.volume.Rollback()
+		w.volume.Rollback()
 	}
 	return err
 }

@@ -166,7 +166,7 @@ func TestHalfAnUnseenCheckpointIsHeldAfterASwitchToWAL(t *testing.T) {
 		w.mustConnect(s).beginReading()
 		writer.mustExec("update t set n = 2", "pragma wal_checkpoint")
 		writer.quit()
-		if state := w.folder.mount.tracker.State(); state != tracker.Held {
+		if state := w.folder.mount.tracker.State(); state != tracker.MaybeTorn {
 			w.failf("the tracker is %v", state)
 		}
 	})

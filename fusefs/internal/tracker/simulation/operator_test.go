@@ -122,7 +122,7 @@ func (w *world) put(kind tracker.Kind, data []byte) error {
 		}
 	case "dd":
 		// Writing in place is refused over a killed writer's journal.
-		if err := w.copyIn(kind, data, false); !errors.Is(err, tracker.ErrBusy) || m.tracker.State() != tracker.Hot {
+		if err := w.copyIn(kind, data, false); !errors.Is(err, tracker.ErrBusy) || m.tracker.State() != tracker.HotJournal {
 			return err
 		}
 	}
