@@ -5,21 +5,25 @@ package fusedev
 import (
 	"errors"
 	"os"
-	"strings"
+	"slices"
+	"strconv"
 
+	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
 )
 
-// connections is where the kernel's file system fusectl is usually mounted. It
-// has a directory for each connection, with a file that aborts it.
-const connections = "/sys/fs/fuse/connections"
+// fusectlDir is where the kernel's fusectl file system is usually mounted. It has a
+// directory for each connection, and writing to the file "abort" in that directory aborts
+// the connection.
+const fusectlDir = "/sys/fs/fuse/connections"
 
-// A deviceFile is the device of a connection. The file that aborts the
-// connection is held open with it, for AbortIfKilled to find. Unlike a path or
-// the connection's number, it can never come to mean a later mount.
+// A deviceFile is the open FUSE device of a connection. The connection's abort file is
+// kept open with it, so that AbortIfKilled can find it among the process's descriptors.
+// Unlike a path or a connection number, an open file can never come to refer to a later
+// mount.
 type deviceFile struct {
 	*os.File
-	abort *os.File // nil where fusectl is out of reach
+	abort *os.File // nil if fusectl is not accessible
 }
 
 func (d *deviceFile) Close() error {
@@ -29,9 +33,10 @@ func (d *deviceFile) Close() error {
 	return d.File.Close()
 }
 
-// attach mounts. If the kernel's greeting can be read afterwards, the mount
-// has lasted, and so the abort file is its own.
-func attach(path string, opts Options) (*deviceFile, error) {
+// mountWithAbortFile mounts, and opens the connection's abort file. The mount could be
+// replaced between these steps. But if the caller can then read the kernel's INIT request,
+// the mount still exists, and so the abort file is the right one.
+func mountWithAbortFile(path string, opts Options) (*deviceFile, error) {
 	file, err := mountDevice(path, opts)
 	if err != nil {
 		return nil, err
@@ -44,12 +49,18 @@ func attach(path string, opts Options) (*deviceFile, error) {
 }
 
 func openAbort(path string, opts Options) (*os.File, error) {
-	number, err := connectionAt(path, opts)
+	// GetMounts only reads /proc. A stat of path would hang, since nothing serves the
+	// mount yet.
+	mounts, err := mountinfo.GetMounts(nil)
+	if err != nil {
+		return nil, err
+	}
+	number, err := connectionNumber(mounts, path, opts)
 	if err != nil {
 		return nil, err
 	}
 	name := number + "/abort"
-	abort, err := os.OpenFile(connections+"/"+name, os.O_WRONLY, 0)
+	abort, err := os.OpenFile(fusectlDir+"/"+name, os.O_WRONLY, 0)
 	if err == nil || os.Geteuid() != 0 {
 		return abort, err
 	}
@@ -65,7 +76,8 @@ func openAbort(path string, opts Options) (*os.File, error) {
 	return os.NewFile(uintptr(fd), name), nil
 }
 
-// mountFusectl returns the root of a mount that is attached nowhere.
+// mountFusectl mounts fusectl without attaching it to any path, and returns a descriptor
+// of its root.
 func mountFusectl() (int, error) {
 	config, err := unix.Fsopen("fusectl", unix.FSOPEN_CLOEXEC)
 	if err != nil {
@@ -78,25 +90,13 @@ func mountFusectl() (int, error) {
 	return unix.Fsmount(config, unix.FSMOUNT_CLOEXEC, 0)
 }
 
-var mountEscapes = strings.NewReplacer(`\040`, " ", `\011`, "\t", `\012`, "\n", `\134`, `\`)
-
-// connectionAt returns the number of the newest mount at path that has those
-// options. It does not touch the mount.
-func connectionAt(path string, opts Options) (string, error) {
-	table, err := os.ReadFile("/proc/self/mountinfo")
-	if err != nil {
-		return "", err
-	}
-	var number string
-	for line := range strings.Lines(string(table)) {
-		mount, system, _ := strings.Cut(line, " - ")
-		fields := strings.Split(mount, " ")
-		if len(fields) > 4 && mountEscapes.Replace(fields[4]) == path && strings.HasPrefix(system, "fuse."+opts.Subtype+" "+opts.Source+" ") {
-			number = strings.TrimPrefix(fields[2], "0:")
+// connectionNumber returns the number under which fusectl lists the newest mount at
+// path that has the options' source and subtype.
+func connectionNumber(mounts []*mountinfo.Info, path string, opts Options) (string, error) {
+	for _, mount := range slices.Backward(mounts) {
+		if mount.Mountpoint == path && mount.FSType == "fuse."+opts.Subtype && mount.Source == opts.Source {
+			return strconv.Itoa(mount.Minor), nil
 		}
 	}
-	if number == "" {
-		return "", errors.New("the table of mounts lacks it")
-	}
-	return number, nil
+	return "", errors.New("the table of mounts lacks it")
 }

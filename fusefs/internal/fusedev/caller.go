@@ -14,34 +14,35 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Once the daemon has read a request, not even SIGKILL ends its caller before the
-// answer. The kernel sends one INTERRUPT, at the first signal, and does not say
-// which that was. So from then on the caller is watched for a pending SIGKILL.
+// Once the daemon has read a request, the caller cannot exit before the reply, not even on
+// SIGKILL. The kernel sends one INTERRUPT, at the caller's first signal, and does not say
+// which signal that was. So from then on the daemon polls /proc for a pending SIGKILL.
 
-// killCheckEvery is how often the callers that wait are looked at.
-const killCheckEvery = 50 * time.Millisecond
+// killCheckInterval is how often the waiting callers are checked.
+const killCheckInterval = 50 * time.Millisecond
 
 // A Caller is the thread behind a request.
 type Caller struct {
 	conn        *Conn
 	unique      uint64
-	thread      int // zero where this process cannot see it
-	reads       bool
+	thread      int // zero if the thread is outside this pid namespace
+	isRead      bool
 	interrupted <-chan struct{}
 }
 
-// Caller takes the first two arguments of a file system's method.
+// Caller returns the caller of a request. Its arguments are the first two arguments of a
+// fuse.RawFileSystem method.
 func (c *Conn) Caller(interrupted <-chan struct{}, h *fuse.InHeader) Caller {
 	return Caller{c, h.Unique, int(h.Pid), h.Opcode == opRead, interrupted}
 }
 
-// OnKill has f called if the caller is killed before stop is called. Stop reports
-// whether that came about, and then waits for f.
+// OnKill arranges for f to be called if the caller is killed before stop is called. If
+// that happened, stop waits for f to return, and reports true.
 func (c Caller) OnKill(f func()) (stop func() (killed bool)) {
-	w := &wait{caller: c, onKill: f}
-	c.conn.waits.add(w)
+	w := &killWatch{caller: c, onKill: f}
+	c.conn.killWatcher.add(w)
 	return func() bool {
-		if c.conn.waits.remove(w) {
+		if c.conn.killWatcher.remove(w) {
 			return false
 		}
 		w.handled.Wait()
@@ -49,8 +50,9 @@ func (c Caller) OnKill(f func()) (stop func() (killed bool)) {
 	}
 }
 
-// Dismiss answers with EINTR now. The kernel ignores the request's own answer,
-// and goes on to other requests, so this one must change nothing any more.
+// Dismiss replies to the request with EINTR at once. The kernel then ignores the real
+// reply and sends further requests, so the request's handler must not change anything
+// after this.
 func (c Caller) Dismiss() {
 	reply := make([]byte, outHeaderSize)
 	*view[fuse.OutHeader](reply) = fuse.OutHeader{Length: uint32(outHeaderSize), Status: -int32(unix.EINTR), Unique: c.unique}
@@ -65,42 +67,44 @@ func (c Caller) killed() bool {
 	case <-c.interrupted:
 		return isKilled("/proc/" + strconv.Itoa(c.thread))
 	default:
-		// Read-ahead outlives its thread, and keeps the file open and its pages locked.
-		// If it fails, whoever else wants those pages asks for them again.
-		return c.reads && errors.Is(unix.Kill(c.thread, 0), unix.ESRCH)
+		// A read-ahead request can outlive its thread, and it keeps the file open and its
+		// pages locked. Failing it is harmless: any other program that wants those pages
+		// requests them again.
+		return c.isRead && errors.Is(unix.Kill(c.thread, 0), unix.ESRCH)
 	}
 }
 
-type wait struct {
+// A killWatch is one call of OnKill.
+type killWatch struct {
 	caller  Caller
 	onKill  func()
 	handled sync.WaitGroup
 }
 
-// waits are the calls of OnKill that are in force. They share one timer, so that
-// a quick request pays next to nothing.
-type waits struct {
-	mu    sync.Mutex // guards the rest
-	all   map[*wait]struct{}
+// A killWatcher checks the callers of all active killWatches. It uses one timer for all of
+// them, so that a watch costs a short request almost nothing.
+type killWatcher struct {
+	mu    sync.Mutex // guards the fields below
+	all   map[*killWatch]struct{}
 	armed bool
 }
 
-func (s *waits) add(w *wait) {
+func (s *killWatcher) add(w *killWatch) {
 	w.handled.Add(1)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.all == nil {
-		s.all = map[*wait]struct{}{}
+		s.all = map[*killWatch]struct{}{}
 	}
 	s.all[w] = struct{}{}
 	if !s.armed {
 		s.armed = true
-		time.AfterFunc(killCheckEvery, s.check)
+		time.AfterFunc(killCheckInterval, s.check)
 	}
 }
 
-// remove reports whether the wait was still in force.
-func (s *waits) remove(w *wait) bool {
+// remove reports whether the watch was still active.
+func (s *killWatcher) remove(w *killWatch) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	_, found := s.all[w]
@@ -108,12 +112,12 @@ func (s *waits) remove(w *wait) bool {
 	return found
 }
 
-func (s *waits) check() {
+func (s *killWatcher) check() {
 	s.mu.Lock()
 	all := slices.Collect(maps.Keys(s.all))
 	s.armed = len(all) > 0
 	if s.armed {
-		time.AfterFunc(killCheckEvery, s.check)
+		time.AfterFunc(killCheckInterval, s.check)
 	}
 	s.mu.Unlock()
 	for _, w := range all {

@@ -17,22 +17,24 @@ import (
 
 // Options set up a mount.
 type Options struct {
-	// Source and Subtype are what the table of mounts shows.
+	// Source and Subtype are shown in the mount table.
 	Source, Subtype    string
 	AllowOther, NoExec bool
 	Logger             *slog.Logger
 	// Panicked is called when the file system panics.
 	Panicked func(cause any)
-	// BeforeWait, if set, is called before each notice that can outlast a kill.
+	// BeforeWait, if set, is called before each notification that can block so that not
+	// even SIGKILL ends it. See AbortIfKilled.
 	BeforeWait func()
-	// Released, if set, is told of each RELEASE before any later request is read.
+	// Released, if set, is called for each RELEASE request before any later request is
+	// read.
 	Released func(fh uint64)
 }
 
 // A Conn is a mounted file system.
 type Conn struct {
-	// device is closed by Serve. Going through it keeps the descriptor's number
-	// from being reused under a system call.
+	// device gives access to the descriptor of file, which Serve closes. Making system
+	// calls through device keeps the descriptor's number from being reused during a call.
 	device   syscall.RawConn
 	file     *deviceFile
 	protocol *fuse.ProtocolServer
@@ -41,14 +43,17 @@ type Conn struct {
 	beforeWait  func()
 	released    func(fh uint64)
 	passthrough bool
-	crew        crew
+	readers     readerPool
+	// spin is used only by the goroutine that is currently the reader.
+	spin        spinState
 	retrievals  retrievals
-	waits       waits
+	killWatcher killWatcher
 }
 
-// Mount mounts fs, and greets the kernel. Requests wait until Serve is called.
+// Mount mounts fs, and answers the kernel's INIT request. All other requests wait until
+// Serve is called.
 func Mount(fs fuse.RawFileSystem, path string, opts Options) (*Conn, error) {
-	file, err := attach(path, opts)
+	file, err := mountWithAbortFile(path, opts)
 	if err != nil {
 		return nil, err
 	}
@@ -62,8 +67,10 @@ func Mount(fs fuse.RawFileSystem, path string, opts Options) (*Conn, error) {
 			return fuse.EIO
 		},
 	})}
-	if c.device, err = file.SyscallConn(); err == nil {
-		err = c.greet()
+	c.readers.read = c.readRequests
+	c.device, err = file.SyscallConn()
+	if err == nil {
+		err = c.handleInit()
 	}
 	if err != nil {
 		return nil, errors.Join(err, file.Close(), Unmount(path, true))
@@ -71,13 +78,13 @@ func Mount(fs fuse.RawFileSystem, path string, opts Options) (*Conn, error) {
 	return c, nil
 }
 
-func (c *Conn) greet() error {
-	// Had the file been made of a descriptor that does not block, Go's poller
-	// would watch it, and be woken by every request.
+func (c *Conn) handleInit() error {
+	// The descriptor becomes non-blocking only now. If it had been so when the os.File was
+	// made, Go's poller would watch it, and every request would wake the poller.
 	if err := c.control(func(fd int) error { return unix.SetNonblock(fd, true) }); err != nil {
 		return err
 	}
-	r, err := c.next(new(pace), false)
+	r, err := c.nextRequest(new(spinState), false)
 	if err != nil {
 		return fmt.Errorf("waiting for the kernel's greeting: %w", err)
 	}
@@ -93,6 +100,7 @@ func (c *Conn) greet() error {
 	return c.send(reply)
 }
 
+// control runs a system call on the device's descriptor, and repeats it after EINTR.
 func (c *Conn) control(call func(fd int) error) (err error) {
 	closed := c.device.Control(func(fd uintptr) {
 		for err = unix.EINTR; errors.Is(err, unix.EINTR); {
@@ -109,7 +117,8 @@ func (c *Conn) send(message []byte) error {
 	})
 }
 
-// answer runs a request, and returns its reply, which is empty if it takes none.
+// answer runs a request and returns the reply. The result is empty for a request that
+// needs no reply.
 func (c *Conn) answer(r request) []byte {
 	if r.header().Opcode == opNotifyReply {
 		c.retrievals.deliver(r.header().Unique, r.in[unsafe.Sizeof(fuse.NotifyRetrieveIn{}):])
@@ -123,16 +132,17 @@ func (c *Conn) answer(r request) []byte {
 	return r.out[:n]
 }
 
-// The requests of ioctl(2) for passthrough.
+// The ioctl(2) requests for FUSE passthrough.
 const (
 	backingOpen  = 0x4010e501
 	backingClose = 0x4004e502
 )
 
-// A BackingID stands for a file that the kernel reads and writes by itself.
+// A BackingID identifies a file that the kernel reads and writes directly, without sending
+// requests. This is FUSE passthrough.
 type BackingID int32
 
-// OpenBacking readies a file for passthrough.
+// OpenBacking registers a file for passthrough.
 func (c *Conn) OpenBacking(f *os.File) (id BackingID, err error) {
 	if !c.passthrough {
 		return 0, errors.ErrUnsupported
@@ -149,7 +159,7 @@ func (c *Conn) OpenBacking(f *os.File) (id BackingID, err error) {
 	return id, err
 }
 
-// CloseBacking undoes OpenBacking. Files that are open go on using theirs.
+// CloseBacking unregisters the file. Handles that are already open keep using it.
 func (c *Conn) CloseBacking(id BackingID) {
 	_ = c.control(func(fd int) error { return unix.IoctlSetPointerInt(fd, backingClose, int(id)) }) // fails only when the connection is gone
 }

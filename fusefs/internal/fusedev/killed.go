@@ -13,18 +13,20 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// A notice waits for the reads of the pages that it drops, and no signal ends
-// that wait. If the process is killed meanwhile, nobody answers the reads. The
-// thread stays, and with it all the process's files, the device among them. So
-// the kernel never ends the connection, and another process must.
+// A notification that invalidates pages waits for the reads of those pages, and no signal
+// ends that wait. If the daemon is killed meanwhile, nobody answers the reads. The
+// notifying thread then never exits, and so the process's files stay open, including the
+// FUSE device. The kernel never ends the connection by itself, so another process must
+// abort it.
 
 const fusectlMagic = 0x65735543
 
-// ErrCannotAbort is a killed process that has a mount without an abort file.
+// ErrCannotAbort means that a killed process has a mount for which it holds no abort file.
 var ErrCannotAbort = errors.New("its mount cannot be aborted")
 
-// AbortIfKilled aborts the connections of a process that was killed and has not
-// ended. Its mounts stay, dead. The process is given by its directory in /proc.
+// AbortIfKilled aborts the FUSE connections of a process that was killed but has not
+// exited. Its mounts stay in place, and fail every request. The argument is the process's
+// directory in /proc.
 func AbortIfKilled(process string) error {
 	threads, _ := os.ReadDir(process + "/task") // it may have ended
 	for _, entry := range threads {
@@ -32,7 +34,8 @@ func AbortIfKilled(process string) error {
 		if !isKilled(thread) {
 			continue
 		}
-		// A thread that ends meanwhile lists only some files, so each is asked.
+		// A thread that is exiting lists only some of the descriptors, so every thread is
+		// tried.
 		if err := abortAll(thread); err != nil && isKilled(thread) {
 			return err
 		}
@@ -40,8 +43,8 @@ func AbortIfKilled(process string) error {
 	return nil
 }
 
-// isKilled reports whether the thread has yet to act on a SIGKILL. However a
-// process ends, its threads are sent one.
+// isKilled reports whether the thread has a pending SIGKILL. The kernel sends one to every
+// thread of an exiting process, whatever the reason for the exit.
 func isKilled(thread string) bool {
 	status, _ := os.ReadFile(thread + "/status")
 	_, rest, _ := strings.Cut(string(status), "\nSigPnd:\t")
@@ -50,8 +53,8 @@ func isKilled(thread string) bool {
 	return pending&(1<<(unix.SIGKILL-1)) != 0
 }
 
-// DiesOfSignal reports whether a signal is ending the thread. For a thread that
-// this process cannot see, the id is zero and the answer is false.
+// DiesOfSignal reports whether the thread is exiting because of a signal. A thread outside
+// this pid namespace has the id zero, and the result for it is false.
 func DiesOfSignal(thread uint32) bool {
 	const (
 		flagsField = 6     // of /proc/PID/stat, counted from 0 after the name
@@ -67,27 +70,28 @@ func DiesOfSignal(thread uint32) bool {
 }
 
 func abortAll(thread string) error {
-	left := 0
+	unaborted := 0
 	descriptors, _ := os.ReadDir(thread + "/fd")
 	for _, entry := range descriptors {
-		link := thread + "/fd/" + entry.Name()
-		target, _ := os.Readlink(link)
+		fdPath := thread + "/fd/" + entry.Name()
+		target, _ := os.Readlink(fdPath)
 		switch {
 		case target == device:
-			left++
-		case filepath.Base(target) == "abort" && abortThrough(link):
-			left--
+			unaborted++
+		case filepath.Base(target) == "abort" && abortThrough(fdPath):
+			unaborted--
 		}
 	}
-	if left > 0 {
+	if unaborted > 0 {
 		return ErrCannotAbort
 	}
 	return nil
 }
 
-// abortThrough reports whether the link led to an abort file, and that was written.
-func abortThrough(link string) bool {
-	found, err := unix.Open(link, unix.O_PATH|unix.O_CLOEXEC, 0)
+// abortThrough aborts a connection through a link in /proc/PID/fd. It reports false if the
+// link does not lead to an abort file, or the write fails.
+func abortThrough(fdPath string) bool {
+	found, err := unix.Open(fdPath, unix.O_PATH|unix.O_CLOEXEC, 0)
 	if err != nil {
 		return false
 	}

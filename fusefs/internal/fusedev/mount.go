@@ -15,10 +15,10 @@ import (
 
 const device = "/dev/fuse"
 
-// ErrBusy is a mount that cannot be ended because it is in use.
+// ErrBusy means that a mount is in use and cannot be unmounted.
 var ErrBusy = errors.New("busy")
 
-// Check reports why this process can mount nothing.
+// Check returns an error if this process cannot mount FUSE file systems.
 func Check() error {
 	f, err := os.OpenFile(device, os.O_RDWR, 0)
 	switch {
@@ -38,11 +38,11 @@ func Check() error {
 	return nil
 }
 
-// mountDevice mounts, and returns the device. No child inherits it, as that
-// would keep a dead daemon's mount hanging.
+// mountDevice mounts, and returns the open device. Child processes must not inherit the
+// device, or the mount would hang instead of failing after the daemon dies.
 func mountDevice(path string, opts Options) (*os.File, error) {
-	// With default_permissions the kernel checks modes, and so looks at a file's
-	// length again after an invalidation.
+	// With default_permissions the kernel checks file modes itself. That makes it fetch a
+	// file's attributes again after an invalidation, and so learn the new length.
 	options := fmt.Sprint("default_permissions,max_read=", maxTransfer)
 	if opts.AllowOther {
 		options += ",allow_other"
@@ -51,7 +51,7 @@ func mountDevice(path string, opts Options) (*os.File, error) {
 		if opts.NoExec {
 			options += ",noexec"
 		}
-		return attachAsUser(path, options+",fsname="+opts.Source+",subtype="+opts.Subtype)
+		return mountAsUser(path, options+",fsname="+opts.Source+",subtype="+opts.Subtype)
 	}
 	var stat unix.Stat_t
 	if err := unix.Stat(path, &stat); err != nil {
@@ -74,8 +74,8 @@ func mountDevice(path string, opts Options) (*os.File, error) {
 	return file, nil
 }
 
-// attachAsUser has fusermount mount, and send the device over a socket.
-func attachAsUser(path, options string) (*os.File, error) {
+// mountAsUser mounts through fusermount, which sends the open device back over a socket.
+func mountAsUser(path, options string) (*os.File, error) {
 	pair, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_SEQPACKET|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
 		return nil, os.NewSyscallError("socketpair", err)
@@ -98,7 +98,7 @@ func attachAsUser(path, options string) (*os.File, error) {
 	return nil, errors.New("fusermount sent no device")
 }
 
-// Unmount ends the mount at path. With force it does so under open files.
+// Unmount unmounts path. With force, it does so even while files are open.
 func Unmount(path string, force bool) error {
 	if os.Geteuid() == 0 {
 		flags := unix.UMOUNT_NOFOLLOW
@@ -130,18 +130,22 @@ func findFusermount() (string, error) {
 	return "", errors.New("fusermount3 is missing, and only root can mount without it; install the package fuse3")
 }
 
-// fusermount runs that program, with the socket for the device if there is one.
+// fusermount runs the fusermount program. If socket is not nil, the program sends the
+// device over it.
 func fusermount(socket *os.File, args ...string) error {
 	program, err := findFusermount()
 	if err != nil {
 		return err
 	}
 	command := exec.Command(program, args...) //nolint:noctx // it must run to its end
-	if command.Env = []string{"LC_ALL=C"}; socket != nil {
-		command.Env, command.ExtraFiles = append(command.Env, "_FUSE_COMMFD=3"), []*os.File{socket}
+	command.Env = []string{"LC_ALL=C"}
+	if socket != nil {
+		command.Env = append(command.Env, "_FUSE_COMMFD=3")
+		command.ExtraFiles = []*os.File{socket}
 	}
 	out, err := command.CombinedOutput()
-	switch out = bytes.TrimSpace(out); {
+	out = bytes.TrimSpace(out)
+	switch {
 	case err == nil:
 		return nil
 	case bytes.HasSuffix(out, []byte("busy")):

@@ -10,8 +10,8 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 )
 
-// notify sends a notice, whose body is one of go-fuse's types. It fails only
-// where the kernel has forgotten the inode, or the mount is gone.
+// notify sends a notification whose body is one of go-fuse's Notify types. It fails only
+// if the kernel has forgotten the inode, or the mount is gone.
 func notify[Body any](c *Conn, code int32, body Body, tail string) error {
 	message, _ := binary.Append(make([]byte, outHeaderSize, 128), binary.NativeEndian, body) // its size is fixed
 	message = append(message, tail...)
@@ -19,34 +19,36 @@ func notify[Body any](c *Conn, code int32, body Body, tail string) error {
 	return c.send(message)
 }
 
-func (c *Conn) announceWait() {
+func (c *Conn) beforeBlockingNotify() {
 	if c.beforeWait != nil {
 		c.beforeWait()
 	}
 }
 
-// DropAttributes has the kernel ask for an inode's attributes again.
+// DropAttributes invalidates the kernel's cached attributes of an inode.
 func (c *Conn) DropAttributes(inode uint64) {
 	_ = notify(c, fuse.NOTIFY_INVAL_INODE, fuse.NotifyInvalInodeOut{Ino: inode, Off: -1}, "")
 }
 
-// DropPages has the kernel forget a range of a file, and its attributes. A
-// length of zero reaches the end. It waits for reads and writes of that range.
+// DropPages invalidates a range of a file in the kernel's page cache, and the file's
+// attributes. A length of zero means the rest of the file. DropPages blocks until the
+// reads and writes of that range have finished.
 func (c *Conn) DropPages(inode uint64, offset, length int64) {
-	c.announceWait()
+	c.beforeBlockingNotify()
 	_ = notify(c, fuse.NOTIFY_INVAL_INODE, fuse.NotifyInvalInodeOut{Ino: inode, Off: offset, Length: length}, "")
 }
 
-// DropName has the kernel look a name up again. It waits for changes of the directory.
+// DropName invalidates the kernel's cached lookup of a name. It blocks until the changes
+// of the directory that are in progress have finished.
 func (c *Conn) DropName(dir uint64, name string) {
-	c.announceWait()
+	c.beforeBlockingNotify()
 	_ = notify(c, fuse.NOTIFY_INVAL_ENTRY, fuse.NotifyInvalEntryOut{Parent: dir, NameLen: uint32(len(name))}, name+"\x00")
 }
 
-// Cached returns up to size bytes from the start of the kernel's copy of a
-// file, as far as it has them. Asking locks no page.
+// Cached returns up to size bytes from the start of a file, as far as they are in the
+// kernel's page cache. It does not lock any page.
 func (c *Conn) Cached(inode uint64, size uint32) []byte {
-	defer c.expect()()
+	defer c.readers.awaitMessage()()
 	id, answer := c.retrievals.add()
 	if notify(c, fuse.NOTIFY_RETRIEVE_CACHE, fuse.NotifyRetrieveOut{NotifyUnique: id, Nodeid: inode, Size: size}, "") != nil {
 		c.retrievals.deliver(id, nil)
@@ -54,9 +56,9 @@ func (c *Conn) Cached(inode uint64, size uint32) []byte {
 	return <-answer
 }
 
-// retrievals are the calls of Cached that wait for the kernel.
+// retrievals are the calls of Cached that are waiting for the kernel's reply.
 type retrievals struct {
-	mu      sync.Mutex // guards the rest
+	mu      sync.Mutex // guards the fields below
 	waiting map[uint64]chan []byte
 	lastID  uint64
 	ended   bool
@@ -66,7 +68,8 @@ func (s *retrievals) add() (uint64, <-chan []byte) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	answer := make(chan []byte, 1)
-	if s.lastID++; s.ended {
+	s.lastID++
+	if s.ended {
 		close(answer)
 		return s.lastID, answer
 	}
@@ -92,5 +95,6 @@ func (s *retrievals) end() {
 	for _, answer := range s.waiting {
 		close(answer)
 	}
-	s.waiting, s.ended = nil, true
+	s.waiting = nil
+	s.ended = true
 }

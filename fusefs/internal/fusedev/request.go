@@ -31,28 +31,30 @@ const (
 )
 
 const (
-	// maxTransfer is the most data of one request, and the kernel's usual limit.
+	// maxTransfer is the most data in one request or reply. It is the kernel's usual
+	// limit.
 	maxTransfer = 1 << 20
-	// maxRequest is what the kernel is offered, and it may fill all of that.
+	// maxRequest is the size of the buffer that a read of the device offers. The kernel
+	// may fill all of it.
 	maxRequest = maxTransfer + 4<<10
-	// margin holds a request and a reply, all but their data. The longest is a
-	// symbolic link's target.
-	margin = 12 << 10
+	// headerRoom is the buffer space for a request and its reply, apart from file data.
+	// The longest such content is the target of a symbolic link.
+	headerRoom = 12 << 10
 
 	outHeaderSize = int(unsafe.Sizeof(fuse.OutHeader{}))
 )
 
-// view gives a message's type to its first bytes.
+// view reinterprets the first bytes of a message as a T.
 func view[T any](b []byte) *T { return (*T)(unsafe.Pointer(&b[0])) }
 
-// buffers has a pool for each size of data: 4 KiB, and each doubling of that.
-// Mounts share them, so an idle one holds no memory, and a request that waits
-// for the network holds only what it needs.
+// buffers has a pool for each size class of data: 4 KiB, 8 KiB and so on up to 1 MiB. All
+// mounts share the pools, so an idle mount holds no memory. A request that waits for the
+// network holds only a buffer of the size that it needs.
 var buffers [9]sync.Pool
 
 func sizeClass(data int) int { return min(bits.Len(uint(max(data, 1)-1)>>12), len(buffers)-1) }
 
-// A request is a message from the kernel, and the room for its reply.
+// A request is a message from the kernel, and the buffer space for its reply.
 type request struct {
 	in, out []byte
 	buffer  *[]byte
@@ -62,7 +64,7 @@ type request struct {
 func newRequest(class int) request {
 	buffer, ok := buffers[class].Get().(*[]byte)
 	if !ok {
-		buffer = new(make([]byte, 4096<<class+margin))
+		buffer = new(make([]byte, 4096<<class+headerRoom))
 	}
 	return request{buffer: buffer, class: class}
 }
@@ -71,8 +73,9 @@ func (r request) free() { buffers[r.class].Put(r.buffer) }
 
 func (r request) header() *fuse.InHeader { return view[fuse.InHeader](r.in) }
 
-// mayWait reports whether answering can take long, or need another request.
-func (r request) mayWait() bool {
+// mayBlock reports whether answering the request can take long, or can depend on another
+// request.
+func (r request) mayBlock() bool {
 	switch r.header().Opcode {
 	case opLookup, opForget, opBatchForget, opGetAttr, opStatFs, opFlush, opInterrupt, opNotifyReply:
 		return false
@@ -80,15 +83,17 @@ func (r request) mayWait() bool {
 	return true
 }
 
-// filled says how long the message is. A reply's data starts on a cache line.
-func (r request) filled(n int) request {
+// withLength splits the buffer into a message of n bytes and the space for the reply. It
+// aligns the reply's data to a cache line.
+func (r request) withLength(n int) request {
 	const line = 64
-	r.in, r.out = (*r.buffer)[:n], (*r.buffer)[(n+outHeaderSize+line-1)/line*line-outHeaderSize:]
+	r.in = (*r.buffer)[:n]
+	r.out = (*r.buffer)[(n+outHeaderSize+line-1)/line*line-outHeaderSize:]
 	return r
 }
 
-// data returns a bound on the data of the request and of its reply.
-func (r request) data() int {
+// maxDataSize returns an upper bound for the data in the request and in its reply.
+func (r request) maxDataSize() int {
 	switch r.header().Opcode {
 	case opRead, opReadDir:
 		return int(view[fuse.ReadIn](r.in).Size)
@@ -98,8 +103,9 @@ func (r request) data() int {
 	return len(r.in)
 }
 
-// receive takes a request from the device, or fails with EAGAIN. The kernel
-// insists on a buffer that could hold the largest.
+// receive reads a request from the device, or fails with EAGAIN. The kernel requires a
+// buffer that could hold the largest request, so a small request is then copied to a
+// smaller buffer.
 func (c *Conn) receive() (request, error) {
 	r := newRequest(sizeClass(maxTransfer))
 	var n int
@@ -111,10 +117,11 @@ func (c *Conn) receive() (request, error) {
 		r.free()
 		return request{}, err
 	}
-	if r = r.filled(n); n > 64<<10 || sizeClass(r.data()) == r.class {
+	r = r.withLength(n)
+	if n > 64<<10 || sizeClass(r.maxDataSize()) == r.class {
 		return r, nil
 	}
 	defer r.free()
-	small := newRequest(sizeClass(r.data()))
-	return small.filled(copy(*small.buffer, r.in)), nil
+	small := newRequest(sizeClass(r.maxDataSize()))
+	return small.withLength(copy(*small.buffer, r.in)), nil
 }

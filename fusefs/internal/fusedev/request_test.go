@@ -10,10 +10,11 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 )
 
-// The kernel fills whatever it is offered with a batch of forgets, as reading a
-// long file does.
+// A batch of FORGET requests can fill the whole buffer that the kernel is offered. A long
+// regular file stands in for the device here, since reading it does the same.
 func TestTheLongestRequestLeavesRoomForAReply(t *testing.T) {
-	message, path := make([]byte, 2*maxTransfer), filepath.Join(t.TempDir(), "device")
+	message := make([]byte, 2*maxTransfer)
+	path := filepath.Join(t.TempDir(), "device")
 	view[fuse.InHeader](message).Opcode = opBatchForget
 	if err := os.WriteFile(path, message, 0o600); err != nil {
 		t.Fatal(err)

@@ -14,37 +14,40 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 )
 
-// A meeting is a directory of links, each named by one letter. Reading z takes
-// no time. No other is read until all who are expected have asked.
-type meeting struct {
+// A barrierFS is a directory of symbolic links, each named by one letter. Reading the link
+// z returns at once. Reading any other link blocks until the expected number of links are
+// being read.
+type barrierFS struct {
 	fuse.RawFileSystem
 	arrived chan struct{}
 	missing sync.WaitGroup
 	arrival [256]sync.Once // by name, as readlink asks again for a long target
 }
 
-func newMeeting(expected int) *meeting {
-	m := &meeting{RawFileSystem: fuse.NewDefaultRawFileSystem(), arrived: make(chan struct{}, expected)}
+func newBarrierFS(expected int) *barrierFS {
+	m := &barrierFS{RawFileSystem: fuse.NewDefaultRawFileSystem(), arrived: make(chan struct{}, expected)}
 	m.missing.Add(expected)
 	return m
 }
 
-func (*meeting) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
-	if out.Mode = fuse.S_IFLNK | 0o777; in.NodeId == fuse.FUSE_ROOT_ID {
+func (*barrierFS) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
+	out.Mode = fuse.S_IFLNK | 0o777
+	if in.NodeId == fuse.FUSE_ROOT_ID {
 		out.Mode = fuse.S_IFDIR | 0o755
 	}
 	return fuse.OK
 }
 
-func (*meeting) Lookup(_ <-chan struct{}, _ *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
-	out.NodeId, out.Mode = uint64(name[0]), fuse.S_IFLNK|0o777
+func (*barrierFS) Lookup(_ <-chan struct{}, _ *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
+	out.NodeId = uint64(name[0])
+	out.Mode = fuse.S_IFLNK | 0o777
 	return fuse.OK
 }
 
-// target is as long as the kernel allows.
+// target returns a link target of the greatest length that the kernel allows.
 func target(name byte) string { return strings.Repeat(string(name), 4095) }
 
-func (m *meeting) Readlink(_ <-chan struct{}, in *fuse.InHeader) ([]byte, fuse.Status) {
+func (m *barrierFS) Readlink(_ <-chan struct{}, in *fuse.InHeader) ([]byte, fuse.Status) {
 	if in.NodeId != 'z' {
 		m.arrival[in.NodeId].Do(func() {
 			m.arrived <- struct{}{}
@@ -56,7 +59,11 @@ func (m *meeting) Readlink(_ <-chan struct{}, in *fuse.InHeader) ([]byte, fuse.S
 }
 
 func serve(t *testing.T, fs fuse.RawFileSystem) (c *Conn, dir string, ended <-chan struct{}) {
-	dir, done := t.TempDir(), make(chan struct{})
+	if err := Check(); err != nil {
+		t.Skip(err)
+	}
+	dir = t.TempDir()
+	done := make(chan struct{})
 	c, err := Mount(fs, dir, Options{Source: "test", Subtype: "test", Logger: slog.New(slog.DiscardHandler), Panicked: func(cause any) { t.Error(cause) }})
 	if err != nil {
 		t.Fatal(err)
@@ -75,12 +82,12 @@ func serve(t *testing.T, fs fuse.RawFileSystem) (c *Conn, dir string, ended <-ch
 }
 
 func TestARequestThatWaitsHoldsUpNoOther(t *testing.T) {
-	// After enough quick requests a caller is taken to be alone, and then only
-	// the watch lets the next one in.
-	for name, quick := range map[string]int{"among several callers": 0, "from a lone caller": 2 * companyFor} {
+	// After enough quick requests, the pool assumes a single caller. Only the watchdog
+	// then lets the next caller's request in.
+	for name, quick := range map[string]int{"among several callers": 0, "from a lone caller": 2 * concurrencyWindow} {
 		t.Run(name, func(t *testing.T) {
 			const names = "abcdefgh"
-			fs := newMeeting(len(names))
+			fs := newBarrierFS(len(names))
 			_, dir, _ := serve(t, fs)
 			var callers sync.WaitGroup
 			defer callers.Wait()
@@ -103,11 +110,11 @@ func TestARequestThatWaitsHoldsUpNoOther(t *testing.T) {
 	}
 }
 
-func TestAnEndedMountLeavesNobodyWaiting(t *testing.T) {
-	c, dir, ended := serve(t, newMeeting(0))
-	var askers sync.WaitGroup
+func TestUnmountingEndsWaitingRetrievals(t *testing.T) {
+	c, dir, ended := serve(t, newBarrierFS(0))
+	var retrievers sync.WaitGroup
 	for range 4 {
-		askers.Go(func() {
+		retrievers.Go(func() {
 			for serving := true; serving; {
 				select {
 				case <-ended:
@@ -123,5 +130,5 @@ func TestAnEndedMountLeavesNobodyWaiting(t *testing.T) {
 	if err := Unmount(dir, true); err != nil {
 		t.Fatal(err)
 	}
-	askers.Wait()
+	retrievers.Wait()
 }

@@ -11,53 +11,57 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Falling asleep and being woken costs about as much as a request does. So
-// while requests follow each other closely, the reader stays awake for the next.
+// Putting a thread to sleep and waking it costs about as much as answering a request. So
+// while requests follow each other closely, the reader spins: it polls the device for a
+// short time before it sleeps.
 const (
-	// linger is how long it does so.
-	linger = 100 * time.Microsecond
-	// mostMisses is after how many longer waits in a row it stops, until one
-	// is short again.
-	mostMisses = 3
-	// A reader that gave way and got its core back only after crowdedOut has
-	// found the machine busy, and takes a rest from lingering. Finding that out
-	// has held a request up, so rests double while the machine stays busy.
-	crowdedOut = 500 * time.Microsecond
-	leastRest  = 10 * time.Millisecond
-	mostRest   = 320 * time.Millisecond
+	// spinDuration is how long the reader spins for one request.
+	spinDuration = 100 * time.Microsecond
+	// After maxMisses waits in a row that were longer than spinDuration, the reader stops
+	// spinning until a wait is short again.
+	maxMisses = 3
+	// If yielding the core takes longer than busyThreshold, other programs need the core,
+	// and the reader pauses its spinning. Finding that out has delayed a request, so the
+	// pause doubles from minPause to maxPause while the machine stays busy.
+	busyThreshold = 500 * time.Microsecond
+	minPause      = 10 * time.Millisecond
+	maxPause      = 320 * time.Millisecond
 )
 
-// lingerers counts the readers of all mounts that are awake for nothing.
-// They leave half the cores alone.
+// spinners counts the readers of all mounts that are spinning. They use at most half of
+// the cores.
 var (
-	lingerers     atomic.Int32
-	mostLingerers = int32(runtime.GOMAXPROCS(0) / 2)
+	spinners    atomic.Int32
+	maxSpinners = int32(runtime.GOMAXPROCS(0) / 2)
 )
 
-// A pace is what a reader has learnt of when requests come.
-type pace struct {
-	// misses is how many waits in a row were longer than linger.
-	misses    int
-	rest      time.Duration
-	restUntil time.Time
+// A spinState is the recent history from which a reader decides whether to spin.
+type spinState struct {
+	// misses counts the waits in a row that were longer than spinDuration.
+	misses int
+	// pause is the length of the latest pause in spinning, and pausedUntil is its end.
+	pause       time.Duration
+	pausedUntil time.Time
 }
 
-func (p *pace) takeRest(now time.Time) {
-	if p.rest = min(2*p.rest, mostRest); now.Sub(p.restUntil) > leastRest {
-		p.rest = leastRest
+func (s *spinState) pauseSpinning(now time.Time) {
+	s.pause = min(2*s.pause, maxPause)
+	if now.Sub(s.pausedUntil) > minPause {
+		s.pause = minPause
 	}
-	p.restUntil = now.Add(p.rest)
+	s.pausedUntil = now.Add(s.pause)
 }
 
-// next waits for a request. It fails once the mount is gone. Alone says that
-// no other request is being answered.
-func (c *Conn) next(p *pace, alone bool) (request, error) {
+// nextRequest waits for a request, and fails once the mount is gone. It spins only if idle
+// is true, which means that no other request is being answered.
+func (c *Conn) nextRequest(s *spinState, idle bool) (request, error) {
 	began := time.Now()
-	r, err := request{}, error(unix.EAGAIN)
-	if p.misses < mostMisses && began.After(p.restUntil) && alone {
-		r, err = c.lingerFor(p, began)
+	var r request
+	var err error = unix.EAGAIN
+	if s.misses < maxMisses && began.After(s.pausedUntil) && idle {
+		r, err = c.spinForRequest(s, began)
 	}
-	// ENOENT is a request that its caller took back.
+	// ENOENT means that the request was interrupted before it could be read.
 	for errors.Is(err, unix.EAGAIN) || errors.Is(err, unix.ENOENT) {
 		err = c.control(func(fd int) error {
 			_, err := unix.Ppoll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}, nil, nil)
@@ -67,27 +71,30 @@ func (c *Conn) next(p *pace, alone bool) (request, error) {
 			r, err = c.receive()
 		}
 	}
-	if p.misses++; time.Since(began) < linger {
-		p.misses = 0
+	s.misses++
+	if time.Since(began) < spinDuration {
+		s.misses = 0
 	}
 	return r, err
 }
 
-// lingerFor tries for a request until linger is over. It gives its core to any
-// thread that wants it.
-func (c *Conn) lingerFor(p *pace, began time.Time) (request, error) {
-	defer lingerers.Add(-1)
-	if lingerers.Add(1) > mostLingerers {
+// spinForRequest polls the device for up to spinDuration, and fails with EAGAIN if no
+// request comes. Before each poll it yields the core to any thread that wants it.
+func (c *Conn) spinForRequest(s *spinState, began time.Time) (request, error) {
+	defer spinners.Add(-1)
+	spinning := spinners.Add(1)
+	if spinning > maxSpinners {
 		return request{}, unix.EAGAIN
 	}
 	for last := began; ; {
 		_, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0)
 		now := time.Now()
-		if now.Sub(last) > crowdedOut {
-			p.takeRest(now)
+		if now.Sub(last) > busyThreshold {
+			s.pauseSpinning(now)
 		}
 		r, err := c.receive()
-		if last = now; !errors.Is(err, unix.EAGAIN) || now.Sub(began) > linger {
+		last = now
+		if !errors.Is(err, unix.EAGAIN) || now.Sub(began) > spinDuration {
 			return r, err
 		}
 	}

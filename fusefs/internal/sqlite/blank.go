@@ -5,15 +5,15 @@ import (
 	"io"
 )
 
-// A blank frame has neither salt nor checksum. SQLite writes such frames once a
-// transaction has rewritten one in place, and fills them in at the commit.
-// Before 3.50.2 it misses some after a rollback to a savepoint. Connections
-// read them all the same, as only recovery checks frames.
+// isBlank reports whether a frame has neither salt nor checksum. SQLite writes such frames
+// once a transaction has overwritten one of its own frames, and fills them in at the
+// commit. Before version 3.50.2, it misses some of them after a rollback to a savepoint.
+// Connections still read those frames, because only recovery verifies checksums.
 func isBlank(frame []byte) bool {
 	return binary.BigEndian.Uint32(frame) != 0 && [16]byte(frame[8:]) == [16]byte{}
 }
 
-// StopsAtBlank reports whether the valid frames after c end at a blank one.
+// StopsAtBlank reports whether the first invalid frame after c is blank.
 func (w *WAL) StopsAtBlank(c Cursor) (bool, error) {
 	for {
 		if _, ok, err := w.next(&c); err != nil {
@@ -25,9 +25,9 @@ func (w *WAL) StopsAtBlank(c Cursor) (bool, error) {
 	}
 }
 
-// Mend gives the frames from c up to the limit the salt and the checksums that
-// continue c. They must have been published, so that SQLite is done with them.
-// It stops at a frame that is neither blank nor of this pass.
+// RepairChecksums writes the correct salt and checksums into the frames from c up to the
+// limit. The frames must be published, so that SQLite no longer writes them. It stops at a
+// frame that is not blank and belongs to another generation.
 func (w *WAL) RepairChecksums(file io.WriterAt, c Cursor, limit uint32) error {
 	defer func() { w.window = w.window[:0] }()
 	for ; c.Frames < limit; c.Frames++ {

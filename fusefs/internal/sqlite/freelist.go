@@ -10,7 +10,8 @@ import (
 
 const firstTrunkAt = 32
 
-// FreeLeaves reports the numbers of the pages whose content means nothing.
+// FreeLeaves calls found with the number of each leaf page of the free list. SQLite
+// ignores the content of those pages.
 func FreeLeaves(db io.ReaderAt, h Header, found func(page uint32)) error {
 	trunk := make([]byte, h.PageSize())
 	seen := map[uint32]bool{}

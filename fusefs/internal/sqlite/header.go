@@ -13,16 +13,19 @@ const HeaderSize = 100
 // Offsets in the header.
 const (
 	pageSizeAt = 16
-	// VersionsAt has the write and the read version: 1 for a rollback journal, 2 for WAL.
+	// VersionsAt is the offset of the write and read versions: 1 for a rollback journal, 2
+	// for WAL mode.
 	VersionsAt = 18
 	reservedAt = 20
-	// CounterAt has the change counter, by which a connection knows that its
-	// cache is stale.
+	// CounterAt is the offset of the change counter. When it changes, a connection drops
+	// its page cache.
 	CounterAt   = 24
 	pageCountAt = 28
-	// CookieAt has the number by which it knows that its schema is.
+	// CookieAt is the offset of the schema cookie. When it changes, a connection reloads
+	// the schema.
 	CookieAt = 40
-	// ValidForAt repeats the change counter while the page count can be trusted.
+	// ValidForAt is the offset of a copy of the change counter. The header's page count is
+	// valid only while the two are equal.
 	ValidForAt = 92
 )
 
@@ -54,7 +57,8 @@ func (h *Header) PageSize() int64 {
 	return 65536
 }
 
-// Length returns the database's size in bytes, if the header knows it.
+// Length returns the database's size in bytes, and whether the header's page count is
+// valid.
 func (h *Header) Length() (int64, bool) {
 	pages := h.Number(pageCountAt)
 	return int64(pages) * h.PageSize(), pages != 0 && h.Number(CounterAt) == h.Number(ValidForAt)

@@ -13,11 +13,12 @@ const (
 	journalHeaderSize = 28
 )
 
-// A Nonce tells one transaction's rollback journal from the next.
+// A Nonce is the random number in a rollback journal's header. It distinguishes one
+// transaction's journal from the next.
 type Nonce [4]byte
 
-// ReadJournal reports whether a rollback journal has a valid header, as it has
-// from before a transaction first writes the database until it ends.
+// ReadJournal reports whether a rollback journal has a valid header. The header is valid
+// from just before a transaction first writes the database until the transaction ends.
 func ReadJournal(r io.ReaderAt) (nonce Nonce, valid bool, err error) {
 	var header [16]byte
 	if ok, err := readFull(r, header[:], 0); !ok {
@@ -26,16 +27,17 @@ func ReadJournal(r io.ReaderAt) (nonce Nonce, valid bool, err error) {
 	return Nonce(header[12:]), bytes.HasPrefix(header[:], []byte(journalMagic)), nil
 }
 
-// JournalBegun reports whether a transaction has written the journal's header,
-// though perhaps without the magic yet. Its end zeroes all of that.
+// JournalBegun reports whether a transaction has written the journal's header, even if the
+// magic number is still missing. The end of the transaction zeroes or removes the whole
+// header.
 func JournalBegun(r io.ReaderAt) (bool, error) {
 	var header [journalHeaderSize]byte
 	ok, err := readFull(r, header[:], 0)
 	return ok && header != [journalHeaderSize]byte{}, err
 }
 
-// JournaledHeader returns the database's header as a rollback journal has saved
-// it, if it has.
+// JournaledHeader returns the copy of the database's header in a rollback journal. It
+// reports false if the journal has no record of the first page.
 func JournaledHeader(r io.ReaderAt) (Header, bool, error) {
 	var sectorSize, pageSize int64
 	for at := int64(0); ; at = (at + sectorSize - 1) / sectorSize * sectorSize {
@@ -72,10 +74,10 @@ func MainDatabase(superJournal string) (string, bool) {
 	return superJournal[:max(end, 0)], end > 0
 }
 
-// SuperJournal returns the path with which the journal of a transaction across
-// several databases ends, or "".
+// SuperJournal returns the super-journal's path from the end of a rollback journal. Only a
+// transaction across several databases records one; otherwise the result is "".
 func SuperJournal(r io.ReaderAt, size int64) (string, error) {
-	const longestPath = 4096
+	const maxPathLength = 4096
 	var trailer [16]byte
 	if size < int64(len(trailer)) {
 		return "", nil
@@ -85,7 +87,7 @@ func SuperJournal(r io.ReaderAt, size int64) (string, error) {
 		return "", err
 	}
 	length := int64(binary.BigEndian.Uint32(trailer[:]))
-	if length > min(size, longestPath) {
+	if length > min(size, maxPathLength) {
 		return "", nil
 	}
 	path := make([]byte, length)
@@ -95,7 +97,8 @@ func SuperJournal(r io.ReaderAt, size int64) (string, error) {
 	// SQLite sums C chars, which are signed on some machines.
 	var signed, unsigned uint32
 	for _, c := range path {
-		signed, unsigned = signed+uint32(int8(c)), unsigned+uint32(c)
+		signed += uint32(int8(c))
+		unsigned += uint32(c)
 	}
 	if sum := binary.BigEndian.Uint32(trailer[4:]); sum != signed && sum != unsigned {
 		return "", nil

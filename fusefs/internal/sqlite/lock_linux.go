@@ -1,12 +1,15 @@
 package sqlite
 
 import (
+	"context"
 	"errors"
 	"io"
 	"os"
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"graft/internal/retry"
 )
 
 // The bytes that SQLite locks, in the database and in its -shm file.
@@ -22,30 +25,32 @@ const (
 	connectedByte    = 128
 )
 
-// A BusyError is a transaction that did not end in time.
+// A BusyError means that an open transaction did not end in time.
 type BusyError struct {
-	// Holder is a process whose lock was in the way. It is zero for a lock that
-	// belongs to an open file, or to a process outside this pid namespace.
+	// Holder is the id of a process that holds a conflicting lock. It is zero if the lock
+	// is an open file description lock, or the process is outside this pid namespace.
 	Holder int
 }
 
 func (*BusyError) Error() string { return "a transaction is open" }
 
-// An Exclusion keeps all connections to a database between transactions.
+// An Exclusion holds SQLite's locks, so that no connection to a database can be in a
+// transaction.
 type Exclusion struct {
 	db, shm  *os.File
 	deadline time.Time
-	// index is the start of the wal-index as it was found, once it was spoilt.
+	// index is the original start of the wal-index. It is set once excludeWAL has made the
+	// header invalid.
 	index []byte
 }
 
-// Exclude holds back new transactions, and waits that long for open ones.
-func Exclude(path string, patience time.Duration) (*Exclusion, error) {
+// Exclude blocks new transactions, and waits up to the timeout for open ones to end.
+func Exclude(path string, timeout time.Duration) (*Exclusion, error) {
 	db, err := OpenRegular(path, os.O_RDWR)
 	if err != nil {
 		return nil, err
 	}
-	x := &Exclusion{db: db, deadline: time.Now().Add(patience)}
+	x := &Exclusion{db: db, deadline: time.Now().Add(timeout)}
 	if err := x.acquire(path); err != nil {
 		return nil, errors.Join(err, x.Release(false))
 	}
@@ -74,7 +79,7 @@ func (x *Exclusion) acquire(path string) error {
 	if err != nil {
 		return err
 	}
-	if connected, err := held(shm, connectedByte, 1); err != nil || !connected {
+	if connected, err := isLocked(shm, connectedByte, 1); err != nil || !connected {
 		if err := errors.Join(err, shm.Close()); err != nil {
 			return err
 		}
@@ -84,14 +89,15 @@ func (x *Exclusion) acquire(path string) error {
 	return x.excludeWAL()
 }
 
-// excludeRollback leaves RESERVED alone: a reader that found it held would take
-// a dead writer's journal for a live one's, and read the torn database.
+// excludeRollback takes PENDING and EXCLUSIVE, but not RESERVED. A reader that found
+// RESERVED held would mistake a dead writer's journal for a live writer's, and would read
+// the torn database.
 func (x *Exclusion) excludeRollback(path string) error {
 	if err := x.lock(x.db, unix.F_WRLCK, pendingByte, 1); err != nil {
 		return err
 	}
-	ok, err := retry(x.deadline, func() (bool, error) {
-		if ok, err := try(x.db, unix.F_WRLCK, sharedFirst, sharedSize); ok || err != nil {
+	ok, err := retryUntil(x.deadline, func() (bool, error) {
+		if ok, err := tryLock(x.db, unix.F_WRLCK, sharedFirst, sharedSize); ok || err != nil {
 			return ok, err
 		}
 		return false, x.checkWorthWaiting(path)
@@ -99,22 +105,23 @@ func (x *Exclusion) excludeRollback(path string) error {
 	if ok || err != nil {
 		return err
 	}
-	return busy(x.db, unix.F_WRLCK, sharedFirst, sharedSize)
+	return busyError(x.db, unix.F_WRLCK, sharedFirst, sharedSize)
 }
 
-// checkWorthWaiting fails for a writer, which needs PENDING to finish, and for
-// a connection that has gone on to WAL mode, which keeps SHARED for life.
+// checkWorthWaiting fails if waiting cannot succeed. That is so if there is a writer,
+// because it needs PENDING to finish. It is also so if a connection has switched to WAL
+// mode, because it then keeps SHARED until it closes.
 func (x *Exclusion) checkWorthWaiting(path string) error {
-	writing, err := held(x.db, reservedByte, 1)
+	writing, err := isLocked(x.db, reservedByte, 1)
 	if err != nil {
 		return err
 	}
 	if writing {
-		return busy(x.db, unix.F_WRLCK, reservedByte, 1)
+		return busyError(x.db, unix.F_WRLCK, reservedByte, 1)
 	}
-	if shm := connectedIndex(path); shm != nil {
+	if shm := openIndexIfInUse(path); shm != nil {
 		defer shm.Close()
-		return busy(shm, unix.F_WRLCK, connectedByte, 1)
+		return busyError(shm, unix.F_WRLCK, connectedByte, 1)
 	}
 	return nil
 }
@@ -128,9 +135,10 @@ func (x *Exclusion) excludeWAL() error {
 			return err
 		}
 	}
-	// Readers share a few locks, so busy ones would never all let go at once,
-	// and WAL mode has no PENDING. But while the header's copies differ and the
-	// writer's lock is held, new readers wait.
+	// Readers share a few locks, so busy readers might never release all of them at once,
+	// and WAL mode has no PENDING lock to stop new readers. But new readers do wait while
+	// the two copies of the wal-index header differ and the writer's lock is held. So one
+	// byte of the second copy is flipped.
 	index := make([]byte, indexSize)
 	ok, err := readFull(x.shm, index, 0)
 	if ok {
@@ -143,8 +151,8 @@ func (x *Exclusion) excludeWAL() error {
 	return err
 }
 
-// Release lets transactions start again. If the database has changed, its WAL
-// must have been emptied.
+// Release lets transactions start again. If changed is true, it resets the wal-index, and
+// the caller must already have emptied the WAL.
 func (x *Exclusion) Release(changed bool) error {
 	var err error
 	if x.index != nil {
@@ -162,34 +170,38 @@ func (x *Exclusion) Release(changed bool) error {
 }
 
 func (x *Exclusion) lock(f *os.File, kind int16, start, length int64) error {
-	ok, err := retry(x.deadline, func() (bool, error) { return try(f, kind, start, length) })
+	ok, err := retryUntil(x.deadline, func() (bool, error) { return tryLock(f, kind, start, length) })
 	if ok || err != nil {
 		return err
 	}
-	return busy(f, kind, start, length)
+	return busyError(f, kind, start, length)
 }
 
-// busy is the error for a lock that could not be taken.
-func busy(f *os.File, kind int16, start, length int64) error {
-	lock, err := conflict(f, kind, start, length)
+// busyError returns the error for a lock that could not be taken.
+func busyError(f *os.File, kind int16, start, length int64) error {
+	lock, err := conflictingLock(f, kind, start, length)
 	if err != nil {
 		return err
 	}
 	return &BusyError{Holder: max(int(lock.Pid), 0)}
 }
 
-// retry reports whether an attempt succeeded before the deadline.
-func retry(deadline time.Time, attempt func() (bool, error)) (bool, error) {
-	for pause := 50 * time.Microsecond; ; pause = min(2*pause, 2*time.Millisecond) {
-		if ok, err := attempt(); ok || err != nil || time.Now().After(deadline) {
-			return ok, err
+// retryUntil repeats the attempt until it succeeds or returns an error, or the deadline
+// passes.
+func retryUntil(deadline time.Time, attempt func() (bool, error)) (ok bool, err error) {
+	backoff := retry.Backoff{First: 50 * time.Microsecond, Max: 2 * time.Millisecond}
+	for range retry.Attempts(context.Background(), backoff) {
+		ok, err = attempt()
+		if ok || err != nil || time.Now().After(deadline) {
+			break
 		}
-		time.Sleep(pause)
 	}
+	return ok, err
 }
 
-// try takes a lock that belongs to the open file and not to the process.
-func try(f *os.File, kind int16, start, length int64) (bool, error) {
+// tryLock takes an open file description lock without waiting. Such a lock belongs to the
+// open file, not to the process.
+func tryLock(f *os.File, kind int16, start, length int64) (bool, error) {
 	err := unix.FcntlFlock(f.Fd(), unix.F_OFD_SETLK, &unix.Flock_t{Type: kind, Whence: io.SeekStart, Start: start, Len: length})
 	if errors.Is(err, unix.EAGAIN) || errors.Is(err, unix.EACCES) {
 		return false, nil

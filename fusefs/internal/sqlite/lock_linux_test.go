@@ -52,7 +52,7 @@ func TestOnlyARegularFileIsOpened(t *testing.T) {
 func TestLocksAreSeenWithoutTakingOne(t *testing.T) {
 	path, db := emptyDatabase(t)
 	for kind, want := range map[int16]LockLevel{unix.F_UNLCK: Unlocked, unix.F_RDLCK: Shared, unix.F_WRLCK: Exclusive} {
-		if ok, err := try(db, kind, sharedFirst, sharedSize); !ok {
+		if ok, err := tryLock(db, kind, sharedFirst, sharedSize); !ok {
 			t.Fatal("cannot lock:", err)
 		}
 		if got, err := StrongestLock(path); got != want || err != nil {
@@ -66,7 +66,7 @@ func TestLocksAreSeenWithoutTakingOne(t *testing.T) {
 
 func TestTheLockOfAnOpenFileHasNoHolder(t *testing.T) {
 	path, db := emptyDatabase(t)
-	if ok, err := try(db, unix.F_RDLCK, sharedFirst, sharedSize); !ok {
+	if ok, err := tryLock(db, unix.F_RDLCK, sharedFirst, sharedSize); !ok {
 		t.Fatal("cannot lock:", err)
 	}
 	_, err := Exclude(path, 0)

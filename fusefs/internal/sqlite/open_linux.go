@@ -11,19 +11,20 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// ErrNotRegular is a link, a FIFO or the like, at the name of one of SQLite's files.
+// ErrNotRegular means that the name of one of SQLite's files belongs to a symbolic link, a
+// FIFO or the like.
 var ErrNotRegular = errors.New("not a regular file")
 
-// IsAbsent reports whether an error says that no regular file has the name.
+// IsAbsent reports whether the error means that no regular file has the name.
 func IsAbsent(err error) bool {
 	return errors.Is(err, fs.ErrNotExist) || errors.Is(err, ErrNotRegular)
 }
 
-// OpenRegular opens the regular file at path. It follows no link in any part
-// of the path, and opens nothing else that lies there.
+// OpenRegular opens the regular file at path. It follows no symbolic link in any part of
+// the path, and never opens a file of another type.
 func OpenRegular(path string, flag int) (*os.File, error) {
 	fd, err := openRegular(path, flag)
-	if errors.Is(err, unix.ESTALE) { // the name has got another file meanwhile
+	if errors.Is(err, unix.ESTALE) { // the file was replaced meanwhile
 		fd, err = openRegular(path, flag)
 	}
 	if err != nil {
@@ -33,7 +34,7 @@ func OpenRegular(path string, flag int) (*os.File, error) {
 }
 
 func openRegular(path string, flag int) (int, error) {
-	found, err := locate(path)
+	found, err := openPath(path)
 	if err != nil {
 		return -1, err
 	}
@@ -49,8 +50,8 @@ func openRegular(path string, flag int) (int, error) {
 	return openAt(unix.AT_FDCWD, "/proc/self/fd/"+strconv.Itoa(found), flag)
 }
 
-// locate returns a descriptor that stands for what lies at path, unopened.
-func locate(path string) (int, error) {
+// openPath returns an O_PATH descriptor for path, without following any symbolic link.
+func openPath(path string) (int, error) {
 	path, err := filepath.Abs(path)
 	if err != nil {
 		return -1, err

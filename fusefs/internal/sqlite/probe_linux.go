@@ -8,16 +8,16 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// StrongestLock is the strongest lock that anyone holds on the database's
-// shared range. It takes none itself.
+// StrongestLock returns the strongest lock that any connection holds on the database's
+// shared range. It takes no lock itself.
 func StrongestLock(path string) (LockLevel, error) {
 	db, err := OpenRegular(path, os.O_RDONLY)
 	if err != nil {
 		return Unlocked, err
 	}
 	defer db.Close()
-	// SQLite locks the whole range, so the first lock that is found tells.
-	lock, err := conflict(db, unix.F_WRLCK, sharedFirst, sharedSize)
+	// SQLite always locks the whole range, so all locks on it have the same type.
+	lock, err := conflictingLock(db, unix.F_WRLCK, sharedFirst, sharedSize)
 	switch {
 	case err != nil || lock.Type == unix.F_UNLCK:
 		return Unlocked, err
@@ -28,49 +28,50 @@ func StrongestLock(path string) (LockLevel, error) {
 	}
 }
 
-// conflict is one lock that stands in the way of the given one. Its type is
-// F_UNLCK if none does.
-func conflict(f *os.File, kind int16, start, length int64) (unix.Flock_t, error) {
+// conflictingLock returns one lock that conflicts with the given lock. If there is none,
+// the result has the type F_UNLCK.
+func conflictingLock(f *os.File, kind int16, start, length int64) (unix.Flock_t, error) {
 	lock := unix.Flock_t{Type: kind, Whence: io.SeekStart, Start: start, Len: length}
 	err := unix.FcntlFlock(f.Fd(), unix.F_OFD_GETLK, &lock)
 	return lock, err
 }
 
-// AwaitPause waits that long for a moment at which the database has no open
-// transaction, and reports whether one came. It takes no lock.
-func AwaitPause(path string, patience time.Duration) (bool, error) {
+// AwaitPause waits up to the timeout for a moment at which the database has no open
+// transaction, and reports whether such a moment came. It takes no lock.
+func AwaitPause(path string, timeout time.Duration) (bool, error) {
 	db, err := OpenRegular(path, os.O_RDONLY)
 	if err != nil {
 		return false, err
 	}
 	defer db.Close()
-	locked := func() (bool, error) { return held(db, pendingByte, sharedFirst+sharedSize-pendingByte) }
-	if shm := connectedIndex(path); shm != nil {
+	locked := func() (bool, error) { return isLocked(db, pendingByte, sharedFirst+sharedSize-pendingByte) }
+	if shm := openIndexIfInUse(path); shm != nil {
 		defer shm.Close()
-		locked = func() (bool, error) { return held(shm, writerByte, connectedByte-writerByte) }
+		locked = func() (bool, error) { return isLocked(shm, writerByte, connectedByte-writerByte) }
 	}
-	return retry(time.Now().Add(patience), func() (bool, error) {
+	return retryUntil(time.Now().Add(timeout), func() (bool, error) {
 		busy, err := locked()
 		return !busy && err == nil, err
 	})
 }
 
-// connectedIndex opens the -shm file if connections use it, and is nil otherwise.
-func connectedIndex(path string) *os.File {
+// openIndexIfInUse opens the -shm file if connections are using it, and otherwise returns
+// nil.
+func openIndexIfInUse(path string) *os.File {
 	shm, err := OpenRegular(path+"-shm", os.O_RDONLY)
 	if err != nil {
 		return nil
 	}
-	if connected, _ := held(shm, connectedByte, 1); !connected {
+	if connected, _ := isLocked(shm, connectedByte, 1); !connected {
 		_ = shm.Close() // nothing was written
 		return nil
 	}
 	return shm
 }
 
-// held reports whether someone else has a lock in the range.
-func held(f *os.File, start, length int64) (bool, error) {
-	lock, err := conflict(f, unix.F_WRLCK, start, length)
+// isLocked reports whether a lock in the range is held through another open file.
+func isLocked(f *os.File, start, length int64) (bool, error) {
+	lock, err := conflictingLock(f, unix.F_WRLCK, start, length)
 	return err == nil && lock.Type != unix.F_UNLCK, err
 }
 
@@ -81,10 +82,10 @@ func HasWriter(path string) (bool, error) {
 	if level, err := StrongestLock(path); level == Exclusive || err != nil {
 		return true, err
 	}
-	shm := connectedIndex(path)
+	shm := openIndexIfInUse(path)
 	if shm == nil {
 		return true, nil
 	}
 	defer shm.Close()
-	return held(shm, writerByte, 1)
+	return isLocked(shm, writerByte, 1)
 }

@@ -10,29 +10,31 @@ const (
 	interiorTable = 5
 	leafTable     = 13
 
-	// largestSchema bounds the walk, in bytes.
-	largestSchema = 64 << 20
+	// maxSchemaSize is the most bytes that ReadSchema reads.
+	maxSchemaSize = 64 << 20
 )
 
 var schemaSeed = maphash.MakeSeed()
 
-// A Schema stands for the pages that hold a database's schema.
+// A Schema identifies the pages that hold a database's schema.
 type Schema struct {
-	// Offsets are where those pages start, save the first, which is at 0.
+	// Offsets are the byte offsets of those pages, except for the first page, which is
+	// always at 0.
 	Offsets  []int64
 	PageSize int64
 	// Root is a hash of the first page without the database's header.
 	Root uint64
 }
 
-// ReadSchemaRoot returns what ReadSchema gives as Root.
+// ReadSchemaRoot returns the value of Schema.Root without walking the schema.
 func ReadSchemaRoot(db io.ReaderAt, h Header) (uint64, error) {
 	page := make([]byte, h.PageSize())
 	_, err := readFull(db, page, 0)
 	return maphash.Bytes(schemaSeed, page[HeaderSize:]), err
 }
 
-// ReadSchema walks the table sqlite_schema. It reports false if that is unsound.
+// ReadSchema walks the table sqlite_schema. It reports false if the table is damaged or
+// too large.
 func ReadSchema(db io.ReaderAt, h Header) (Schema, bool, error) {
 	s := Schema{PageSize: h.PageSize()}
 	type visit struct {
@@ -44,16 +46,18 @@ func ReadSchema(db io.ReaderAt, h Header) (Schema, bool, error) {
 	seen := map[uint32]bool{0: true}
 	for queue := []visit{{page: 1}}; len(queue) > 0; queue = queue[1:] {
 		at := queue[0]
-		if seen[at.page] || int64(len(seen)+len(queue))*s.PageSize > largestSchema {
+		if seen[at.page] || int64(len(seen)+len(queue))*s.PageSize > maxSchemaSize {
 			return s, false, nil
 		}
 		seen[at.page] = true
-		offset, start := int64(at.page-1)*s.PageSize, 0
+		offset := int64(at.page-1) * s.PageSize
+		start := 0
 		if ok, err := readFull(db, page, offset); !ok {
 			return s, false, err
 		}
 		if offset == 0 {
-			s.Root, start = maphash.Bytes(schemaSeed, page[HeaderSize:]), HeaderSize
+			s.Root = maphash.Bytes(schemaSeed, page[HeaderSize:])
+			start = HeaderSize
 		} else {
 			s.Offsets = append(s.Offsets, offset)
 		}
@@ -63,16 +67,19 @@ func ReadSchema(db io.ReaderAt, h Header) (Schema, bool, error) {
 			}
 			continue
 		}
-		if !links(usable, start, func(page uint32, overflow bool) { queue = append(queue, visit{page, overflow}) }) {
+		if !childPages(usable, start, func(page uint32, overflow bool) { queue = append(queue, visit{page, overflow}) }) {
 			return s, false, nil
 		}
 	}
 	return s, true, nil
 }
 
-// links reports the pages that a page of a table's b-tree points to.
-func links(page []byte, start int, found func(page uint32, overflow bool)) bool {
-	kind, cells, pointers := page[start], int(binary.BigEndian.Uint16(page[start+3:])), start+8
+// childPages calls found for each child page and first overflow page that a table's b-tree
+// page points to. It reports false if the page is malformed.
+func childPages(page []byte, start int, found func(page uint32, overflow bool)) bool {
+	kind := page[start]
+	cells := int(binary.BigEndian.Uint16(page[start+3:]))
+	pointers := start + 8
 	if kind == interiorTable {
 		found(binary.BigEndian.Uint32(page[pointers:]), false)
 		pointers += 4
@@ -84,7 +91,8 @@ func links(page []byte, start int, found func(page uint32, overflow bool)) bool 
 		cell := page[min(len(page), int(binary.BigEndian.Uint16(page[pointers+2*i:]))):]
 		if kind == leafTable {
 			var spills bool
-			if cell, spills = afterPayload(cell, uint64(len(page))); !spills {
+			cell, spills = afterPayload(cell, uint64(len(page)))
+			if !spills {
 				continue
 			}
 		}
@@ -96,18 +104,20 @@ func links(page []byte, start int, found func(page uint32, overflow bool)) bool 
 	return true
 }
 
-// afterPayload returns what follows the part of a row that its leaf holds, and
-// whether the row goes on in overflow pages.
+// afterPayload reports whether a leaf cell's row continues in overflow pages. If so, it
+// returns the bytes after the local payload, which start with the first overflow page's
+// number.
 func afterPayload(cell []byte, usable uint64) ([]byte, bool) {
 	size, cell := varint(cell)
 	_, cell = varint(cell)
-	most, least := usable-35, (usable-12)*32/255-23
-	if size <= most {
+	maxLocal := usable - 35
+	minLocal := (usable-12)*32/255 - 23
+	if size <= maxLocal {
 		return nil, false
 	}
-	local := least + (size-least)%(usable-4)
-	if local > most {
-		local = least
+	local := minLocal + (size-minLocal)%(usable-4)
+	if local > maxLocal {
+		local = minLocal
 	}
 	return cell[min(local, uint64(len(cell))):], true
 }
@@ -117,7 +127,8 @@ func varint(b []byte) (n uint64, rest []byte) {
 		if i == 8 {
 			return n<<8 | uint64(c), b[9:]
 		}
-		if n = n<<7 | uint64(c&0x7f); c < 0x80 {
+		n = n<<7 | uint64(c&0x7f)
+		if c < 0x80 {
 			return n, b[i+1:]
 		}
 	}

@@ -5,15 +5,16 @@ import (
 	"encoding/binary"
 )
 
-// FrameHas reports whether the frame after that many has this content.
-func (w *WAL) FrameHas(frames uint32, page []byte) (bool, error) {
-	b, err := w.frameAt(frames)
+// FrameHas reports whether a frame holds the given page content. Frames are counted from
+// zero.
+func (w *WAL) FrameHas(frame uint32, page []byte) (bool, error) {
+	b, err := w.frameAt(frame)
 	return b != nil && bytes.Equal(b[frameHeaderSize:], page), err
 }
 
-// EndOfTransactionWith looks after c for a frame that gives the page this
-// content, and returns how many frames there are up to the end of its
-// transaction. It asks for no checksums.
+// EndOfTransactionWith searches the frames after c for one that gives the page this
+// content. It returns the number of frames from the start of the WAL to the end of that
+// frame's transaction. It does not verify checksums.
 func (w *WAL) EndOfTransactionWith(c Cursor, page uint32, content []byte) (uint32, bool, error) {
 	found := false
 	for frames := c.Frames; ; frames++ {
@@ -28,7 +29,7 @@ func (w *WAL) EndOfTransactionWith(c Cursor, page uint32, content []byte) (uint3
 	}
 }
 
-// Reaches reports whether the WAL's valid frames lead to the cursor.
+// Reaches reports whether the cursor is a position among the WAL's valid frames.
 func (w *WAL) Reaches(to Cursor) (bool, error) {
 	if to.Frames == 0 {
 		return to.Salt == w.Start.Salt, nil
@@ -42,8 +43,9 @@ func (w *WAL) Reaches(to Cursor) (bool, error) {
 	return c == to, nil
 }
 
-// IsPadding reports whether the transaction is only a copy of the commit frame
-// before it. SQLite fills a sector with those, unless writes are known to be powersafe.
+// IsPadding reports whether the transaction is only a copy of the commit frame before it.
+// Unless powersafe overwrite is on, SQLite fills the rest of a sector with such copies
+// before it syncs.
 func (w *WAL) IsPadding(t Transaction) (bool, error) {
 	if t.Start.Frames == 0 || t.End.Frames != t.Start.Frames+1 {
 		return false, nil

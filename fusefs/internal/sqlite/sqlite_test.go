@@ -15,8 +15,8 @@ import (
 	"graft"
 )
 
-// files are a database's files as the sqlite3 shell had them after a script,
-// before it closed them, and what the script printed.
+// files holds a database's files, copied while the sqlite3 shell still had them open after
+// a script, and the script's output.
 type files struct {
 	db, journal, wal, shm []byte
 	out                   string
@@ -71,12 +71,14 @@ func TestReplayingAWALIsACheckpoint(t *testing.T) {
 	for _, pageSize := range []int{512, 4096, 65536} {
 		script := fmt.Sprintf(threeCommits, pageSize)
 		f := capture(t, script)
-		db, count := image(f.db), 0
+		db := image(f.db)
+		count := 0
 		end := transactions(t, f.wal, func(w *WAL, txn Transaction) {
 			if ok, err := w.Replay(txn, &db); !ok || err != nil {
 				t.Fatal(ok, err)
 			}
-			db, count = db[:txn.Length], count+1
+			db = db[:txn.Length]
+			count++
 		})
 		if want := capture(t, script+"pragma wal_checkpoint;").db; count != 3 || !bytes.Equal(db, want) {
 			t.Errorf("pages of %d: %d transactions gave %d bytes, unlike the checkpoint's %d", pageSize, count, len(db), len(want))
@@ -105,19 +107,20 @@ func TestAChangedFrameEndsTheWAL(t *testing.T) {
 	}
 }
 
-func TestOnlyTheLastTransactionIsUnsettled(t *testing.T) {
+func TestAllButTheLastTransactionAreInferredToBePublished(t *testing.T) {
 	// Without powersafe overwrite, each commit frame is followed by copies.
 	for _, open := range []string{"", ".open file:live?psow=0\n"} {
 		f := capture(t, open+fmt.Sprintf(threeCommits, 512))
 		var real []Transaction
 		var wal *WAL
 		transactions(t, f.wal, func(w *WAL, txn Transaction) {
-			if wal = w; txn.End.Frames > txn.Start.Frames+1 {
+			wal = w
+			if txn.End.Frames > txn.Start.Frames+1 {
 				real = append(real, txn)
 			}
 		})
 		if got, err := wal.InferPublished(wal.Start); err != nil || len(real) != 3 || got != real[2].Start {
-			t.Errorf("%q: settled up to frame %d (%v), with the transactions %v", open, got.Frames, err, real)
+			t.Errorf("%q: published up to frame %d (%v), with the transactions %v", open, got.Frames, err, real)
 		}
 	}
 }

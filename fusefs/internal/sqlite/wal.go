@@ -17,21 +17,25 @@ const (
 	// AllFrames is a limit that no WAL reaches.
 	AllFrames = math.MaxUint32
 
-	largestRead = 256 << 10
+	maxReadSize = 256 << 10
 )
 
-// A Salt marks the frames of one pass through a WAL.
+// A Salt marks the frames of one generation of a WAL. SQLite starts a new generation, with
+// a new salt, each time it reuses the file from the beginning.
 type Salt [8]byte
 
-// A Checksum covers a WAL from its start.
+// A Checksum is cumulative: it covers the WAL's header and all frames up to its own.
 type Checksum [2]uint32
 
 func (c Checksum) add(b []byte, bigEndian bool) Checksum {
-	s0, s1 := c[0], c[1]
+	s0 := c[0]
+	s1 := c[1]
 	for ; len(b) >= 8; b = b[8:] {
-		x, y := binary.LittleEndian.Uint32(b), binary.LittleEndian.Uint32(b[4:])
+		x := binary.LittleEndian.Uint32(b)
+		y := binary.LittleEndian.Uint32(b[4:])
 		if bigEndian {
-			x, y = binary.BigEndian.Uint32(b), binary.BigEndian.Uint32(b[4:])
+			x = binary.BigEndian.Uint32(b)
+			y = binary.BigEndian.Uint32(b[4:])
 		}
 		s0 += x + s1
 		s1 += y + s0
@@ -43,14 +47,16 @@ func readChecksum(b []byte, order binary.ByteOrder) Checksum {
 	return Checksum{order.Uint32(b), order.Uint32(b[4:])}
 }
 
-// A Cursor is a place between two frames, and vouches for all before it.
+// A Cursor is a position between two frames. Its checksum identifies all content before
+// that position.
 type Cursor struct {
 	Salt     Salt
 	Frames   uint32
 	Checksum Checksum
 }
 
-// Bytes returns the salt, and then the three numbers in big-endian order.
+// Bytes encodes the cursor as the salt, followed by the frame count and the two checksum
+// words in big-endian order.
 func (c Cursor) Bytes() []byte {
 	b := append(make([]byte, 0, 20), c.Salt[:]...)
 	for _, n := range [...]uint32{c.Frames, c.Checksum[0], c.Checksum[1]} {
@@ -76,26 +82,30 @@ type WAL struct {
 	file      io.ReaderAt
 	bigEndian bool
 
-	// window has the file's bytes from windowAt, as they were when read.
+	// window caches the file's bytes from the offset windowAt. They may be out of date.
 	window   []byte
 	windowAt int64
 }
 
-// Reopen reads the header afresh, and forgets all that was read before. It
-// reports whether the header is valid.
+// Reopen drops the cached frames and reads the header again. It reports whether the header
+// is valid.
 func (w *WAL) Reopen(file io.ReaderAt) (bool, error) {
 	w.window = w.window[:0]
 	var b [walHeaderSize]byte
 	if ok, err := readFull(file, b[:], 0); !ok {
 		return false, err
 	}
-	magic, pageSize := binary.BigEndian.Uint32(b[:]), int64(binary.BigEndian.Uint32(b[8:]))
+	magic := binary.BigEndian.Uint32(b[:])
+	pageSize := int64(binary.BigEndian.Uint32(b[8:]))
 	sum := Checksum{}.add(b[:24], magic&1 == 1)
 	if magic&^1 != walMagic || binary.BigEndian.Uint32(b[4:]) != walVersion || !ValidPageSize(pageSize) ||
 		sum != readChecksum(b[24:], binary.BigEndian) {
 		return false, nil
 	}
-	w.file, w.bigEndian, w.PageSize, w.Start = file, magic&1 == 1, pageSize, Cursor{Salt: Salt(b[16:]), Checksum: sum}
+	w.file = file
+	w.bigEndian = magic&1 == 1
+	w.PageSize = pageSize
+	w.Start = Cursor{Salt: Salt(b[16:]), Checksum: sum}
 	return true, nil
 }
 
@@ -103,17 +113,19 @@ func (w *WAL) frameSize() int64 { return frameHeaderSize + w.PageSize }
 
 func (w *WAL) frameOffset(frames uint32) int64 { return walHeaderSize + int64(frames)*w.frameSize() }
 
-// frameAt returns the bytes of the frame after that many, or nil past the end.
-// It reads more at a time the further it goes.
+// frameAt returns the bytes of a frame, counted from zero, or nil past the end of the
+// file. Its read-ahead grows with each read, up to maxReadSize.
 func (w *WAL) frameAt(frames uint32) ([]byte, error) {
-	size, offset := w.frameSize(), w.frameOffset(frames)
+	size := w.frameSize()
+	offset := w.frameOffset(frames)
 	if offset < w.windowAt || offset+size > w.windowAt+int64(len(w.window)) {
-		want := max(min(4*int64(len(w.window)), largestRead)/size, 3) * size
+		want := max(min(4*int64(len(w.window)), maxReadSize)/size, 3) * size
 		if int64(cap(w.window)) < want {
 			w.window = make([]byte, want)
 		}
 		n, err := w.file.ReadAt(w.window[:want], offset)
-		w.window, w.windowAt = w.window[:n], offset
+		w.window = w.window[:n]
+		w.windowAt = offset
 		if int64(n) < size {
 			if errors.Is(err, io.EOF) {
 				err = nil
@@ -124,7 +136,8 @@ func (w *WAL) frameAt(frames uint32) ([]byte, error) {
 	return w.window[offset-w.windowAt:][:size], nil
 }
 
-// MayContinue reports, cheaply, whether a frame of this pass may follow c.
+// MayContinue reports whether a frame of this generation may follow c. It reads only the
+// frame's header.
 func (w *WAL) MayContinue(c Cursor) (bool, error) {
 	var header [frameHeaderSize]byte
 	ok, err := readFull(w.file, header[:], w.frameOffset(c.Frames))
@@ -133,11 +146,11 @@ func (w *WAL) MayContinue(c Cursor) (bool, error) {
 
 type frame struct {
 	page  uint32
-	pages uint32 // of the database, in a commit frame
+	pages uint32 // the database's size in a commit frame, and zero in other frames
 	data  []byte
 }
 
-// next moves c over a frame, if a valid one follows it.
+// next advances c over one frame, if a valid frame follows it.
 func (w *WAL) next(c *Cursor) (frame, bool, error) {
 	b, err := w.frameAt(c.Frames)
 	if b == nil || Salt(b[8:]) != c.Salt {
@@ -148,7 +161,8 @@ func (w *WAL) next(c *Cursor) (frame, bool, error) {
 	if f.page == 0 || sum != readChecksum(b[16:], binary.BigEndian) {
 		return frame{}, false, nil
 	}
-	c.Frames, c.Checksum = c.Frames+1, sum
+	c.Frames++
+	c.Checksum = sum
 	return f, true, nil
 }
 
@@ -161,7 +175,8 @@ type Transaction struct {
 	LastPage uint32
 }
 
-// Next returns the transaction that follows c, if one ends within the limit.
+// Next returns the transaction that follows c, if it ends within the first limit frames of
+// the WAL.
 func (w *WAL) Next(c Cursor, limit uint32) (Transaction, bool, error) {
 	for end := c; end.Frames < limit; {
 		f, ok, err := w.next(&end)
@@ -175,31 +190,34 @@ func (w *WAL) Next(c Cursor, limit uint32) (Transaction, bool, error) {
 	return Transaction{}, false, nil
 }
 
-// Settled returns how far, from c, the WAL itself shows its transactions to
-// have been published: a writer starts only after the last published one. The
-// copies of a commit frame with which SQLite may pad a sync show nothing.
+// InferPublished returns how far, starting from c, the transactions must have been
+// published. It needs no wal-index: a writer appends only after the last published
+// transaction, so every transaction that another one follows was published. Padding (see
+// IsPadding) does not count as a following transaction.
 func (w *WAL) InferPublished(c Cursor) (Cursor, error) {
-	settled, start := c, c
+	published := c
+	start := c
 	var previous []byte // the page number and content of the latest commit frame
 	for {
 		f, ok, err := w.next(&c)
 		if !ok {
-			return settled, err
+			return published, err
 		}
 		if f.pages == 0 {
 			continue
 		}
 		this := append(binary.BigEndian.AppendUint32(make([]byte, 0, 4+len(f.data)), f.page), f.data...)
 		if c.Frames > start.Frames+1 || !bytes.Equal(this, previous) {
-			settled = start
+			published = start
 		}
-		start, previous = c, this
+		start = c
+		previous = this
 	}
 }
 
-// Replay writes the transaction's pages to the database, some perhaps beyond its
-// length. It reports false if the frames have been overwritten, and then what
-// it wrote must be dropped.
+// Replay writes the transaction's pages to db. Some of them may lie beyond t.Length. It
+// reports false if the frames have been overwritten, and the caller must then discard what
+// was written.
 func (w *WAL) Replay(t Transaction, db io.WriterAt) (bool, error) {
 	c := t.Start
 	for c.Frames < t.End.Frames {

@@ -5,10 +5,10 @@ import (
 	"encoding/binary"
 )
 
-// The wal-index, in the -shm file, starts with two copies of its header and
-// then the state of checkpoints and readers, in the machine's byte order.
+// The wal-index is stored in the -shm file, in the machine's byte order. It starts with
+// two copies of its header, followed by the state of WAL checkpoints and readers.
 const (
-	// IndexHeaderSize is the size of one copy.
+	// IndexHeaderSize is the size of one copy of the header.
 	IndexHeaderSize = 48
 
 	indexChangeAt   = 8
@@ -25,8 +25,9 @@ const (
 
 var bigEndianMachine = binary.NativeEndian.Uint16([]byte{0, 1}) == 1
 
-// ParseIndex returns the end of the last transaction that connections can see.
-// Without a valid header, the next connection rebuilds it from the WAL.
+// ParseIndex returns the end of the last published transaction, which is the last one that
+// connections can see. If the header is not valid, the next connection rebuilds the
+// wal-index from the WAL.
 func ParseIndex(b []byte) (published Cursor, valid bool) {
 	if len(b) < IndexHeaderSize || b[indexInitAt] == 0 ||
 		(Checksum{}).add(b[:indexSumAt], bigEndianMachine) != readChecksum(b[indexSumAt:], binary.NativeEndian) {
