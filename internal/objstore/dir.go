@@ -207,6 +207,6 @@ func classifyFile(err error) error {
 }
 
 func isHardLinkError(err error) bool {
-	link, ok := errors.AsType[*os.LinkError](err)
-	return ok && link.Op == "link"
+	linkErr, ok := errors.AsType[*os.LinkError](err)
+	return ok && linkErr.Op == "link"
 }

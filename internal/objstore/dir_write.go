@@ -226,7 +226,7 @@ func removeFilesOlderThan(path string, limit time.Time) error {
 	defer folder.Close()
 	names, err := folder.Readdirnames(0)
 	for _, name := range names {
-		// NFS gives such a name to a removed file that is still open.
+		// NFS renames a removed file that is still open to a name that starts with a dot.
 		if strings.HasPrefix(name, ".") {
 			continue
 		}

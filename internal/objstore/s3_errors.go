@@ -57,7 +57,7 @@ func (s *s3Store) classify(ctx context.Context, key string, err error) error {
 		return fmt.Errorf("%w: %s", ErrObjectExists, key)
 	case status == http.StatusNotImplemented:
 		return fmt.Errorf("%w: %s", graft.ErrUnsupported, description)
-	case status == http.StatusTooManyRequests, strings.HasPrefix(code, "SlowDown"): // MinIO adds Read or Write
+	case status == http.StatusTooManyRequests, strings.HasPrefix(code, "SlowDown"): // MinIO sends SlowDownRead or SlowDownWrite
 		return fmt.Errorf("%w: %w: %s", graft.ErrUnavailable, transport.ErrBusy, description)
 	case status == 0, status >= 500, status == http.StatusConflict, status == http.StatusNotFound, status == http.StatusRequestTimeout:
 		return fmt.Errorf("%w: %s", graft.ErrUnavailable, description)

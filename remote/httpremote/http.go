@@ -36,8 +36,8 @@ func (c httpClient) Do(req *http.Request) (*http.Response, error) {
 	return resp, err
 }
 
-// An httpResult records the HTTP details of one request, which Connect's errors leave
-// out. stream puts it in the request's context, and httpClient fills it in.
+// An httpResult records the HTTP details of one request, which Connect's errors omit.
+// stream puts it in the request's context, and httpClient fills it in.
 type httpResult struct {
 	host       string // empty if no request was sent
 	failure    error  // set if no response arrived

@@ -44,7 +44,8 @@ func (s *Source) lockDatabase(ctx context.Context) error {
 	if bytes.HasPrefix(header[8:], duckDBMagic) && sizeOf(s.path+".wal") > 0 {
 		return fmt.Errorf("%s.wal holds commits that the file lacks: close the database, and run `duckdb %[1]s checkpoint` first", s.path)
 	}
-	// A new database has no header until its first commit ends.
+	// A new database has no header until its first commit ends, so a file with a journal
+	// or a WAL also counts as a database.
 	if !bytes.Equal(header, sqliteMagic) && !s.hasJournal() && sizeOf(s.path+"-wal") <= walHeaderSize {
 		return nil
 	}

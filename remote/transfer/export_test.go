@@ -12,7 +12,7 @@ import (
 )
 
 func TestExportToAPipeWritesHolesAsZeros(t *testing.T) {
-	// The content has several batches of data, and holes at its start, middle and end.
+	// The content has two batches of data, and holes at its start, middle and end.
 	content := make([]byte, 3*batchBytes+7)
 	copy(content[graft.PageSize:], randomBytes(1, batchBytes+graft.PageSize))
 	copy(content[2*batchBytes:], "after a hole")

@@ -154,7 +154,8 @@ func TestAnInterruptedPipeIsNotImportedAsComplete(t *testing.T) {
 	defer cancel()
 	go func() {
 		// This is more than the pipe holds, so the import is reading when Write returns.
-		_, _ = writer.Write(randomBytes(1, 2<<20))
+		// Zeros need no upload, so only the reading can notice the cancellation.
+		_, _ = writer.Write(make([]byte, 2<<20))
 		cancel()
 		_ = writer.Close()
 	}()

@@ -106,7 +106,7 @@ func (p *Proxy) interceptRequest(w http.ResponseWriter, r *http.Request, fault F
 var listedObject = regexp.MustCompile(`(?s)<Contents>.*?</Contents>`)
 
 func reverseListing(listing io.Reader) io.Reader {
-	page, _ := io.ReadAll(listing) // a short page fails by its Content-Length
+	page, _ := io.ReadAll(listing) // the client notices a short page by its Content-Length
 	objects := listedObject.FindAll(page, -1)
 	return bytes.NewReader(listedObject.ReplaceAllFunc(page, func([]byte) []byte {
 		last := objects[len(objects)-1]
