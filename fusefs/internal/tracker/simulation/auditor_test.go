@@ -10,11 +10,12 @@ import (
 	"github.com/ncruces/go-sqlite3/vfs"
 )
 
-// question is what connections are asked, to tell which state they see.
-const question = `select count(*), total(id * n), total(length(pad)), total(unicode(hex(substr(pad, -1)))),
+// stateQuery summarizes the database, to find out which state a connection sees.
+const stateQuery = `select count(*), total(id * n), total(length(pad)), total(unicode(hex(substr(pad, -1)))),
 	(select group_concat(name) from (select name from %[1]s.sqlite_schema order by name)) from %[1]s.t`
 
-// An auditor is a SQLite of its own, which says what a set of plain files holds.
+// An auditor is a separate SQLite connection that finds out which database a set of plain
+// files holds.
 type auditor struct {
 	conn  *sqlite3.Conn
 	files plainFiles
@@ -29,8 +30,8 @@ func newAuditor() (*auditor, error) {
 	return a, err
 }
 
-// with attaches copies of the files as the schema a, and returns the database
-// as SQLite has left it.
+// with attaches copies of the files as the schema "a", calls use, and returns the
+// database's content afterwards.
 func (a *auditor) with(files plainFiles, use func() error) ([]byte, error) {
 	clear(a.files)
 	for name, c := range files {
@@ -54,27 +55,28 @@ func (a *auditor) recover(files plainFiles) ([]byte, error) {
 	return a.with(files, func() error { return nil })
 }
 
-// inspect checks that the database is sound, and returns its answer to the question.
+// inspect checks the database's integrity, and returns its answer to stateQuery.
 func (a *auditor) inspect(database []byte) (answer string, err error) {
 	_, err = a.with(plainFiles{databaseName: {database}}, func() error {
-		verdict, err := ask(a.conn, "pragma a.integrity_check")
+		result, err := query(a.conn, "pragma a.integrity_check")
 		if err != nil {
 			return err
 		}
-		if verdict != "ok" {
-			return errors.New(verdict)
+		if result != "ok" {
+			return errors.New(result)
 		}
-		answer, err = ask(a.conn, fmt.Sprintf(question, "a"))
+		answer, err = query(a.conn, fmt.Sprintf(stateQuery, "a"))
 		return err
 	})
 	return answer, err
 }
 
-// noTable is the answer of a database in which the table is yet to be made.
+// noTable is the answer of a database whose table has not been created yet.
 const noTable = "no table"
 
-// ask returns the first row. It defers nothing, since a kill unwinds through it.
-func ask(conn *sqlite3.Conn, sql string) (string, error) {
+// query returns the first row. It must not defer anything, because a simulated kill
+// unwinds through it.
+func query(conn *sqlite3.Conn, sql string) (string, error) {
 	statement, _, err := conn.Prepare(sql)
 	var columns []string
 	if err == nil {

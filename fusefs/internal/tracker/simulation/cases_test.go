@@ -8,15 +8,15 @@ import (
 	"graft/fusefs/internal/tracker"
 )
 
-// Each of these is a fault that a seed has found, in the fewest steps that show it.
+// Each test here reproduces, in as few steps as possible, a bug that a seed has found.
 
-// play runs a story with no ticks, and with the oracle at each of its steps.
-func play(t *testing.T, c conditions, story func(*world)) {
-	w := newWorld(t, 1, tally{})
+// runScenario runs a scenario without ticks. The oracle checks each of its steps.
+func runScenario(t *testing.T, c conditions, scenario func(*world)) {
+	w := newWorld(t, 1, counters{})
 	w.conditions = c
 	w.tickOdds = math.MaxInt
 	w.pageSize = 1024
-	w.live(memoryDir(t), story)
+	w.run(memoryDir(t), scenario)
 }
 
 func (w *world) mustConnect(s settings) *process {
@@ -49,7 +49,7 @@ func (w *world) wantCommits(want uint64, work func()) {
 
 func TestADatabaseShrinksInOneCommit(t *testing.T) {
 	for _, chunk := range []int64{0, 10000, 65536} {
-		play(t, conditions{}, func(w *world) {
+		runScenario(t, conditions{}, func(w *world) {
 			p := w.mustConnect(settings{journalMode: "delete", synchronous: syncFull})
 			p.mustExec(rows(1, 60), "delete from t where id > 1")
 			p.quit()
@@ -63,19 +63,19 @@ func TestADatabaseShrinksInOneCommit(t *testing.T) {
 }
 
 func TestFramesThatPadASyncMakeNoCommit(t *testing.T) {
-	play(t, conditions{tornSectors: true}, func(w *world) {
+	runScenario(t, conditions{noPowersafeOverwrite: true}, func(w *world) {
 		p := w.mustConnect(settings{journalMode: "wal", synchronous: syncFull})
-		w.checkAtRest()
+		w.checkWhenIdle()
 		w.wantCommits(1, func() {
 			p.mustExec(rows(1, 5))
-			w.checkAtRest()
-			w.under(daemonKill, 0, p.ask)
+			w.checkWhenIdle()
+			w.withFault(daemonKill, 0, p.query)
 		})
 	})
 }
 
 func TestALeftoverWALIndexIsNotTrusted(t *testing.T) {
-	play(t, conditions{}, func(w *world) {
+	runScenario(t, conditions{}, func(w *world) {
 		s := settings{journalMode: "wal", synchronous: syncFull}
 		p := w.mustConnect(s)
 		p.mustExec(rows(1, 5))
@@ -88,18 +88,18 @@ func TestALeftoverWALIndexIsNotTrusted(t *testing.T) {
 			w.killAll()
 			w.must(w.copyIn(tracker.WAL, older[walName].data, true))
 		})
-		w.mustConnect(s).ask()
-		w.checkAtRest()
+		w.mustConnect(s).query()
+		w.checkWhenIdle()
 	})
 }
 
 func TestAJournalThatAChildKeepsOpenIsRolledBackAfterAPull(t *testing.T) {
-	play(t, conditions{pulls: true}, func(w *world) {
+	runScenario(t, conditions{pulls: true}, func(w *world) {
 		s := settings{journalMode: "delete", synchronous: syncOff}
 		old := w.mustConnect(s)
 		old.mustExec(rows(1, 5))
 		w.must(w.switchTo(w.history.current(), tracker.RollbackLocks, false))
-		w.adopt(w.history.last())
+		w.resyncTwin(w.history.last())
 
 		writer := w.mustConnect(s)
 		writer.mustExec("begin", "update t set n = 2")
@@ -107,13 +107,13 @@ func TestAJournalThatAChildKeepsOpenIsRolledBackAfterAPull(t *testing.T) {
 		w.must(err)
 		w.kill(writer)
 		w.releaseAll()
-		old.ask()
+		old.query()
 		inherited.close(operator)
-		w.checkAtRest()
+		w.checkWhenIdle()
 	})
 }
 
-func TestAFailedCheckpointTakesBackNoCommit(t *testing.T) {
+func TestAFailedWALCheckpointUndoesNoCommit(t *testing.T) {
 	endings := []func(*process){
 		(*process).quit,
 		func(p *process) {
@@ -123,25 +123,25 @@ func TestAFailedCheckpointTakesBackNoCommit(t *testing.T) {
 			idle, err := w.folder.open(databaseName, tracker.ReadWrite)
 			w.must(err)
 			w.must(w.folder.mount.unlink(tracker.WAL))
-			w.adopt(w.history.last())
+			w.resyncTwin(w.history.last())
 			idle.close(operator)
 		},
 	}
 	for _, end := range endings {
-		play(t, conditions{}, func(w *world) {
+		runScenario(t, conditions{}, func(w *world) {
 			p := w.mustConnect(settings{journalMode: "wal", synchronous: syncFull, exclusive: true, chunk: 65536})
 			p.mustExec(rows(1, 5))
-			if !w.under(failedSync, 0, func() { _ = p.exec("pragma wal_checkpoint") }) {
+			if !w.withFault(failedSync, 0, func() { _ = p.exec("pragma wal_checkpoint") }) {
 				w.failf("the checkpoint synced nothing")
 			}
 			w.wantCommits(0, func() { end(p) })
-			w.checkAtRest()
+			w.checkWhenIdle()
 		})
 	}
 }
 
-func TestACopiedWALThatWasUsedIsVoidOnceTheFileIsReplaced(t *testing.T) {
-	play(t, conditions{}, func(w *world) {
+func TestACopiedWALThatWasUsedIsDiscardedOnceTheFileIsReplaced(t *testing.T) {
+	runScenario(t, conditions{}, func(w *world) {
 		s := settings{journalMode: "wal", synchronous: syncFull}
 		p := w.mustConnect(s)
 		backup := w.history.current().database
@@ -153,13 +153,13 @@ func TestACopiedWALThatWasUsedIsVoidOnceTheFileIsReplaced(t *testing.T) {
 			w.must(w.copyIn(tracker.Database, files[databaseName].data, true))
 		})
 		w.mustConnect(s).mustExec(rows(6, 10))
-		w.moveOver(backup)
-		w.checkAtRest()
+		w.renameOver(backup)
+		w.checkWhenIdle()
 	})
 }
 
-func TestHalfAnUnseenCheckpointIsHeldAfterASwitchToWAL(t *testing.T) {
-	play(t, conditions{outside: true}, func(w *world) {
+func TestAPartialWALCheckpointFromOutsideIsWithheld(t *testing.T) {
+	runScenario(t, conditions{journalsOutside: true}, func(w *world) {
 		s := settings{journalMode: "wal", synchronous: syncOff, growth: byTruncate}
 		writer := w.mustConnect(s)
 		writer.mustExec(rows(1, 5))
@@ -172,8 +172,8 @@ func TestHalfAnUnseenCheckpointIsHeldAfterASwitchToWAL(t *testing.T) {
 	})
 }
 
-func TestAnUnseenCheckpointOfFreePagesIsNoRollback(t *testing.T) {
-	play(t, conditions{outside: true}, func(w *world) {
+func TestAWALCheckpointOfFreePagesFromOutsideIsNoRollback(t *testing.T) {
+	runScenario(t, conditions{journalsOutside: true}, func(w *world) {
 		s := settings{journalMode: "wal", synchronous: syncFull}
 		writer := w.mustConnect(s)
 		writer.mustExec(rows(1, 20), "delete from t", "pragma wal_checkpoint(truncate)", rows(1, 20))
@@ -186,25 +186,25 @@ func TestAnUnseenCheckpointOfFreePagesIsNoRollback(t *testing.T) {
 	})
 }
 
-func TestLeavingWALModeAndComingBackIsNotHeld(t *testing.T) {
-	play(t, conditions{}, func(w *world) {
+func TestLeavingWALModeAndComingBackIsNotWithheld(t *testing.T) {
+	runScenario(t, conditions{}, func(w *world) {
 		w.mustConnect(settings{journalMode: "wal", synchronous: syncFull}).quit()
 		p := w.mustConnect(settings{journalMode: "memory", synchronous: syncOff})
 		p.mustExec(rows(1, 5), "pragma journal_mode=wal")
 		p.quit()
-		w.checkAtRest()
+		w.checkWhenIdle()
 	})
 }
 
 func TestAPullUnderAWALReachesAConnectionThatPredatesIt(t *testing.T) {
-	play(t, conditions{pulls: true}, func(w *world) {
+	runScenario(t, conditions{pulls: true}, func(w *world) {
 		idle := w.mustConnect(settings{journalMode: "delete", synchronous: syncFull})
 		idle.mustExec(rows(1, 5))
 		base := w.history.current().database
 		idle.mustExec("update t set n = 2")
-		idle.ask()
+		idle.query()
 		inWAL := w.mustConnect(settings{journalMode: "wal", synchronous: syncFull})
-		inWAL.ask()
+		inWAL.query()
 
 		// Another client's transaction on the same base has the same change counter.
 		other, err := w.auditor.with(plainFiles{databaseName: contentOf(base)}, func() error { return w.auditor.conn.Exec("update t set n = 3") })
@@ -212,37 +212,37 @@ func TestAPullUnderAWALReachesAConnectionThatPredatesIt(t *testing.T) {
 		exclusion, unlock := w.exclude()
 		w.must(w.switchTo(w.stateOf(other), exclusion, false))
 		unlock(true)
-		w.adopt(w.history.last())
+		w.resyncTwin(w.history.last())
 		inWAL.quit()
-		idle.ask()
+		idle.query()
 	})
 }
 
-func TestAFailedCommitDoesNotStayInTheVolumeUnsaid(t *testing.T) {
+func TestAFailedCommitIsUndoneOrReported(t *testing.T) {
 	for _, exclusive := range []bool{false, true} {
-		play(t, conditions{remoteDurability: true}, func(w *world) {
+		runScenario(t, conditions{remoteDurability: true}, func(w *world) {
 			p := w.mustConnect(settings{journalMode: "wal", synchronous: syncFull, exclusive: exclusive})
 			p.mustExec(rows(1, 5))
 			for range 2 { // a program that tries again writes the same frames
-				if !w.under(failedSync, 0, func() { _ = p.exec("update t set n = 2") }) {
+				if !w.withFault(failedSync, 0, func() { _ = p.exec("update t set n = 2") }) {
 					w.failf("the commit synced nothing")
 				}
-				w.checkAtRest()
+				w.checkWhenIdle()
 				cause, _ := w.folder.mount.tracker.Withheld()
-				rewound := w.fingerprint(w.volume.newest().data) == w.history.current().print
+				rewound := w.fingerprint(w.volume.newest().data) == w.history.current().hash
 				if rewound == exclusive || exclusive != (cause == tracker.FailedCommit) {
 					w.failf("rewound: %v, with the cause %v", rewound, cause)
 				}
 			}
 			p.mustExec("update t set n = 3")
-			w.checkAtRest()
+			w.checkWhenIdle()
 		})
 	}
 }
 
 // The rollback writes back neither the first page nor the free ones that were spilled.
 func TestARollbackOfSpilledFreePagesMakesNoCommit(t *testing.T) {
-	play(t, conditions{}, func(w *world) {
+	runScenario(t, conditions{}, func(w *world) {
 		w.pageSize = 4096
 		p := w.mustConnect(settings{journalMode: "persist", synchronous: syncFull})
 		p.mustExec(rows(1, 200), "delete from t where id > 60", "pragma cache_size = 5")
@@ -254,7 +254,7 @@ func TestARollbackOfSpilledFreePagesMakesNoCommit(t *testing.T) {
 
 func TestAPullShowsZerosWhereADatabaseHasShrunk(t *testing.T) {
 	for _, mode := range []string{"delete", "wal"} {
-		play(t, conditions{pulls: true}, func(w *world) {
+		runScenario(t, conditions{pulls: true}, func(w *world) {
 			w.pageSize = 16384
 			p := w.mustConnect(settings{journalMode: mode, synchronous: syncFull, chunk: 1 << 18})
 			p.mustExec("insert into t values(1, 1, zeroblob(100000))")
@@ -264,7 +264,7 @@ func TestAPullShowsZerosWhereADatabaseHasShrunk(t *testing.T) {
 			exclusion, unlock := w.exclude()
 			w.must(w.switchTo(zeros, exclusion, false))
 			unlock(true)
-			w.adopt(w.history.last())
+			w.resyncTwin(w.history.last())
 			w.readAll()
 		})
 	}

@@ -9,7 +9,7 @@ import (
 	"graft/fusefs/internal/tracker"
 )
 
-// A descriptor is an open file. Its handle is nil if that is not in the mount.
+// A descriptor is an open file. Its handle is nil if the file is outside the mount.
 type descriptor struct {
 	*folder
 	name   string
@@ -25,15 +25,16 @@ func (d *descriptor) ReadAt(p []byte, offset int64) (int, error) {
 	if !errors.Is(err, io.EOF) {
 		d.w.must(err)
 	}
-	if !d.apart {
+	if !d.diverged {
 		start := min(offset, d.length())
 		d.compare(p[:n], d.plain.data[start:min(d.length(), start+int64(len(p)))], offset)
 	}
 	return n, err
 }
 
-// compare passes over what means nothing to SQLite, and gives that to the twin.
-// After a rollback the mount has its old bytes there, and a disk the new ones.
+// compare checks what the mount returned against the twin. Bytes that SQLite ignores may
+// differ, and are copied to the twin: after a rollback the mount has the old bytes there,
+// and a disk has the new bytes.
 func (d *descriptor) compare(got, want []byte, offset int64) {
 	if bytes.Equal(got, want) {
 		return
@@ -49,24 +50,24 @@ func (d *descriptor) compare(got, want []byte, offset int64) {
 	for i := 0; i < len(got); i += smallestPage {
 		end := min(len(got), i+smallestPage)
 		at := offset + int64(i)
-		if !bytes.Equal(got[i:end], want[i:end]) && !d.isJunk(want[i:end], at) {
+		if !bytes.Equal(got[i:end], want[i:end]) && !d.isIgnoredBySQLite(want[i:end], at) {
 			d.w.failf("the database differs from the plain file after byte %d", at)
 		}
 	}
 	copy(want, got)
 }
 
-// isJunk reports whether those bytes of the plain file mean nothing, or meant
-// nothing when the WAL began and are yet to be checkpointed.
-func (d *descriptor) isJunk(plain []byte, at int64) bool {
-	if meansNothing(d.w.history.current().database, at) {
+// isIgnoredBySQLite reports whether those bytes of the plain file are unused, or were
+// unused when the WAL began and have not been overwritten by a WAL checkpoint yet.
+func (d *descriptor) isIgnoredBySQLite(plain []byte, at int64) bool {
+	if isUnusedByte(d.w.history.current().database, at) {
 		return true
 	}
 	if wal := d.twin[walName]; wal == nil || wal.Length() <= walHeaderSize {
-		return meansNothing(d.plain.data, at)
+		return isUnusedByte(d.plain.data, at)
 	}
 	base := d.beforeWAL
-	return meansNothing(base, at) && bytes.HasPrefix(base[min(at, int64(len(base))):], plain)
+	return isUnusedByte(base, at) && bytes.HasPrefix(base[min(at, int64(len(base))):], plain)
 }
 
 func (d *descriptor) length() int64 {
@@ -74,7 +75,7 @@ func (d *descriptor) length() int64 {
 		return d.plain.Length()
 	}
 	length := d.mount.length(d.handle)
-	if length != d.plain.Length() && !d.apart {
+	if length != d.plain.Length() && !d.diverged {
 		d.w.failf("%s has %d bytes, and the plain file %d", d.name, length, d.plain.Length())
 	}
 	return length
@@ -89,7 +90,7 @@ func (d *descriptor) WriteAt(p []byte, offset int64) (int, error) {
 	}
 	n, err := d.plain.WriteAt(p, offset)
 	if d.handle != nil {
-		err = d.judge(d.mount.write(d.handle, p, offset))
+		err = d.toSQLiteError(d.mount.write(d.handle, p, offset))
 	}
 	if err != nil {
 		return 0, err
@@ -105,7 +106,7 @@ func (d *descriptor) truncate(length int64) error {
 	if d.handle == nil {
 		return nil
 	}
-	return d.judge(d.mount.truncate(d.handle.kind, d.handle, length))
+	return d.toSQLiteError(d.mount.truncate(d.handle.kind, d.handle, length))
 }
 
 func (d *descriptor) allocate(length int64) error {
@@ -114,19 +115,19 @@ func (d *descriptor) allocate(length int64) error {
 	if d.handle == nil {
 		return nil
 	}
-	return d.judge(d.mount.allocate(d.handle, length))
+	return d.toSQLiteError(d.mount.allocate(d.handle, length))
 }
 
 func (d *descriptor) sync() error {
 	if d.handle == nil {
 		return nil
 	}
-	return d.judge(d.mount.sync(d.handle))
+	return d.toSQLiteError(d.mount.sync(d.handle))
 }
 
-func (d *descriptor) flush(closer tracker.Closer) {
+func (d *descriptor) flush(lockOwner tracker.Closer) {
 	if d.handle != nil {
-		d.handle.Flush(closer)
+		d.handle.Flush(lockOwner)
 	}
 }
 
@@ -136,7 +137,7 @@ func (d *descriptor) release() {
 	}
 }
 
-func (d *descriptor) close(closer tracker.Closer) {
-	d.flush(closer)
+func (d *descriptor) close(lockOwner tracker.Closer) {
+	d.flush(lockOwner)
 	d.release()
 }

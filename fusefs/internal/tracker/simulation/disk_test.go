@@ -15,18 +15,21 @@ import (
 type disk struct {
 	w     *world
 	sides [tracker.Index]*diskFile
-	// older has what a power cut may leave at each name. Nil is no file.
+	// older has, for each name, the contents that a power cut may restore. A nil entry
+	// means that the file does not exist.
 	older [tracker.Index][]*content
 	draft *diskFile
-	// indexPath is that of the -shm file, which must be a real one.
+	// indexPath is the path of the -shm file, which must be a real file so that SQLite can
+	// map it.
 	indexPath string
-	// rewritten says which side files the tracker has changed behind the kernel's back.
+	// rewritten says which side files the tracker has changed without the kernel's
+	// knowledge.
 	rewritten [tracker.Index]bool
 }
 
 type diskFile struct {
 	content
-	// syncedLength is how much of a draft, which only grows, is on the disk.
+	// syncedLength is how much of a draft is durable. A draft is only appended to.
 	syncedLength int64
 }
 
@@ -83,8 +86,8 @@ func (d *disk) sync(f *diskFile) {
 	}
 }
 
-// remember lets a later power cut bring back the side files as they are now.
-func (d *disk) remember() {
+// saveForPowerCut lets a later power cut bring back the side files as they are now.
+func (d *disk) saveForPowerCut() {
 	for kind, f := range d.sides {
 		if f == nil {
 			d.older[kind] = append(d.older[kind], nil)
@@ -94,17 +97,17 @@ func (d *disk) remember() {
 	}
 }
 
-// syncAll is the command sync.
+// syncAll models the sync(1) command.
 func (d *disk) syncAll() {
 	clear(d.older[:])
-	d.remember()
+	d.saveForPowerCut()
 	if d.draft != nil {
 		d.sync(d.draft)
 	}
 }
 
 func (d *disk) cutPower() {
-	d.remember()
+	d.saveForPowerCut()
 	for kind := range d.sides {
 		d.sides[kind] = nil
 		if old := pick(d.w, d.older[kind]...); old != nil {

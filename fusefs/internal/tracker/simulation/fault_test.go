@@ -5,7 +5,7 @@ import (
 	"slices"
 )
 
-// A fault is what can befall a step.
+// A fault is a failure that can be injected at a step.
 type fault int
 
 const (
@@ -13,7 +13,7 @@ const (
 	processKill
 	daemonKill
 	powerCut
-	// daemonStop is `graft daemon stop`, under connections that are at work.
+	// daemonStop is `graft daemon stop` while connections are active.
 	daemonStop
 	failedSync
 )
@@ -24,17 +24,19 @@ func (f fault) String() string {
 
 const idleKill = killPrefix + "a connection between two calls"
 
-// A plan is a fault that comes after so many steps at which it could.
+// A plan is a fault that occurs after a number of steps. Only the steps at which that
+// fault is possible count.
 type plan struct {
 	fault fault
 	steps int
-	// struck is the fault that has come, until it is cleared up.
-	struck fault
-	// torn says that a process has died with no journal to undo its writes.
+	// occurred is the fault that has happened, until recoverFromFault has run.
+	occurred fault
+	// torn is true if a process has died without a journal that could undo its writes.
 	torn bool
 }
 
-// due counts a step at which those faults could come, and reports whether one does.
+// due counts a step at which the given faults are possible, and reports whether the
+// planned fault occurs now.
 func (w *world) due(faults ...fault) bool {
 	if !slices.Contains(faults, w.plan.fault) {
 		return false
@@ -45,7 +47,7 @@ func (w *world) due(faults ...fault) bool {
 	}
 	w.count(w.plan.fault.String())
 	w.logf("-- %v", w.plan.fault)
-	w.plan.struck = w.plan.fault
+	w.plan.occurred = w.plan.fault
 	w.plan.fault = noFault
 	return true
 }
@@ -53,15 +55,15 @@ func (w *world) due(faults ...fault) bool {
 // step comes before each call by which a process changes a file or a lock.
 func (w *world) step(p *process, call, name string, numbers []int64) {
 	w.counts["steps"]++
-	if w.luck.IntN(w.tickOdds) == 0 {
+	if w.faultRand.IntN(w.tickOdds) == 0 {
 		w.trace("    tick")
-		w.folder.mount.look()
+		w.folder.mount.scan()
 	}
-	w.lookOn()
+	w.backgroundActivity()
 	w.interleave(p, call)
 	if w.due(processKill, daemonKill, powerCut, daemonStop) {
-		if w.plan.struck == processKill {
-			w.strike(p)
+		if w.plan.occurred == processKill {
+			w.killNow(p)
 		}
 		panic(killed{})
 	}
@@ -78,7 +80,7 @@ func (w *world) trace(format string, args ...any) {
 
 // daemonStep comes before each change that the daemon makes to its disk.
 func (w *world) daemonStep(call string) {
-	if w.plan.struck == daemonKill || w.plan.struck == powerCut || w.due(daemonKill, powerCut) {
+	if w.plan.occurred == daemonKill || w.plan.occurred == powerCut || w.due(daemonKill, powerCut) {
 		panic(killed{})
 	}
 	w.trace("      daemon: %s", call)
@@ -87,7 +89,7 @@ func (w *world) daemonStep(call string) {
 func (w *world) syncFails() bool {
 	fails := w.due(failedSync)
 	if fails {
-		w.plan.struck = noFault
+		w.plan.occurred = noFault
 	}
 	return fails
 }
@@ -98,12 +100,12 @@ func (w *world) kill(p *process) {
 	w.count(idleKill)
 	planned := w.plan.fault
 	w.plan.fault = noFault
-	w.strike(p)
-	w.clearUp(false)
+	w.killNow(p)
+	w.recoverFromFault(false)
 	w.plan.fault = planned
 }
 
-func (w *world) strike(p *process) {
+func (w *world) killNow(p *process) {
 	w.noteTearing(p)
 	p.die()
 	if p.unsynced {
@@ -111,36 +113,37 @@ func (w *world) strike(p *process) {
 	}
 }
 
-// noteTearing notes what a process leaves that dies with no journal in the mount.
+// noteTearing records the damage that a process may do by dying while it has no journal in
+// the mount.
 func (w *world) noteTearing(p *process) {
-	if !p.bare || w.folder.apart {
+	if !p.unjournaled || w.folder.diverged {
 		return
 	}
-	w.exempt = w.exempt || !w.showsUnfinished(p)
-	w.plan.torn = w.exempt || p.lacksAnyJournal()
+	w.anyCommitAllowed = w.anyCommitAllowed || !w.looksUnfinished(p)
+	w.plan.torn = w.anyCommitAllowed || p.lacksAnyJournal()
 }
 
-// showsUnfinished reports whether the file tells the process's writes from a
-// whole transaction. A commit writes the first page, and nothing before it does.
-func (w *world) showsUnfinished(p *process) bool {
+// looksUnfinished reports whether the file's content reveals that the process's
+// transaction is unfinished. SQLite writes the first page only when it commits.
+func (w *world) looksUnfinished(p *process) bool {
 	committed := w.volume.newest().data
 	switch {
 	case !p.did.wroteDatabase || len(committed) < headerSize || w.folder.mount.tracker.Patched():
 		return false
 	case p.has(walName):
-		return committed[18] == 2 // a checkpoint ends by setting the length
+		return committed[18] == 2 // a complete WAL checkpoint ends by setting the length
 	}
 	return bytes.HasPrefix(w.folder.twin[databaseName].data, committed[:min(pageSizeOf(committed), len(committed))])
 }
 
-// clearUp follows a fault, once the stack of the process has been unwound.
-func (w *world) clearUp(mayHaveCommitted bool) {
-	struck := w.plan.struck
-	if struck == daemonKill || struck == powerCut || struck == daemonStop {
+// recoverFromFault runs after a fault, once the stack of the process has been unwound.
+func (w *world) recoverFromFault(mayHaveCommitted bool) {
+	occurred := w.plan.occurred
+	if occurred == daemonKill || occurred == powerCut || occurred == daemonStop {
 		w.restart(mayHaveCommitted)
 	} else {
-		w.plan.struck = noFault
-		w.buryDead()
+		w.plan.occurred = noFault
+		w.freeDeadConnections()
 		if !w.plan.torn {
 			w.audit(mayHaveCommitted)
 		}
@@ -153,10 +156,10 @@ func (w *world) clearUp(mayHaveCommitted bool) {
 	}
 }
 
-func (w *world) buryDead() {
+func (w *world) freeDeadConnections() {
 	for _, p := range slices.Clone(w.processes) {
 		if p.dead {
-			p.bury()
+			p.freeConnection()
 		}
 	}
 }

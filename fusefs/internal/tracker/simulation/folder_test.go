@@ -14,7 +14,7 @@ import (
 type folder struct {
 	w     *world
 	mount *mount
-	// twin lacks the -shm file, which the two share.
+	// twin has no -shm file. The twin and the mount share the one at indexPath.
 	twin      plainFiles
 	indexPath string
 	// beforeWAL is the twin's database as it was when its WAL began.
@@ -22,23 +22,25 @@ type folder struct {
 	// changes counts those of the twin.
 	changes int
 
-	// journalHasPatch says that a hot journal has a header as a pull had it
-	// shown. Its rollback puts that in a plain file, and the stored one in the mount.
+	// journalHasPatch is true if a hot journal holds a patched header. Rolling it back
+	// writes the patched header to the twin, while the mount returns to the stored header.
 	journalHasPatch bool
-	// refused says that a call of the present action has failed, for a cause.
+	// refused is true if a call in the current action has failed for a legitimate reason.
 	refused bool
-	// apart says that the twin cannot follow, and that any call may be refused.
-	apart bool
+	// diverged is true while the twin cannot be compared with the mount. Any call may then
+	// be refused.
+	diverged bool
 }
 
-func (f *folder) inMount(name string) bool { return !f.w.outside || name == databaseName }
+func (f *folder) inMount(name string) bool { return !f.w.journalsOutside || name == databaseName }
 
-// judge turns the mount's error into one for SQLite.
-func (f *folder) judge(err error) error {
+// toSQLiteError converts the mount's error for SQLite. It fails the run if a disk would
+// not have returned an error.
+func (f *folder) toSQLiteError(err error) error {
 	if err == nil {
 		return nil
 	}
-	if !errors.Is(err, errInjected) && !f.apart {
+	if !errors.Is(err, errInjected) && !f.diverged {
 		f.w.failf("the mount refuses what a disk would do: %v", err)
 	}
 	f.refused = true
@@ -55,7 +57,7 @@ func (f *folder) open(name string, access tracker.Access) (*descriptor, error) {
 	}
 	var err error
 	d.handle, err = f.mount.open(kindOf(name), access)
-	return d, f.judge(err)
+	return d, f.toSQLiteError(err)
 }
 
 func (f *folder) unlink(name string) error {
@@ -64,24 +66,25 @@ func (f *folder) unlink(name string) error {
 	if !f.inMount(name) {
 		return nil
 	}
-	return f.judge(f.mount.unlink(kindOf(name)))
+	return f.toSQLiteError(f.mount.unlink(kindOf(name)))
 }
 
-// hasContent takes an empty file for none, as SQLite's own VFS does.
+// hasContent treats an empty file as missing, as SQLite's own VFS does.
 func (f *folder) hasContent(name string) bool {
 	want := f.twin[name] != nil && f.twin[name].Length() > 0
-	if f.w.outside {
+	if f.w.journalsOutside {
 		return want
 	}
 	side := f.w.disk.sides[kindOf(name)]
 	got := side != nil && side.Length() > 0
-	if got != want && !f.apart {
+	if got != want && !f.diverged {
 		f.w.failf("%s has content: %v in the mount, %v on plain files", name, got, want)
 	}
 	return got
 }
 
-// takeFiles puts these in the twin, also for those who have its files open.
+// takeFiles replaces the named files of the twin. Processes that have them open see the
+// new content.
 func (f *folder) takeFiles(files plainFiles, names ...string) {
 	f.changes++
 	for _, name := range names {
@@ -96,10 +99,10 @@ func (f *folder) takeFiles(files plainFiles, names ...string) {
 	}
 }
 
-// endPatch gives the twin the header as it is stored, where a pull had it shown otherwise.
-func (f *folder) endPatch(wasShown bool) {
-	if wasShown {
-		takeMaskedFields(f.twin[databaseName].data, f.mount.shown()[databaseName].data)
+// endPatch gives the twin the stored header, when the mount has removed its header patch.
+func (f *folder) endPatch(wasPatched bool) {
+	if wasPatched {
+		copyPatchedFields(f.twin[databaseName].data, f.mount.visibleFiles()[databaseName].data)
 	}
 	f.journalHasPatch = f.journalHasPatch || f.w.pulls && isHot(f.twin[journalName])
 }
@@ -112,6 +115,6 @@ func (f *folder) readIndex() []byte {
 	}
 	defer file.Close()
 	start := make([]byte, 256)
-	n, _ := file.ReadAt(start, 0) // a short one is no valid one
+	n, _ := file.ReadAt(start, 0) // a short file is simply invalid
 	return start[:n]
 }

@@ -15,8 +15,8 @@ const (
 	indexHeaderSize = 48
 )
 
-// maskedFields are the ranges of the header that a pull may show other than they are stored.
-var maskedFields = [][2]int{{18, 20}, {24, 28}, {40, 44}, {92, 96}}
+// patchedFields are the ranges of the header that the tracker may patch after a pull.
+var patchedFields = [][2]int{{18, 20}, {24, 28}, {40, 44}, {92, 96}}
 
 func pageSizeOf(database []byte) int {
 	if size := int(binary.BigEndian.Uint16(database[16:])); size != 1 {
@@ -25,9 +25,9 @@ func pageSizeOf(database []byte) int {
 	return 65536
 }
 
-// meaningful returns the database without what follows its last page, and with
+// withoutUnusedBytes returns the database without what follows its last page, and with
 // zeros for its free pages, which no journal restores.
-func meaningful(database []byte) []byte {
+func withoutUnusedBytes(database []byte) []byte {
 	if len(database) < headerSize || pageSizeOf(database) < 512 {
 		return slices.Clone(database)
 	}
@@ -39,7 +39,8 @@ func meaningful(database []byte) []byte {
 	return kept
 }
 
-// freeLeaves ends where the list makes no sense, as it may in a torn database.
+// freeLeaves returns the leaf pages of the free list. It stops where the list is invalid,
+// as it may be in a torn database.
 func freeLeaves(database []byte) (leaves []int) {
 	if len(database) < headerSize || pageSizeOf(database) < 512 {
 		return nil
@@ -63,23 +64,23 @@ func freeLeaves(database []byte) (leaves []int) {
 	return leaves
 }
 
-// A fingerprint stands for all the meaningful bytes of a database.
+// A fingerprint is a hash of the bytes of a database that SQLite uses.
 type fingerprint uint64
 
 var fingerprintSeed = maphash.MakeSeed()
 
 func (w *world) fingerprint(database []byte) fingerprint {
-	kept := meaningful(database)
+	kept := withoutUnusedBytes(database)
 	if w.pulls && len(kept) >= headerSize {
-		for _, field := range maskedFields {
+		for _, field := range patchedFields {
 			clear(kept[field[0]:field[1]])
 		}
 	}
 	return fingerprint(maphash.Bytes(fingerprintSeed, kept))
 }
 
-// meansNothing reports whether the byte lies in a free page, or after the last one.
-func meansNothing(database []byte, offset int64) bool {
+// isUnusedByte reports whether the offset is in a free page, or after the last page.
+func isUnusedByte(database []byte, offset int64) bool {
 	if len(database) < headerSize {
 		return false
 	}
@@ -87,8 +88,8 @@ func meansNothing(database []byte, offset int64) bool {
 	return page > int(binary.BigEndian.Uint32(database[28:])) || slices.Contains(freeLeaves(database), page)
 }
 
-// publishedLength returns how much of the WAL the start of a wal-index covers.
-// It reports false if that has no header.
+// publishedLength returns how many bytes of the WAL a wal-index covers. It reports false
+// if the wal-index has no header.
 func publishedLength(index, wal []byte) (int64, bool) {
 	if len(index) < 2*indexHeaderSize || index[12] == 0 {
 		return 0, false
@@ -97,8 +98,8 @@ func publishedLength(index, wal []byte) (int64, bool) {
 	return walHeaderSize + frames*(frameHeaderSize+int64(binary.BigEndian.Uint32(wal[8:]))), true
 }
 
-// mayHoldCommit reports whether a frame after that much of the WAL ends a
-// transaction, and is of the WAL's present pass.
+// mayHoldCommit reports whether the WAL has a commit frame of its current generation after
+// the first length bytes.
 func mayHoldCommit(wal []byte, length int64) bool {
 	size := frameHeaderSize + int(binary.BigEndian.Uint32(wal[8:]))
 	for at := walHeaderSize; at+size <= len(wal); at += size {
@@ -111,15 +112,15 @@ func mayHoldCommit(wal []byte, length int64) bool {
 
 func headerOf(database []byte) []byte { return database[:min(len(database), headerSize)] }
 
-// isHalfPublished reports whether a writer has died between the two copies of a
-// wal-index's header. The next reader will take all that the WAL has.
+// isHalfPublished reports whether a writer has died between writing the two copies of the
+// wal-index header. The next reader will then recover every transaction in the WAL.
 func isHalfPublished(index []byte) bool {
 	return len(index) >= 2*indexHeaderSize && !slices.Equal(index[:indexHeaderSize], index[indexHeaderSize:2*indexHeaderSize])
 }
 
-func takeMaskedFields(to, from []byte) {
+func copyPatchedFields(to, from []byte) {
 	if min(len(to), len(from)) >= headerSize {
-		for _, field := range maskedFields {
+		for _, field := range patchedFields {
 			copy(to[field[0]:field[1]], from[field[0]:])
 		}
 	}

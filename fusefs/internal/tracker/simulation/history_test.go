@@ -2,10 +2,10 @@ package simulation
 
 import "slices"
 
-// A state is a sound database.
+// A state is a consistent database.
 type state struct {
 	database []byte
-	print    fingerprint
+	hash     fingerprint
 	answer   string
 }
 
@@ -15,25 +15,26 @@ type history struct {
 	states []*state
 	// reached is the newest state that the volume has committed.
 	reached int
-	// astray says that the volume's last commit is not that state: it is a
-	// doubtful one, or of content that has been replaced.
-	astray bool
+	// offHistory is true if the volume's last commit is not the state at reached. It is
+	// then a transaction in doubt, or content that has since been replaced.
+	offHistory bool
 	// synced is the newest state that SQLite has acknowledged as being on disk.
-	synced int
-	doubts []doubt
+	synced  int
+	inDoubt []inDoubtTxn
 
-	// sound has every state of the run, also those that were lost or replaced.
-	sound   []*state
-	byPrint map[fingerprint]*state
+	// validStates has every state of the run, including those that were lost or replaced.
+	validStates []*state
+	byHash      map[fingerprint]*state
 }
 
-// A doubt is a transaction that was written out whole, but that SQLite has not
-// committed, or not yet. A crash may still bring it about.
-type doubt struct {
+// An inDoubtTxn is a transaction that was written completely, but that SQLite has not
+// committed. Recovery after a crash may still commit it.
+type inDoubtTxn struct {
 	*state
 	// after is the state that it was written on.
 	after int
-	// mayCommit says that the tracker cannot wait for the outcome.
+	// mayCommit is true if the tracker must commit the transaction without waiting for its
+	// outcome.
 	mayCommit bool
 }
 
@@ -42,19 +43,20 @@ func (h *history) current() *state { return h.states[h.last()] }
 func (h *history) last() int { return len(h.states) - 1 }
 
 // find returns the first state from that index on which has the fingerprint, or -1.
-func (h *history) find(print fingerprint, from int) int {
+func (h *history) find(hash fingerprint, from int) int {
 	for i := from; i < len(h.states); i++ {
-		if h.states[i].print == print {
+		if h.states[i].hash == hash {
 			return i
 		}
 	}
 	return -1
 }
 
-// findDoubt returns one that was written on that state or a later one, or nil.
-func (h *history) findDoubt(print fingerprint, from int) *doubt {
-	for _, d := range slices.Backward(h.doubts) {
-		if d.print == print && d.after >= from {
+// findInDoubt returns a transaction in doubt with that fingerprint that was written on the
+// state at from or a later state, or nil.
+func (h *history) findInDoubt(hash fingerprint, from int) *inDoubtTxn {
+	for _, d := range slices.Backward(h.inDoubt) {
+		if d.hash == hash && d.after >= from {
 			return &d
 		}
 	}
@@ -64,26 +66,27 @@ func (h *history) findDoubt(print fingerprint, from int) *doubt {
 // startAt begins the history anew with a state that is on disk.
 func (h *history) startAt(s *state) {
 	h.states = []*state{s}
-	h.doubts = nil
+	h.inDoubt = nil
 	h.reached = 0
 	h.synced = 0
-	h.astray = true
+	h.offHistory = true
 }
 
-// stateOf checks that the database is sound.
+// stateOf checks the database's integrity, and returns its state.
 func (w *world) stateOf(database []byte) *state {
 	h := &w.history
-	s := &state{database: database, print: w.fingerprint(database)}
-	if known := h.byPrint[s.print]; known != nil {
+	s := &state{database: database, hash: w.fingerprint(database)}
+	if known := h.byHash[s.hash]; known != nil {
 		s.answer = known.answer
 		return s
 	}
 	var err error
-	if s.answer, err = w.auditor.inspect(database); err != nil {
-		w.failf("the database is not sound: %v", err)
+	s.answer, err = w.auditor.inspect(database)
+	if err != nil {
+		w.failf("the database is damaged: %v", err)
 	}
-	h.byPrint[s.print] = s
-	h.sound = append(h.sound, s)
+	h.byHash[s.hash] = s
+	h.validStates = append(h.validStates, s)
 	w.count("states checked by SQLite")
 	return s
 }
@@ -96,9 +99,10 @@ func (w *world) recoverState(files plainFiles) *state {
 	return w.stateOf(database)
 }
 
-// doubt notes a database that is being synced with no journal in sight.
-func (w *world) doubt(database []byte) {
-	if !w.folder.apart {
-		w.history.doubts = append(w.history.doubts, doubt{w.stateOf(slices.Clone(database)), w.history.last(), true})
+// noteInDoubt records a database that is being synced without a journal that the tracker
+// can see.
+func (w *world) noteInDoubt(database []byte) {
+	if !w.folder.diverged {
+		w.history.inDoubt = append(w.history.inDoubt, inDoubtTxn{w.stateOf(slices.Clone(database)), w.history.last(), true})
 	}
 }

@@ -8,8 +8,9 @@ import (
 	"graft/fusefs/internal/tracker"
 )
 
-// An indexUser is one process's use of the -shm file. The library opens, maps,
-// locks and unlinks that real file by itself, so the events for it are made here.
+// An indexUser is one process's use of the -shm file. The library opens, maps, locks and
+// unlinks that real file without the VFS, so the indexUser generates the tracker's events
+// for it.
 type indexUser struct {
 	p      *process
 	memory vfs.SharedMemory
@@ -23,8 +24,8 @@ func newIndexUser(p *process, flags vfs.OpenFlag) *indexUser {
 
 func (u *indexUser) isOpen() bool { return u != nil && u.descriptor != nil }
 
-// prepare comes before each use. The first one opens the file, and empties it
-// if no other process has it.
+// prepare runs before each use of the wal-index. The first call opens the file, and
+// empties it if no other process has it open.
 func (u *indexUser) prepare() {
 	if u.isOpen() || !u.p.has(walName) {
 		return
@@ -39,7 +40,8 @@ func (u *indexUser) prepare() {
 	}
 }
 
-// watch reports it if the library has closed the file since the last call.
+// watch generates the events for a close, if the library has closed the file since the
+// last call.
 func (u *indexUser) watch() {
 	const closed = ^uintptr(0)
 	if !u.isOpen() || u.memory.(interface{ Fd() uintptr }).Fd() != closed {
@@ -51,7 +53,7 @@ func (u *indexUser) watch() {
 	if _, err := os.Lstat(folder.indexPath); err != nil {
 		u.p.w.must(folder.unlink(indexName))
 	}
-	d.close(u.p.closer)
+	d.close(u.p.lockOwner)
 }
 
 // abandon drops the locks of a dead process, and returns what it had open.

@@ -5,7 +5,8 @@ import (
 	"github.com/ncruces/go-sqlite3/vfs"
 )
 
-// A lockTable has the locks on the database, which the kernel keeps to itself.
+// A lockTable holds the locks on the database. The kernel handles them, so the tracker
+// does not see them.
 type lockTable map[*file]vfs.LockLevel
 
 // highest returns the strongest lock that any file but this one holds.

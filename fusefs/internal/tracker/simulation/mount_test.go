@@ -12,19 +12,18 @@ import (
 	"graft/fusefs/internal/tracker"
 )
 
-// A mount stands for the kernel and the FUSE file system. It makes the
-// tracker's events of system calls, and does what the tracker asks for.
+// A mount models the kernel and the FUSE file system. It turns system calls into the
+// tracker's events, and carries out the tracker's effects and acks.
 type mount struct {
 	w       *world
 	disk    *disk
 	tracker *tracker.Tracker
 	cache   pageCache
-	// stale has the pages that the kernel is yet to be told of.
+	// stale has the pages that must still be dropped from the cache.
 	stale *roaring.Bitmap
 	// handles are those that are open.
-	handles []*handle
-	// hidden says that the database's name was unlinked.
-	hidden bool
+	handles          []*handle
+	databaseUnlinked bool
 }
 
 type handle struct {
@@ -53,8 +52,9 @@ func (m *mount) afterEvent(err error) error {
 	return err
 }
 
-// afterChange leaves the database's pages to the next event or tick, since the
-// kernel cannot drop them while it waits for a write.
+// afterChange is afterEvent for a write or truncation. It puts off dropping the database's
+// pages until the next event or tick, because the kernel cannot drop them while it waits
+// for a write.
 func (m *mount) afterChange(err error) error {
 	effects := m.tracker.TakeEffects()
 	if m.stale == nil {
@@ -80,7 +80,7 @@ func (m *mount) acknowledge(ack tracker.Ack, err error, h *handle) error {
 	}
 	fails := m.w.syncFails()
 	switch {
-	case fails && m.w.luck.IntN(2) == 0:
+	case fails && m.w.faultRand.IntN(2) == 0:
 	case ack != tracker.SyncFile:
 		m.w.must(m.w.volume.Persist())
 	case h.side != nil:
@@ -97,17 +97,17 @@ func (m *mount) acknowledge(ack tracker.Ack, err error, h *handle) error {
 
 func (m *mount) has(kind tracker.Kind) bool {
 	if kind == tracker.Database {
-		return !m.hidden
+		return !m.databaseUnlinked
 	}
 	return m.disk.has(kind)
 }
 
-// open makes the file if there is none.
+// open creates the file if it does not exist.
 func (m *mount) open(kind tracker.Kind, access tracker.Access) (*handle, error) {
 	h := &handle{kind: kind}
 	if kind != tracker.Database {
 		m.disk.create(kind)
-	} else if m.hidden {
+	} else if m.databaseUnlinked {
 		if err := m.replace(nil); err != nil {
 			return nil, err
 		}
@@ -116,7 +116,8 @@ func (m *mount) open(kind tracker.Kind, access tracker.Access) (*handle, error) 
 		h.side = m.disk.sides[kind]
 	}
 	var err error
-	if h.Handle, err = m.tracker.Open(kind, access); err == nil {
+	h.Handle, err = m.tracker.Open(kind, access)
+	if err == nil {
 		m.handles = append(m.handles, h)
 	}
 	return h, m.afterEvent(err)
@@ -126,7 +127,7 @@ func (m *mount) open(kind tracker.Kind, access tracker.Access) (*handle, error) 
 func (m *mount) replace(fill tracker.Filler) error {
 	err := m.tracker.Replace(func(old tracker.View) { old.Close() }, fill)
 	if err == nil {
-		m.hidden = false
+		m.databaseUnlinked = false
 		m.cache.forget()
 	}
 	return m.afterEvent(err)
@@ -158,7 +159,7 @@ func (m *mount) write(h *handle, p []byte, offset int64) error {
 	return m.afterChange(err)
 }
 
-// truncate is by path if the handle is nil.
+// truncate truncates by path if the handle is nil.
 func (m *mount) truncate(kind tracker.Kind, h *handle, length int64) error {
 	var by *tracker.Handle
 	if h != nil {
@@ -216,7 +217,7 @@ func (m *mount) unlink(kind tracker.Kind) error {
 	switch {
 	case err != nil:
 	case kind == tracker.Database:
-		m.hidden = true
+		m.databaseUnlinked = true
 	default:
 		m.disk.unlink(kind)
 	}
@@ -242,21 +243,22 @@ func (m *mount) renameTo(kind tracker.Kind, data []byte) error {
 	return m.afterEvent(m.tracker.Arrive(kind))
 }
 
-func (m *mount) look() { m.w.must(m.afterEvent(m.tracker.Look())) }
+func (m *mount) scan() { m.w.must(m.afterEvent(m.tracker.Look())) }
 
-func (m *mount) settleUnpublished() {
+func (m *mount) decideUnpublished() {
 	if m.tracker.HasUnpublished() {
 		m.w.must(m.afterEvent(m.tracker.FoundWriter(m.w.hasWALWriter())))
 	}
 }
 
-// hasWALWriter is what SQLite's locks would show, between two actions.
+// hasWALWriter reports what a probe of SQLite's locks would find between two actions.
 func (w *world) hasWALWriter() bool {
 	return w.locks.highest(nil) == vfs.LOCK_EXCLUSIVE || !w.indexInUse() || slices.ContainsFunc(w.processes, func(p *process) bool { return p.writing })
 }
 
-// shown returns copies of the files as the tracker shows them, past the kernel's cache.
-func (m *mount) shown() plainFiles {
+// visibleFiles returns copies of the files as the tracker serves them, bypassing the
+// kernel's cache.
+func (m *mount) visibleFiles() plainFiles {
 	database := &content{make([]byte, m.tracker.Length())}
 	if _, err := m.tracker.ReadAt(database.data, 0); !errors.Is(err, io.EOF) {
 		m.w.must(err)

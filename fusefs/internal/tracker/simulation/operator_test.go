@@ -8,30 +8,31 @@ import (
 	"graft/fusefs/internal/tracker"
 )
 
-// operator closes the files that no connection has.
+// operator is the lock owner of the programs that are not SQLite.
 const operator tracker.Closer = 0
 
-// lookOn is what else happens on the machine, at some steps of SQLite's.
-func (w *world) lookOn() {
-	if len(w.unreleased) > 0 && w.luck.IntN(12) == 0 {
+// backgroundActivity randomly does something else on the machine, between two of SQLite's
+// steps.
+func (w *world) backgroundActivity() {
+	if len(w.unreleased) > 0 && w.faultRand.IntN(12) == 0 {
 		w.releaseOne()
 	}
-	switch w.luck.IntN(200) {
+	switch w.faultRand.IntN(200) {
 	case 0, 1:
 		w.takeSnapshot()
 	case 2, 3, 4, 5:
-		w.disk.remember()
+		w.disk.saveForPowerCut()
 	case 6:
 		w.trace("    the kernel wants its memory")
 		w.folder.mount.cache.forget()
 	case 7:
-		w.peek(tracker.Kind(w.luck.IntN(4)))
+		w.openAndClose(tracker.Kind(w.faultRand.IntN(4)))
 	}
 }
 
 // takeSnapshot copies the files in one instant, as a file system can.
 func (w *world) takeSnapshot() {
-	if w.folder.apart || slices.ContainsFunc(w.processes, func(p *process) bool { return p.bare && p.lacksAnyJournal() }) {
+	if w.folder.diverged || slices.ContainsFunc(w.processes, func(p *process) bool { return p.unjournaled && p.lacksAnyJournal() }) {
 		return
 	}
 	files := w.folder.twin.clone()
@@ -42,8 +43,8 @@ func (w *world) takeSnapshot() {
 	w.snapshots = append(w.snapshots[max(0, len(w.snapshots)-kept):], files)
 }
 
-// peek opens a file and closes it, as tar does with each.
-func (w *world) peek(kind tracker.Kind) {
+// openAndClose opens a file for reading and closes it, as tar does.
+func (w *world) openAndClose(kind tracker.Kind) {
 	if m := w.folder.mount; m.has(kind) {
 		w.trace("    a reader opens %s", nameOf(kind))
 		h, err := m.open(kind, tracker.ReadOnly)
@@ -63,16 +64,17 @@ func (w *world) readAll() {
 	d.close(operator)
 }
 
-// tidy does away with what dead writers have left. A disk would lose or tear
-// the database, but the mount keeps what was committed.
-func (w *world) tidy() {
-	if w.outside || w.awaitsRecovery || slices.ContainsFunc(w.processes, (*process).isEngaged) {
+// deleteSideFiles deletes side files that dead writers have left, and sometimes puts them
+// back. On a disk this would lose transactions or tear the database, but the mount keeps
+// what was committed.
+func (w *world) deleteSideFiles() {
+	if w.journalsOutside || w.awaitsRecovery || slices.ContainsFunc(w.processes, (*process).mayUseSideFiles) {
 		return
 	}
 	m := w.folder.mount
 	kinds := slices.Clone(tracker.SideKinds[:])
 	shuffle(w.rand, kinds)
-	before := m.shown()
+	before := m.visibleFiles()
 	var moved []tracker.Kind
 	for _, kind := range kinds[:1+w.rand.IntN(len(kinds))] {
 		if m.has(kind) {
@@ -82,7 +84,7 @@ func (w *world) tidy() {
 			moved = append(moved, kind)
 		}
 	}
-	w.adopt(w.history.last())
+	w.resyncTwin(w.history.last())
 	w.checkCommits()
 	if len(moved) == 0 || w.chance(2) {
 		return
@@ -93,16 +95,16 @@ func (w *world) tidy() {
 			w.awaitsRecovery = true
 		}
 	}
-	w.adopt(w.history.last())
+	w.resyncTwin(w.history.last())
 	w.checkCommits()
 }
 
-// isEngaged reports whether the process is using the side files, or may be.
-func (p *process) isEngaged() bool { return p.reading || p.has(journalName) || p.has(walName) }
+// mayUseSideFiles reports whether the process is using the side files, or may be.
+func (p *process) mayUseSideFiles() bool { return p.reading || p.has(journalName) || p.has(walName) }
 
 func (p *process) lacksAnyJournal() bool { return !p.has(journalName) && !p.has(walName) }
 
-// put gives the name that content, in the way of one of the usual tools.
+// put replaces the file's content in the way that a randomly chosen tool would.
 func (w *world) put(kind tracker.Kind, data []byte) error {
 	m := w.folder.mount
 	tool := pick(w, "cp", "cp", "mv", "tar", "dd")
@@ -165,8 +167,8 @@ func (w *world) writeInPieces(h *handle, data []byte) error {
 	}
 	offset := int64(0)
 	for piece := range slices.Chunk(data, pick(w, 4096, 10240, 1<<17)) {
-		if w.luck.IntN(w.tickOdds) == 0 {
-			m.look()
+		if w.faultRand.IntN(w.tickOdds) == 0 {
+			m.scan()
 		}
 		if err := m.write(h, piece, offset); err != nil {
 			return err

@@ -9,8 +9,8 @@ import (
 	"graft"
 )
 
-// A pageCache is what the kernel keeps of the database. It forgets a page, or
-// the length, only when it is told to or wants the memory.
+// A pageCache models the kernel's cache of the database. It drops a page or the length
+// only when it is invalidated, or under memory pressure.
 type pageCache struct {
 	file interface {
 		io.ReaderAt
@@ -24,7 +24,7 @@ type pageCache struct {
 func (c *pageCache) Length() int64 {
 	if !c.knowsLength {
 		c.knowsLength = true
-		// A length that changed behind its back makes the kernel drop what lies past it.
+		// When the kernel learns of a new length, it drops the pages after it.
 		c.resize(c.file.Length())
 	}
 	return c.length

@@ -42,7 +42,7 @@ func (files plainFiles) Delete(name string, _ bool) error {
 	return nil
 }
 
-// Access takes an empty file for none, as SQLite's own VFS does.
+// Access treats an empty file as missing, as SQLite's own VFS does.
 func (files plainFiles) Access(name string, _ vfs.AccessFlag) (bool, error) {
 	return files[name] != nil && files[name].Length() > 0, nil
 }
@@ -61,15 +61,15 @@ func (plainFile) Lock(vfs.LockLevel) error         { return nil }
 func (plainFile) Unlock(vfs.LockLevel) error       { return nil }
 func (plainFile) CheckReservedLock() (bool, error) { return false, nil }
 
-// unixDevice says of a file what SQLite's own VFS says on Linux.
-type unixDevice struct{ tornSectors bool }
+// unixDevice reports the same device properties as SQLite's own VFS on Linux.
+type unixDevice struct{ noPowersafeOverwrite bool }
 
-// SectorSize is no more than any page's. Otherwise this build of SQLite would
-// take writes for atomic, and make no journal for a small transaction.
+// SectorSize is no larger than any page. Otherwise this build of SQLite would assume that
+// writes are atomic, and would skip the journal for a small transaction.
 func (unixDevice) SectorSize() int { return 512 }
 
 func (d unixDevice) DeviceCharacteristics() vfs.DeviceCharacteristic {
-	if d.tornSectors {
+	if d.noPowersafeOverwrite {
 		return vfs.IOCAP_SUBPAGE_READ
 	}
 	return vfs.IOCAP_SUBPAGE_READ | vfs.IOCAP_POWERSAFE_OVERWRITE

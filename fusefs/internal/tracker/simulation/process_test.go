@@ -15,50 +15,52 @@ import (
 // A process has one connection to the database.
 type process struct {
 	settings
-	w       *world
-	name    string
-	closer  tracker.Closer
-	conn    *sqlite3.Conn
-	files   []*file
-	index   *indexUser
-	dead    bool
-	isSetUp bool
+	w         *world
+	name      string
+	lockOwner tracker.Closer
+	conn      *sqlite3.Conn
+	files     []*file
+	index     *indexUser
+	dead      bool
+	isSetUp   bool
 
-	// snapshot is the answer that its open transaction must give, until that writes.
+	// snapshot is the answer that its open transaction must give, until the transaction
+	// writes.
 	snapshot   string
 	reading    bool
 	writing    bool
 	savepoints int
-	// bare says that it has written the database with no journal that the tracker
-	// could see, and has neither synced that nor ended the transaction.
-	bare bool
-	// unsynced stays set when such a transaction ends.
+	// unjournaled is true if it has written the database without a journal that the
+	// tracker can see, and has neither synced the database nor ended the transaction.
+	unjournaled bool
+	// unsynced is like unjournaled, but stays true after the transaction ends.
 	unsynced bool
 	// unpublishedAt is the start of what it has written to the WAL since its last commit.
 	unpublishedAt int64
 	doing         action
 	did           calls
-	// overtaken says that another process has acted within its present action.
-	overtaken bool
-	// elsewhere has its files that are not the database's: temporary ones, and a backup.
-	elsewhere plainFiles
+	// interleaved is true if another process has acted in the middle of its current
+	// action.
+	interleaved bool
+	// otherFiles has its temporary files and its backup.
+	otherFiles plainFiles
 }
 
-// calls are what a process has done in its present action.
+// calls records which writes and syncs a process has made in its current action.
 type calls struct {
 	wroteDatabase, wroteJournal, wroteWAL, syncedWAL bool
-	// wroteOwnPages is wroteDatabase, less the rollback of a hot journal.
+	// wroteOwnPages is like wroteDatabase, but ignores the rollback of a hot journal.
 	wroteOwnPages bool
 }
 
-// killed unwinds the stack of a process, from the step at which it dies. So
-// SQLite runs no further: it rolls nothing back, and leaves the wal-index alone.
+// killed is the panic that unwinds the stack of a process from the step at which it dies.
+// SQLite runs no further, so it rolls nothing back and does not touch the wal-index.
 type killed struct{}
 
 func (w *world) newProcess(s settings) *process {
-	p := &process{settings: s, w: w, unpublishedAt: math.MaxInt64, elsewhere: plainFiles{}}
-	w.lastCloser++
-	p.closer = w.lastCloser
+	p := &process{settings: s, w: w, unpublishedAt: math.MaxInt64, otherFiles: plainFiles{}}
+	w.lastLockOwner++
+	p.lockOwner = w.lastLockOwner
 	for n := 1; p.name == ""; n++ {
 		name := fmt.Sprint("p", n)
 		if !slices.ContainsFunc(w.processes, func(other *process) bool { return other.name == name }) {
@@ -70,8 +72,8 @@ func (w *world) newProcess(s settings) *process {
 	return p
 }
 
-// wake comes before each call that the process makes of its VFS.
-func (p *process) wake() {
+// beforeCall runs before each call of the process's VFS.
+func (p *process) beforeCall() {
 	if p.dead {
 		panic(killed{})
 	}
@@ -80,7 +82,7 @@ func (p *process) wake() {
 
 // step comes before each call that changes a file or a lock.
 func (p *process) step(call, name string, numbers ...int64) {
-	p.wake()
+	p.beforeCall()
 	p.w.step(p, call, name, numbers)
 }
 
@@ -89,7 +91,7 @@ func (p *process) has(name string) bool {
 }
 
 func (p *process) lacksJournal() bool {
-	return p.w.outside || !p.has(journalName) && !p.has(walName)
+	return p.w.journalsOutside || !p.has(journalName) && !p.has(walName)
 }
 
 func (p *process) noteWrite(name string, offset int64) {
@@ -103,16 +105,16 @@ func (p *process) noteWrite(name string, offset int64) {
 		p.did.wroteDatabase = true
 		p.did.wroteOwnPages = p.did.wroteOwnPages || p.did.wroteJournal || !p.has(journalName)
 		if p.did.wroteWAL {
-			p.unpublishedAt = math.MaxInt64 // it has committed, and gone on to a checkpoint
+			p.unpublishedAt = math.MaxInt64 // it has committed, and gone on to a WAL checkpoint
 		}
-		p.bare = p.bare || p.lacksJournal()
-		p.unsynced = p.unsynced || p.bare
+		p.unjournaled = p.unjournaled || p.lacksJournal()
+		p.unsynced = p.unsynced || p.unjournaled
 	}
 }
 
 func (p *process) noteGrowth(name string) {
 	if name == databaseName && p.lacksJournal() {
-		p.bare = true
+		p.unjournaled = true
 		p.unsynced = true
 	}
 }
@@ -126,7 +128,7 @@ func (p *process) noteSync(name string) {
 	case walName:
 		p.did.syncedWAL = true
 	case databaseName:
-		p.bare = false
+		p.unjournaled = false
 		p.unsynced = false
 	}
 }
@@ -138,11 +140,11 @@ func (p *process) forget(f *file) {
 
 var errKilled = errors.New("killed")
 
-// call runs SQLite in the process. It returns errKilled if that dies meanwhile.
+// call runs SQLite in the process. It returns errKilled if the process dies meanwhile.
 func (p *process) call(work func() error) error {
 	return unwind(func() error {
 		err := work()
-		p.wake()
+		p.beforeCall()
 		return err
 	})
 }
@@ -169,13 +171,13 @@ func (p *process) die() {
 		p.forget(f)
 	}
 	descriptors = append(descriptors, p.index.abandon()...)
-	shuffle(p.w.luck, descriptors)
+	shuffle(p.w.faultRand, descriptors)
 	for _, d := range descriptors {
-		d.flush(p.closer)
+		d.flush(p.lockOwner)
 	}
-	shuffle(p.w.luck, descriptors)
+	shuffle(p.w.faultRand, descriptors)
 	p.w.unreleased = append(p.w.unreleased, descriptors...)
-	if p.w.luck.IntN(4) > 0 {
+	if p.w.faultRand.IntN(4) > 0 {
 		p.w.releaseAll()
 	}
 }
@@ -197,21 +199,22 @@ func (w *world) releaseAll() {
 	}
 }
 
-// bury frees the connection of a dead process. The library closes one without
-// calling SQLite if a frame was left on its stack, as by a panic in the logger.
-func (p *process) bury() {
+// freeConnection frees the connection of a dead process without letting SQLite clean up.
+// The library skips SQLite's close if a panic has left a frame on its stack, so this
+// provokes a panic in the logger.
+func (p *process) freeConnection() {
 	p.index.abandon()
 	if p.conn != nil {
-		_ = unwind(func() error { // it cannot end in any other way
+		_ = unwind(func() error { // the call always ends in the panic
 			p.w.must(p.conn.ConfigLog(func(sqlite3.ExtendedErrorCode, string) { panic(killed{}) }))
 			return p.conn.Exec("an error to be logged")
 		})
 		p.w.must(p.conn.Close())
 	}
-	p.leave()
+	p.remove()
 }
 
-func (p *process) leave() {
+func (p *process) remove() {
 	p.dead = true
 	p.conn = nil
 	p.w.processes = slices.DeleteFunc(p.w.processes, func(other *process) bool { return other == p })

@@ -18,7 +18,7 @@ import (
 func (w *world) drawRemote() *state {
 	now := w.history.current()
 	if now.answer == noTable || w.chance(2) {
-		return pick(w, w.history.sound...)
+		return pick(w, w.history.validStates...)
 	}
 	sql := strings.NewReplacer("if not exists ", "if not exists a.", "pragma ", "pragma a.").Replace(w.drawChange())
 	database, err := w.auditor.with(plainFiles{databaseName: {now.database}}, func() error { return w.auditor.conn.Exec(sql) })
@@ -42,7 +42,7 @@ func (w *world) pull() {
 		unlock(false) // an empty file has no header that could tell connections of the change
 		return
 	}
-	reset := w.chance(5) && !w.awaitsRecovery // which would commit the file as it is
+	reset := w.chance(5) && !w.awaitsRecovery // a reset would commit the unrecovered file
 	w.logf("pull %q, exclusion %d, reset %v", remote.answer, exclusion, reset)
 	if w.chance(4) {
 		w.plan = plan{fault: pick(w, daemonKill, powerCut), steps: w.rand.IntN(2)}
@@ -64,14 +64,14 @@ func (w *world) pull() {
 	for _, p := range slices.Clone(w.processes) {
 		p.unsynced = false
 		if p.noLocks && (p.reading || p.exclusive) {
-			p.goOnOutdated()
+			p.continueAfterPull()
 		}
 	}
-	w.adopt(w.history.last())
+	w.resyncTwin(w.history.last())
 	w.checkCommits()
 	if exclusion == tracker.WALLocks && pageSizeOf(old) != pageSizeOf(remote.database) {
 		for _, p := range slices.Clone(w.processes) {
-			p.ask() // a checkpoint fails until its connection has seen the new size
+			p.query() // a WAL checkpoint fails until its connection has seen the new size
 		}
 	}
 }
@@ -85,7 +85,7 @@ func (w *world) switchTo(remote *state, exclusion tracker.Exclusion, reset bool)
 		if err == nil {
 			h.states = append(h.states, remote)
 			h.reached = h.last()
-			h.astray = false
+			h.offHistory = false
 			w.folder.takeFiles(plainFiles{databaseName: contentOf(remote.database)}, databaseName)
 			w.pulled = true
 		}
@@ -95,12 +95,13 @@ func (w *world) switchTo(remote *state, exclusion tracker.Exclusion, reset bool)
 	return m.afterEvent(m.tracker.Pull(tracker.Switch{Exclusion: exclusion, Reset: reset, Apply: apply}))
 }
 
-// restartInPull leaves the twin with no side files if the pull was applied.
+// restartInPull recovers from a daemon's death during a pull. If the pull was applied, the
+// twin loses its side files.
 func (w *world) restartInPull() {
 	if w.pulled {
 		w.folder.takeFiles(plainFiles{}, journalName, walName)
 	}
-	w.clearUp(false)
+	w.recoverFromFault(false)
 }
 
 func (w *world) checkRefusal(err error) {
@@ -115,7 +116,7 @@ func (w *world) checkRefusal(err error) {
 	}
 }
 
-// exclude returns no function if a transaction is in the way.
+// exclude takes SQLite's locks for a pull. If a transaction holds them, unlock is nil.
 func (w *world) exclude() (_ tracker.Exclusion, unlock func(changed bool)) {
 	strongest := w.locks.highest(nil)
 	switch {
@@ -137,12 +138,12 @@ func (w *world) exclude() (_ tracker.Exclusion, unlock func(changed bool)) {
 	return tracker.WALLocks, func(changed bool) { w.must(x.Release(changed)) }
 }
 
-// goOnOutdated continues a transaction that took no locks, and began before a
-// pull. It may get any error, but must leave the database as it was pulled.
-func (p *process) goOnOutdated() {
+// continueAfterPull continues a transaction that took no locks and began before a pull. It
+// may get any error, but it must not change the pulled database.
+func (p *process) continueAfterPull() {
 	w := p.w
 	w.count("transactions with no locks that a pull overtook")
-	w.folder.apart = true
+	w.folder.diverged = true
 	if p.writing {
 		_ = p.exec(w.drawChange())
 	}
@@ -150,5 +151,5 @@ func (p *process) goOnOutdated() {
 		_ = p.exec("commit")
 	}
 	p.quit()
-	w.folder.apart = false
+	w.folder.diverged = false
 }

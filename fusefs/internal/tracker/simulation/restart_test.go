@@ -2,20 +2,21 @@ package simulation
 
 import "errors"
 
-// restart mounts the volume again. The connections of the last mount get no
-// further call through.
+// restart mounts the volume again. The connections of the previous mount can make no
+// further calls.
 func (w *world) restart(mayHaveCommitted bool) {
 	h := &w.history
-	struck := w.plan.struck
-	w.plan.struck = noFault
+	occurred := w.plan.occurred
+	w.plan.occurred = noFault
 	halfWritten := false
 	for _, p := range w.processes {
-		halfWritten = halfWritten || p.bare
-		if struck == daemonStop {
+		halfWritten = halfWritten || p.unjournaled
+		if occurred == daemonStop {
 			w.noteTearing(p)
 		}
 	}
-	// What the connections went by may be lost, or the transaction after it gained.
+	// The state that the connections could see may be lost, or the transaction after it
+	// may be recovered.
 	if !halfWritten {
 		w.audit(false)
 	}
@@ -24,10 +25,10 @@ func (w *world) restart(mayHaveCommitted bool) {
 		p.dead = true
 	}
 	w.unreleased = nil
-	if struck == daemonStop {
+	if occurred == daemonStop {
 		w.must(w.folder.mount.tracker.Close())
 	}
-	w.buryDead()
+	w.freeDeadConnections()
 	clear(w.locks)
 	if !halfWritten {
 		w.audit(mayHaveCommitted)
@@ -35,67 +36,67 @@ func (w *world) restart(mayHaveCommitted bool) {
 	w.checkCommits()
 
 	from := max(h.reached, h.synced)
-	if struck == daemonStop && !halfWritten {
+	if occurred == daemonStop && !halfWritten {
 		from = published
 	}
-	w.remount(struck)
-	if struck == powerCut {
+	w.remount(occurred)
+	if occurred == powerCut {
 		from = h.synced
 	}
-	if !w.plan.torn && !w.folder.apart {
-		w.adopt(from)
+	if !w.plan.torn && !w.folder.diverged {
+		w.resyncTwin(from)
 	}
 	w.checkRecovered(from)
 }
 
 // remount starts the next daemon, which may be killed in turn before it serves.
-func (w *world) remount(struck fault) {
+func (w *world) remount(occurred fault) {
 	rebooted := false
 	for {
 		records := len(w.volume.log)
-		if struck == powerCut {
+		if occurred == powerCut {
 			rebooted = true
-			records = 1 + w.luck.IntN(records)
+			records = 1 + w.faultRand.IntN(records)
 			w.disk.cutPower()
 		}
 		w.volume.restart(records)
 		if rebooted {
 			w.volume.log = w.volume.log[len(w.volume.log)-1:]
 		}
-		if w.luck.IntN(4) == 0 {
+		if w.faultRand.IntN(4) == 0 {
 			w.plan.fault = daemonKill
-			w.plan.steps = w.luck.IntN(4)
+			w.plan.steps = w.faultRand.IntN(4)
 		}
 		err := unwind(func() error {
 			w.folder.mount = w.newMount(rebooted)
 			return nil
 		})
 		w.plan.fault = noFault
-		w.plan.struck = noFault
+		w.plan.occurred = noFault
 		if !errors.Is(err, errKilled) {
 			return
 		}
-		struck = daemonKill
+		occurred = daemonKill
 	}
 }
 
-// checkRecovered checks the commits that a new daemon has made of what it found.
+// checkRecovered checks the commits that a new daemon has made at its start.
 func (w *world) checkRecovered(from int) {
 	h := &w.history
-	if w.exempt || w.folder.apart {
+	if w.anyCommitAllowed || w.folder.diverged {
 		w.checkCommits()
 		return
 	}
 	for _, c := range w.volume.fresh {
 		w.count("commits")
-		if print := w.fingerprint(c.after); h.find(print, h.synced) < 0 && h.findDoubt(print, h.synced) == nil {
+		if hash := w.fingerprint(c.after); h.find(hash, h.synced) < 0 && h.findInDoubt(hash, h.synced) == nil {
 			w.failf("a new daemon commits what SQLite never did")
 		}
 	}
 	w.volume.fresh = nil
 	h.reached = min(h.reached, from, h.last())
-	h.astray = true
+	h.offHistory = true
 	if !w.plan.torn {
-		w.checkAtRest()
+		w.checkWhenIdle()
 	}
 }

@@ -10,12 +10,12 @@ import (
 
 // restore stops the programs, and puts back a backup or a snapshot.
 func (w *world) restore() {
-	files := plainFiles{databaseName: contentOf(pick(w, w.history.sound...).database)}
-	if len(w.snapshots) > 0 && !w.outside && !w.chance(3) {
+	files := plainFiles{databaseName: contentOf(pick(w, w.history.validStates...).database)}
+	if len(w.snapshots) > 0 && !w.journalsOutside && !w.chance(3) {
 		files = pick(w, w.snapshots...).clone()
 	}
 	if len(files) == 1 && !w.awaitsRecovery && w.chance(3) {
-		w.moveOver(files[databaseName].data)
+		w.renameOver(files[databaseName].data)
 		return
 	}
 	w.replaceFiles(files, func() {
@@ -25,8 +25,8 @@ func (w *world) restore() {
 	})
 }
 
-// moveOver renames a backup over the database while its connections are open.
-func (w *world) moveOver(database []byte) {
+// renameOver renames a backup over the database while its connections are open.
+func (w *world) renameOver(database []byte) {
 	w.replaceFiles(plainFiles{databaseName: contentOf(database)}, func() {
 		w.logf("mv to %s, under its connections", databaseName)
 		w.must(w.folder.mount.renameTo(tracker.Database, database))
@@ -34,8 +34,8 @@ func (w *world) moveOver(database []byte) {
 	})
 }
 
-// replaceFiles checks that, once they are put in the mount, the files hold what
-// they would on a disk. The history starts anew with that.
+// replaceFiles calls put to place the files in the mount, and checks that the mount then
+// holds what a disk would. The history starts again from that state.
 func (w *world) replaceFiles(files plainFiles, put func()) {
 	w.logf("restore")
 	w.count("restores")
@@ -43,23 +43,23 @@ func (w *world) replaceFiles(files plainFiles, put func()) {
 	w.plan.fault = noFault
 	w.releaseAll()
 	w.checkCommits()
-	w.folder.apart = true
-	w.exempt = true
+	w.folder.diverged = true
+	w.anyCommitAllowed = true
 	put()
 	w.volume.fresh = nil
-	w.exempt = false
-	w.folder.apart = false
+	w.anyCommitAllowed = false
+	w.folder.diverged = false
 
-	if !bytes.Equal(w.folder.mount.shown()[databaseName].data, files[databaseName].data) {
+	if !bytes.Equal(w.folder.mount.visibleFiles()[databaseName].data, files[databaseName].data) {
 		w.failf("the database is not what was put there")
 	}
 	delete(files, indexName)
 	w.awaitsRecovery = isHot(files[journalName]) || files[walName] != nil
 	w.history.startAt(w.recoverState(files))
-	w.adopt(0)
+	w.resyncTwin(0)
 	w.must(w.volume.Persist())
 	w.disk.syncAll()
-	if w.outside {
+	if w.journalsOutside {
 		_ = os.Remove(w.folder.indexPath) // there may be none
 	}
 	w.plan.fault = planned
@@ -70,13 +70,13 @@ func (w *world) killAll() {
 		w.logf("-- %s is killed", p.name)
 		w.count(idleKill)
 		p.die()
-		p.bury()
+		p.freeConnection()
 	}
 	w.releaseAll()
 }
 
-// putAll puts the files in place in any order. Side files that a writer left
-// here are deleted, or left where they are.
+// putAll puts the files in place in a random order. It randomly deletes or keeps the side
+// files of earlier writers.
 func (w *world) putAll(files plainFiles) {
 	kinds := []tracker.Kind{tracker.Database, tracker.Journal, tracker.WAL, tracker.Index}
 	shuffle(w.rand, kinds)
@@ -85,7 +85,7 @@ func (w *world) putAll(files plainFiles) {
 	// Deleting a journal that was copied in leaves the file as it is, as on a disk.
 	var unrecovered []byte
 	if w.awaitsRecovery {
-		unrecovered = w.folder.mount.shown()[databaseName].data
+		unrecovered = w.folder.mount.visibleFiles()[databaseName].data
 	}
 	for _, kind := range kinds {
 		m := w.folder.mount
@@ -112,7 +112,7 @@ func (w *world) checkCopied(copied, unrecovered []byte) {
 		database := c.after
 		w.count("commits")
 		asFound := unrecovered != nil && bytes.Equal(database, unrecovered)
-		if !bytes.Equal(database, copied) && !asFound && w.history.byPrint[w.fingerprint(database)] == nil {
+		if !bytes.Equal(database, copied) && !asFound && w.history.byHash[w.fingerprint(database)] == nil {
 			w.failf("a restore makes a commit of %d bytes that is neither the file nor a state", len(database))
 		}
 	}

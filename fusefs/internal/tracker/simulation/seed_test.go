@@ -13,9 +13,9 @@ import (
 	"time"
 )
 
-// eachSeed runs a story on the first few seeds; or on GRAFT_SEED; or on new ones
-// for the time in GRAFT_SOAK. It returns what happened in them.
-func eachSeed(t *testing.T, few uint64, story func(*world)) tally {
+// eachSeed runs the scenario with the first few seeds, or with GRAFT_SEED, or with random
+// seeds for the duration in GRAFT_SOAK. It returns the counts of what happened.
+func eachSeed(t *testing.T, few uint64, scenario func(*world)) counters {
 	first := uint64(1)
 	if os.Getenv("GRAFT_LONG") != "" {
 		few *= 30
@@ -37,12 +37,12 @@ func eachSeed(t *testing.T, few uint64, story func(*world)) tally {
 		}
 		more = func(done uint64) bool { return done == 0 }
 	}
-	counts := tally{}
+	counts := counters{}
 	dir := memoryDir(t)
-	for done := uint64(0); more(done) && counts[failedRuns] < mostFailures; done++ {
+	for done := uint64(0); more(done) && counts[failedRuns] < maxFailures; done++ {
 		w := newWorld(t, first+done, counts)
 		w.drawConditions()
-		w.live(dir, story)
+		w.run(dir, scenario)
 	}
 	if testing.Verbose() {
 		t.Logf("seeds from %d:\n%v", first, counts)
@@ -53,11 +53,11 @@ func eachSeed(t *testing.T, few uint64, story func(*world)) tally {
 var replaying = os.Getenv("GRAFT_SEED") != ""
 
 const (
-	failedRuns   = "failed runs"
-	mostFailures = 12
+	failedRuns  = "failed runs"
+	maxFailures = 12
 )
 
-func (w *world) live(dir string, story func(*world)) {
+func (w *world) run(dir string, scenario func(*world)) {
 	w.count("runs")
 	cryptotest.SetGlobalRandom(w.t, w.seed) // SQLite's salts, nonces and blobs
 	defer w.close()
@@ -68,10 +68,11 @@ func (w *world) live(dir string, story func(*world)) {
 		}
 	}()
 	w.start(dir)
-	story(w)
+	scenario(w)
 }
 
-// memoryDir returns a folder for the -shm file, in memory if there is such a place.
+// memoryDir returns a directory for the -shm file, on a memory file system if there is
+// one.
 func memoryDir(t *testing.T) string {
 	dir, err := os.MkdirTemp("/dev/shm", "graft-simulation")
 	if err != nil {
@@ -81,12 +82,12 @@ func memoryDir(t *testing.T) string {
 	return dir
 }
 
-// A tally counts what happened, by name.
-type tally map[string]int
+// counters count the things that happened, by name.
+type counters map[string]int
 
 const killPrefix = "kill: "
 
-func (t tally) kills() (n int) {
+func (t counters) kills() (n int) {
 	for name, count := range t {
 		if strings.HasPrefix(name, killPrefix) {
 			n += count
@@ -95,7 +96,7 @@ func (t tally) kills() (n int) {
 	return n
 }
 
-func (t tally) String() string {
+func (t counters) String() string {
 	var text strings.Builder
 	for _, name := range slices.Sorted(maps.Keys(t)) {
 		fmt.Fprintf(&text, "%9d %s\n", t[name], name)

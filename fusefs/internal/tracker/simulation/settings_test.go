@@ -6,14 +6,15 @@ import "fmt"
 type conditions struct {
 	remoteDurability bool
 	slowIndex        bool
-	// outside says that only the database lies in the mount.
-	outside bool
-	// lockless has one connection at a time, which takes no locks.
+	// journalsOutside is true if only the database is in the mount, and its side files are
+	// not.
+	journalsOutside bool
+	// lockless is true if there is one connection at a time, and it takes no locks.
 	lockless bool
 	pulls    bool
-	// tornSectors is SQLite's psow=0, on which all connections must agree.
-	tornSectors bool
-	// tickOdds is how many steps come to one tick.
+	// noPowersafeOverwrite is SQLite's psow=0, on which all connections must agree.
+	noPowersafeOverwrite bool
+	// tickOdds is the average number of steps between two ticks of the mount's timer.
 	tickOdds int
 	// usualMode and pageSize are what most connections ask for.
 	usualMode string
@@ -24,15 +25,15 @@ func (w *world) drawConditions() {
 	w.remoteDurability = w.chance(4)
 	w.slowIndex = w.chance(3)
 	w.lockless = w.chance(12)
-	w.outside = !w.lockless && w.chance(12)
-	w.pulls = !w.outside && w.chance(2)
-	w.tornSectors = w.chance(8)
+	w.journalsOutside = !w.lockless && w.chance(12)
+	w.pulls = !w.journalsOutside && w.chance(2)
+	w.noPowersafeOverwrite = w.chance(8)
 	w.tickOdds = pick(w, 1, 4, 30, 1000)
 	w.usualMode = w.drawJournalMode()
 	w.pageSize = w.drawPageSize()
 }
 
-// A growth is how SQLite makes room when it knows that the file will grow.
+// A growth is the way in which SQLite preallocates space.
 type growth int
 
 const (
@@ -51,31 +52,31 @@ const (
 
 // settings are what a program chooses for its connection.
 type settings struct {
-	journalMode    string
-	synchronous    int
-	exclusive      bool
-	noLocks        bool
-	readOnly       bool
-	cachePages     int
-	autoCheckpoint int
-	journalLimit   int
-	chunk          int64
-	growth         growth
-	keepsWAL       bool
+	journalMode       string
+	synchronous       int
+	exclusive         bool
+	noLocks           bool
+	readOnly          bool
+	cachePages        int
+	walAutoCheckpoint int
+	journalLimit      int
+	chunk             int64
+	growth            growth
+	keepsWAL          bool
 }
 
 func (w *world) drawSettings() settings {
 	s := settings{
-		journalMode:    w.usualMode,
-		synchronous:    pick(w, syncOff, syncNormal, syncFull, syncFull, syncExtra),
-		exclusive:      w.chance(6),
-		cachePages:     pick(w, 2, 2, 5, 2000),
-		autoCheckpoint: pick(w, 0, 0, 4, 20),
-		journalLimit:   pick(w, -1, -1, -1, 0, 3000),
-		chunk:          pick[int64](w, 0, 0, 0, 0, 10000, 16384, 65536),
-		growth:         pick(w, byFallocate, byWrites, byTruncate),
-		keepsWAL:       w.chance(6),
-		noLocks:        w.lockless,
+		journalMode:       w.usualMode,
+		synchronous:       pick(w, syncOff, syncNormal, syncFull, syncFull, syncExtra),
+		exclusive:         w.chance(6),
+		cachePages:        pick(w, 2, 2, 5, 2000),
+		walAutoCheckpoint: pick(w, 0, 0, 4, 20),
+		journalLimit:      pick(w, -1, -1, -1, 0, 3000),
+		chunk:             pick[int64](w, 0, 0, 0, 0, 10000, 16384, 65536),
+		growth:            pick(w, byFallocate, byWrites, byTruncate),
+		keepsWAL:          w.chance(6),
+		noLocks:           w.lockless,
 	}
 	if w.chance(6) {
 		s.journalMode = w.drawJournalMode()
@@ -92,9 +93,9 @@ func (w *world) drawJournalMode() string {
 	return pick(w, "wal", "wal", "wal", "wal", "wal", "wal", "delete", "delete", "truncate", "persist", "persist", "memory", "off")
 }
 
-// pragmas are those that need no lock.
+// pragmas returns the pragmas that can be set without a lock.
 func (s settings) pragmas() string {
-	text := fmt.Sprintf("pragma wal_autocheckpoint=%d; pragma journal_size_limit=%d;", s.autoCheckpoint, s.journalLimit)
+	text := fmt.Sprintf("pragma wal_autocheckpoint=%d; pragma journal_size_limit=%d;", s.walAutoCheckpoint, s.journalLimit)
 	if s.exclusive {
 		text += "pragma locking_mode=exclusive;"
 	}

@@ -8,10 +8,10 @@ import (
 func TestSimulation(t *testing.T) {
 	counts := eachSeed(t, 30, func(w *world) {
 		for range 3 {
-			w.wander(30)
+			w.randomSteps(30)
 			w.sweep()
 		}
-		w.comeToRest()
+		w.closeAndVerify()
 	})
 	if replaying || os.Getenv("GRAFT_SOAK") != "" || t.Failed() {
 		return
@@ -19,7 +19,7 @@ func TestSimulation(t *testing.T) {
 	for _, name := range []string{
 		processKill.String(), daemonKill.String(), powerCut.String(), daemonStop.String(), failedSync.String(),
 		"transactions in doubt", "pulls under WAL connections", "pulls under rollback connections", "restores",
-		"side files deleted", "rests at which the tracker held back",
+		"side files deleted", "idle checks with withheld content",
 	} {
 		if counts[name] == 0 {
 			t.Errorf("no run came to %q", name)
@@ -27,19 +27,19 @@ func TestSimulation(t *testing.T) {
 	}
 }
 
-// wander makes that many random steps, some of them under a fault.
-func (w *world) wander(steps int) {
+// randomSteps makes that many random steps, and injects a fault into some of them.
+func (w *world) randomSteps(steps int) {
 	for range steps {
 		switch {
 		case w.chance(8):
-			w.under(w.drawFault(), w.rand.IntN(30), w.advance)
-		case !w.outside && w.chance(12):
-			w.under(failedSync, w.rand.IntN(2), w.advance)
+			w.withFault(w.drawFault(), w.rand.IntN(30), w.advance)
+		case !w.journalsOutside && w.chance(12):
+			w.withFault(failedSync, w.rand.IntN(2), w.advance)
 		default:
 			w.advance()
 		}
 		if w.chance(4) {
-			w.intervene()
+			w.operatorStep()
 		}
 		if w.lockless && w.chance(4) {
 			w.releaseAll()
@@ -72,45 +72,47 @@ func (w *world) advance() {
 	}
 }
 
-// intervene is what the daemon and the operator do between two actions.
-func (w *world) intervene() {
-	w.releaseAll() // the mount waits for releases before it acts on a program's absence
+// operatorStep makes one random step of the daemon or an operator, between two actions.
+func (w *world) operatorStep() {
+	w.releaseAll() // the real mount waits for pending releases before it assumes that a program is gone
 	switch n := w.rand.IntN(20); {
 	case n < 7:
-		w.checkAtRest()
+		w.checkWhenIdle()
 	case n < 12:
 		w.pull()
 	case n < 14:
 		w.readAll()
 	case n < 17:
-		w.tidy()
+		w.deleteSideFiles()
 	case n < 18:
 		w.restore()
-		w.checkAtRest()
+		w.checkWhenIdle()
 	case len(w.processes) > 0:
 		w.kill(pick(w, w.processes...))
 	}
 }
 
 func (w *world) drawFault() fault {
-	if w.outside {
-		return processKill // to journals outside, a daemon's death is as a disk that lies
+	if w.journalsOutside {
+		return processKill // with journals outside the mount, a daemon's death is like a disk that loses writes
 	}
 	return pick(w, processKill, processKill, processKill, processKill, daemonKill, daemonKill, powerCut, daemonStop, failedSync)
 }
 
-// under runs the work with a fault planned, and reports whether that came.
-func (w *world) under(f fault, steps int, work func()) bool {
+// withFault runs the work with a fault planned after that many steps, and reports whether
+// the fault occurred.
+func (w *world) withFault(f fault, steps int, work func()) bool {
 	w.plan = plan{fault: f, steps: steps}
 	work()
-	came := w.plan.steps < 0 || w.plan.fault == noFault
+	faultOccurred := w.plan.steps < 0 || w.plan.fault == noFault
 	w.plan = plan{}
-	return came
+	return faultOccurred
 }
 
-// comeToRest lets SQLite recover and close. The volume must then be the twin.
-func (w *world) comeToRest() {
-	w.gather(alone, settings{})
+// closeAndVerify lets SQLite recover and close the database. The volume must then equal
+// the twin.
+func (w *world) closeAndVerify() {
+	w.arrangeBystander(noBystander, settings{})
 	w.releaseAll()
 	s := w.drawSettings()
 	s.journalMode = "delete"
@@ -119,13 +121,13 @@ func (w *world) comeToRest() {
 	if p == nil {
 		w.failf("the last connection is locked out")
 	}
-	p.ask()
+	p.query()
 	p.quit()
-	w.checkAtRest()
+	w.checkWhenIdle()
 	w.readAll()
 	w.must(w.folder.mount.tracker.Close())
 	w.checkCommits()
-	if w.fingerprint(w.volume.log[0].data) != w.history.current().print {
+	if w.fingerprint(w.volume.log[0].data) != w.history.current().hash {
 		w.failf("the volume ends other than the twin")
 	}
 	if len(w.volume.views) > 0 {

@@ -4,13 +4,13 @@ import "fmt"
 
 const createTable = "create table if not exists t(id integer primary key, n, pad)"
 
-// mostRows bounds the table, so that no run grows slow.
-const mostRows = 30
+// maxRows bounds the table, so that no run grows slow.
+const maxRows = 30
 
 // drawChange returns a statement that writes.
 func (w *world) drawChange() string {
-	first := 1 + w.rand.IntN(mostRows)
-	last := min(mostRows, first+pick(w, 0, 0, 2, 8, mostRows))
+	first := 1 + w.rand.IntN(maxRows)
+	last := min(maxRows, first+pick(w, 0, 0, 2, 8, maxRows))
 	unit := min(w.pageSize, 2048)
 	pad := pick(w, 10, unit/8, unit/3, unit/3, unit+100)
 	if pad > unit {
@@ -38,11 +38,11 @@ func (w *world) drawPageSize() int {
 	return pick(w, 512, 512, 1024, 1024, 2048, 4096, 4096, 8192)
 }
 
-// drawLayout returns pragmas that count for a new database, and at a VACUUM.
+// drawLayout returns pragmas that take effect for a new database, and at a VACUUM.
 func (w *world) drawLayout() (pageSize, autoVacuum string) {
 	return fmt.Sprintf("pragma page_size=%d", w.pageSize), "pragma auto_vacuum=" + pick(w, "none", "none", "full", "incremental")
 }
 
-func (w *world) drawCheckpoint() string {
+func (w *world) drawWALCheckpoint() string {
 	return "pragma wal_checkpoint(" + pick(w, "passive", "passive", "full", "restart", "truncate") + ")"
 }

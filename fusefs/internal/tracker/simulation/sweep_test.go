@@ -2,8 +2,8 @@ package simulation
 
 import "math/rand/v2"
 
-// sweep repeats one piece of work, with a fault at each of its steps in turn.
-// Each attempt finds what the last one has left.
+// sweep repeats one task, and injects a fault at each of its steps in turn. Each attempt
+// starts from the files that the previous attempt has left.
 func (w *world) sweep() {
 	f := w.drawFault()
 	script := w.rand.Uint64()
@@ -13,67 +13,69 @@ func (w *world) sweep() {
 	for step := 0; ; step++ {
 		w.logf("== a sweep's step %d", step)
 		w.rand = rand.New(rand.NewPCG(script, 0))
-		came := w.attempt(f, step)
+		faultOccurred := w.attempt(f, step)
 		w.rand = outer
-		if !came {
+		if !faultOccurred {
 			return
 		}
 		if w.chance(2) {
-			w.intervene()
+			w.operatorStep()
 		}
 	}
 }
 
-// attempt starts a writer, perhaps beside a reader, and lets the fault befall its last work.
+// attempt starts a writer, perhaps beside a reader, and injects the fault into the last
+// part of the writer's task. It reports whether the fault occurred.
 func (w *world) attempt(f fault, step int) bool {
 	s := w.drawSettings()
 	s.readOnly = false
-	company := pick(w, alone, alone, idleConnection, idleConnection, oldReader)
+	bystander := pick(w, noBystander, noBystander, idleConnection, idleConnection, oldReader)
 	if s.exclusive || s.noLocks {
-		company = alone
+		bystander = noBystander
 	}
 	task := w.drawTask()
 
-	w.gather(company, s)
+	w.arrangeBystander(bystander, s)
 	p := w.connect(s)
 	if p == nil {
 		return false
 	}
-	came := w.under(f, step, task.begin(p))
+	faultOccurred := w.withFault(f, step, task.begin(p))
 	p.abort()
 	p.quit()
-	return came
+	return faultOccurred
 }
 
 // A task is what a sweep repeats.
 type task struct {
-	changes    []string
-	checkpoint string
-	ending     ending
+	changes       []string
+	walCheckpoint string
+	ending        ending
 }
 
 type ending int
 
 const (
-	byItself ending = iota
+	byAutocommit ending = iota
 	byCommit
 	byRollback
-	byCheckpoint
+	byWALCheckpoint
 	byClose
 	byVacuum
 	byJournalMode
 )
 
 func (w *world) drawTask() task {
-	t := task{checkpoint: w.drawCheckpoint()}
+	t := task{walCheckpoint: w.drawWALCheckpoint()}
 	for range 1 + w.rand.IntN(3) {
 		t.changes = append(t.changes, w.drawChange())
 	}
-	t.ending = pick(w, byItself, byItself, byCommit, byCommit, byRollback, byCheckpoint, byCheckpoint, byClose, byVacuum, byJournalMode)
+	t.ending = pick(w, byAutocommit, byAutocommit, byCommit, byCommit, byRollback, byWALCheckpoint, byWALCheckpoint, byClose, byVacuum, byJournalMode)
 	return t
 }
 
-// begin does the first part of the task, and returns the part that is to meet the fault.
+// begin does the first part of the task, and returns the part into which the fault is
+// injected.
 func (t task) begin(p *process) func() {
 	work := func() {
 		for _, sql := range t.changes {
@@ -81,7 +83,7 @@ func (t task) begin(p *process) func() {
 		}
 	}
 	switch t.ending {
-	case byItself:
+	case byAutocommit:
 		return func() { p.change(t.changes[0]) }
 	case byCommit, byRollback:
 		p.change("begin immediate")
@@ -92,10 +94,10 @@ func (t task) begin(p *process) func() {
 			}
 			p.abort()
 		}
-	case byCheckpoint:
+	case byWALCheckpoint:
 		work()
 		return func() {
-			_ = p.exec(t.checkpoint)
+			_ = p.exec(t.walCheckpoint)
 			p.change(t.changes[0])
 		}
 	case byClose:
@@ -109,23 +111,23 @@ func (t task) begin(p *process) func() {
 	}
 }
 
-// A company is who else has the database open.
-type company int
+// A bystander is the other connection, if any, that has the database open during a task.
+type bystander int
 
 const (
-	alone company = iota
+	noBystander bystander = iota
 	idleConnection
 	oldReader
 )
 
-// gather leaves that company for a writer.
-func (w *world) gather(company company, s settings) {
-	for len(w.processes) > 1 || len(w.processes) == 1 && (company == alone || w.processes[0].settings != s) {
+// arrangeBystander closes and opens connections until only the given bystander remains.
+func (w *world) arrangeBystander(bystander bystander, s settings) {
+	for len(w.processes) > 1 || len(w.processes) == 1 && (bystander == noBystander || w.processes[0].settings != s) {
 		p := w.processes[0]
 		p.abort()
 		p.quit()
 	}
-	if company == alone {
+	if bystander == noBystander {
 		return
 	}
 	if len(w.processes) == 0 && w.connect(s) == nil {
@@ -137,9 +139,9 @@ func (w *world) gather(company company, s settings) {
 	if p.has(walName) && w.folder.twin[walName].Length() > longestWAL {
 		_ = p.exec("pragma wal_checkpoint(truncate)")
 	}
-	if company == oldReader && p.has(walName) {
+	if bystander == oldReader && p.has(walName) {
 		p.beginReading()
 	} else {
-		p.ask()
+		p.query()
 	}
 }

@@ -9,14 +9,14 @@ import (
 	"graft/fusefs/internal/tracker"
 )
 
-// A unixVFS makes for one process the system calls that SQLite's own VFS makes.
+// A unixVFS makes, for one process, the same system calls as SQLite's own Unix VFS.
 type unixVFS struct{ p *process }
 
 func (v unixVFS) FullPathname(name string) (string, error) { return name, nil }
 
 func (v unixVFS) Open(name string, flags vfs.OpenFlag) (vfs.File, vfs.OpenFlag, error) {
 	if !strings.HasPrefix(name, databaseName) {
-		return v.p.elsewhere.Open(name, flags)
+		return v.p.otherFiles.Open(name, flags)
 	}
 	p := v.p
 	p.step("open", name)
@@ -32,7 +32,7 @@ func (v unixVFS) Open(name string, flags vfs.OpenFlag) (vfs.File, vfs.OpenFlag, 
 		return nil, 0, err
 	}
 	f := &file{p: p, descriptor: d}
-	f.tornSectors = p.w.tornSectors
+	f.noPowersafeOverwrite = p.w.noPowersafeOverwrite
 	if name == databaseName {
 		f.chunk = p.chunk
 		p.index = newIndexUser(p, flags)
@@ -43,7 +43,7 @@ func (v unixVFS) Open(name string, flags vfs.OpenFlag) (vfs.File, vfs.OpenFlag, 
 
 func (v unixVFS) Delete(name string, syncDir bool) error {
 	if !strings.HasPrefix(name, databaseName) {
-		return v.p.elsewhere.Delete(name, syncDir)
+		return v.p.otherFiles.Delete(name, syncDir)
 	}
 	v.p.step("unlink", name)
 	if v.p.w.folder.twin[name] == nil {
@@ -54,9 +54,9 @@ func (v unixVFS) Delete(name string, syncDir bool) error {
 
 func (v unixVFS) Access(name string, flags vfs.AccessFlag) (bool, error) {
 	if !strings.HasPrefix(name, databaseName) {
-		return v.p.elsewhere.Access(name, flags)
+		return v.p.otherFiles.Access(name, flags)
 	}
-	v.p.wake()
+	v.p.beforeCall()
 	return v.p.w.folder.hasContent(name), nil
 }
 
@@ -71,12 +71,12 @@ type file struct {
 func (f *file) name() string { return f.descriptor.name }
 
 func (f *file) ReadAt(p []byte, offset int64) (int, error) {
-	f.p.wake()
+	f.p.beforeCall()
 	return f.descriptor.ReadAt(p, offset)
 }
 
 func (f *file) Size() (int64, error) {
-	f.p.wake()
+	f.p.beforeCall()
 	return f.descriptor.length(), nil
 }
 
@@ -103,8 +103,8 @@ func (f *file) roundUp(length int64) int64 {
 	return (length + f.chunk - 1) / f.chunk * f.chunk
 }
 
-// SizeHint grows the file by whole chunks: with fallocate or, in a build that
-// lacks it, by a byte in each block. To map the file, SQLite grows it too.
+// SizeHint grows the file by whole chunks. It uses fallocate, or writes a byte to each
+// block as a build without fallocate does. SQLite also grows a file in order to map it.
 func (f *file) SizeHint(length int64) error {
 	old := f.descriptor.length()
 	length = f.roundUp(length)
@@ -132,13 +132,13 @@ func (f *file) SizeHint(length int64) error {
 
 func (f *file) Sync(vfs.SyncFlag) error {
 	f.p.step("sync", f.name())
-	if f.name() == databaseName && f.p.bare {
-		f.p.w.doubt(f.descriptor.plain.data)
+	if f.name() == databaseName && f.p.unjournaled {
+		f.p.w.noteInDoubt(f.descriptor.plain.data)
 	}
 	if err := f.descriptor.sync(); err != nil {
 		if f.name() == walName {
-			f.p.w.audit(false) // a crash may yet bring its transaction about
-			f.p.w.releaseAll() // or its close would seem to take the WAL from a live connection
+			f.p.w.audit(false) // recovery after a crash may still commit the transaction
+			f.p.w.releaseAll() // otherwise its close would look like deleting the WAL under a live connection
 		}
 		return err
 	}
@@ -153,7 +153,7 @@ func (f *file) Close() error {
 	}
 	f.p.step("close", f.name())
 	f.p.forget(f)
-	f.descriptor.close(f.p.closer)
+	f.descriptor.close(f.p.lockOwner)
 	return nil
 }
 
@@ -172,17 +172,17 @@ func (f *file) Unlock(level vfs.LockLevel) error {
 }
 
 func (f *file) CheckReservedLock() (bool, error) {
-	f.p.wake()
+	f.p.beforeCall()
 	return f.p.w.locks.highest(nil) >= vfs.LOCK_RESERVED, nil
 }
 
-// PersistWAL counts only at the close. SQLite itself goes wrong if it keeps the
-// WAL when it leaves WAL mode.
+// PersistWAL reports true only during a close. SQLite itself misbehaves if it keeps the
+// WAL while it switches out of WAL mode.
 func (f *file) PersistWAL() bool { return f.p.keepsWAL && f.p.doing == "close" }
 
 func (f *file) SetPersistWAL(bool) {}
 
-// SharedMemory is called before each use of the wal-index, which makes that a step.
+// SharedMemory is called before each use of the wal-index, so each use counts as a step.
 func (f *file) SharedMemory() vfs.SharedMemory {
 	if f.name() != databaseName {
 		return nil

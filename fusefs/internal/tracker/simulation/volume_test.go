@@ -17,11 +17,11 @@ type version struct {
 	data    []byte
 	note    []byte
 	commits uint64
-	// prepared waits for its verdict.
+	// prepared is a commit that waits for Decide.
 	prepared *version
 }
 
-// recovered is what a new daemon makes of the version.
+// recovered returns the version that a new daemon would find: a prepared commit is kept.
 func (v version) recovered() version {
 	if v.prepared != nil {
 		return *v.prepared
@@ -33,7 +33,8 @@ type commit struct{ before, after []byte }
 
 // A volume is a replica's volume in memory.
 type volume struct {
-	// step comes before each record, since the daemon may die there.
+	// step is called before each record is written, so that the daemon can be killed
+	// there.
 	step func(call string)
 	// log has the versions from the last one that was persisted.
 	log []version
@@ -42,11 +43,11 @@ type volume struct {
 	views []*view
 
 	open content
-	// written has the pages of the open transaction, and those that it has cut off.
+	// written has the pages that the open transaction has written or truncated away.
 	written roaring.Bitmap
 }
 
-var errPrepared = errors.New("a prepared commit waits for its verdict")
+var errPrepared = errors.New("a prepared commit waits for Decide")
 
 func (v *volume) newest() version { return v.log[len(v.log)-1] }
 
@@ -86,7 +87,7 @@ func (v *volume) Punch(offset, length int64) error {
 	return err
 }
 
-// mark notes a change. A hole that stays one is none.
+// mark records a range as changed, except for pages that were holes and still are.
 func (v *volume) mark(offset, end int64) {
 	for page := uint64(pageset.At(offset)); page < pageset.Count(end); page++ {
 		if isHole(v.open.data, page) && isHole(v.newest().data, page) {
@@ -153,7 +154,7 @@ func (v *volume) advance(next version) {
 	v.become(next)
 }
 
-// become returns the pages that differ.
+// become appends a version to the log, and returns the pages that it changes.
 func (v *volume) become(next version) *roaring.Bitmap {
 	old := v.newest().data
 	changed := roaring.New()
@@ -192,7 +193,7 @@ func (v *volume) pull(data []byte) (*roaring.Bitmap, error) {
 	return changed, nil
 }
 
-// restart is what a new daemon finds, if that many records of the log have lasted.
+// restart simulates a new daemon, which finds only the log's first records.
 func (v *volume) restart(records int) {
 	v.log = v.log[:records]
 	v.views = nil

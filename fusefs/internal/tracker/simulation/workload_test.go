@@ -7,12 +7,14 @@ import (
 	"github.com/ncruces/go-sqlite3/vfs"
 )
 
-// connect starts a process. It returns nil if that has died, or was locked out.
+// connect starts a process. It returns nil if the process has died or could not get a
+// lock.
 func (w *world) connect(s settings) *process {
 	p := w.newProcess(s)
 	w.logf("%s starts with %+v", p.name, s)
 	err := p.act("open", func() (err error) {
-		if p.conn, err = sqlite3.Open(s.uri(p.name)); err != nil {
+		p.conn, err = sqlite3.Open(s.uri(p.name))
+		if err != nil {
 			return err
 		}
 		return p.conn.Exec(s.pragmas())
@@ -57,23 +59,23 @@ func (p *process) quit() {
 	if p.dead {
 		return
 	}
-	_ = p.act("close", func() error { // act has judged the error
+	_ = p.act("close", func() error { // act has checked the error
 		err := p.conn.Close()
 		p.conn = nil
 		return err
 	})
-	p.leave()
+	p.remove()
 }
 
-// ask checks that the connection sees the state that it should.
-func (p *process) ask() {
+// query checks that the connection sees the state that it should.
+func (p *process) query() {
 	if p.dead {
 		return
 	}
 	fresh := p.conn.TxnState("main") == sqlite3.TXN_NONE
 	var answer string
 	err := p.act("ask", func() (err error) {
-		answer, err = ask(p.conn, fmt.Sprintf(question, "main"))
+		answer, err = query(p.conn, fmt.Sprintf(stateQuery, "main"))
 		return err
 	})
 	if fresh {
@@ -84,7 +86,7 @@ func (p *process) ask() {
 		p.abort()
 		return
 	case answer == noTable && p.w.locks.highest(nil) >= vfs.LOCK_PENDING:
-		return // SQLite says so too if it is locked out of checking its schema
+		return // SQLite also reports a missing table if a lock keeps it from reloading the schema
 	case answer != p.snapshot:
 		p.w.failf("%s answers %q, and on plain files %q", p.name, answer, p.snapshot)
 	case !p.readOnly:
@@ -109,11 +111,11 @@ func (p *process) abort() {
 
 func (p *process) beginReading() {
 	if p.exec("begin") == nil {
-		p.ask()
+		p.query()
 	}
 }
 
-// change runs a statement that writes. A transaction in which that fails is given up.
+// change runs a statement that writes. If the statement fails, the transaction is aborted.
 func (p *process) change(sql string) {
 	if p.w.history.current().answer == noTable {
 		sql = createTable
@@ -129,13 +131,13 @@ func (p *process) advance() {
 	case p.writing:
 		p.advanceWriter()
 	case p.reading && p.w.chance(2):
-		p.ask()
+		p.query()
 	case p.reading:
 		p.abort()
 	case p.readOnly && p.w.chance(2):
 		p.beginReading()
 	case p.readOnly:
-		p.ask()
+		p.query()
 	default:
 		p.advanceIdle()
 	}
@@ -168,11 +170,11 @@ func (p *process) advanceIdle() {
 			p.change(w.drawChange())
 		}
 	case n < 25:
-		p.ask()
+		p.query()
 	case n < 29:
 		p.beginReading()
 	case n < 35:
-		_ = p.exec(w.drawCheckpoint())
+		_ = p.exec(w.drawWALCheckpoint())
 	case n < 37:
 		p.vacuum()
 	case n < 38:
@@ -199,7 +201,7 @@ func (p *process) vacuum() {
 
 func (p *process) changeJournalMode() {
 	mode := p.w.drawJournalMode()
-	p.ask() // on any disk, SQLite may keep a stale cache when it leaves WAL mode
+	p.query() // on any disk, SQLite may keep a stale cache when it leaves WAL mode
 	// In exclusive mode an unsynced commit with no journal file may be held back.
 	if p.journalMode != "off" && mode != "off" && (mode != "memory" || !p.exclusive) {
 		_ = p.exec("pragma journal_mode=" + mode)
