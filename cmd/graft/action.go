@@ -6,7 +6,7 @@ import (
 	"graft/cmd/internal/client"
 )
 
-// withClient makes an action of work that needs the data directory or a remote.
+// withClient returns an action that calls work with a Client for the global flags.
 func withClient(work func(*cli.Context, *client.Client) error) cli.ActionFunc {
 	return func(c *cli.Context) error {
 		opts := client.Options{DataDir: c.String("data-dir"), Remote: c.String("remote"), TokenFile: c.String("token-file")}
@@ -22,8 +22,8 @@ func withClient(work func(*cli.Context, *client.Client) error) cli.ActionFunc {
 	}
 }
 
-// withVolume makes an action of work on the remote volume that the first
-// argument names.
+// withVolume returns an action that calls work with the volume that the first
+// argument names, looked up in its remote.
 func withVolume(work func(*cli.Context, *client.Volume) error) cli.ActionFunc {
 	return withClient(func(c *cli.Context, cl *client.Client) error {
 		v, err := cl.Open(c.Context, c.Args().First())

@@ -10,16 +10,16 @@ import (
 func checkpointCommand() *cli.Command {
 	return &cli.Command{
 		Name:      "checkpoint",
-		Category:  history,
+		Category:  categoryHistory,
 		ArgsUsage: "VOLUME",
-		Usage:     "give up the commits before a point",
-		Description: `The point becomes the oldest commit that is kept, and its pages are packed.
-graft gc then frees the space. This cannot be undone.
+		Usage:     "drop the commits before a point",
+		Description: `The commit at that point becomes the oldest one that is kept, and its pages
+are repacked. graft gc then frees the space. This cannot be undone.
 
 Example:
    graft checkpoint orders --at "7d ago"`,
 		Flags: []cli.Flag{
-			atFlag("keep from `POINT`, not only the newest commit"),
+			atFlag("instead of only the newest commit, keep all since `POINT`"),
 		},
 		Action: withVolume(func(c *cli.Context, v *client.Volume) error {
 			floor, err := v.Checkpoint(c.Context, pointOf(c))

@@ -13,10 +13,11 @@ import (
 func completionCommand() *cli.Command {
 	return &cli.Command{
 		Name:      "completion",
-		Category:  running,
+		Category:  categoryService,
 		ArgsUsage: "SHELL",
 		Usage:     "print the completion script for bash, zsh or fish",
-		Description: `The packages install these. Otherwise load one in your shell's start-up file.
+		Description: `The packages install these scripts. If you installed Graft another way, load
+the script in your shell's start-up file.
 
 Example:
    source <(graft completion bash)
@@ -31,7 +32,7 @@ Example:
 	}
 }
 
-// completeCommand is what the scripts call, with the words typed so far.
+// completeCommand is called by the completion scripts, with the words typed so far.
 func completeCommand() *cli.Command {
 	return &cli.Command{
 		Name:      "__complete",

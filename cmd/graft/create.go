@@ -10,11 +10,11 @@ import (
 func createCommand() *cli.Command {
 	return &cli.Command{
 		Name:      "create",
-		Category:  everyDay,
+		Category:  categoryEveryDay,
 		ArgsUsage: "[NAME]",
-		Usage:     "make an empty volume, and print its id",
-		Description: `A name is unique in its remote, and has up to 128 letters, digits and ._- of
-which the first is a letter or a digit.
+		Usage:     "create an empty volume, and print its id",
+		Description: `A name must be unique in its remote. It has up to 128 characters, which are
+letters, digits and ._- and it starts with a letter or a digit.
 
 Example:
    graft create orders

@@ -12,10 +12,11 @@ import (
 func daemonCommand() *cli.Command {
 	return &cli.Command{
 		Name:     "daemon",
-		Category: running,
+		Category: categoryService,
 		Usage:    "run this client's daemon in the foreground",
-		Description: `Commands start a daemon when they need one, and it leaves when it is idle. This
-one stays, and logs to stderr, as systemd likes. SIGTERM commits and unmounts.
+		Description: `Commands start a daemon when they need one, and that daemon exits when it is
+idle. A daemon started with this command keeps running and logs to stderr,
+which suits systemd. At SIGTERM it commits, unmounts and exits.
 
 Example:
    graft daemon --metrics-listen 127.0.0.1:9171`,
@@ -37,8 +38,8 @@ func daemonPushCommand() *cli.Command {
 	return &cli.Command{
 		Name:  "push",
 		Usage: "push every volume of a running daemon",
-		Description: `It is for the moment before a machine loses its network. Volumes whose sync mode
-does not push are left out, and no daemon is started.
+		Description: `Run this just before a machine loses its network, as at shutdown. It skips
+volumes whose sync mode does not push. It never starts a daemon.
 
 Example:
    graft daemon push`,
@@ -49,9 +50,9 @@ Example:
 func daemonStopCommand() *cli.Command {
 	return &cli.Command{
 		Name:  "stop",
-		Usage: "unmount all, and end the daemon",
-		Description: `It returns once the daemon is gone. Commits that could not be pushed stay on
-this disk, and the next daemon goes on with them.
+		Usage: "unmount all volumes, and stop the daemon",
+		Description: `The command returns once the daemon has exited. Commits that could not be
+pushed stay on this disk, and the next daemon resumes pushing them.
 
 Example:
    graft daemon stop`,

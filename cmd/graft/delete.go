@@ -10,16 +10,16 @@ import (
 func deleteCommand() *cli.Command {
 	return &cli.Command{
 		Name:      "delete",
-		Category:  history,
+		Category:  categoryHistory,
 		ArgsUsage: "VOLUME",
-		Usage:     "delete a volume for good",
-		Description: `Its name is free again, and its forks live on. graft gc frees the space. This
-client's copy goes too.
+		Usage:     "delete a volume permanently",
+		Description: `The volume's name can then be used again. Its forks are not affected. This
+client's copy is deleted too. graft gc frees the space in the remote.
 
 Example:
    graft delete orders-test --yes`,
 		Flags: []cli.Flag{
-			&cli.BoolFlag{Name: "yes", Usage: "confirm that it cannot be undone"},
+			&cli.BoolFlag{Name: "yes", Usage: "confirm the deletion, which cannot be undone"},
 		},
 		Action: withClient(func(c *cli.Context, cl *client.Client) error {
 			if !c.Bool("yes") {

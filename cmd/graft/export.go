@@ -15,16 +15,17 @@ import (
 func exportCommand() *cli.Command {
 	return &cli.Command{
 		Name:      "export",
-		Category:  history,
+		Category:  categoryHistory,
 		ArgsUsage: "VOLUME FILE",
-		Usage:     "write a commit to a file; - is stdout",
-		Description: `Holes are kept. FILE appears only once it is whole.
+		Usage:     "write a volume's content to a file; - is stdout",
+		Description: `Holes in the volume become holes in the file. FILE appears only once it is
+complete.
 
 Example:
    graft export orders orders.db
    graft export orders - --at 42 | sha256sum`,
 		Flags: []cli.Flag{
-			atFlag("export `POINT`, not the newest commit"),
+			atFlag("instead of the newest commit, export the one at `POINT`"),
 			&cli.BoolFlag{Name: "force", Usage: "replace FILE if it exists"},
 		},
 		Action: withClient(func(c *cli.Context, cl *client.Client) error {

@@ -15,65 +15,66 @@ import (
 )
 
 func globalFlags() []cli.Flag {
-	cacheSize := sizeFlag("cache-size", "10GiB", "keep up to `SIZE` of pages that the remote also has")
+	cacheSize := sizeFlag("cache-size", "10GiB", "cache up to `SIZE` of pages; unpushed pages do not count")
 	cacheSize.EnvVars = []string{"GRAFT_CACHE_SIZE"}
 	return []cli.Flag{
 		&cli.StringFlag{Name: "data-dir", EnvVars: []string{"GRAFT_DATA_DIR"}, Usage: "keep this client's state in `DIR`", DefaultText: "~/.local/share/graft; /var/lib/graft for root"},
-		&cli.StringFlag{Name: "remote", EnvVars: []string{"GRAFT_REMOTE"}, Usage: "the file:, s3: or http(s): `URL` where volumes live", DefaultText: "the volume's own, else what graft remote prints"},
-		&cli.StringFlag{Name: "token-file", Usage: "read a server's token from `FILE`; $GRAFT_TOKEN holds the token itself"},
+		&cli.StringFlag{Name: "remote", EnvVars: []string{"GRAFT_REMOTE"}, Usage: "the file:, s3: or http(s): `URL` of the remote", DefaultText: "the volume's own remote, or else the one that graft remote prints"},
+		&cli.StringFlag{Name: "token-file", Usage: "read a server's token from `FILE`; or put the token itself in $GRAFT_TOKEN"},
 		cacheSize,
 	}
 }
 
-// A parsed is a flag's value, checked while the command line is read.
-type parsed[T any] struct {
+// A parsedValue is a flag's value that is parsed as the command line is read, so that a
+// bad value is a usage error.
+type parsedValue[T any] struct {
 	parse func(string) (T, error)
 	text  string
 	value T
 }
 
-func (p *parsed[T]) Set(text string) (err error) {
+func (p *parsedValue[T]) Set(text string) (err error) {
 	p.text = text
 	p.value, err = p.parse(text)
 	return err
 }
 
-func (p *parsed[T]) String() string { return p.text }
+func (p *parsedValue[T]) String() string { return p.text }
 
-// parsedFlag makes a flag whose value is the zero T if it has no default.
-func parsedFlag[T any](name, byDefault, usage string, parse func(string) (T, error)) *cli.GenericFlag {
-	p := &parsed[T]{parse: parse}
-	if byDefault != "" {
-		if err := p.Set(byDefault); err != nil {
+// parsedFlag makes a flag with a parsedValue. If defaultText is empty, the default is the zero T.
+func parsedFlag[T any](name, defaultText, usage string, parse func(string) (T, error)) *cli.GenericFlag {
+	p := &parsedValue[T]{parse: parse}
+	if defaultText != "" {
+		if err := p.Set(defaultText); err != nil {
 			panic(err)
 		}
 	}
 	return &cli.GenericFlag{Name: name, Usage: usage, Value: p}
 }
 
-func flagValue[T any](c *cli.Context, name string) T { return c.Generic(name).(*parsed[T]).value }
+func flagValue[T any](c *cli.Context, name string) T { return c.Generic(name).(*parsedValue[T]).value }
 
-func sizeFlag(name, byDefault, usage string) *cli.GenericFlag {
-	return parsedFlag(name, byDefault, usage, human.ParseSize)
+func sizeFlag(name, defaultText, usage string) *cli.GenericFlag {
+	return parsedFlag(name, defaultText, usage, human.ParseSize)
 }
 
 func sizeOf(c *cli.Context, name string) int64 { return flagValue[int64](c, name) }
 
-func durationFlag(name, byDefault, usage string) *cli.GenericFlag {
-	return parsedFlag(name, byDefault, usage, human.ParseDuration)
+func durationFlag(name, defaultText, usage string) *cli.GenericFlag {
+	return parsedFlag(name, defaultText, usage, human.ParseDuration)
 }
 
 func durationOf(c *cli.Context, name string) time.Duration { return flagValue[time.Duration](c, name) }
 
 func atFlag(usage string) *cli.GenericFlag {
-	return parsedFlag("at", "", usage+`: 42, "2026-03-01 14:05" or "10m ago"`, func(text string) (graft.Point, error) {
+	return parsedFlag("at", "", usage+`, such as 42, "2026-03-01 14:05" or "10m ago"`, func(text string) (graft.Point, error) {
 		return human.ParsePoint(text, time.Now())
 	})
 }
 
 func pointOf(c *cli.Context) graft.Point { return flagValue[graft.Point](c, "at") }
 
-// timeoutOf refuses a --timeout of 0, which some read as none and some as at once.
+// timeoutOf refuses a --timeout of 0, which could mean either "never" or "at once".
 func timeoutOf(c *cli.Context) (time.Duration, error) {
 	timeout := durationOf(c, "timeout")
 	if timeout == 0 && c.IsSet("timeout") {
@@ -94,7 +95,7 @@ func countFlag(name, usage string) *cli.GenericFlag {
 
 func countOf(c *cli.Context, name string) uint64 { return flagValue[uint64](c, name) }
 
-// choiceFlag takes one of the choices, and by default the first.
+// choiceFlag makes a flag that takes one of the choices. The first is the default.
 func choiceFlag(name, usage string, choices ...string) *cli.GenericFlag {
 	list := strings.Join(choices, ", ")
 	return parsedFlag(name, choices[0], usage+": "+list, func(text string) (string, error) {

@@ -15,18 +15,18 @@ import (
 func gcCommand() *cli.Command {
 	return &cli.Command{
 		Name:     "gc",
-		Category: history,
-		Usage:    "delete from the remote what no volume needs",
-		Description: `One run marks an object that nothing needs, and a run after the grace deletes
-it. So run it regularly.
+		Category: categoryHistory,
+		Usage:    "delete the objects in the remote that no volume needs",
+		Description: `Garbage collection takes two runs. One run marks an object that no volume
+needs, and a run after the grace period deletes it. So run gc regularly.
 
 Example:
    graft gc --keep 30d
    graft gc --dry-run`,
 		Flags: []cli.Flag{
-			durationFlag("grace", "24h", "delete what has been marked for `DURATION`"),
-			durationFlag("keep", "", "first checkpoint every volume at `AGE`"),
-			&cli.BoolFlag{Name: "dry-run", Usage: "change nothing, and say what would go"},
+			durationFlag("grace", "24h", "delete objects that were marked at least `DURATION` ago"),
+			durationFlag("keep", "", "first drop the history older than `AGE` from every volume, as graft checkpoint does"),
+			&cli.BoolFlag{Name: "dry-run", Usage: "change nothing, and print what would be deleted"},
 		},
 		Action: withClient(func(c *cli.Context, cl *client.Client) error {
 			req := remote.CollectRequest{Grace: durationOf(c, "grace"), DryRun: c.Bool("dry-run")}

@@ -11,10 +11,11 @@ import (
 func hydrateCommand() *cli.Command {
 	return &cli.Command{
 		Name:      "hydrate",
-		Category:  history,
+		Category:  categoryHistory,
 		ArgsUsage: "VOLUME",
-		Usage:     "fetch every page and keep it, for work offline",
-		Description: `The volume stays whole as pulls arrive, whatever --cache-size says.
+		Usage:     "download every page and keep it, for working offline",
+		Description: `The pages are never evicted, whatever --cache-size says. The local copy stays
+complete as new commits are pulled.
 
 Example:
    graft hydrate orders

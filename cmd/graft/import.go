@@ -12,18 +12,19 @@ import (
 func importCommand() *cli.Command {
 	return &cli.Command{
 		Name:      "import",
-		Category:  history,
+		Category:  categoryHistory,
 		ArgsUsage: "VOLUME FILE",
-		Usage:     "commit a file's content; - is stdin",
-		Description: `Holes are kept, and pages that have not changed are not uploaded. A SQLite
-database is read under its shared lock, and refused while a journal or a WAL
-holds a part of it. Through a pipe that cannot be checked.
+		Usage:     "commit a file's content to a volume; - is stdin",
+		Description: `Holes in the file stay holes, and pages that have not changed are not uploaded.
+A SQLite database is read under SQLite's shared lock. It is refused while a hot
+journal or a WAL holds part of its content. Input from a pipe cannot be checked
+for that.
 
 Example:
    graft import --create orders orders.db
    zstdcat disk.img.zst | graft import disk -`,
 		Flags: []cli.Flag{
-			&cli.BoolFlag{Name: "create", Usage: "make the volume if the name is new"},
+			&cli.BoolFlag{Name: "create", Usage: "create the volume if no volume has that name"},
 		},
 		Action: withClient(func(c *cli.Context, cl *client.Client) error {
 			src, err := transfer.OpenSource(c.Context, c.Args().Get(1))

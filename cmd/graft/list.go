@@ -13,7 +13,7 @@ func listCommand() *cli.Command {
 	return &cli.Command{
 		Name:     "list",
 		Aliases:  []string{"ls"},
-		Category: everyDay,
+		Category: categoryEveryDay,
 		Usage:    "show the remote's volumes",
 		Description: `Example:
    graft list --remote s3://bucket/prefix`,

@@ -12,13 +12,13 @@ import (
 func logCommand() *cli.Command {
 	return &cli.Command{
 		Name:      "log",
-		Category:  history,
+		Category:  categoryHistory,
 		ArgsUsage: "VOLUME",
 		Usage:     "show a volume's commits, newest first",
 		Description: `Example:
    graft log orders --limit 10`,
 		Flags: []cli.Flag{
-			countFlag("limit", "show only the newest `N`"),
+			countFlag("limit", "show only the newest `N` commits"),
 			jsonFlag(),
 		},
 		Action: withVolume(func(c *cli.Context, v *client.Volume) error {

@@ -17,14 +17,14 @@ import (
 
 // The groups of commands in the help.
 const (
-	everyDay = "Every day"
-	history  = "History"
-	running  = "Running a service"
+	categoryEveryDay = "Every day"
+	categoryHistory  = "History"
+	categoryService  = "Running a service"
 )
 
 func main() {
 	fusefs.HelperMain()
-	// The first signal asks the command to stop, and the second ends it.
+	// The first signal asks the command to stop, and the second kills the process.
 	signals := []os.Signal{os.Interrupt, syscall.SIGTERM}
 	if !signal.Ignored(syscall.SIGHUP) {
 		signals = append(signals, syscall.SIGHUP)
@@ -37,15 +37,16 @@ func main() {
 func run(ctx context.Context, words []string) (err error) {
 	if filepath.Base(words[0]) == "mount.graft" {
 		restoreHome()
-		if words, err = cmdline.FromMountHelper(words[1:], againFlag); words == nil {
+		words, err = cmdline.FromMountHelper(words[1:], fromFstabFlag)
+		if words == nil {
 			return err
 		}
 	}
 	return cmdline.Run(ctx, newApp(), words)
 }
 
-// restoreHome sets HOME, which mount(8) takes from its helpers. The AWS shared
-// files and a user's data directory are found by it.
+// restoreHome sets HOME, which mount(8) removes from the environment of its helpers.
+// Graft needs HOME to find the AWS shared files and a user's data directory.
 func restoreHome() {
 	if u, err := user.Current(); err == nil && os.Getenv("HOME") == "" {
 		_ = os.Setenv("HOME", u.HomeDir) // fails only on a malformed name
@@ -53,7 +54,7 @@ func restoreHome() {
 }
 
 // newApp lists the commands in the order of the help. A command's ArgsUsage
-// decides how many arguments it takes, and its Description ends in an example.
+// decides how many arguments it takes, and its Description must end in an example.
 func newApp() *cli.App {
 	return &cli.App{
 		Name:  "graft",
@@ -71,7 +72,7 @@ VOLUME is an id, a name, or the path of a mount point or a mounted file.`,
 			logCommand(), forkCommand(), restoreCommand(), resolveCommand(), importCommand(), exportCommand(),
 			hydrateCommand(), verifyCommand(), checkpointCommand(), gcCommand(), deleteCommand(),
 			serverCommand(), tokenCommand(), daemonCommand(),
-			versionCommand(), completionCommand(), completeCommand(), manualCommand(),
+			versionCommand(), completionCommand(), completeCommand(), manPageCommand(),
 		},
 	}
 }

@@ -8,11 +8,17 @@ import (
 	"graft/cmd/internal/cmdline"
 )
 
-// manualCommand is for make install.
-func manualCommand() *cli.Command {
+// manPageCommand prints the man page, for packaging/stage.
+func manPageCommand() *cli.Command {
 	return &cli.Command{
 		Name:   "__manual",
 		Hidden: true,
-		Action: func(*cli.Context) error { return cmdline.Manual(os.Stdout, newApp(), version) },
+		Action: func(*cli.Context) error {
+			page, err := cmdline.ManPage(newApp(), version)
+			if err == nil {
+				_, err = os.Stdout.WriteString(page)
+			}
+			return err
+		},
 	}
 }

@@ -15,44 +15,46 @@ import (
 	"graft/cmd/internal/ui"
 )
 
-// againFlag is for mount(8): it prints nothing, and accepts a mount that is
-// there already, so that mount -a can be repeated.
-const againFlag = "from-fstab"
+// fromFstabFlag is added when graft runs as the helper of mount(8). With it, graft mount
+// prints nothing, and succeeds if the volume is already mounted at the path, so that
+// mount -a can be repeated.
+const fromFstabFlag = "from-fstab"
 
 func mountCommand() *cli.Command {
 	return &cli.Command{
 		Name:      "mount",
-		Category:  everyDay,
+		Category:  categoryEveryDay,
 		ArgsUsage: "VOLUME PATH [-- COMMAND...]",
 		Usage:     "serve a volume as the file PATH/data, and print its path",
-		Description: `PATH is made if it is missing. If it is an empty regular file, it becomes the
-volume itself. The file starts at the newest remote commit; with unpushed work,
-or the remote away, at what this client has.
+		Description: `PATH is created if it is missing. If PATH is an empty regular file, the volume
+is mounted on that file. The file starts at the newest remote commit. If there
+are unpushed commits, or the remote does not answer, it starts with the content
+that this client has.
 
-A COMMAND is run with the file's path in $GRAFT_FILE. Then the volume is
-unmounted and pushed, and graft exits with the command's code.
+If you give a COMMAND, graft runs it with the file's path in $GRAFT_FILE. Then
+graft unmounts, pushes, and exits with the command's exit code.
 
 Example:
    graft mount --create orders /mnt/x
    graft mount orders /mnt/past --at "10m ago"
    graft mount orders /mnt/x -- sh -c 'sqlite3 "$GRAFT_FILE" vacuum'`,
 		Flags: []cli.Flag{
-			&cli.BoolFlag{Name: "create", Usage: "make the volume if the name is new"},
-			&cli.StringFlag{Name: "name", Usage: "call the file `FILE`", DefaultText: "data"},
-			&cli.BoolFlag{Name: "read-only", Usage: "follow the volume, and refuse writes"},
-			atFlag("show, read-only, the volume at `POINT`"),
-			choiceFlag("sync", "`MODE` is what runs in the background", "both", "push", "pull", "off"),
-			choiceFlag("durability", "`WHERE` a commit is when fsync returns", "local", "remote"),
-			durationFlag("push-interval", "1s", "leave at least `DURATION` between background pushes"),
-			durationFlag("poll", "", "ask a store for news every `DURATION` (default: 100ms for file:, 1s for s3:)"),
-			&cli.BoolFlag{Name: "foreground", Aliases: []string{"f"}, Usage: "stay until unmounted, and unmount at a signal"},
-			parsedFlag("uid", "", "give the file and its folder to `USER`, a name or a number", human.ParseUser),
-			parsedFlag("gid", "", "give the file and its folder to `GROUP`, a name or a number", human.ParseGroup),
-			parsedFlag("mode", "", "give the file the octal `MODE`, such as 660, and its folder one to match", human.ParseMode),
-			&cli.BoolFlag{Name: "allow-other", Usage: "let other users in, as far as the file's mode does"},
-			&cli.BoolFlag{Name: "noexec", Usage: "run no program that lies in the mount"},
+			&cli.BoolFlag{Name: "create", Usage: "create the volume if no volume has that name"},
+			&cli.StringFlag{Name: "name", Usage: "name the mounted file `FILE`", DefaultText: "data"},
+			&cli.BoolFlag{Name: "read-only", Usage: "refuse writes; new remote commits are still pulled"},
+			atFlag("mount, read-only, the commit at `POINT`"),
+			choiceFlag("sync", "`MODE` says whether to push and pull in the background", "both", "push", "pull", "off"),
+			choiceFlag("durability", "`WHERE` a commit must be stored before fsync returns", "local", "remote"),
+			durationFlag("push-interval", "1s", "wait at least `DURATION` between background pushes"),
+			durationFlag("poll", "", "check a directory or bucket for new commits every `DURATION` (default: 100ms for file:, 1s for s3:)"),
+			&cli.BoolFlag{Name: "foreground", Aliases: []string{"f"}, Usage: "keep running until the volume is unmounted; a signal unmounts it"},
+			parsedFlag("uid", "", "make `USER`, a name or a number, the owner of the file and its directory", human.ParseUser),
+			parsedFlag("gid", "", "make `GROUP`, a name or a number, the group of the file and its directory", human.ParseGroup),
+			parsedFlag("mode", "", "give the file the octal `MODE`, such as 660, and its directory a matching mode", human.ParseMode),
+			&cli.BoolFlag{Name: "allow-other", Usage: "let other users access the mount, as far as the file's mode permits"},
+			&cli.BoolFlag{Name: "noexec", Usage: "forbid running programs that are stored in the mount"},
 			&cli.BoolFlag{Name: "no-passthrough", Usage: "send I/O on SQLite's journal and WAL through the daemon"},
-			&cli.BoolFlag{Name: againFlag, Hidden: true},
+			&cli.BoolFlag{Name: fromFstabFlag, Hidden: true},
 		},
 		Action: withClient(mount),
 	}
@@ -70,14 +72,14 @@ func mount(c *cli.Context, cl *client.Client) error {
 		}
 		program = exec.Command(words[0], words[1:]...)
 	}
-	if c.Bool(againFlag) && cl.IsMountedAt(c.Context, req.Volume, req.Path) {
+	if c.Bool(fromFstabFlag) && cl.IsMountedAt(c.Context, req.Volume, req.Path) {
 		return nil
 	}
 	req.Command = program != nil
 	req.Leased = program != nil || c.Bool("foreground")
 	mounted, err := cl.Mount(c.Context, req)
 	switch {
-	case err != nil || c.Bool(againFlag):
+	case err != nil || c.Bool(fromFstabFlag):
 		return err
 	case program != nil:
 		return cl.RunProgram(c.Context, mounted, program)
@@ -107,7 +109,7 @@ func mountRequest(c *cli.Context) (control.MountRequest, error) {
 		GID:              flagValue[*uint32](c, "gid"),
 		Mode:             flagValue[*uint32](c, "mode"),
 	}
-	// The longest name leaves room for the suffixes of a database's side files.
+	// A file name has at most 255 bytes, and a database adds suffixes such as -journal.
 	const maxName = 240
 	switch name := req.FileName; {
 	case c.IsSet("name") && (slices.Contains([]string{"", ".", ".."}, name) || strings.Contains(name, "/") || len(name) > maxName):

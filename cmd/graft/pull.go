@@ -11,17 +11,17 @@ import (
 func pullCommand() *cli.Command {
 	return &cli.Command{
 		Name:      "pull",
-		Category:  everyDay,
+		Category:  categoryEveryDay,
 		ArgsUsage: "VOLUME",
 		Usage:     "wait until the file shows the newest remote commit",
-		Description: `A pull applies when it is safe: between SQLite's transactions, and for other
-programs once they have closed the file.
+		Description: `New commits are applied only at a safe moment. For SQLite, that is between
+transactions. For other programs, it is when they have closed the file.
 
 Example:
    graft pull orders
    graft pull orders --min-lsn 42 --timeout 5m`,
 		Flags: []cli.Flag{
-			countFlag("min-lsn", "wait for commit `N`, also if it has not been made yet"),
+			countFlag("min-lsn", "wait for commit `N`, even if it does not exist yet"),
 			durationFlag("timeout", "30s", "give up after `DURATION`"),
 		},
 		Action: withClient(func(c *cli.Context, cl *client.Client) error {

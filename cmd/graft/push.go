@@ -10,11 +10,12 @@ import (
 func pushCommand() *cli.Command {
 	return &cli.Command{
 		Name:      "push",
-		Category:  everyDay,
+		Category:  categoryEveryDay,
 		ArgsUsage: "VOLUME",
-		Usage:     "wait until all that is committed is in the remote",
-		Description: `It exits 3 if the volume is in conflict. New credentials, or a new URL of the
-same remote, replace the kept ones once the remote has accepted them.
+		Usage:     "wait until the remote has all of this client's commits",
+		Description: `The exit code is 3 if the volume is in conflict. If you give new credentials, or
+a new URL for the same remote, they replace the saved ones once the remote has
+accepted them.
 
 Example:
    graft push orders

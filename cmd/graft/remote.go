@@ -13,10 +13,11 @@ import (
 func remoteCommand() *cli.Command {
 	return &cli.Command{
 		Name:     "remote",
-		Category: everyDay,
-		Usage:    "print the remote in force, and where it came from",
-		Description: `The first of these counts: --remote, $GRAFT_REMOTE, the volume's own remote, the
-one that "graft remote set" keeps, and the default remote in the data directory.
+		Category: categoryEveryDay,
+		Usage:    "print the remote in use, and where it was set",
+		Description: `A command uses the first of these that is set: --remote, $GRAFT_REMOTE, the
+volume's own remote, the remote that "graft remote set" saved, and the default
+remote inside the data directory.
 
 Example:
    graft remote`,
@@ -48,8 +49,9 @@ func remoteSetCommand() *cli.Command {
 	return &cli.Command{
 		Name:      "set",
 		ArgsUsage: "URL",
-		Usage:     "keep a remote for the commands that are given none",
-		Description: `It holds for this data directory. Volumes stay in the remotes that they have.
+		Usage:     "save the remote for commands that are given none",
+		Description: `The setting applies to this data directory. Existing volumes stay in their own
+remotes.
 
 Example:
    graft remote set s3://bucket/prefix`,

@@ -15,30 +15,30 @@ import (
 func resolveCommand() *cli.Command {
 	return &cli.Command{
 		Name:      "resolve",
-		Category:  history,
+		Category:  categoryHistory,
 		ArgsUsage: "VOLUME",
 		Usage:     "end a conflict, in one of three ways",
-		Description: `A conflict is new commits both here and in the remote. No way out loses a
-byte that this client wrote.
+		Description: `A volume is in conflict when both this client and the remote have new commits.
+None of the three ways loses data that this client wrote.
 
---fork makes the local commits a new volume, and this client goes on with that
-one. It also saves a volume that is rejected. The fork's id is printed.
+--fork saves the local commits as a new volume, and prints its id. This client
+and its mount then use that volume. This also saves a rejected volume.
 
---reset takes the remote's state. The local commits are kept as a fork named
-VOLUME-reset-DATE-SUFFIX, whose id is printed.
+--reset gives the file the remote's content. The local commits are saved as a
+fork named VOLUME-reset-DATE-SUFFIX, whose id is printed.
 
---merge replays the local commits on the remote's. That gives snapshot
+--merge replays the local commits on top of the remote's. That gives snapshot
 isolation only: each side wrote without seeing the other's change, so it suits
-files whose regions are independent. It is refused for SQLite, where a page was
-changed on both sides, and where the lengths disagree.
+files whose regions are independent. It is refused if the file is a SQLite
+database, if both sides changed the same page, or if their lengths disagree.
 
 Example:
    graft resolve orders --fork orders-mine
    graft resolve orders --reset`,
 		Flags: []cli.Flag{
-			&cli.StringFlag{Name: "fork", Usage: "keep the local commits as the volume `NAME`"},
-			&cli.BoolFlag{Name: "reset", Usage: "go back to the remote's state"},
-			&cli.BoolFlag{Name: "merge", Usage: "replay the local commits on the remote's"},
+			&cli.StringFlag{Name: "fork", Usage: "save the local commits as a new volume, `NAME`"},
+			&cli.BoolFlag{Name: "reset", Usage: "take the remote's content"},
+			&cli.BoolFlag{Name: "merge", Usage: "replay the local commits on top of the remote's"},
 		},
 		Action: withClient(func(c *cli.Context, cl *client.Client) error {
 			ways := []bool{c.String("fork") != "", c.Bool("reset"), c.Bool("merge")}

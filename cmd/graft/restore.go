@@ -11,15 +11,16 @@ import (
 func restoreCommand() *cli.Command {
 	return &cli.Command{
 		Name:      "restore",
-		Category:  history,
+		Category:  categoryHistory,
 		ArgsUsage: "VOLUME",
-		Usage:     "commit the content of an earlier point",
-		Description: `History stays, so a restore can be undone by another. No page is copied.
+		Usage:     "commit a volume's earlier content again",
+		Description: `A restore adds a commit and keeps all history, so another restore can undo it.
+It copies no pages.
 
 Example:
    graft restore orders --at "10m ago"`,
 		Flags: []cli.Flag{
-			atFlag("the `POINT` to go back to"),
+			atFlag("restore the content at `POINT`"),
 		},
 		Action: withVolume(func(c *cli.Context, v *client.Volume) error {
 			old, restored, err := v.Restore(c.Context, pointOf(c))

@@ -19,34 +19,35 @@ import (
 )
 
 func serverCommand() *cli.Command {
-	cacheSize := sizeFlag("cache-size", "10GiB", "keep up to `SIZE` of segments on this disk; 0 for none")
+	cacheSize := sizeFlag("cache-size", "10GiB", "keep up to `SIZE` of segments on this disk; 0 turns the cache off")
 	cacheSize.EnvVars = []string{"GRAFT_CACHE_SIZE"}
 	return &cli.Command{
 		Name:     "server",
-		Category: running,
+		Category: categoryService,
 		Usage:    "serve the volumes of a directory or a bucket over HTTP",
-		Description: `A server keeps nothing but caches, so any number can share a store. It answers
-/healthz and /metrics, logs to stderr, and stops gracefully at SIGTERM.
+		Description: `A server keeps no state except caches, so any number of servers can share a
+store. It answers /healthz and /metrics, logs to stderr, and stops gracefully
+at SIGTERM.
 
 Example:
    graft server --store file:///srv/graft
    graft server --store s3://bucket/graft --listen :7171 --key-file graft.key.pub --keep 30d`,
 		Flags: []cli.Flag{
-			&cli.StringFlag{Name: "store", Usage: "the file: or s3: `URL` where the volumes lie"},
-			&cli.StringFlag{Name: "listen", Value: "127.0.0.1:7171", Usage: "listen on `ADDR`; beyond loopback, only with --key-file or --no-auth"},
-			parsedFlag("role", "all", "serve the `ROLE` all, metastore or pagestore", httpapi.ParseRole),
-			&cli.StringFlag{Name: "key-file", Usage: "demand tokens signed with the key whose public half is in `FILE`"},
+			&cli.StringFlag{Name: "store", Usage: "the file: or s3: `URL` of the store that holds the volumes"},
+			&cli.StringFlag{Name: "listen", Value: "127.0.0.1:7171", Usage: "listen on `ADDR`; any address but loopback needs --key-file or --no-auth"},
+			parsedFlag("role", "all", "the server's `ROLE`: all, metastore or pagestore", httpapi.ParseRole),
+			&cli.StringFlag{Name: "key-file", Usage: "require tokens, and check them with the public key in `FILE`"},
 			&cli.BoolFlag{Name: "no-auth", DisableDefaultText: true, Usage: "let anyone who reaches the address read and delete all volumes"},
 			&cli.StringFlag{Name: "tls-cert", Usage: "serve https with the certificate chain in `FILE`"},
 			&cli.StringFlag{Name: "tls-key", Usage: "read the certificate's key from `FILE`"},
-			durationFlag("keep", "", "in the background, give up history older than `AGE` and free its space"),
+			durationFlag("keep", "", "in the background, drop history older than `AGE` and free its space"),
 			durationFlag("grace", "24h", "with --keep, delete an object once it has been unused for `AGE`"),
-			durationFlag("gc-interval", "", "with --keep, pause for `DURATION` between runs (default: half of --keep, from 1s to 1h)"),
+			durationFlag("gc-interval", "", "with --keep, wait `DURATION` between garbage collections (default: half of --keep, from 1s to 1h)"),
 			cacheSize,
 			&cli.StringFlag{Name: "cache-dir", Usage: "keep the cache in `DIR`", DefaultText: "server-cache in the data directory"},
-			durationFlag("poll", "", "while a follower waits, look for other servers' commits every `DURATION` (default: 100ms for file:, 1s for s3:)"),
-			&cli.UintFlag{Name: "max-calls", Value: httpapi.DefaultCalls, Usage: "work on up to `N` calls of one token at once, beside 16 times as many waiting followers"},
-			parsedFlag("log-level", "info", "log from `LEVEL` up: debug (every call), info, warn or error", parseLogLevel),
+			durationFlag("poll", "", "while a follower waits, check for commits made through other servers every `DURATION` (default: 100ms for file:, 1s for s3:)"),
+			&cli.UintFlag{Name: "max-calls", Value: httpapi.DefaultCalls, Usage: "run up to `N` calls at once for each token, and let 16 times as many followers wait"},
+			parsedFlag("log-level", "info", "log messages of `LEVEL` and above: debug (every call), info, warn or error", parseLogLevel),
 		},
 		Action: func(c *cli.Context) error {
 			config, err := serverConfig(c)
@@ -100,19 +101,23 @@ func serverConfig(c *cli.Context) (config httpapi.Config, err error) {
 		},
 		Poll: durationOf(c, "poll"), CacheDir: c.String("cache-dir"), CacheSize: sizeOf(c, "cache-size"),
 	}
-	if config.Store, err = dial.Normalize(c.String("store")); err != nil {
+	config.Store, err = dial.Normalize(c.String("store"))
+	if err != nil {
 		return config, err
 	}
-	// An empty name, as from a variable that is not set, must not open the server to all.
+	// An empty --key-file, as from an unset shell variable, must be an error. It must not
+	// turn authentication off.
 	if c.IsSet("key-file") {
-		if config.Options.Keys, err = token.ReadPublicKeys(c.String("key-file")); err != nil {
+		config.Options.Keys, err = token.ReadPublicKeys(c.String("key-file"))
+		if err != nil {
 			return config, err
 		}
 	}
 	if c.IsSet("keep") {
 		keep := durationOf(c, "keep")
 		config.Collect = remote.CollectRequest{Keep: &keep, Grace: durationOf(c, "grace")}
-		if config.CollectInterval = durationOf(c, "gc-interval"); config.CollectInterval == 0 {
+		config.CollectInterval = durationOf(c, "gc-interval")
+		if config.CollectInterval == 0 {
 			config.CollectInterval = min(max(keep/2, time.Second), time.Hour)
 		}
 		if config.Collect.Grace < time.Hour {
@@ -127,7 +132,7 @@ func serverConfig(c *cli.Context) (config httpapi.Config, err error) {
 	return config, nil
 }
 
-// serverLogger writes JSON, unless a person is watching.
+// serverLogger writes text to a terminal, and JSON otherwise.
 func serverLogger(level slog.Level) *slog.Logger {
 	opts := &slog.HandlerOptions{Level: level}
 	if ui.IsTerminal(os.Stderr) {

@@ -16,20 +16,21 @@ import (
 func statusCommand() *cli.Command {
 	return &cli.Command{
 		Name:      "status",
-		Category:  everyDay,
+		Category:  categoryEveryDay,
 		ArgsUsage: "[VOLUME]",
 		Usage:     "show this client's volumes",
-		Description: `It never waits for the network. A volume is
-   synced     the same here and in the remote
-   ahead      with commits that are not pushed yet
-   behind     with remote commits that the file does not show yet
-   offline    out of reach of its remote, and working from this disk
-   rejected   refused by its remote: a token, a deletion, another history
-   conflict   with new commits on both sides; see graft resolve --help
+		Description: `The command never waits for the network. A volume's state is one of:
+   synced     this client and the remote have the same commits
+   ahead      this client has commits that are not pushed yet
+   behind     the remote has commits that the file does not show yet
+   offline    the remote cannot be reached; the volume works from this disk
+   rejected   the remote refuses the token, has deleted the volume, or has
+              a different history for it
+   conflict   both sides have new commits; see graft resolve --help
 
---check is for monitoring. It exits 1 with the reason unless every volume is
-replicating, with no warning and no unpushed commit older than --max-lag. A
-conflict exits 3. A VOLUME that is named must also be mounted.
+--check is for monitoring. It exits 1 and prints the reason unless every volume
+is replicating, has no warning, and has no unpushed commit older than --max-lag.
+It exits 3 for a conflict. If you name a VOLUME, that must also be mounted.
 
 Example:
    graft status --watch
@@ -37,7 +38,7 @@ Example:
    graft status orders --json`,
 		Flags: []cli.Flag{
 			jsonFlag(),
-			&cli.BoolFlag{Name: "watch", Usage: "show it again whenever it changes"},
+			&cli.BoolFlag{Name: "watch", Usage: "print the status again whenever it changes"},
 			&cli.BoolFlag{Name: "check", Usage: "fail unless every volume is replicating"},
 			durationFlag("max-lag", control.DefaultMaxLag.String(), "with --check, allow unpushed commits up to `DURATION` old"),
 		},
@@ -52,19 +53,19 @@ Example:
 		},
 		Action: withClient(func(c *cli.Context, cl *client.Client) error {
 			show := func(w io.Writer) error {
-				rows, err := cl.Status(c.Context, c.Args().First())
+				statuses, err := cl.Status(c.Context, c.Args().First())
 				if err != nil {
 					return err
 				}
 				if c.Bool("json") {
-					err = ui.JSON(w, rows)
+					err = ui.JSON(w, statuses)
 				} else {
-					err = view.Status(w, rows)
+					err = view.Status(w, statuses)
 				}
 				if err != nil || !c.Bool("check") {
 					return err
 				}
-				return cl.Check(c.Args().First(), rows, durationOf(c, "max-lag"))
+				return cl.Check(c.Args().First(), statuses, durationOf(c, "max-lag"))
 			}
 			if c.Bool("watch") {
 				return ui.Watch(c.Context, !c.Bool("json"), show)

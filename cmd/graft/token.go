@@ -18,8 +18,8 @@ import (
 func tokenCommand() *cli.Command {
 	return &cli.Command{
 		Name:     "token",
-		Category: running,
-		Usage:    "make a server's key, and tokens for its clients",
+		Category: categoryService,
+		Usage:    "create a server's key, and tokens for its clients",
 		Description: `Example:
    graft token keygen graft.key
    graft token issue --key-file graft.key --volume '*' --access admin --ttl 1d`,
@@ -30,9 +30,9 @@ func tokenCommand() *cli.Command {
 func keygenCommand() *cli.Command {
 	return &cli.Command{
 		Name:      "keygen",
-		Usage:     "write a signing key to FILE, and its public half to FILE.pub",
+		Usage:     "write a signing key to FILE, and its public key to FILE.pub",
 		ArgsUsage: "FILE",
-		Description: `A server needs only the public half.
+		Description: `A server needs only the public key.
 
 Example:
    graft token keygen graft.key`,
@@ -51,17 +51,18 @@ func issueCommand() *cli.Command {
 	return &cli.Command{
 		Name:  "issue",
 		Usage: "print a token",
-		Description: `read follows a volume. write also commits to it, restores it and forks it.
-admin also deletes and checkpoints it, and on '*' creates and collects.
-A name is turned into its id by asking the remote.
+		Description: `With read access, a client can mount and pull a volume. With write access, it
+can also commit, restore and fork. With admin access, it can also delete and
+checkpoint, and if the token is for '*', create volumes and run gc.
+A volume's name is looked up in the remote, since a token holds only ids.
 
 Example:
    (umask 077; graft token issue --key-file graft.key --volume orders --access write --ttl 30d > token)`,
 		Flags: []cli.Flag{
 			&cli.StringFlag{Name: "key-file", Usage: "sign with the key in `FILE`"},
-			&cli.StringSliceFlag{Name: "volume", Usage: "a `VOLUME` that it is for, or '*' for all"},
-			parsedFlag("access", "read", "allow the `ACCESS` read, write or admin", token.ParseAccess),
-			durationFlag("ttl", "30d", "let it expire after `DURATION`"),
+			&cli.StringSliceFlag{Name: "volume", Usage: "a `VOLUME` that the token is for, or '*' for all; may be repeated"},
+			parsedFlag("access", "read", "the `ACCESS` to grant: read, write or admin", token.ParseAccess),
+			durationFlag("ttl", "30d", "let the token expire after `DURATION`"),
 		},
 		Action: withClient(issue),
 	}
@@ -102,19 +103,19 @@ func issue(c *cli.Context, cl *client.Client) error {
 	return ui.Result(text)
 }
 
-// lookUpWithKey finds a volume's id. Who holds the key needs no token for that,
-// and least of all the lapsed one that is being replaced.
+// lookUpWithKey finds a volume's id. It signs a short-lived token for the lookup, because
+// the user may have no token, or only the expired one that is being replaced.
 func lookUpWithKey(ctx context.Context, cl *client.Client, key ed25519.PrivateKey, arg string) (graft.VolumeID, error) {
-	brief, err := token.Issue(key, token.Grant{All: true, Access: token.Read, Expires: time.Now().Add(time.Minute)})
+	lookupToken, err := token.Issue(key, token.Grant{All: true, Access: token.Read, Expires: time.Now().Add(time.Minute)})
 	if err != nil {
 		return graft.VolumeID{}, err
 	}
-	cl.UseToken(brief)
+	cl.UseToken(lookupToken)
 	v, err := cl.Open(ctx, arg)
 	if errors.Is(err, graft.ErrDenied) {
-		// The server may not have this key yet.
+		// The server may not have this key yet, so try the user's own token.
 		cl.UseToken("")
-		if v, second := cl.Open(ctx, arg); second == nil {
+		if v, retryErr := cl.Open(ctx, arg); retryErr == nil {
 			return v.ID, nil
 		}
 	}

@@ -14,17 +14,18 @@ func unmountCommand() *cli.Command {
 	return &cli.Command{
 		Name:      "unmount",
 		Aliases:   []string{"umount"},
-		Category:  everyDay,
+		Category:  categoryEveryDay,
 		ArgsUsage: "VOLUME",
 		Usage:     "commit, unmount and push",
-		Description: `What could not be pushed in time is safe on this disk, and is no failure.
+		Description: `Commits that could not be pushed in time are safe on this disk, so the command
+still succeeds.
 
 Example:
    graft unmount orders
    graft unmount /mnt/x --timeout 2m`,
 		Flags: []cli.Flag{
-			durationFlag("timeout", unmountTimeout.String(), "try to push for `DURATION`; 0 does not try"),
-			&cli.BoolFlag{Name: "force", Usage: "detach the mount although processes use it"},
+			durationFlag("timeout", unmountTimeout.String(), "try to push for `DURATION`; 0 skips the push"),
+			&cli.BoolFlag{Name: "force", Usage: "detach the mount even if programs are using it"},
 		},
 		Action: withClient(func(c *cli.Context, cl *client.Client) error {
 			return cl.Unmount(c.Context, c.Args().First(), c.Bool("force"), durationOf(c, "timeout"))

@@ -14,11 +14,11 @@ import (
 func verifyCommand() *cli.Command {
 	return &cli.Command{
 		Name:      "verify",
-		Category:  history,
+		Category:  categoryHistory,
 		ArgsUsage: "VOLUME",
 		Usage:     "check every commit, segment and local page",
-		Description: `It mends local pages from the remote, prints what stays damaged, and then
-exits 1.
+		Description: `Damaged local pages are repaired from the remote. If any damage remains, the
+command prints it and exits 1.
 
 Example:
    graft verify orders`,

@@ -15,7 +15,7 @@ var version = "0.1.0-dev"
 func versionCommand() *cli.Command {
 	return &cli.Command{
 		Name:     "version",
-		Category: running,
+		Category: categoryService,
 		Usage:    "print the version",
 		Description: `Example:
    graft version`,
