@@ -10,23 +10,24 @@ import (
 	h "graft/integration/harness"
 )
 
-func TestKeysAreKeptUntilBetterOnesAreAccepted(t *testing.T) {
+func TestSavedKeysAreReplacedOnlyByAcceptedOnes(t *testing.T) {
 	t.Parallel()
 	remote := h.S3Remote(t)
 	m := h.NewMount(t, remote, "--sync", "off")
-	c, good := m.Client, m.Client.Env
+	c := m.Client
+	good := c.Env
 	none := good[:2:2]
 	wrong := append(slices.Clone(good), "AWS_SECRET_ACCESS_KEY=not-the-secret")
 	h.WriteFile(t, m.File, []byte("one"))
 
 	c.Env = wrong
-	said := m.Fails(1, "push") + m.Fails(1, "pull") + m.Fails(1, "log") + c.Fails(1, "mount", "--create", "new", h.TempDir(t))
-	h.Equal(t, "denials in "+said, strings.Count(said, "access denied"), 4)
+	output := m.Fails(1, "push") + m.Fails(1, "pull") + m.Fails(1, "log") + c.Fails(1, "mount", "--create", "new", h.TempDir(t))
+	h.Equal(t, "denials in "+output, strings.Count(output, "access denied"), 4)
 	h.Equal(t, "state", m.Status().State, "ahead")
 	m.Do("unmount", "--timeout", "0")
 	h.Mentions(t, c.Run("mount", "v", m.Path).Stderr, "keeping the earlier credentials")
 
-	// A new daemon, and a command with neither URL nor keys, use those kept.
+	// A new daemon uses the saved URL and keys, and so does a command that is given neither.
 	c.Env = none
 	c.StopDaemon()
 	m.MountAgain()
@@ -34,15 +35,15 @@ func TestKeysAreKeptUntilBetterOnesAreAccepted(t *testing.T) {
 	h.Equal(t, "export", m.Do("export", "-"), "two")
 
 	process := fmt.Sprintf("/proc/%d/", c.DaemonPID())
-	said += c.OK("status") + c.OK("status", "--json") + c.DaemonLog()
+	output += c.OK("status") + c.OK("status", "--json") + c.DaemonLog()
 	for _, file := range []string{"cmdline", "environ"} {
 		text, err := os.ReadFile(process + file)
 		h.Must(t, err)
-		said += string(text)
+		output += string(text)
 	}
 	for _, variable := range wrong {
-		if secret, ok := strings.CutPrefix(variable, "AWS_SECRET_ACCESS_KEY="); ok && strings.Contains(said, secret) {
-			t.Errorf("the secret %q shows in %s", secret, said)
+		if secret, ok := strings.CutPrefix(variable, "AWS_SECRET_ACCESS_KEY="); ok && strings.Contains(output, secret) {
+			t.Errorf("the secret %q shows in %s", secret, output)
 		}
 	}
 }
@@ -51,7 +52,8 @@ func TestMissingBucket(t *testing.T) {
 	t.Parallel()
 	remote := h.S3Remote(t)
 	_, query, _ := strings.Cut(remote.URL, "?")
-	c, path := h.NewClient(t, remote), h.TempDir(t)+"/m"
+	c := h.NewClient(t, remote)
+	path := h.TempDir(t) + "/m"
 	for _, args := range [][]string{{"create", "v"}, {"list"}, {"mount", "v", path}, {"mount", "--create", "v", path}} {
 		message := c.Fails(1, append(args, "--remote", "s3://absent/x?"+query)...)
 		h.Mentions(t, message, "bucket", "absent")

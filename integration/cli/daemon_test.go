@@ -30,9 +30,9 @@ func TestOnlyItsOwnerControlsDaemon(t *testing.T) {
 	t.Parallel()
 	m := h.NewMount(t, h.DirRemote(t))
 	h.Exec(t, "chmod", "777", m.Client.DataDir)
-	stranger := m.Client.Command("daemon", "stop")
-	stranger.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: 65534, Gid: 65534}}
-	h.Mentions(t, h.Run(t, stranger).Stderr, "belongs to user 0")
+	otherUser := m.Client.Command("daemon", "stop")
+	otherUser.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: 65534, Gid: 65534}}
+	h.Mentions(t, h.Run(t, otherUser).Stderr, "belongs to user 0")
 	h.Equal(t, "mode", h.Exec(t, "stat", "-c", "%a", m.Client.DataDir+"/daemon.sock"), "600")
 	h.Equal(t, "mounted", h.Mounted(m.Path), true)
 }
@@ -43,7 +43,8 @@ func TestForegroundDaemonServesMetrics(t *testing.T) {
 	h.WriteFile(t, writer.File, h.Random(1, 3*h.Page))
 	writer.Push()
 
-	c, addr := h.NewClient(t, writer.Remote), h.FreeAddr(t)
+	c := h.NewClient(t, writer.Remote)
+	addr := h.FreeAddr(t)
 	daemon := h.Start(t, c.Command("daemon", "--metrics-listen", addr))
 	daemon.Expect("msg=started")
 	file := c.Mount("v", "--sync", "off")
@@ -92,12 +93,13 @@ func TestCacheSizeReachesRunningDaemon(t *testing.T) {
 
 func TestProgressShowsOnTerminalOnly(t *testing.T) {
 	t.Parallel()
-	c, file := h.NewClient(t, h.DirRemote(t)), filepath.Join(h.TempDir(t), "file")
+	c := h.NewClient(t, h.DirRemote(t))
+	file := filepath.Join(h.TempDir(t), "file")
 	h.WriteNoise(t, file, 1, 9*h.MiB)
 	if r := c.Run("import", "--create", "v", file); r.Code != 0 || strings.ContainsAny(r.Stderr, "\x1b\r") {
 		t.Errorf("in a pipe: %v", r)
 	}
-	// The stream stays open, and so the bar on the screen, until the test ends it.
+	// The import's input stays open until the test sends a line, so the bar stays on the screen.
 	terminal := exec.Command("script", "-qec", fmt.Sprintf("stty rows 24 cols 80; (cat %s; read _) | %s import v -", file, h.Binary(t)), "/dev/null")
 	c.Env = append(c.Env, "TERM=xterm")
 	terminal.Env = c.Command().Env

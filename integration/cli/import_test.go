@@ -11,7 +11,7 @@ import (
 	h "graft/integration/harness"
 )
 
-// spill changes more than SQLite's cache holds, and so tears the main file.
+// spill changes more pages than SQLite's cache holds, so SQLite writes uncommitted pages to the main file.
 const spill = "pragma cache_size = 2; begin; update t set a = 2, pad = randomblob(3000);"
 
 func newDatabase(t *testing.T, mode string) (*h.Client, string) {
@@ -35,8 +35,8 @@ func wantExport(t *testing.T, c *h.Client, sum string) {
 	h.WantSQL(t, out, "select sum(a) from t", sum)
 }
 
-// mend runs the command that an error names.
-func mend(t *testing.T, message string) {
+// runSuggestedCommand runs the command that an error message suggests between backticks.
+func runSuggestedCommand(t *testing.T, message string) {
 	t.Helper()
 	h.Sh(t, `eval "$(echo "$1" | cut -d\`+"`"+` -f2)"`, message)
 }
@@ -58,7 +58,7 @@ func TestImportRefusesHotJournal(t *testing.T) {
 	h.Mentions(t, message, "hot journal")
 	h.Equal(t, "volumes", c.OK("list", "--json"), "[]")
 
-	mend(t, message)
+	runSuggestedCommand(t, message)
 	wantImport(t, c, file, "200")
 }
 
@@ -67,13 +67,13 @@ func TestImportRefusesWALWithData(t *testing.T) {
 	h.OpenSQLite(t, file, "update t set a = 2;")
 	message := c.Fails(1, "import", "--create", "v", file)
 	h.Mentions(t, message, "db-wal")
-	mend(t, message)
+	runSuggestedCommand(t, message)
 	wantImport(t, c, file, "400")
 }
 
-func TestImportBesideLiveWriter(t *testing.T) {
+func TestImportDuringATransaction(t *testing.T) {
 	c, file := newDatabase(t, "delete")
-	// Without syncs, the journal has its magic from the start.
+	// With synchronous = off, SQLite writes the journal's magic number at once, so the journal looks hot.
 	writer := h.OpenSQLite(t, file, "pragma synchronous = off; begin; update t set a = 5 where rowid = 1;")
 	wantImport(t, c, file, "200")
 

@@ -1,5 +1,5 @@
-// Package cli_test holds the command to its contract: output, errors, exit
-// codes and the daemon's life. The scenarios are in testdata.
+// Package cli_test tests the graft command as users see it: output, errors, exit
+// codes, and when the daemon starts and exits. The scenarios are in testdata.
 package cli_test
 
 import (
@@ -20,8 +20,8 @@ import (
 	h "graft/integration/harness"
 )
 
-// TestScripts gives each script two clients of one remote: a, and with
-// --data-dir $B another.
+// TestScripts gives each script two clients of one remote. Commands use client a
+// by default, and client b with --data-dir $B.
 func TestScripts(t *testing.T) {
 	bin := h.TempDir(t)
 	h.Must(t, os.Symlink(h.Binary(t), filepath.Join(bin, "graft")))
@@ -40,7 +40,7 @@ func TestScripts(t *testing.T) {
 			return nil
 		},
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
-			"graft": graft, "fails": fails, "await": await, "keep": keep, "daemon": daemon, "mounted": mounted,
+			"graft": graft, "fails": fails, "await": await, "capture": capture, "daemon": daemon, "mounted": mounted,
 		},
 	})
 }
@@ -75,20 +75,24 @@ func await(ts *testscript.TestScript, _ bool, args []string) {
 	})
 }
 
-// keep VARIABLE sets a variable to the last stdout.
-func keep(ts *testscript.TestScript, _ bool, args []string) {
+// capture VARIABLE sets a variable to the stdout of the last command.
+func capture(ts *testscript.TestScript, _ bool, args []string) {
 	ts.Setenv(args[0], strings.TrimSpace(ts.ReadFile("stdout")))
 }
 
-// [!] mounted PATH checks the kernel's table.
+// [!] mounted PATH checks the kernel's mount table.
 func mounted(ts *testscript.TestScript, not bool, args []string) {
 	if h.Mounted(ts.MkAbs(args[0])) == not {
 		ts.Fatalf("mounted is %v", not)
 	}
 }
 
-// daemon concerns client a's: "daemon N" wants that many now and sets $PID,
-// "daemon leaves" waits for none, and "kill" and "term" signal it first.
+// daemon checks the daemon of client a:
+//
+//	daemon N      N daemons must be running now; sets $PID
+//	daemon exits  waits until no daemon is running
+//	daemon kill   sends SIGKILL, and waits likewise
+//	daemon term   sends SIGTERM, and waits likewise
 func daemon(ts *testscript.TestScript, _ bool, args []string) {
 	c := ts.Value("a").(*h.Client)
 	pids := c.DaemonPIDs()
@@ -102,8 +106,8 @@ func daemon(ts *testscript.TestScript, _ bool, args []string) {
 	if signal, ok := map[string]syscall.Signal{"kill": syscall.SIGKILL, "term": syscall.SIGTERM}[args[0]]; ok {
 		ts.Check(syscall.Kill(pids[0], signal))
 	}
-	eventually(ts, "the daemon's end", func() bool {
-		// Its lock is free once the last of its threads has gone.
+	eventually(ts, "the daemon to exit", func() bool {
+		// The daemon's lock is free only once its last thread has exited.
 		return len(c.DaemonPIDs()) == 0 && exec.Command("flock", "-n", c.DataDir+"/daemon.lock", "true").Run() == nil
 	})
 }
