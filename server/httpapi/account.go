@@ -2,8 +2,8 @@ package httpapi
 
 import "sync"
 
-// A meter takes the memory of one call from a budget. It implements memory.Meter.
-type meter struct {
+// An account takes the memory of one call from a budget. It implements memory.Account.
+type account struct {
 	budget *budget
 	token  tokenID
 
@@ -14,28 +14,28 @@ type meter struct {
 
 // chargeFor caps a call's charge at a quarter of the limit. So a call on a huge volume
 // can run, but only a few such calls at a time.
-func (m *meter) chargeFor(used int64) int64 { return min(used, m.budget.limit/4) }
+func (a *account) chargeFor(used int64) int64 { return min(used, a.budget.limit/4) }
 
-func (m *meter) Take(bytes int64) error {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	charge := m.chargeFor(m.used + bytes)
-	if err := m.budget.take(m.token, charge-m.charged); err != nil {
+func (a *account) Take(bytes int64) error {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	charge := a.chargeFor(a.used + bytes)
+	if err := a.budget.take(a.token, charge-a.charged); err != nil {
 		return err
 	}
-	m.used += bytes
-	m.charged = charge
+	a.used += bytes
+	a.charged = charge
 	return nil
 }
 
-func (m *meter) Give(bytes int64) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	m.used -= bytes
-	charge := m.chargeFor(m.used)
-	m.budget.give(m.token, m.charged-charge)
-	m.charged = charge
+func (a *account) Give(bytes int64) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.used -= bytes
+	charge := a.chargeFor(a.used)
+	a.budget.give(a.token, a.charged-charge)
+	a.charged = charge
 }
 
 // close gives back all that the call still holds. It is called when the call has ended.
-func (m *meter) close() { m.Give(m.used) }
+func (a *account) close() { a.Give(a.used) }

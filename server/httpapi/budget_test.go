@@ -59,17 +59,17 @@ func TestTokensShareABudget(t *testing.T) {
 
 func TestAHugeCallIsChargedAQuarterOfTheBudget(t *testing.T) {
 	b := newBudget("bytes", 400)
-	meters := make([]*meter, 4)
-	for i := range meters {
-		meters[i] = &meter{budget: b}
-		want(t, meters[i].Take(1000), nil)
+	accounts := make([]*account, 4)
+	for i := range accounts {
+		accounts[i] = &account{budget: b}
+		want(t, accounts[i].Take(1000), nil)
 	}
-	late := &meter{budget: b}
+	late := &account{budget: b}
 	want(t, late.Take(1), transport.ErrBusy)
-	meters[0].Give(950)
+	accounts[0].Give(950)
 	want(t, late.Take(50), nil)
 	late.close()
-	for _, m := range meters {
+	for _, m := range accounts {
 		m.close()
 	}
 	if b.total != 0 {
@@ -160,13 +160,13 @@ func TestACommitCannotMakeManyExtentsOfFewPages(t *testing.T) {
 	}
 }
 
-// A peakMeter records the most memory that a call had.
-type peakMeter struct {
+// A peakAccount records the most memory that a call had.
+type peakAccount struct {
 	mu         sync.Mutex
 	used, peak int64
 }
 
-func (m *peakMeter) Take(bytes int64) error {
+func (m *peakAccount) Take(bytes int64) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.used += bytes
@@ -174,16 +174,16 @@ func (m *peakMeter) Take(bytes int64) error {
 	return nil
 }
 
-func (m *peakMeter) Give(bytes int64) { _ = m.Take(-bytes) }
+func (m *peakAccount) Give(bytes int64) { _ = m.Take(-bytes) }
 
 func TestAReadIsChargedForEachRunOfPages(t *testing.T) {
 	backend := newBackend(t)
 	at := must(backend.Commit(t.Context(), remote.CommitRequest{
 		Base: newVolume(t, backend, "", 1), ID: graft.NewCommitID(), Client: remote.NewClientID(), Length: graft.MaxLength,
 	}))
-	var m peakMeter
+	var m peakAccount
 	pages := pageset.Within(scatteredPages(), 0, 1<<16)
-	must(backend.ReadPages(memory.WithMeter(t.Context(), &m), at, pages, func(remote.Page) error { return nil }))
+	must(backend.ReadPages(memory.WithAccount(t.Context(), &m), at, pages, func(remote.Page) error { return nil }))
 	if spans := 16 * int64(pages.GetCardinality()); m.peak < spans {
 		t.Errorf("it was charged %d bytes, but its spans alone take %d", m.peak, spans)
 	}

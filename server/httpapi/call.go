@@ -23,7 +23,7 @@ type call struct {
 	control *http.ResponseController
 	token   tokenID
 	grant   token.Grant
-	meter   *meter
+	account *account
 	volume  graft.VolumeID
 	err     error
 }

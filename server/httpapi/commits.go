@@ -94,7 +94,7 @@ func (s *metastore) inlinePages(ctx context.Context, pulled remote.Graft) *wire.
 	if count == 0 || count > maxInlinePages {
 		return nil
 	}
-	if callOf(ctx).meter.Take(messageCost(count)) != nil {
+	if callOf(ctx).account.Take(messageCost(count)) != nil {
 		return nil
 	}
 	m := new(wire.Pages)

@@ -64,7 +64,7 @@ func newBudgets(limits Limits) *budgets {
 }
 
 // admit takes from the budgets what a call needs to start, and gives the call its
-// memory meter. size is the request's length, or -1 if that is unknown. admit never
+// memory account. size is the request's length, or -1 if that is unknown. admit never
 // waits: a queue would take memory, and would hide the load from the client.
 func (b *budgets) admit(c *call, size int64) (release func(), err error) {
 	if size > c.route.maxBytes {
@@ -88,9 +88,9 @@ func (b *budgets) admit(c *call, size int64) (release func(), err error) {
 		slots.give(c.token, 1)
 		return nil, err
 	}
-	c.meter = &meter{budget: memory, token: c.token}
+	c.account = &account{budget: memory, token: c.token}
 	return func() {
-		c.meter.close()
+		c.account.close()
 		b.bytes.give(c.token, size)
 		slots.give(c.token, 1)
 	}, nil

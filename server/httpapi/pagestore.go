@@ -64,7 +64,7 @@ func (s *pagestore) ReadPages(ctx context.Context, req *connect.Request[wire.Rea
 			return nil, err
 		}
 		count := min(pages.GetCardinality(), pagesPerMessage)
-		if err := callOf(ctx).meter.Take(messageCost(count)); err != nil {
+		if err := callOf(ctx).account.Take(messageCost(count)); err != nil {
 			return nil, err
 		}
 		m := &wire.Pages{Data: make([]byte, 0, count*graft.PageSize)}

@@ -173,7 +173,7 @@ func (s *Service) intercept(role Role, handler http.Handler) http.Handler {
 		// Maintenance calls are limited by their number and not by memory, because
 		// failing one halfway would waste a lot of work.
 		if c.route.kind != maintenance {
-			ctx = memory.WithMeter(ctx, c.meter)
+			ctx = memory.WithAccount(ctx, c.account)
 		}
 		handler.ServeHTTP(w, r.WithContext(ctx))
 	})

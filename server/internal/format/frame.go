@@ -82,7 +82,7 @@ func (f *Frames) Add(origin graft.VolumeID, pages []pageset.Index, data []byte) 
 	}
 	f.bytes = b
 	f.ends = append(f.ends, len(b))
-	f.pages = f.pages + len(pages)
+	f.pages += len(pages)
 }
 
 // looksRandom counts the distinct values among 256 sampled bytes. Random data has

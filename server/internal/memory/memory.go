@@ -8,9 +8,9 @@ import (
 	"github.com/RoaringBitmap/roaring/v2"
 )
 
-// A Meter accounts for the memory of one call. Its methods may be called
+// An Account tracks the memory of one call. Its methods may be called
 // concurrently.
-type Meter interface {
+type Account interface {
 	// Take counts memory that the call is about to use. An error ends the call,
 	// and must be a graft.ErrUnavailable. Memory that is not given back stays in
 	// use until the caller is done with the call's result.
@@ -19,12 +19,12 @@ type Meter interface {
 	Give(bytes int64)
 }
 
-type meterKey struct{}
+type accountKey struct{}
 
-// WithMeter returns a context for a call whose memory m accounts for. A call
-// with no meter has no limit.
-func WithMeter(ctx context.Context, m Meter) context.Context {
-	return context.WithValue(ctx, meterKey{}, m)
+// WithAccount returns a context for a call whose memory is charged to account. A call
+// with no account has no limit.
+func WithAccount(ctx context.Context, account Account) context.Context {
+	return context.WithValue(ctx, accountKey{}, account)
 }
 
 // Reserve takes memory for the rest of the call.
@@ -35,11 +35,11 @@ func Reserve(ctx context.Context, bytes int64) error {
 
 // Borrow takes memory until giveBack is called.
 func Borrow(ctx context.Context, bytes int64) (giveBack func(), err error) {
-	m, ok := ctx.Value(meterKey{}).(Meter)
+	account, ok := ctx.Value(accountKey{}).(Account)
 	if !ok {
 		return func() {}, nil
 	}
-	return func() { m.Give(bytes) }, m.Take(bytes)
+	return func() { account.Give(bytes) }, account.Take(bytes)
 }
 
 // ExtentBytes is the size of one format.Extent.

@@ -9,21 +9,21 @@ import (
 	"graft/server/internal/format"
 )
 
-type limitedMeter struct{ free int64 }
+type limitedAccount struct{ free int64 }
 
-func (m *limitedMeter) Take(bytes int64) error {
-	if bytes > m.free {
+func (account *limitedAccount) Take(bytes int64) error {
+	if bytes > account.free {
 		return graft.ErrUnavailable
 	}
-	m.free -= bytes
+	account.free -= bytes
 	return nil
 }
 
-func (m *limitedMeter) Give(bytes int64) { m.free += bytes }
+func (account *limitedAccount) Give(bytes int64) { account.free += bytes }
 
 func TestOnlyBorrowedMemoryComesBack(t *testing.T) {
-	m := &limitedMeter{free: 10}
-	ctx := WithMeter(t.Context(), m)
+	account := &limitedAccount{free: 10}
+	ctx := WithAccount(t.Context(), account)
 	giveBack, err := Borrow(ctx, 6)
 	if err := errors.Join(err, Reserve(ctx, 3)); err != nil {
 		t.Fatal(err)
@@ -32,8 +32,8 @@ func TestOnlyBorrowedMemoryComesBack(t *testing.T) {
 		t.Errorf("going over the limit gave %v", err)
 	}
 	giveBack()
-	if m.free != 7 {
-		t.Errorf("%d bytes are free, want 7", m.free)
+	if account.free != 7 {
+		t.Errorf("%d bytes are free, want 7", account.free)
 	}
 }
 
