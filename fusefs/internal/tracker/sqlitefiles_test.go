@@ -2,6 +2,7 @@ package tracker
 
 import (
 	"encoding/binary"
+	"slices"
 
 	"graft"
 	"graft/fusefs/internal/sqlite"
@@ -38,7 +39,7 @@ func newWALWriter() *walWriter {
 	w := &walWriter{end: sqlite.Cursor{Salt: sqlite.Salt{1, 2, 3}}}
 	header := append(bigEndian(0x377f0683, 3007000, graft.PageSize, 0), w.end.Salt[:]...)
 	w.addToChecksum(header)
-	w.file.data = append(header, bigEndian(w.end.Checksum[:]...)...)
+	w.file.data = slices.Concat(header, bigEndian(w.end.Checksum[:]...))
 	return w
 }
 
