@@ -105,7 +105,7 @@ func race(t *testing.T, a, b remote.Remote, n int, kind error, call func(r remot
 	for i, err := range errs {
 		if err == nil {
 			winner = i
-			winners = winners + 1
+			winners++
 		} else {
 			Fails(t, err, kind)
 		}

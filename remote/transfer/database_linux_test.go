@@ -3,6 +3,7 @@ package transfer
 import (
 	"os"
 	"slices"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -75,7 +76,12 @@ func TestOpeningADatabaseWaitsForItsWriter(t *testing.T) {
 				wantErrorText(t, err, "is locked by a writer")
 				remotetest.Equal(t, time.Since(start), lockTimeout)
 
-				time.AfterFunc(lockTimeout/2, writer.unlockAll)
+				var unlocking sync.WaitGroup
+				defer unlocking.Wait()
+				unlocking.Go(func() {
+					time.Sleep(lockTimeout / 2)
+					writer.unlockAll()
+				})
 				must(OpenSource(t.Context(), path)).Close()
 			})
 		})

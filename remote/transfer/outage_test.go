@@ -98,7 +98,10 @@ type onePageRemote struct{ remote.Remote }
 
 func (r onePageRemote) WritePages(ctx context.Context, volume graft.VolumeID, pages iter.Seq2[remote.Page, error]) ([]remote.Segment, error) {
 	time.Sleep(maxOutage)
-	for page := range pages {
+	for page, err := range pages {
+		if err != nil {
+			return nil, err
+		}
 		return must(r.Remote.WritePages(ctx, volume, remote.PagesOf([]remote.Page{page}))), graft.ErrUnavailable
 	}
 	return nil, nil

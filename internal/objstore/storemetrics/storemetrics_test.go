@@ -84,7 +84,10 @@ func TestAListingCountsOnceAndIsTimedToItsFirstEntry(t *testing.T) {
 			time.Sleep(2 * time.Second)
 			return perform()
 		}))
-		for range s.List(t.Context(), "a/", 0) {
+		for _, err := range s.List(t.Context(), "a/", 0) {
+			if err != nil {
+				t.Fatal(err)
+			}
 			time.Sleep(time.Minute)
 		}
 		requests := values(t, registry, "graft_store_requests_total")
