@@ -2,43 +2,30 @@
 
 package fusefs
 
-import (
-	"sync/atomic"
+import "graft/fusefs/internal/tracker"
 
-	"graft/fusefs/internal/tracker"
-)
-
-// With --durability remote, a WAL's transaction is committed at its fsync, before
-// SQLite publishes it. If the fsync fails or the writer dies, SQLite drops it with
-// no request at all. Only its locks tell.
-
-// syncCount counts the fsyncs that the tracker hears of.
-type syncCount struct{ begun, ended atomic.Uint64 }
-
-// settleUnpublished has the tracker rewind such a transaction. No lock may be held.
-func (m *Mount) settleUnpublished() error {
-	ended := m.syncs.ended.Load()
-	noSync := func() bool { return m.syncs.begun.Load() == ended }
-	if !m.unpublished.Load() || !noSync() {
+// resolveUnpublished has the tracker undo a transaction that the volume has
+// committed but SQLite has dropped. The caller must not hold the mutex.
+//
+// With --durability remote, a transaction in a WAL is committed at its fsync, before
+// SQLite publishes it in the wal-index. If the fsync fails or the writer dies, SQLite
+// drops the transaction without any request. Only its locks show that the writer has
+// gone, and they prove that only if no fsync has been under way since they were read.
+func (c *committer) resolveUnpublished() error {
+	ended := c.syncsEnded.Load()
+	noSyncSince := func() bool { return c.syncsBegun.Load() == ended }
+	if !c.hasUnpublished.Load() || !noSyncSince() {
 		return nil
 	}
-	var writing bool
-	err := m.help(func(h *helper) (err error) {
-		writing, err = h.hasWriter(m.File())
-		return err
-	})
-	if err != nil {
-		m.log.Debug("cannot look at SQLite's locks", "err", err)
-		writing = true
-	}
-	if writing && m.withheldCause() != tracker.FailedCommit {
+	writing := c.probe.hasWriter()
+	if writing && c.lastWithheld().cause != tracker.FailedCommit {
 		// A live writer publishes as soon as it runs again.
-		awaitBriefly(func() bool { return m.withTracker(m.tracker.Look) != nil || !m.unpublished.Load() || !noSync() })
+		pollBriefly(func() bool { return c.run(c.tracker.Look) != nil || !c.hasUnpublished.Load() || !noSyncSince() })
 	}
-	return m.withTracker(func() error {
-		if !noSync() {
+	return c.run(func() error {
+		if !noSyncSince() {
 			return nil
 		}
-		return m.tracker.FoundWriter(writing)
+		return c.tracker.FoundWriter(writing)
 	})
 }

@@ -5,6 +5,7 @@ package fusefs
 import (
 	"errors"
 	"io/fs"
+	"log/slog"
 	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -13,12 +14,18 @@ import (
 	"graft/fusefs/internal/tracker"
 )
 
-// errEnded answers requests that come after the mount's end.
+// errEnded answers the requests that come after the mount has ended.
 const errEnded = syscall.ENOTCONN
 
-// status maps an error of the volume's file to what its user gets.
-func (m *Mount) status(err error) fuse.Status {
-	if errno, bare := err.(syscall.Errno); bare || err == nil { //nolint:errorlint // only this package's own verdicts are bare
+// An errnoMapper turns errors into the errno that a program gets. Where the errno
+// alone would not explain the failure, it logs the cause.
+type errnoMapper struct{ log *slog.Logger }
+
+// ofVolume maps an error from an operation on the volume's file.
+func (m errnoMapper) ofVolume(err error) fuse.Status {
+	// An errno that this package has chosen is never wrapped. A wrapped one comes
+	// from the local disk, and is not about the program's file.
+	if errno, bare := err.(syscall.Errno); bare || err == nil { //nolint:errorlint // see above
 		return fuse.Status(errno)
 	}
 	switch {
@@ -33,37 +40,39 @@ func (m *Mount) status(err error) fuse.Status {
 	case errors.Is(err, syscall.ENOSPC), errors.Is(err, syscall.EDQUOT):
 		return fuse.Status(syscall.ENOSPC)
 	case errors.Is(err, graft.ErrUnavailable):
-		return m.remoteFailure(err)
+		return m.ofRemote(err)
 	}
 	m.log.Warn("a program gets EIO", "err", err)
 	return fuse.EIO
 }
 
-// readStatus also keeps a lapsed token from passing for damage.
-func (m *Mount) readStatus(err error) fuse.Status {
+// ofRead also blames the remote for a denied fetch, so that an expired token does
+// not look like a damaged file.
+func (m errnoMapper) ofRead(err error) fuse.Status {
 	if errors.Is(err, graft.ErrDenied) {
-		return m.remoteFailure(err)
+		return m.ofRemote(err)
 	}
-	return m.status(err)
+	return m.ofVolume(err)
 }
 
-// remoteFailure is not EIO, which SQLite reports as a malformed database.
-func (m *Mount) remoteFailure(err error) fuse.Status {
+// ofRemote avoids EIO, which SQLite would report as a malformed database.
+func (m errnoMapper) ofRemote(err error) fuse.Status {
 	m.log.Warn("a program gets EREMOTEIO", "err", err)
 	return fuse.Status(syscall.EREMOTEIO)
 }
 
-// scratchStatus is for a scratch file, whose errors may be its own or the volume's.
-func (m *Mount) scratchStatus(err error) fuse.Status {
+// ofSQLiteFile maps an error from an operation on one of SQLite's side files. It may
+// come from the side file itself, or from the commit that the operation caused.
+func (m errnoMapper) ofSQLiteFile(err error) fuse.Status {
 	if errors.Is(err, fs.ErrPermission) || errors.Is(err, fs.ErrExist) || errors.Is(err, syscall.EMFILE) {
-		return sideStatus(err)
+		return plainErrno(err)
 	}
-	return m.status(err)
+	return m.ofVolume(err)
 }
 
-// sideStatus passes on what the disk said about a side file. It is never
-// ENOSYS, which would turn the operation off for good.
-func sideStatus(err error) fuse.Status {
+// plainErrno passes on the errno in an error, such as the disk's about a side file.
+// It never returns ENOSYS, which would make the kernel stop sending that kind of request.
+func plainErrno(err error) fuse.Status {
 	var errno syscall.Errno
 	if err != nil && (!errors.As(err, &errno) || errno == syscall.ENOSYS) {
 		return fuse.EIO

@@ -2,78 +2,77 @@
 
 package fusefs
 
-import (
-	"time"
+import "graft/fusefs/internal/tracker"
 
-	"graft/fusefs/internal/sqlite"
-	"graft/fusefs/internal/tracker"
-)
+// If only the volume's file is bind-mounted into a container, SQLite creates its WAL
+// beside that other path, outside the mount. Such an external WAL's transactions
+// reach the volume only at WAL checkpoints, and the status must say so.
+//
+// A connection in WAL mode holds a lock on the database for as long as it is open.
+// So if the database is locked while nobody has the mount's own WAL open, an
+// external WAL is in use. The lockProbe looks for that.
 
-// Where only the volume's file is bound into a container, SQLite keeps its WAL
-// beside that other path, and its transactions reach the mount only at
-// checkpoints. Such a connection shows by the lock that it holds for life.
-
-// probeGap is longer than a connection holds its lock before it opens the WAL.
-const probeGap = 50 * time.Millisecond
-
-// unseenWAL is guarded by the mount's mu.
-type unseenWAL struct {
-	// inUse is what the last probe found.
+// externalWAL is what is known about external WALs. The file table's mutex guards it.
+type externalWAL struct {
+	// inUse says that the last probe found a connection with an external WAL.
 	inUse bool
-	// left says that such a connection has gone without its closing checkpoint.
-	left bool
-	// walOpens counts the opens of the WAL that is in the mount.
+	// abandoned says that such a connection has died without its final WAL checkpoint.
+	abandoned bool
+	// walOpens counts how often SQLite has opened the mount's own WAL. A handle of the
+	// database is a suspect only until this number changes.
 	walOpens uint64
 }
 
-func (m *Mount) sawWAL() {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	m.unseen = unseenWAL{walOpens: m.unseen.walOpens + 1}
+// noteWALOpened records that SQLite has opened the mount's own WAL, which clears all suspicion.
+func (t *fileTable) noteWALOpened() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.externalWAL = externalWAL{walOpens: t.externalWAL.walOpens + 1}
 }
 
-// lacksWALLocked reports whether the handle may be such a connection's.
-func (m *Mount) lacksWALLocked(h *handle) bool {
-	return !m.single && h.node == m.file && h.access == tracker.ReadWrite && !h.helper && !h.released &&
-		h.walOpens == m.unseen.walOpens && m.tracker.SawWALMode()
+// mayUseExternalWALLocked reports whether the handle may belong to a connection with
+// an external WAL.
+func (t *fileTable) mayUseExternalWALLocked(h *handle) bool {
+	return !t.layout.singleFile && h.node == t.tree.file && h.access == tracker.ReadWrite && !h.ofHelper && !h.released &&
+		h.walOpens == t.externalWAL.walOpens && t.content.inWALMode()
 }
 
-// lockedWithoutWAL must be called with no lock held.
-func (m *Mount) lockedWithoutWAL() bool {
-	level := m.lockLevel()
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	wal := m.scratchNodeLocked(tracker.WAL)
-	return level != sqlite.Unlocked && !m.anyHandleLocked(func(h *handle) bool { return h.node == wal })
+// suspectsExternalWAL reports whether any handle may belong to such a connection.
+func (t *fileTable) suspectsExternalWAL() bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.handles.contains(t.mayUseExternalWALLocked)
 }
 
-// probeAtClose is called while a descriptor is being closed. A connection that
-// closes in order has unlocked by then, and one that is killed has not.
-func (m *Mount) probeAtClose(h *handle) {
-	locked := m.lockedWithoutWAL()
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if m.lacksWALLocked(h) && (locked || h.wrote) {
-		m.unseen.left = locked
+// isWALOpen reports whether a program has the mount's own WAL open.
+func (t *fileTable) isWALOpen() bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	wal := t.tree.sqliteNode(tracker.WAL)
+	return t.handles.contains(func(h *handle) bool { return h.node == wal })
+}
+
+// noteSuspectClosed records whether the database was still locked when a suspect
+// handle was closed. A connection that closes in order has unlocked by then, and one
+// that is killed has not. An orderly close clears an earlier finding only if the
+// connection wrote to the database, as a WAL checkpoint does.
+func (t *fileTable) noteSuspectClosed(h *handle, locked bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.mayUseExternalWALLocked(h) && (locked || h.wrote) {
+		t.externalWAL.abandoned = locked
 	}
 }
 
-// probeForWAL looks for such a connection that is open.
-func (m *Mount) probeForWAL() {
-	probe := func() bool {
-		if !m.anyHandle(m.lacksWALLocked) {
-			return false
-		}
-		m.visitMu.Lock()
-		defer m.visitMu.Unlock()
-		return !m.isEnded() && m.lockedWithoutWAL()
-	}
-	inUse := probe()
-	if inUse {
-		time.Sleep(probeGap)
-		inUse = probe()
-	}
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	m.unseen.inUse = inUse
+func (t *fileTable) setExternalWALInUse(inUse bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.externalWAL.inUse = inUse
+}
+
+// hasExternalWAL reports whether an external WAL may hold transactions that the volume lacks.
+func (t *fileTable) hasExternalWAL() bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.externalWAL.inUse || t.externalWAL.abandoned
 }

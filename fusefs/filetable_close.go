@@ -3,171 +3,151 @@
 package fusefs
 
 import (
+	"context"
 	"time"
 
-	"github.com/hanwen/go-fuse/v2/fuse"
-
-	"graft/fusefs/internal/fusedev"
-	"graft/fusefs/internal/sqlite"
 	"graft/fusefs/internal/tracker"
+	"graft/internal/retry"
 )
 
-// releaseLag bounds the wait for a RELEASE, which the kernel sends some time
-// after close has returned. A FLUSH with none to follow came from a duplicate.
-const releaseLag = 300 * time.Millisecond
+// The kernel sends a FLUSH at each close, and the program waits for the answer. It
+// sends a RELEASE once the last descriptor and mapping are gone, but does that in
+// the background, after close has returned.
 
-// Flush is no commit point: every close of a duplicate sends it, in the middle of
-// any transaction.
-func (k *kernel) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
-	k.mu.Lock()
-	h := k.handles[in.Fh]
-	if h == nil {
-		k.mu.Unlock()
-		return fuse.OK
+// releaseTimeout bounds the wait for a RELEASE. If none follows a FLUSH in that
+// time, the program closed only a duplicate descriptor.
+const releaseTimeout = 300 * time.Millisecond
+
+// noteWrite records a WRITE, and returns its handle, or nil for an unknown id.
+// fromMapping says that the kernel is writing back a page of a shared mapping.
+func (t *fileTable) noteWrite(id uint64, fromMapping bool) *handle {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	h := t.handles.get(id)
+	if h != nil {
+		h.wrote = true
+		// The kernel writes a mapping back when it is unmapped, just before the RELEASE.
+		h.expectsRelease = h.flushed && fromMapping
 	}
-	h.closed = true
-	h.closing = true
-	lacksWAL := k.lacksWALLocked(h)
-	mayBeTorn := h.wrote && h.node == k.file && h.access == tracker.ReadWrite
-	writesVolume := h.node == k.file && h.writes()
-	_, copiesJournal := k.scratchOfLocked(h.node)
-	k.mu.Unlock()
-	if writesVolume && fusedev.DiesOfSignal(in.Pid) {
-		k.writerKilled.Store(true)
-	}
-	if tracked := h.tracked.Load(); tracked != nil {
-		tracked.Flush(tracker.Closer(in.LockOwner))
-		copiesJournal = copiesJournal && !tracked.Connection()
-		// The kernel takes a process's locks only after this request.
-		if mayBeTorn && k.tracker.SawDatabase() && k.volume.Uncommitted() {
-			tracked.FlushedWithLock(k.lockLevel() == sqlite.Exclusive)
-		}
-	}
-	if lacksWAL {
-		k.probeAtClose(h)
-	}
-	if copiesJournal { // once the copy has returned, it must outlast the daemon
-		return k.status(k.withTracker(k.tracker.Look))
-	}
-	return fuse.OK
+	return h
 }
 
-// noteRelease is called before any later request is read. Nobody waits for a
-// RELEASE, so without this the tracker could hear of what its program did next first.
-func (m *Mount) noteRelease(fh uint64) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	h := m.handles[fh]
-	if h == nil || h.helper {
+// A closedFile is what was true of a handle when one of its descriptors was closed.
+type closedFile struct {
+	handle *handle
+	// canWriteVolume says that it is a handle for writing the volume's file.
+	canWriteVolume bool
+	// mayBeSQLiteWriter says that it has written to that file, and was opened as
+	// SQLite opens a database.
+	mayBeSQLiteWriter bool
+	// isSQLite says that it is a handle of one of SQLite's side files.
+	isSQLite          bool
+	mayUseExternalWAL bool
+}
+
+// noteFlush records a FLUSH. It reports whether the handle is known.
+func (t *fileTable) noteFlush(id uint64) (closedFile, bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	h := t.handles.get(id)
+	if h == nil {
+		return closedFile{}, false
+	}
+	h.flushed = true
+	h.expectsRelease = true
+	ofVolume := h.node == t.tree.file
+	_, isSQLite := t.tree.sqliteKind(h.node)
+	return closedFile{
+		handle:            h,
+		canWriteVolume:    ofVolume && h.canWrite(),
+		mayBeSQLiteWriter: ofVolume && h.wrote && h.access == tracker.ReadWrite,
+		isSQLite:          isSQLite,
+		mayUseExternalWAL: t.mayUseExternalWALLocked(h),
+	}, true
+}
+
+// noteRelease queues the tracker's event for a RELEASE, and is called before any
+// later request is read. The program does not wait for its RELEASE, so its next
+// request could otherwise reach the tracker first.
+func (t *fileTable) noteRelease(id uint64) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	h := t.handles.get(id)
+	if h == nil || h.ofHelper {
 		return
 	}
 	h.released = true
-	if h.tracked.Load() == nil && h.node.role == sideRole {
-		return
-	}
-	m.queueLocked(func() error {
-		if tracked := h.tracked.Load(); tracked != nil {
-			return m.tracker.Release(tracked)
-		}
-		return nil
-	})
-}
-
-func (k *kernel) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
-	k.mu.Lock()
-	h := k.handles[in.Fh]
-	tracked := h != nil && !h.helper && (h.tracked.Load() != nil || h.node.role != sideRole)
-	k.mu.Unlock()
-	if h == nil {
-		return
-	}
-	if tracked {
-		// Whoever sees the handle gone also sees its commit.
-		k.unpatchAfter(func() { k.dropHandle(in.Fh) })
-	}
-	k.dropHandle(in.Fh)
-	if !h.helper && !k.busy() {
-		k.volume.Nudge()
+	if h.concernsTracker() {
+		t.queue = append(t.queue, queuedEvent{handleReleased, h})
 	}
 }
 
-// unpatchAfter shows the file as it is stored, if after the step nothing has it
-// open. It cannot be opened until the kernel has dropped the pages that differ.
-func (m *Mount) unpatchAfter(step func()) {
-	gated := false
-	_ = m.withTracker(func() error { // it fails only once the mount has ended
-		step()
-		m.mu.Lock()
-		defer m.mu.Unlock()
-		if m.anyHandleLocked(func(h *handle) bool { return h.node == m.file }) {
-			return nil
-		}
-		gated = m.tracker.Unpatch()
-		if m.writerKilled.Swap(false) {
-			m.outdateWithdrawnWriteLocked()
-			gated = true
-		}
-		if gated {
-			m.gates++
-		}
-		return nil
-	})
-	if gated {
-		m.openGate()
+// handleToRelease returns nil for an unknown id. It also reports whether the tracker
+// must hear of the release before the handle is removed.
+func (t *fileTable) handleToRelease(id uint64) (h *handle, concernsTracker bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	h = t.handles.get(id)
+	return h, h != nil && h.concernsTracker()
+}
+
+// removeHandle does nothing for an unknown id.
+func (t *fileTable) removeHandle(id uint64) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.handles.remove(id) {
+		t.changed.Broadcast()
 	}
 }
 
-func (m *Mount) dropHandle(fh uint64) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	h := m.handles[fh]
-	if h == nil {
+// awaitReleases waits for the RELEASE of handles of the volume's file that seem
+// closed. It waits only for those that matter: a release that would commit
+// something, or that could end the patching of SQLite's header.
+func (t *fileTable) awaitReleases() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	matters := func(h *handle) bool {
+		return h.expectsRelease && h.node == t.tree.file && (t.content.headerPatched() || h.canWrite() && t.content.uncommitted())
+	}
+	if !t.handles.contains(matters) {
 		return
 	}
-	delete(m.handles, fh)
-	h.node.opens--
-	if h.node.opens == 0 {
-		m.closeNodeLocked(h.node)
-	}
-	m.changed.Broadcast()
-}
-
-// awaitReleases gives handles that seem closed the time to go, where that would
-// commit something or show the header as it is stored.
-func (m *Mount) awaitReleases() {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	waitsFor := func(h *handle) bool {
-		return h.closing && h.node == m.file && (m.tracker.Patched() || h.writes() && m.volume.Uncommitted())
-	}
-	if !m.anyHandleLocked(waitsFor) {
-		return
-	}
-	expired := false
-	timer := time.AfterFunc(releaseLag, func() {
-		m.mu.Lock()
-		defer m.mu.Unlock()
-		expired = true
-		m.changed.Broadcast()
+	timedOut := false // guarded by t.mu
+	timer := time.AfterFunc(releaseTimeout, func() {
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		timedOut = true
+		t.changed.Broadcast()
 	})
 	defer timer.Stop()
-	for !expired && m.anyHandleLocked(waitsFor) {
-		m.changed.Wait()
+	for !timedOut && t.handles.contains(matters) {
+		t.changed.Wait()
 	}
-	for _, h := range m.handles {
-		h.closing = h.closing && !expired
+	if timedOut {
+		for h := range t.handles.all {
+			h.expectsRelease = false
+		}
 	}
 }
 
-// awaitBriefly waits, for as long as a RELEASE may take, until done reports true.
-// It reports whether it did.
-func awaitBriefly(done func() bool) bool {
-	deadline := time.Now().Add(releaseLag)
-	for pause := 100 * time.Microsecond; !done(); pause = min(2*pause, releaseLag/60) {
-		if time.Now().After(deadline) {
-			return false
-		}
-		time.Sleep(pause)
+// pollBriefly calls done until it returns true, for as long as a RELEASE may take.
+// It reports whether done returned true.
+func pollBriefly(done func() bool) bool {
+	const firstPause = 100 * time.Microsecond
+	deadline := time.Now().Add(releaseTimeout)
+	// Every commit with a rollback journal comes here, and nearly always succeeds at
+	// once. The loop allocates, so the first attempt is made outside it.
+	if done() {
+		return true
 	}
-	return true
+	time.Sleep(firstPause)
+	for range retry.Attempts(context.Background(), retry.Backoff{First: 2 * firstPause, Max: releaseTimeout / 60}) {
+		if done() {
+			return true
+		}
+		if time.Now().After(deadline) {
+			break
+		}
+	}
+	return false
 }

@@ -5,272 +5,212 @@ package fusefs
 import (
 	"errors"
 	"io"
-	"os"
+	"slices"
 	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
 	"graft/fusefs/internal/fusedev"
+	"graft/fusefs/internal/sidedb"
 	"graft/fusefs/internal/tracker"
 )
 
-// A target is what a request needs of its node, so that it can go on without mu.
-type target struct {
-	node      *node
-	role      role
-	fd        *os.File
-	past      tracker.View
-	scratch   tracker.Kind
-	isScratch bool
-}
-
-func (m *Mount) target(id uint64) (target, error) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	n, err := m.nodeLocked(id)
-	if err != nil {
-		return target{}, err
-	}
-	t := target{node: n, role: n.role, fd: n.fd, past: n.past}
-	t.scratch, t.isScratch = m.scratchOfLocked(n)
-	return t, nil
-}
-
-func (k *kernel) Read(interrupted <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
-	c := k.conn.Caller(interrupted, &in.InHeader)
-	defer c.OnKill(c.Dismiss)()
+// Read holds no mutex while it reads, and never needs the committer's.
+func (s *fileSystem) Read(interrupted <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
+	caller := s.conn.Caller(interrupted, &in.InHeader)
+	defer caller.OnKill(caller.Dismiss)()
 	for {
-		t, err := k.target(in.NodeId)
+		t, err := s.files.target(in.NodeId)
 		if err != nil {
-			return nil, sideStatus(err)
+			return nil, plainErrno(err)
 		}
 		var n int
 		switch t.role {
 		case sideRole:
 			n, err = t.fd.ReadAt(buf[:in.Size], int64(in.Offset))
 		case replacedRole:
-			n, err = t.past.ReadAt(buf[:in.Size], int64(in.Offset))
+			n, err = t.lastCommit.ReadAt(buf[:in.Size], int64(in.Offset))
 		default:
-			n, err = k.tracker.ReadAt(buf[:in.Size], int64(in.Offset))
+			n, err = s.tracker.ReadAt(buf[:in.Size], int64(in.Offset))
 		}
-		if now, _ := k.target(in.NodeId); now.role != t.role {
-			continue // a rename came between
+		if now, _ := s.files.target(in.NodeId); now.role != t.role {
+			continue // the volume's file was replaced meanwhile, so the bytes may be another file's
 		}
 		if err != nil && !errors.Is(err, io.EOF) {
-			// Given a result too, go-fuse drops the status, and the reader sees the file's end.
-			return nil, k.readStatus(err)
+			// The result must be nil. With one, go-fuse ignores the status, and the program
+			// would see the end of the file.
+			return nil, s.errno.ofRead(err)
 		}
 		return fuse.ReadResultData(buf[:n]), fuse.OK
 	}
 }
 
-func (k *kernel) Write(interrupted <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
-	k.mu.Lock()
-	h := k.handles[in.Fh]
-	if h != nil {
-		h.wrote = true
-		// A mapping writes back when it is undone, just before its RELEASE.
-		h.closing = h.closed && in.WriteFlags&fuse.WRITE_CACHE != 0
-	}
-	k.mu.Unlock()
-	t, err := k.target(in.NodeId)
+func (s *fileSystem) Write(interrupted <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
+	fromMapping := in.WriteFlags&fuse.WRITE_CACHE != 0
+	h := s.files.noteWrite(in.Fh, fromMapping)
+	t, err := s.files.target(in.NodeId)
 	if err != nil {
-		return 0, sideStatus(err)
+		return 0, plainErrno(err)
 	}
 	offset := int64(in.Offset)
 	var n int
-	dropRest := func() {
-		if n < len(data) && in.WriteFlags&fuse.WRITE_CACHE == 0 {
-			k.dropRefused(in.NodeId, offset+int64(n), int64(len(data)-n))
+	dropUnwritten := func() {
+		if n < len(data) && !fromMapping {
+			s.notifier.dropRefusedWrite(in.NodeId, offset+int64(n), int64(len(data)-n))
 		}
 	}
-	status := sideStatus
 	if t.role == sideRole {
 		n, err = t.fd.WriteAt(data, offset)
-		if offset < magicSpan {
-			k.noteStray(t)
+		if offset < sidedb.HeaderSize && !t.isSQLite && sidedb.IsDatabase(t.fd) {
+			s.files.noteDatabase(t.node)
 		}
 	} else {
-		c := k.conn.Caller(interrupted, &in.InHeader)
+		caller := s.conn.Caller(interrupted, &in.InHeader)
 		dismiss := func() {
-			dropRest()
-			c.Dismiss()
+			dropUnwritten()
+			caller.Dismiss()
 		}
-		if err := k.awaitTurn(c, dismiss, offset, offset+int64(len(data))); err != nil {
-			return 0, k.status(err)
+		if err := s.committer.awaitReady(caller, dismiss, offset, offset+int64(len(data))); err != nil {
+			return 0, s.errno.ofVolume(err)
 		}
-		err = k.changeFile(t.node, func() (err error) {
-			n, err = k.tracker.Write(h.trackedHandle(), data, offset)
+		err = s.changeFile(t.node, func() (err error) {
+			n, err = s.tracker.Write(h.trackedHandle(), data, offset)
 			return err
 		})
-		status = k.status
 	}
-	dropRest()
-	if n > 0 {
+	dropUnwritten()
+	switch {
+	case n > 0:
 		return uint32(n), fuse.OK
+	case t.role == sideRole:
+		return 0, plainErrno(err)
 	}
-	return 0, status(err)
+	return 0, s.errno.ofVolume(err)
 }
 
-// changeFile runs an event that changes the volume's file.
-func (m *Mount) changeFile(n *node, event func() error) error {
-	return m.withTrackerInWrite(func() error {
-		switch t, err := m.target(n.id); {
+// changeFile runs an event that changes the volume's file, if the node still is that file.
+func (s *fileSystem) changeFile(n *node, event func() error) error {
+	return s.committer.runInWrite(func() error {
+		switch t, err := s.files.target(n.id); {
 		case err != nil:
 			return err
 		case t.role != volumeRole:
 			return syscall.ESTALE
-		case m.opts.ReadOnly:
+		case s.readOnly:
 			return syscall.EROFS
 		}
 		if err := event(); err != nil {
 			return err
 		}
-		m.touch()
+		s.state.Touch()
 		return nil
 	})
 }
 
-// truncate has no handle where it is done by path, or by O_TRUNC.
-func (m *Mount) truncate(c fusedev.Caller, t target, h *handle, size int64) fuse.Status {
+// withinFile returns those offsets that lie before the end of the volume's file.
+func (s *fileSystem) withinFile(offsets ...int64) []int64 {
+	length := s.tracker.Length()
+	return slices.DeleteFunc(offsets, func(offset int64) bool { return offset >= length })
+}
+
+// truncate gets a nil handle for truncate(2) and for O_TRUNC.
+func (s *fileSystem) truncate(caller fusedev.Caller, t target, h *handle, size int64) fuse.Status {
 	switch {
 	case t.role != sideRole:
-		if err := m.awaitTurn(c, c.Dismiss, m.cuts(size)...); err != nil {
-			return m.status(err)
+		if err := s.committer.awaitReady(caller, caller.Dismiss, s.withinFile(size)...); err != nil {
+			return s.errno.ofVolume(err)
 		}
-		return m.status(m.changeFile(t.node, func() error { return m.tracker.Truncate(h.trackedHandle(), size) }))
-	case t.isScratch:
-		return m.scratchStatus(m.truncateScratch(c, t.scratch, h, size))
+		return s.errno.ofVolume(s.changeFile(t.node, func() error { return s.tracker.Truncate(h.trackedHandle(), size) }))
+	case t.isSQLite:
+		return s.errno.ofSQLiteFile(s.truncateSQLiteFile(caller, t.sqliteKind, h, size))
 	}
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if t.node.fd != nil && t.node.writable {
-		return sideStatus(t.node.fd.Truncate(size))
-	}
-	path, err := m.pathLocked(t.node)
-	if err != nil {
-		return sideStatus(err)
-	}
-	f, err := m.side.open(path, os.O_WRONLY)
-	if err != nil {
-		return sideStatus(err)
-	}
-	defer f.Close()
-	return sideStatus(f.Truncate(size))
+	return plainErrno(s.files.truncateSide(t.node, size))
 }
 
-func (k *kernel) Fsync(interrupted <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
-	t, err := k.target(in.NodeId)
-	h := k.handle(in.Fh)
+func (s *fileSystem) Fsync(interrupted <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
+	t, err := s.files.target(in.NodeId)
+	h := s.files.handle(in.Fh)
 	switch {
 	case err != nil:
-		return sideStatus(err)
-	case t.role == replacedRole || h == nil || h.helper:
+		return plainErrno(err)
+	case t.role == replacedRole || h == nil || h.ofHelper:
 		return fuse.OK
 	case t.role == volumeRole || h.tracked.Load() != nil:
-		ack, err := k.syncTracked(k.conn.Caller(interrupted, &in.InHeader), h)
+		ack, err := s.committer.sync(s.conn.Caller(interrupted, &in.InHeader), h)
 		if ack != tracker.SyncFile || err != nil {
-			return k.status(err)
+			return s.errno.ofVolume(err)
 		}
 	}
-	if t.isScratch {
-		k.noteUnsynced()
+	if t.isSQLite {
+		s.files.markRootUnsynced() // the file is synced like any other side file, so its name must be too
 	}
-	return sideStatus(t.fd.Sync())
+	return plainErrno(t.fd.Sync())
 }
 
-func (m *Mount) syncTracked(c fusedev.Caller, h *handle) (tracker.Ack, error) {
-	if err := m.awaitTurn(c, c.Dismiss); err != nil {
-		return tracker.Done, err
-	}
-	m.syncs.begun.Add(1)
-	defer m.syncs.ended.Add(1)
-	var ack tracker.Ack
-	err := m.withTracker(func() (err error) {
-		tracked := h.trackedHandle()
-		if tracked == nil {
-			return syscall.ESTALE
-		}
-		ack, err = m.tracker.Sync(tracked)
-		return err
-	})
-	if err != nil {
-		return ack, err
-	}
-	if err = m.acknowledge(c, ack); err != nil {
-		_ = m.withTracker(func() error {
-			m.tracker.SyncFailed(h.trackedHandle())
-			return nil
-		})
-	}
-	return ack, err
-}
-
-func (k *kernel) Fallocate(interrupted <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
-	t, err := k.target(in.NodeId)
-	offset, length := int64(in.Offset), int64(in.Length)
+// Fallocate reserves no space in the volume's file, because a page of zeros is
+// stored as a hole.
+func (s *fileSystem) Fallocate(interrupted <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
+	t, err := s.files.target(in.NodeId)
+	offset := int64(in.Offset)
+	length := int64(in.Length)
 	switch {
 	case err != nil:
-		return sideStatus(err)
+		return plainErrno(err)
 	case t.role == sideRole:
-		return sideStatus(unix.Fallocate(int(t.fd.Fd()), in.Mode, offset, length))
+		return plainErrno(unix.Fallocate(int(t.fd.Fd()), in.Mode, offset, length))
 	case in.Mode&^(unix.FALLOC_FL_KEEP_SIZE|unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_ZERO_RANGE) != 0:
 		return fuse.Status(syscall.EOPNOTSUPP)
 	}
-	punches := in.Mode&^unix.FALLOC_FL_KEEP_SIZE != 0
+	zeroes := in.Mode&^unix.FALLOC_FL_KEEP_SIZE != 0
 	var edges []int64
-	if punches {
-		edges = k.cuts(offset, offset+length)
+	if zeroes {
+		edges = s.withinFile(offset, offset+length)
 	}
-	c := k.conn.Caller(interrupted, &in.InHeader)
-	if err := k.awaitTurn(c, c.Dismiss, edges...); err != nil {
-		return k.status(err)
+	caller := s.conn.Caller(interrupted, &in.InHeader)
+	if err := s.committer.awaitReady(caller, caller.Dismiss, edges...); err != nil {
+		return s.errno.ofVolume(err)
 	}
-	// It reserves nothing, as a page of zeros is a hole.
-	h := k.handle(in.Fh)
-	return k.status(k.changeFile(t.node, func() error {
+	h := s.files.handle(in.Fh)
+	return s.errno.ofVolume(s.changeFile(t.node, func() error {
 		if in.Mode&unix.FALLOC_FL_KEEP_SIZE == 0 {
-			if err := k.tracker.Allocate(h.trackedHandle(), offset+length); err != nil {
+			if err := s.tracker.Allocate(h.trackedHandle(), offset+length); err != nil {
 				return err
 			}
 		}
-		if !punches {
+		if !zeroes {
 			return nil
 		}
-		return k.tracker.Punch(h.trackedHandle(), offset, length)
+		return s.tracker.Punch(h.trackedHandle(), offset, length)
 	}))
 }
 
-func (k *kernel) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	n, err := k.nodeLocked(in.NodeId)
-	if err != nil {
-		return sideStatus(err)
-	}
-	offset, found := int64(in.Offset), false
-	switch {
-	case n.role == sideRole:
-		offset, err = n.fd.Seek(offset, int(in.Whence))
-		found = true
-	case offset < 0:
-	case n.role == replacedRole || !k.tracker.ShowsVolume(): // it is always right to see no holes
-		length := k.tracker.Length()
-		if n.role == replacedRole {
-			length = n.past.Length()
+// Lseek is sent only for SEEK_DATA and SEEK_HOLE.
+func (s *fileSystem) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
+	return plainErrno(s.files.withNode(in.NodeId, func(n *node, attrs *attributes) (err error) {
+		offset := int64(in.Offset)
+		found := false
+		switch {
+		case n.role == sideRole:
+			offset, err = n.fd.Seek(offset, int(in.Whence))
+			found = true
+		case offset < 0:
+		case n.role == replacedRole || !s.tracker.ShowsVolume():
+			// The holes are unknown. A file system may always report that there are none.
+			length := attrs.length(n)
+			found = offset < length
+			if in.Whence == unix.SEEK_HOLE {
+				offset = length
+			}
+		case in.Whence == unix.SEEK_HOLE:
+			offset, found = s.volume.NextHole(offset)
+		default:
+			offset, found = s.volume.NextData(offset)
 		}
-		if found = offset < length; in.Whence == unix.SEEK_HOLE {
-			offset = length
+		out.Offset = uint64(offset)
+		if !found {
+			return syscall.ENXIO
 		}
-	case in.Whence == unix.SEEK_HOLE:
-		offset, found = k.volume.NextHole(offset)
-	default:
-		offset, found = k.volume.NextData(offset)
-	}
-	if !found {
-		err = syscall.ENXIO
-	}
-	out.Offset = uint64(offset)
-	return sideStatus(err)
+		return err
+	}))
 }

@@ -4,7 +4,6 @@ package fusefs
 
 import (
 	"errors"
-	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -12,98 +11,63 @@ import (
 	"graft/fusefs/internal/tracker"
 )
 
-func (k *kernel) Rename(interrupted <-chan struct{}, in *fuse.RenameIn, oldName, newName string) fuse.Status {
-	_, fromScratch := k.scratchNamed(in.NodeId, oldName)
-	_, toScratch := k.scratchNamed(in.Newdir, newName)
+func (s *fileSystem) Rename(interrupted <-chan struct{}, in *fuse.RenameIn, oldName, newName string) fuse.Status {
+	_, fromSQLite := s.layout.sqliteKind(in.NodeId, oldName)
+	_, toSQLite := s.layout.sqliteKind(in.Newdir, newName)
 	switch {
 	case in.Flags&^unix.RENAME_NOREPLACE != 0:
 		return fuse.EINVAL
-	case k.namesVolume(in.NodeId, oldName):
-		// Tools then copy, which leaves the volume where it is.
+	case s.layout.isVolumeName(in.NodeId, oldName):
+		// The volume cannot become a side file. EXDEV makes tools such as mv copy it.
 		return fuse.EXDEV
-	case k.namesVolume(in.Newdir, newName):
-		return k.status(k.renameOverVolume(k.conn.Caller(interrupted, &in.InHeader), in.NodeId, oldName))
-	case fromScratch || toScratch:
-		return k.scratchStatus(k.renameScratch(in, oldName, newName))
+	case s.layout.isVolumeName(in.Newdir, newName):
+		return s.errno.ofVolume(s.renameOverVolume(s.conn.Caller(interrupted, &in.InHeader), in.NodeId, oldName))
+	case fromSQLite || toSQLite:
+		return s.errno.ofSQLiteFile(s.renameSQLiteFile(in, oldName, newName))
 	}
-	return sideStatus(k.rename(in, oldName, newName))
+	return plainErrno(s.files.rename(in, oldName, newName))
 }
 
-func (m *Mount) rename(in *fuse.RenameIn, oldName, newName string) error {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	from, err := m.entryLocked(in.NodeId, oldName)
-	if err != nil {
+// renameSQLiteFile serves a rename from or to the name of one of SQLite's side files.
+// Only a regular file may have such a name. Every check that can refuse the rename
+// comes before the file is moved.
+func (s *fileSystem) renameSQLiteFile(in *fuse.RenameIn, oldName, newName string) error {
+	from, fromSQLite := s.layout.sqliteKind(in.NodeId, oldName)
+	to, toSQLite := s.layout.sqliteKind(in.Newdir, newName)
+	var unlinked []tracker.Kind // the names that lose their present file
+	if fromSQLite {
+		unlinked = append(unlinked, from)
+	}
+	if toSQLite {
+		unlinked = append(unlinked, to)
+	}
+	if err := s.files.checkRegular(in.NodeId, oldName); err != nil {
 		return err
 	}
-	to, err := m.entryLocked(in.Newdir, newName)
-	if err != nil {
-		return err
-	}
-	if err := m.side.rename(from.path, to.path, uint(in.Flags)); err != nil {
-		return err
-	}
-	m.tree.unsynced = true
-	m.strays.rename(from.path, to.path)
-	if n := from.dir.children[oldName]; n != nil {
-		m.tree.link(n, to.dir, newName)
-	}
-	return nil
-}
-
-// renameScratch is a rename from or to one of SQLite's names, which only a regular
-// file may have. All that can refuse it comes before it is made.
-func (m *Mount) renameScratch(in *fuse.RenameIn, oldName, newName string) error {
-	from, leaves := m.scratchNamed(in.NodeId, oldName)
-	to, arrives := m.scratchNamed(in.Newdir, newName)
-	var freed []tracker.Kind
-	if leaves {
-		freed = append(freed, from)
-	}
-	if arrives {
-		freed = append(freed, to)
-	}
-	if err := m.checkRegular(in.NodeId, oldName); err != nil {
-		return err
-	}
-	for _, kind := range freed {
-		if err := m.prepareUnlink(kind); err != nil {
+	for _, kind := range unlinked {
+		if err := s.prepareUnlink(kind); err != nil {
 			return err
 		}
 	}
-	return m.withTracker(func() error {
-		for _, kind := range freed {
-			if err := m.tracker.CheckUnlink(kind); err != nil {
+	return s.committer.run(func() error {
+		for _, kind := range unlinked {
+			if err := s.tracker.CheckUnlink(kind); err != nil {
 				return err
 			}
 		}
-		if err := m.rename(in, oldName, newName); err != nil {
+		if err := s.files.rename(in, oldName, newName); err != nil {
 			return err
 		}
 		var err error
-		if leaves {
-			_, err = m.tracker.Unlinked(from)
+		if fromSQLite {
+			_, err = s.tracker.Unlinked(from)
 		}
-		if arrives {
-			err = errors.Join(err, m.tracker.Arrive(to))
+		if toSQLite {
+			err = errors.Join(err, s.tracker.Arrive(to))
 		}
-		if err != nil { // the name has moved, so the rename must not fail now
-			m.log.Warn("cannot follow the rename of a file of SQLite's", "err", err)
+		if err != nil { // the file has moved, so the rename must not fail now
+			s.log.Warn("cannot follow the rename of a file of SQLite's", "err", err)
 		}
 		return nil
 	})
-}
-
-func (m *Mount) checkRegular(dirID uint64, name string) error {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	e, err := m.entryLocked(dirID, name)
-	if err != nil {
-		return err
-	}
-	stat, err := m.side.lstat(e.path)
-	if err == nil && stat.Mode&unix.S_IFMT != unix.S_IFREG {
-		return syscall.EPERM
-	}
-	return err
 }

@@ -3,12 +3,10 @@
 package fusefs
 
 import (
-	"cmp"
 	"errors"
 	"io"
 	"os"
 	"syscall"
-	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -17,79 +15,63 @@ import (
 	"graft/fusefs/internal/tracker"
 )
 
-// This file has the two ways in which the volume's name gets another file.
+// A program can replace the volume's file in two ways: it unlinks the name and
+// creates it again, or it renames a side file over it. As on any file system,
+// programs that have the old file open go on reading the old content.
 
-// recreate brings back the file's hidden name, empty as after O_TRUNC.
-func (m *Mount) recreate(in *fuse.CreateIn, h *handle, out *fuse.CreateOut) error {
-	if m.opts.ReadOnly {
+// recreate serves a CREATE of the unlinked name. The file is then empty, as after O_TRUNC.
+func (s *fileSystem) recreate(in *fuse.CreateIn, h *handle, out *fuse.CreateOut) error {
+	if s.readOnly {
 		return syscall.EROFS
 	}
-	m.awaitReleases()
-	if !h.writes() {
+	s.files.awaitReleases()
+	if !h.canWrite() {
 		h.access = tracker.WriteOnly // so that its release commits the truncation
 	}
-	return m.withTrackerInWrite(func() error {
-		err := m.replaceLocked(nil, func() *node {
-			p := permissions{in.Mode & 0o7777, in.Uid, in.Gid}
-			if m.memo.Dir.Mode&syscall.S_ISGID != 0 {
-				p.GID = m.memo.Dir.GID
-			}
-			m.memo.File = m.opts.Ownership.ofFile(p)
-			n := m.tree.add(m.tree.root, m.opts.Name, volumeRole)
-			m.addHandleLocked(n, h, &out.OpenOut)
-			return n
-		})
-		if err != nil {
+	return s.committer.runInWrite(func() error {
+		if err := s.replaceContent(nil); err != nil {
 			return err
 		}
-		if err := m.saveMemo(); err != nil {
-			m.log.Warn("cannot keep the file's mode", "err", err)
+		s.files.installCreated(in, h, &out.OpenOut)
+		if err := s.state.Save(); err != nil {
+			s.log.Warn("cannot keep the file's mode", "err", err)
 		}
-		m.mu.Lock()
-		defer m.mu.Unlock()
-		return m.announceLocked(h.node, &out.EntryOut)
+		return s.files.answerCreate(h, &out.EntryOut)
 	})
 }
 
-// renameOverVolume commits a side file's content, and makes its node the
-// volume's, as that is the inode which the kernel moves to the name.
-func (m *Mount) renameOverVolume(c fusedev.Caller, dirID uint64, name string) error {
-	if m.opts.ReadOnly {
+// renameOverVolume makes a side file's content the volume's, in one commit.
+func (s *fileSystem) renameOverVolume(caller fusedev.Caller, dirID uint64, name string) error {
+	if s.readOnly {
 		return syscall.EROFS
 	}
-	if _, scratch := m.scratchNamed(dirID, name); scratch {
+	if _, isSQLite := s.layout.sqliteKind(dirID, name); isSQLite {
 		return syscall.EXDEV
 	}
-	if err := m.awaitTurn(c, c.Dismiss); err != nil {
+	if err := s.committer.awaitReady(caller, caller.Dismiss); err != nil {
 		return err
 	}
-	m.awaitReleases()
-	if err := m.withTrackerInWrite(func() error { return m.adoptLocked(dirID, name) }); err != nil {
+	s.files.awaitReleases()
+	if err := s.committer.runInWrite(func() error { return s.replaceWithSideFile(dirID, name) }); err != nil {
 		return err
 	}
-	// The name has moved, so the rename must not fail now. A push that was
-	// refused shows in the status, and at the file's next fsync.
-	if err := m.awaitRemote(c); err != nil {
-		m.log.Warn("the renamed file is not in the remote", "err", err)
+	// The file has moved, so the rename must not fail now. If the remote refuses the
+	// push, the status shows that, and so does the file's next fsync.
+	if err := s.committer.awaitRemote(caller); err != nil {
+		s.log.Warn("the renamed file is not in the remote", "err", err)
 	}
 	return nil
 }
 
-func (m *Mount) adoptLocked(dirID uint64, name string) error {
-	m.mu.Lock()
-	from, err := m.entryLocked(dirID, name)
-	var n *node
-	if err == nil {
-		n = from.dir.children[name]
-	}
-	movable := n != nil && n.backing == 0
-	m.mu.Unlock()
-	if err != nil || !movable {
-		return cmp.Or[error](err, syscall.EXDEV)
-	}
-	source, err := m.side.open(from.path, os.O_RDONLY)
+// replaceWithSideFile must run as an event of the committer.
+func (s *fileSystem) replaceWithSideFile(dirID uint64, name string) error {
+	n, path, err := s.files.renameSource(dirID, name)
 	if err != nil {
-		return syscall.Errno(sideStatus(err))
+		return err
+	}
+	source, err := s.side.Open(path, os.O_RDONLY)
+	if err != nil {
+		return syscall.Errno(plainErrno(err))
 	}
 	defer source.Close()
 	info, err := source.Stat()
@@ -97,25 +79,29 @@ func (m *Mount) adoptLocked(dirID uint64, name string) error {
 		return err
 	}
 	fill := func(to io.WriterAt) (int64, error) { return info.Size(), copySparse(to, source, info.Size()) }
-	err = m.replaceLocked(fill, func() *node {
-		stat := info.Sys().(*syscall.Stat_t)
-		m.memo.File = permissions{stat.Mode & 0o7777, stat.Uid, stat.Gid}
-		m.memo.Modified = info.ModTime()
-		m.closeNodeLocked(n)
-		m.tree.unsynced = true
-		return n
-	})
-	if err != nil {
+	if err := s.replaceContent(fill); err != nil {
 		return err
 	}
-	m.strays.remove(from.path)
-	if err := errors.Join(m.side.unlink(from.path, 0), m.saveMemo()); err != nil {
-		m.log.Warn("tidying up after a rename", "err", err)
+	s.files.installRenamed(n, info)
+	s.databases.Remove(path)
+	if err := errors.Join(s.side.Unlink(path, 0), s.state.Save()); err != nil {
+		s.log.Warn("tidying up after a rename", "err", err)
 	}
 	return nil
 }
 
-// copySparse writes a file's data, and skips its holes.
+// replaceContent retires the node of the volume's file, and gives the volume the
+// content that fill writes, or none if fill is nil. If it succeeds, the caller must
+// install another node in the same event of the committer.
+func (s *fileSystem) replaceContent(fill tracker.Filler) error {
+	err := s.tracker.Replace(s.files.retireFile, fill)
+	if err != nil {
+		s.files.reinstateFile()
+	}
+	return err
+}
+
+// copySparse copies a file's data, and skips its holes.
 func copySparse(to io.WriterAt, source *os.File, size int64) error {
 	buf := make([]byte, 1<<20)
 	for offset := int64(0); offset < size; {
@@ -132,47 +118,6 @@ func copySparse(to io.WriterAt, source *os.File, size int64) error {
 		if err != nil {
 			return err
 		}
-	}
-	return nil
-}
-
-// replaceLocked gives the volume the content of fill, and then the node that
-// successor returns, with mu held. Whoever has the old file open goes on
-// reading what it was. It needs txMu.
-func (m *Mount) replaceLocked(fill tracker.Filler, successor func() *node) error {
-	m.mu.Lock()
-	old := m.file
-	m.mu.Unlock()
-	err := m.tracker.Replace(func(past tracker.View) {
-		m.mu.Lock()
-		defer m.mu.Unlock()
-		old.role = replacedRole
-		old.past = past
-	}, fill)
-
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if err != nil {
-		if old.past != nil {
-			old.past.Close()
-		}
-		old.role = volumeRole
-		old.past = nil
-		return err
-	}
-	m.memo.Modified = time.Now()
-	m.memo.Changed = m.memo.Modified
-	m.file = successor()
-	m.file.role = volumeRole
-	m.tree.link(m.file, m.tree.root, m.opts.Name)
-	m.unseen.left = false
-	for _, h := range m.handles {
-		if h.node == m.file {
-			m.trackLocked(h)
-		}
-	}
-	if old.opens == 0 {
-		m.closeNodeLocked(old)
 	}
 	return nil
 }

@@ -4,7 +4,6 @@ package fusefs
 
 import (
 	"cmp"
-	"strings"
 	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -14,223 +13,152 @@ import (
 	"graft/fusefs/internal/tracker"
 )
 
-// The side files with the names of SQLite's journal, WAL and wal-index are scratch
-// files. The tracker is told of all that happens to them but reads and writes,
-// which under passthrough the daemon does not see.
+// This file serves SQLite's side files: the rollback journal, the WAL and the
+// wal-index. The tracker hears of everything that happens to them, except for reads
+// and writes. Under passthrough the daemon does not see those.
 
-func (m *Mount) scratchNamed(dirID uint64, name string) (tracker.Kind, bool) {
-	if suffix, ok := strings.CutPrefix(name, m.opts.Name); ok && dirID == fuse.FUSE_ROOT_ID {
-		for _, kind := range tracker.SideKinds {
-			if suffix == kind.Suffix() {
-				return kind, true
-			}
-		}
-	}
-	return 0, false
-}
-
-func (m *Mount) scratchOfLocked(n *node) (tracker.Kind, bool) {
-	if n.parent == nil {
-		return 0, false
-	}
-	return m.scratchNamed(n.parent.id, n.name)
-}
-
-func (m *Mount) scratchName(kind tracker.Kind) string { return m.opts.Name + kind.Suffix() }
-
-func (m *Mount) scratchNodeLocked(kind tracker.Kind) *node {
-	return m.tree.root.children[m.scratchName(kind)]
-}
-
-// openScratch tells the tracker of the handle that open makes.
-func (m *Mount) openScratch(c fusedev.Caller, kind tracker.Kind, h *handle, out *fuse.OpenOut, open func() error) error {
-	if err := m.awaitTurn(c, c.Dismiss); err != nil {
+// openSQLiteFile calls open, which adds the handle to the file table, and tells the
+// tracker in the same event.
+func (s *fileSystem) openSQLiteFile(caller fusedev.Caller, kind tracker.Kind, h *handle, out *fuse.OpenOut, open func() error) error {
+	if err := s.committer.awaitReady(caller, caller.Dismiss); err != nil {
 		return err
 	}
-	if kind == tracker.WAL {
-		if err := m.checkWALOpener(h); err != nil {
+	if kind == tracker.WAL && h.access == tracker.ReadWrite {
+		if err := s.outlived.checkWALOpener(h.pid); err != nil {
 			return err
 		}
 	}
-	return m.withTracker(func() error {
+	return s.committer.run(func() error {
 		if err := open(); err != nil {
 			return err
 		}
-		// It may have been renamed since the request came.
-		if t, err := m.target(h.node.id); err != nil || !t.isScratch || t.scratch != kind {
-			return nil //nolint:nilerr // the handle is that of an ordinary side file
+		if t, err := s.files.target(h.node.id); err != nil || !t.isSQLite || t.sqliteKind != kind {
+			return nil //nolint:nilerr // it was renamed since the request came, and is an ordinary side file now
 		}
-		tracked, err := m.tracker.Open(kind, h.access)
+		tracked, err := s.tracker.Open(kind, h.access)
 		if err != nil {
-			m.dropHandle(out.Fh)
+			s.files.removeHandle(out.Fh)
 			return err
 		}
 		h.tracked.Store(tracked)
 		if !tracked.Connection() || kind == tracker.Journal {
-			out.OpenFlags &^= fuse.FOPEN_NOFLUSH
+			out.OpenFlags &^= fuse.FOPEN_NOFLUSH // the tracker needs to hear when these are closed
 		} else if kind == tracker.WAL {
-			m.sawWAL()
+			s.files.noteWALOpened()
 		}
-		// A journal is hardly ever read, and the kernel's cache would split its
-		// writes at every page. Another program's file of that name may be mapped.
-		if kind == tracker.Journal && out.BackingID == 0 && m.tracker.SawDatabase() {
+		// A journal is hardly ever read, and the kernel's cache would split its writes at
+		// every page, so bypass the cache. Do so only beside a SQLite database, because
+		// another program may want to map a file of that name.
+		if kind == tracker.Journal && out.BackingID == 0 && s.tracker.SawDatabase() {
 			out.OpenFlags |= fuse.FOPEN_DIRECT_IO
 		}
 		return nil
 	})
 }
 
-// A WAL is worth warming after a pass of warmFrames, and up to warmBytes.
-const (
-	warmFrames = 256
-	warmBytes  = 16 << 20
-)
-
-// warmWAL has the kernel read a WAL that is about to be written over. Without
-// passthrough, a frame that spans two pages which it lacks costs a request for each.
-func (m *Mount) warmWAL(frames uint32) {
-	if frames >= warmFrames && m.noPassthrough.Load() && m.visitMu.TryLock() {
-		go func() {
-			defer m.visitMu.Unlock()
-			_ = m.help(func(h *helper) error { return h.warm(m.File() + tracker.WAL.Suffix()) }) // it only saves time
-		}()
-	}
-}
-
-func (m *Mount) truncateScratch(c fusedev.Caller, kind tracker.Kind, h *handle, size int64) error {
-	if err := m.awaitTurn(c, c.Dismiss); err != nil {
+func (s *fileSystem) truncateSQLiteFile(caller fusedev.Caller, kind tracker.Kind, h *handle, size int64) error {
+	if err := s.committer.awaitReady(caller, caller.Dismiss); err != nil {
 		return err
 	}
 	var ack tracker.Ack
-	err := m.withTracker(func() (err error) {
-		ack, err = m.tracker.TruncateSide(kind, h.trackedHandle(), size)
+	err := s.committer.run(func() (err error) {
+		ack, err = s.tracker.TruncateSide(kind, h.trackedHandle(), size)
 		return err
 	})
 	if err == nil {
-		err = m.acknowledge(c, ack)
+		err = s.committer.makeDurable(caller, ack)
 	}
 	if err != nil {
-		m.invalidateScratchFile(kind) // it may have its new length all the same
+		s.committer.dropSQLiteFile(kind) // the file may have been truncated despite the error
 	}
 	return err
 }
 
-func (m *Mount) unlinkScratch(c fusedev.Caller, kind tracker.Kind, thread uint32) error {
-	if err := m.awaitTurn(c, c.Dismiss); err != nil {
+func (s *fileSystem) unlinkSQLiteFile(caller fusedev.Caller, kind tracker.Kind, thread uint32) error {
+	if err := s.committer.awaitReady(caller, caller.Dismiss); err != nil {
 		return err
 	}
-	if err := m.checkUnlinker(thread); err != nil {
+	if cause := s.committer.lastWithheld().cause; cause == tracker.UnappliedJournal || cause == tracker.UnappliedWAL {
+		if err := s.outlived.checkUnlinker(thread); err != nil {
+			return err
+		}
+	}
+	if err := s.prepareUnlink(kind); err != nil {
 		return err
 	}
-	if err := m.prepareUnlink(kind); err != nil {
-		return err
-	}
-	name := m.scratchName(kind)
+	name := s.layout.sqliteName(kind)
 	var ack tracker.Ack
 	var removed chan error
-	err := m.withTracker(func() (err error) {
-		if ack, err = m.tracker.Unlink(kind); err != nil {
+	err := s.committer.run(func() (err error) {
+		ack, err = s.tracker.Unlink(kind)
+		if err != nil {
 			return err
 		}
 		if ack == tracker.Done {
-			return m.remove(fuse.FUSE_ROOT_ID, name, 0)
+			return s.files.remove(fuse.FUSE_ROOT_ID, name, 0)
 		}
-		// The file goes in the time that the disk takes for the commit. Nobody can
-		// open it meanwhile: it has no node, and the kernel has locked the directory.
-		m.mu.Lock()
-		m.tree.unlink(m.scratchNodeLocked(kind))
-		m.mu.Unlock()
+		// Remove the file while the commit is being synced, which hides the cost. Nobody
+		// can open it meanwhile: it has no node, and the kernel has locked the directory.
+		s.files.unlinkSQLiteNode(kind)
 		removed = make(chan error, 1)
-		go func() { removed <- m.side.unlink(name, 0) }()
+		go func() { removed <- s.side.Unlink(name, 0) }()
 		return nil
 	})
 	if removed == nil {
 		return err
 	}
-	ackErr := m.acknowledge(c, ack)
-	if err := cmp.Or(<-removed, ackErr); err != nil {
-		go m.invalidateName(name) // the kernel keeps the name of a failed unlink
+	syncErr := s.committer.makeDurable(caller, ack)
+	if err := cmp.Or(<-removed, syncErr); err != nil {
+		go s.notifier.dropName(name) // after a failed unlink, the kernel believes that the name still exists
 		return err
 	}
 	return nil
 }
 
-// prepareUnlink gathers what the tracker cannot know about who is unlinking.
-func (m *Mount) prepareUnlink(kind tracker.Kind) error {
+// prepareUnlink looks at SQLite's locks, which the tracker cannot see, before one of
+// SQLite's side files loses its name. It fails with EBUSY if a connection needs the file.
+func (s *fileSystem) prepareUnlink(kind tracker.Kind) error {
 	if kind == tracker.Journal {
-		m.awaitVerdict()
+		s.checkJournalWriter()
 		return nil
 	}
-	// Only the last connection may unlink these, and it holds an exclusive lock. It
-	// has its wal-index open still, so that is checked only where a connection that
-	// has outlived an earlier mount may take itself for the last.
-	m.mu.Lock()
-	n := m.scratchNodeLocked(kind)
-	inUse := m.anyHandleLocked(func(h *handle) bool { return h.node == n && !h.released && h.access == tracker.ReadWrite })
-	suspect := inUse && (kind == tracker.WAL || m.memo.Outlived)
-	m.mu.Unlock()
-	if suspect && m.lockLevel() == sqlite.Shared {
+	// Only the last connection may unlink the WAL and the wal-index, and it holds an
+	// exclusive lock when it does. It still has the wal-index open at that point, so an
+	// open wal-index is normal. That is checked only if a connection from an earlier
+	// mount may wrongly take itself for the last.
+	suspect := s.files.hasConnectionOn(kind) && (kind == tracker.WAL || s.state.Get().Outlived)
+	if suspect && s.probe.level() == sqlite.Shared {
 		return syscall.EBUSY
 	}
 	return nil
 }
 
-// awaitVerdict gives a dying writer, or a child that has inherited its files,
-// the time to close them. SQLite's lock tells whether the writer lives.
-func (m *Mount) awaitVerdict() {
+// checkJournalWriter helps the tracker decide whether the unlink of the journal is a
+// commit by its writer, or someone's cleanup after the writer has died. It gives a
+// dying writer, or a child that has inherited its files, time to close them. If the
+// database is still locked exclusively, the writer is alive.
+func (s *fileSystem) checkJournalWriter() {
 	doubt := func() (d tracker.Doubt) {
-		_ = m.withTracker(func() error { // with no mount there is no doubt
-			d = m.tracker.Doubt()
+		_ = s.committer.run(func() error { // once the mount has ended, d stays NoDoubt
+			d = s.tracker.Doubt()
 			return nil
 		})
 		return d
 	}
-	foundLocked := func() bool {
-		if m.lockLevel() != sqlite.Exclusive {
+	reportIfLocked := func() bool {
+		if s.probe.level() != sqlite.Exclusive {
 			return false
 		}
-		return m.withTracker(func() error {
-			m.tracker.FoundLocked()
+		return s.committer.run(func() error {
+			s.tracker.FoundLocked()
 			return nil
 		}) == nil
 	}
-	settled := awaitBriefly(func() bool {
+	decided := pollBriefly(func() bool {
 		d := doubt()
-		return d == tracker.NoDoubt || d == tracker.WriterGone && foundLocked()
+		return d == tracker.NoDoubt || d == tracker.WriterGone && reportIfLocked()
 	})
-	if !settled {
-		foundLocked()
-	}
-}
-
-// lockLevel returns the strongest of SQLite's locks on the database that can be
-// found. No lock of the mount may be held.
-func (m *Mount) lockLevel() sqlite.LockLevel {
-	m.mu.Lock()
-	// Looking a name up would wait for an unlink that asks. The kernel keeps that of an open file.
-	known := (m.single || m.file.parent != nil) && m.anyHandleLocked(func(h *handle) bool { return h.node == m.file && !h.released })
-	m.mu.Unlock()
-	level := sqlite.Unlocked
-	if !known {
-		return level
-	}
-	err := m.help(func(h *helper) (err error) {
-		level, err = h.lockLevel(m.File())
-		return err
-	})
-	if err != nil {
-		m.log.Debug("cannot look at SQLite's locks", "err", err)
-	}
-	return level
-}
-
-// evict takes a name from the kernel whose file the daemon has removed by itself.
-func (m *Mount) evict(name string) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if n := m.tree.root.children[name]; n != nil {
-		m.tree.unlink(n)
-		n.evicted = true
-		go m.invalidateName(name) // the request at hand may hold the directory's lock
+	if !decided {
+		reportIfLocked()
 	}
 }

@@ -3,35 +3,43 @@
 package fusefs
 
 import (
-	"errors"
+	"log/slog"
 	"os"
-	"strconv"
 	"sync/atomic"
 	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
-	"golang.org/x/sys/unix"
 
+	"graft/fusefs/internal/fusedev"
 	"graft/fusefs/internal/tracker"
 )
 
-// A handle is an open file, or a mapping of one. The mount's mu guards it.
+// A handle is an open file description. It lives until its last descriptor and its
+// last mapping are gone. The first group of fields is fixed once the handle is in
+// the table, and the file table's mutex guards the second.
 type handle struct {
 	node   *node
-	pid    uint32
+	pid    uint32 // the thread that opened it
 	access tracker.Access
-	// helper says that the daemon's own child has it, which holds nothing back.
-	helper bool
-	// closed says that a descriptor was closed, closing that this may have been
-	// the last one, and released that it was.
-	closed, closing, released bool
-	wrote                     bool
-	// walOpens is the mount's count when it was opened.
+	// ofHelper says that the helper process has opened it. Such a handle delays no
+	// pull or commit, and the tracker never hears of it.
+	ofHelper bool
+
+	wrote bool
+	// flushed says that a descriptor has been closed. Duplicates may remain.
+	flushed bool
+	// expectsRelease says that the last descriptor or mapping may just have gone.
+	expectsRelease bool
+	// released says that the RELEASE request has been read.
+	released bool
+	// walOpens is the value of externalWAL.walOpens when the handle was opened.
 	walOpens uint64
-	// tracked is set once the tracker has heard of it.
+
+	// tracked is set once the tracker has heard of the handle.
 	tracked atomic.Pointer[tracker.Handle]
 }
 
+// newHandle takes the flags of open(2).
 func newHandle(pid, flags uint32) *handle {
 	h := &handle{pid: pid, access: tracker.WriteOnly}
 	switch {
@@ -43,9 +51,10 @@ func newHandle(pid, flags uint32) *handle {
 	return h
 }
 
-func (h *handle) writes() bool { return h.access != tracker.ReadOnly }
+func (h *handle) canWrite() bool { return h.access != tracker.ReadOnly }
 
-// trackedHandle needs txMu, and is nil for a nil handle.
+// trackedHandle returns nil for a nil handle. Call it inside an event of the
+// committer, which first delivers the handle's queued open.
 func (h *handle) trackedHandle() *tracker.Handle {
 	if h == nil {
 		return nil
@@ -53,189 +62,122 @@ func (h *handle) trackedHandle() *tracker.Handle {
 	return h.tracked.Load()
 }
 
-func (m *Mount) handle(fh uint64) *handle {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	return m.handles[fh]
+// concernsTracker reports whether the tracker knows the handle, or is about to.
+func (h *handle) concernsTracker() bool {
+	return !h.ofHelper && (h.tracked.Load() != nil || h.node.role != sideRole)
 }
 
-func fdPath(f *os.File) string { return "/proc/self/fd/" + strconv.Itoa(int(f.Fd())) }
-
-func (k *kernel) Open(interrupted <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
-	h := newHandle(in.Pid, in.Flags)
-	h.helper = k.helped.Load() > 0 && isHelper(in.Pid)
-	open := func() error { return k.open(in.NodeId, h, out) }
-	if !h.helper {
-		if err := k.awaitGate(k.conn.Caller(interrupted, &in.InHeader), in.NodeId); err != nil {
-			return sideStatus(err)
-		}
-	}
-	t, err := k.target(in.NodeId)
-	switch {
-	case err != nil:
-		return sideStatus(err)
-	case h.helper:
-	case t.role != sideRole && h.writes() && k.opts.ReadOnly:
-		return fuse.EROFS
-	case t.role == volumeRole && (h.writes() || k.tracker.Patched()):
-		k.awaitReleases()
-	case t.isScratch && h.writes():
-		return k.scratchStatus(k.openScratch(k.conn.Caller(interrupted, &in.InHeader), t.scratch, h, out, open))
-	}
-	return sideStatus(open())
+// backingRegistry is the part of fusedev.Conn that sets up passthrough.
+type backingRegistry interface {
+	OpenBacking(*os.File) (fusedev.BackingID, error)
+	CloseBacking(fusedev.BackingID)
 }
 
-func (m *Mount) open(id uint64, h *handle, out *fuse.OpenOut) error {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	for m.gates > 0 && m.file.id == id && !h.helper && !m.ended {
-		m.changed.Wait()
-	}
-	n, err := m.nodeLocked(id)
-	if err != nil {
-		return err
-	}
-	if n.evicted || n.role == sideRole && n.parent == nil && n.fd == nil {
-		return syscall.ESTALE // the kernel then looks the name up again
-	}
-	if n.role == sideRole && (n.fd == nil || h.writes() && !n.writable) {
-		if err := m.openSideLocked(n, h.writes()); err != nil {
-			return err
-		}
-	}
-	m.addHandleLocked(n, h, out)
-	return nil
+// A handleTable is the open handles, and what their nodes need while they are
+// open. It has no lock of its own: the file table's mutex guards it.
+type handleTable struct {
+	log      *slog.Logger
+	backings backingRegistry // set before the first request
+	// passthrough is false if the user has turned it off, or once the kernel has refused it.
+	passthrough bool
+	byID        map[uint64]*handle
+	lastID      uint64
 }
 
-// openSideLocked gives the node a descriptor, or makes the one it has writable.
-func (m *Mount) openSideLocked(n *node, mustWrite bool) error {
-	path, err := m.pathLocked(n)
-	if err != nil {
-		return err
-	}
-	fd, writable, err := m.side.openToWriteIfAllowed(path)
-	if err != nil {
-		return err
-	}
-	if mustWrite && !writable {
-		_ = fd.Close() // nothing was written
-		return syscall.EACCES
-	}
-	n.writable = writable
-	if n.fd == nil {
-		n.fd = fd
-		return nil
-	}
-	defer fd.Close()
-	return unix.Dup3(int(fd.Fd()), int(n.fd.Fd()), unix.O_CLOEXEC)
+func newHandleTable(passthrough bool, log *slog.Logger) *handleTable {
+	return &handleTable{log: log, passthrough: passthrough, byID: map[uint64]*handle{}}
 }
 
-func (m *Mount) addHandleLocked(n *node, h *handle, out *fuse.OpenOut) {
-	// All open files of one inode must agree on passthrough.
-	if _, scratch := m.scratchOfLocked(n); scratch && n.opens == 0 && !m.noPassthrough.Load() {
+// get returns nil for an unknown id.
+func (t *handleTable) get(id uint64) *handle { return t.byID[id] }
+
+// add opens the handle on the node, and returns the answer for the kernel. Only
+// SQLite's side files use passthrough.
+func (t *handleTable) add(h *handle, n *node, isSQLite bool) fuse.OpenOut {
+	// The kernel requires all handles of an inode to agree on passthrough, so the
+	// first one decides.
+	if isSQLite && n.opens == 0 && t.passthrough {
 		var err error
-		if n.backing, err = m.conn.OpenBacking(n.fd); err != nil {
-			m.noPassthrough.Store(true)
-			m.log.Debug("no passthrough", "err", err)
+		n.backing, err = t.backings.OpenBacking(n.fd)
+		if err != nil {
+			t.passthrough = false
+			t.log.Debug("no passthrough", "err", err)
 		}
 	}
 	h.node = n
 	n.opens++
-	m.lastFh++
-	m.handles[m.lastFh] = h
-	*out = fuse.OpenOut{Fh: m.lastFh, OpenFlags: fuse.FOPEN_KEEP_CACHE}
+	t.lastID++
+	t.byID[t.lastID] = h
+	out := fuse.OpenOut{Fh: t.lastID, OpenFlags: fuse.FOPEN_KEEP_CACHE}
 	if n.backing != 0 {
-		out.OpenFlags, out.BackingID = fuse.FOPEN_PASSTHROUGH, int32(n.backing)
+		out.OpenFlags = fuse.FOPEN_PASSTHROUGH
+		out.BackingID = int32(n.backing)
 	}
-	if _, scratch := m.scratchOfLocked(n); scratch || h.helper {
+	if isSQLite || h.ofHelper {
 		out.OpenFlags |= fuse.FOPEN_NOFLUSH
 	}
-	if n == m.file {
-		m.trackLocked(h)
-	}
+	return out
 }
 
-// trackLocked tells the tracker of a handle of the volume's file.
-func (m *Mount) trackLocked(h *handle) {
-	if h.helper || h.released {
-		return
+// remove reports whether the handle was still in the table.
+func (t *handleTable) remove(id uint64) bool {
+	h := t.byID[id]
+	if h == nil {
+		return false
 	}
-	h.walOpens = m.unseen.walOpens
-	m.queueLocked(func() error {
-		m.mu.Lock()
-		current := h.node == m.file
-		m.mu.Unlock()
-		if !current {
-			return nil
+	delete(t.byID, id)
+	h.node.opens--
+	if h.node.opens == 0 {
+		t.closeNode(h.node)
+	}
+	return true
+}
+
+// closeNode frees what a node needs only while it is open.
+func (t *handleTable) closeNode(n *node) {
+	if n.backing != 0 {
+		t.backings.CloseBacking(n.backing)
+	}
+	if n.fd != nil {
+		_ = n.fd.Close() // a writer learns of errors from fsync
+	}
+	if n.lastCommit != nil {
+		n.lastCommit.Close()
+		n.role = staleRole
+	}
+	n.fd = nil
+	n.backing = 0
+	n.lastCommit = nil
+}
+
+// all yields every handle, including the helper's.
+func (t *handleTable) all(yield func(*handle) bool) {
+	for _, h := range t.byID {
+		if !yield(h) {
+			return
 		}
-		tracked, err := m.tracker.Open(tracker.Database, h.access)
-		h.tracked.Store(tracked)
-		return err
-	})
+	}
 }
 
-func (k *kernel) Create(interrupted <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
-	h := newHandle(in.Pid, in.Flags)
-	if k.namesVolume(in.NodeId, name) {
-		return k.status(k.recreate(in, h, out))
-	}
-	create := func() error { return k.createSide(in, name, h, out) }
-	if kind, ok := k.scratchNamed(in.NodeId, name); ok && h.writes() {
-		return k.scratchStatus(k.openScratch(k.conn.Caller(interrupted, &in.InHeader), kind, h, &out.OpenOut, create))
-	}
-	return sideStatus(create())
-}
-
-func (m *Mount) createSide(in *fuse.CreateIn, name string, h *handle, out *fuse.CreateOut) error {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	var fd *os.File
-	n, err := m.makeLocked(&in.InHeader, name, syscall.S_IFREG|in.Mode, func(path string, p permissions) (err error) {
-		if fd, err = m.side.create(path); err != nil {
-			return err
-		}
-		if err := ownByFD(fd, p); err != nil {
-			return errors.Join(err, m.side.unlink(path, 0))
-		}
-		return nil
-	})
-	if err == nil {
-		n.fd = fd
-		n.writable = true
-		err = m.announceLocked(n, &out.EntryOut)
-	}
-	if err != nil {
-		_ = fd.Close() // also where it is nil
-		return err
-	}
-	m.addHandleLocked(n, h, &out.OpenOut)
-	return nil
-}
-
-func (m *Mount) anyHandleLocked(match func(*handle) bool) bool {
-	for _, h := range m.handles {
-		if !h.helper && match(h) {
+// contains reports whether a program's handle matches. It ignores the helper's handles.
+func (t *handleTable) contains(match func(*handle) bool) bool {
+	for _, h := range t.byID {
+		if !h.ofHelper && match(h) {
 			return true
 		}
 	}
 	return false
 }
 
-func (m *Mount) anyHandle(match func(*handle) bool) bool {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	return m.anyHandleLocked(match)
-}
+// inUse reports whether a program has any file open.
+func (t *handleTable) inUse() bool { return t.contains(func(*handle) bool { return true }) }
 
-func every(*handle) bool { return true }
-
-// busy reports whether a program has any file of the mount open.
-func (m *Mount) busy() bool { return m.anyHandle(every) }
-
-// openGate undoes one m.gates++.
-func (m *Mount) openGate() {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	m.gates--
-	m.changed.Broadcast()
+// openers returns the threads of programs that opened the handles.
+func (t *handleTable) openers() (threads []int) {
+	for _, h := range t.byID {
+		if !h.ofHelper {
+			threads = append(threads, int(h.pid))
+		}
+	}
+	return threads
 }

@@ -4,68 +4,73 @@ package fusefs
 
 import "time"
 
-// While a pull waits for open transactions, new ones wait too. One that never
-// ends must not stall the others, so each wait is earned by a rest before it.
-// Brief waits come often, and get a pull past busy readers soon after such a
-// transaction has gone. Long waits double, and get it past slow readers.
-// Together they take 1/briefRest + 1/longRest of the time, besides the first wait.
+// While a pull waits for SQLite's locks, new transactions wait behind it. If an open
+// transaction never ends, repeated attempts must not stall all the others. So after
+// an attempt has timed out, the pull rests for a multiple of its next timeout.
+//
+// There are two series of attempts. Short ones come often, and get the pull past busy
+// readers soon after the stuck transaction has ended. Long ones double each time, and
+// get it past slow readers. Apart from the first attempt, programs are stalled for
+// 1/shortRestFactor + 1/longRestFactor of the time.
 const (
-	briefPatience = 30 * time.Millisecond
-	leastPatience = 50 * time.Millisecond
-	mostPatience  = time.Second
+	shortLockTimeout = 30 * time.Millisecond
+	minLockTimeout   = 50 * time.Millisecond
+	maxLockTimeout   = time.Second
 
-	// A rest is this many times its wait.
-	briefRest = 80
-	longRest  = 40
+	shortRestFactor = 80
+	longRestFactor  = 40
 
-	// forgetAfter is how long after the last try a pull counts as a new one.
-	forgetAfter = time.Minute
+	// newPullAfter is how long after the last attempt a pull counts as a new one.
+	newPullAfter = time.Minute
 )
 
-// patience paces the waits of a mount's pulls.
-type patience struct {
-	// usual is what recent pulls have needed.
-	usual time.Duration
+// A lockWaitPolicy decides how long each attempt of a pull may wait for SQLite's
+// locks. It has no lock of its own: the switcher's mutex guards it.
+type lockWaitPolicy struct {
+	// typical is a little more than recent pulls have had to wait.
+	typical time.Duration
 
-	// long is the next long wait. It is zero unless a pull is held back.
-	long    time.Duration
-	longAt  time.Time
-	briefAt time.Time
-	lastTry time.Time
-	// holder is the process whose lock outlasted the last wait, or zero.
+	// longTimeout is that of the next long attempt. It is zero unless a pull is held back.
+	longTimeout time.Duration
+	nextLong    time.Time
+	nextShort   time.Time
+	lastAttempt time.Time
+	// holder is the process whose lock outlasted the last attempt, or zero.
 	holder int
 }
 
-// first is the wait of a pull that nothing is known to hold back.
-func (p *patience) first() time.Duration { return min(max(p.usual, leastPatience), mostPatience) }
+// initialTimeout is for a pull that nothing is known to hold back.
+func (p *lockWaitPolicy) initialTimeout() time.Duration {
+	return min(max(p.typical, minLockTimeout), maxLockTimeout)
+}
 
-// allow returns how long a try may wait now, which is zero during a rest.
-func (p *patience) allow(now time.Time) time.Duration {
-	if now.Sub(p.lastTry) > forgetAfter {
-		p.long = 0
+// beginAttempt returns the timeout of an attempt that starts now, or zero during a rest.
+func (p *lockWaitPolicy) beginAttempt(now time.Time) time.Duration {
+	if now.Sub(p.lastAttempt) > newPullAfter {
+		p.longTimeout = 0
 	}
-	p.lastTry = now
+	p.lastAttempt = now
 	switch {
-	case p.long == 0:
-		return p.first()
-	case !now.Before(p.longAt):
-		return p.long
-	case !now.Before(p.briefAt):
-		return briefPatience
+	case p.longTimeout == 0:
+		return p.initialTimeout()
+	case !now.Before(p.nextLong):
+		return p.longTimeout
+	case !now.Before(p.nextShort):
+		return shortLockTimeout
 	}
 	return 0
 }
 
-// failed notes a wait that has run out now.
-func (p *patience) failed(now time.Time, wait time.Duration) {
-	p.briefAt = now.Add(briefRest * briefPatience)
-	if wait >= p.long {
-		p.long = min(2*wait, mostPatience)
-		p.longAt = now.Add(longRest * p.long)
+// timedOut records that an attempt has just used up its timeout.
+func (p *lockWaitPolicy) timedOut(now time.Time, timeout time.Duration) {
+	p.nextShort = now.Add(shortRestFactor * shortLockTimeout)
+	if timeout >= p.longTimeout {
+		p.longTimeout = min(2*timeout, maxLockTimeout)
+		p.nextLong = now.Add(longRestFactor * p.longTimeout)
 	}
 }
 
-// succeeded notes that the locks were got after that long.
-func (p *patience) succeeded(spent time.Duration) {
-	*p = patience{usual: max(spent*3/2, p.usual*7/8)}
+// succeeded records that an attempt got the locks after waiting that long.
+func (p *lockWaitPolicy) succeeded(waited time.Duration) {
+	*p = lockWaitPolicy{typical: max(waited*3/2, p.typical*7/8)}
 }

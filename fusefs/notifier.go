@@ -3,123 +3,129 @@
 package fusefs
 
 import (
+	"log/slog"
 	"time"
 
 	"github.com/RoaringBitmap/roaring/v2"
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"graft"
-	"graft/fusefs/internal/tracker"
+	"graft/fusefs/internal/helper"
 	"graft/internal/pageset"
 )
 
-// The kernel waits for the reads and writes of the pages that it is told to
-// drop, so these are called with neither txMu nor mu held, and never from a
-// READ or WRITE.
+const (
+	// maxRangeNotices is how many ranges of pages are worth a notice each. The last
+	// notice covers all that remain.
+	maxRangeNotices = 1 << 14
+	// refusedWriteTimeout is far longer than the kernel needs to drop one write's pages.
+	refusedWriteTimeout = 100 * time.Millisecond
+)
 
-// mostInvalidations is how many ranges are worth telling the kernel one by one.
-const mostInvalidations = 1 << 14
+// kernelCache is the part of fusedev.Conn that reaches the kernel's caches.
+type kernelCache interface {
+	DropAttributes(inode uint64)
+	DropPages(inode uint64, offset, length int64)
+	DropName(dir uint64, name string)
+	Cached(inode uint64, size uint32) []byte
+}
 
-// invalidate drops the file's attributes and those pages.
-func (m *Mount) invalidate(pages *roaring.Bitmap) {
-	if m.conn == nil {
+// A notifier tells the kernel of changes that no request has made.
+//
+// Before the kernel drops a page, it waits for the reads and writes of that page
+// that are under way. So callers must hold neither the committer's mutex nor the
+// file table's, and must not be serving a READ or WRITE of the same file.
+type notifier struct {
+	// kernel is set before the first request. It stays nil in WhileUnmounted, where
+	// there is nobody to tell.
+	kernel kernelCache
+	layout layout
+	helper *helper.Client
+	log    *slog.Logger
+}
+
+// dropPages drops a node's attributes and the given pages.
+func (n *notifier) dropPages(id uint64, pages *roaring.Bitmap) {
+	if n.kernel == nil {
 		return
 	}
-	m.mu.Lock()
-	id := m.file.id
-	m.mu.Unlock()
-	m.conn.DropAttributes(id)
-	count := 0
+	n.kernel.DropAttributes(id)
+	notices := 0
 	for first, end := range pageset.Runs(pages) {
-		if count++; count == mostInvalidations {
+		notices++
+		if notices == maxRangeNotices {
 			end = uint64(pages.Maximum()) + 1
 		}
-		m.conn.DropPages(id, int64(first)*graft.PageSize, int64(end-first)*graft.PageSize)
-		if count == mostInvalidations {
+		n.kernel.DropPages(id, int64(first)*graft.PageSize, int64(end-first)*graft.PageSize)
+		if notices == maxRangeNotices {
 			return
 		}
 	}
 }
 
-// refusalPatience is far longer than the kernel needs to drop one write's pages.
-const refusalPatience = 100 * time.Millisecond
+// dropFile drops a node's attributes and all of its pages.
+func (n *notifier) dropFile(id uint64) { n.kernel.DropPages(id, 0, 0) }
 
-// dropRefused drops the bytes of a write that is about to fail. The kernel has put
-// them in its cache already, and some versions leave them there. It is the one call
-// that a WRITE may make. A page that the kernel keeps locked until the answer is
-// dropped after that, before anyone can read it.
-func (m *Mount) dropRefused(id uint64, offset, length int64) {
+func (n *notifier) dropAttributes(id uint64) { n.kernel.DropAttributes(id) }
+
+// dropName makes the kernel look up a name of the root directory again. It waits for
+// requests that are changing that directory.
+func (n *notifier) dropName(name string) {
+	if n.kernel != nil {
+		n.kernel.DropName(fuse.FUSE_ROOT_ID, name)
+	}
+}
+
+// dropRefusedWrite drops the bytes of a write that is about to fail. The kernel has
+// already copied them into its cache, and some versions keep them there.
+//
+// This is the only notice that a WRITE may send, and the timeout makes that safe. If
+// the kernel keeps a page locked until the WRITE is answered, the notice goes on in
+// the background, and drops the page before anyone can read it.
+func (n *notifier) dropRefusedWrite(id uint64, offset, length int64) {
 	dropped := make(chan struct{})
 	go func() {
 		defer close(dropped)
-		m.conn.DropPages(id, offset, length)
+		n.kernel.DropPages(id, offset, length)
 	}()
 	select {
 	case <-dropped:
-	case <-time.After(refusalPatience):
+	case <-time.After(refusedWriteTimeout):
 	}
 }
 
-// outdateWithdrawnWriteLocked has the whole file dropped once txMu is released.
-// The kernel withdraws a killed program's WRITE if the daemon has not read it yet,
-// but leaves its bytes in pages that are mapped. Which those are is unknown.
-// Nothing may have the file open: a page that is dropped under a write can be
-// read again before that write is done, and would then stay old.
-func (m *Mount) outdateWithdrawnWriteLocked() {
-	all := roaring.New()
-	all.AddRange(0, pageset.Count(m.tracker.Length()))
-	if m.stale != nil {
-		all.Or(m.stale)
-	}
-	m.stale = all
-}
+// cachedStart returns up to size bytes from the start of the kernel's copy of a file.
+// It waits for no request, so it may be called under the committer's mutex.
+func (n *notifier) cachedStart(id uint64, size int) []byte { return n.kernel.Cached(id, uint32(size)) }
 
-// refreshLength makes the kernel ask for the file's length. Invalidation alone
-// leaves the old one to an append whose open was already under way.
-func (m *Mount) refreshLength() {
-	if m.conn == nil {
+// refreshLength makes the kernel ask for the length of the volume's file. Dropping
+// the attributes is not enough: an append whose open was already under way would
+// still use the old length.
+func (n *notifier) refreshLength() {
+	if n.kernel == nil {
 		return
 	}
-	err := m.help(func(h *helper) error {
-		_, err := h.stat(m.File())
-		return err
-	})
-	if err != nil {
-		m.log.Warn("cannot refresh the file's length", "err", err)
+	if _, err := n.helper.Stat(n.layout.filePath()); err != nil {
+		n.log.Warn("cannot refresh the file's length", "err", err)
 	}
 }
 
-// tellWatchers causes inotify's IN_MODIFY, as no notice to the kernel does. The
-// kernel takes the file's length from the answer, so the caller holds switchMu.
-func (m *Mount) tellWatchers() {
-	if m.conn == nil {
+// tellWatchers causes an IN_MODIFY event of inotify, which no FUSE notice does. The
+// kernel takes the file's length from the answer to the helper's request, so no
+// switch may change the length meanwhile.
+func (n *notifier) tellWatchers() {
+	if n.kernel == nil {
 		return
 	}
-	if err := m.help(func(h *helper) error { return h.touch(m.File()) }); err != nil {
-		m.log.Debug("cannot tell watchers of a change", "err", err)
+	if err := n.helper.Touch(n.layout.filePath()); err != nil {
+		n.log.Debug("cannot tell watchers of a change", "err", err)
 	}
 }
 
-func (m *Mount) invalidateName(name string) {
-	if m.conn != nil {
-		m.conn.DropName(fuse.FUSE_ROOT_ID, name)
-	}
-}
-
-// invalidateScratch drops the scratch files that the tracker has changed.
-func (m *Mount) invalidateScratch(effects tracker.Effects) {
-	for _, kind := range tracker.SideKinds {
-		if effects.Rewritten[kind] {
-			m.invalidateScratchFile(kind)
-		}
-	}
-}
-
-func (m *Mount) invalidateScratchFile(kind tracker.Kind) {
-	m.mu.Lock()
-	n := m.scratchNodeLocked(kind)
-	m.mu.Unlock()
-	if n != nil {
-		m.conn.DropPages(n.id, 0, 0)
+// flushMappings makes the kernel write back what programs have stored through
+// shared mappings of the volume's file.
+func (n *notifier) flushMappings() {
+	if err := n.helper.Sync(n.layout.filePath()); err != nil {
+		n.log.Warn("cannot flush mappings", "err", err)
 	}
 }

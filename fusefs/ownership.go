@@ -7,21 +7,25 @@ import (
 	"fmt"
 	"os"
 	"slices"
-	"strings"
 	"syscall"
 
-	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
 	"graft"
-	"graft/fusefs/internal/tracker"
+	"graft/fusefs/internal/mountstate"
+	"graft/fusefs/internal/sidedir"
 )
 
-var ownUID, ownGID = os.Geteuid(), os.Getegid()
+// The daemon's own user and group.
+var (
+	ownUID = os.Geteuid()
+	ownGID = os.Getegid()
+)
 
-// check refuses what would lock a daemon that is not root out of its own files.
+// check refuses an ownership that would lock the daemon out of its own files.
+// Root can never be locked out.
 func (o Ownership) check() error {
-	groups, _ := os.Getgroups() // without them, only its first group is allowed
+	groups, _ := os.Getgroups() // if this fails, only the daemon's primary group is allowed
 	switch {
 	case ownUID == 0:
 	case o.UID != nil && int(*o.UID) != ownUID:
@@ -34,12 +38,13 @@ func (o Ownership) check() error {
 	return nil
 }
 
-// admitsOthers reports whether the file is meant for more than the daemon's user.
+// admitsOthers reports whether the file is meant for users other than the daemon's.
 func (o Ownership) admitsOthers() bool {
 	return o.UID != nil && int(*o.UID) != ownUID || o.GID != nil && int(*o.GID) != ownGID || o.Mode != nil && *o.Mode&0o066 != 0
 }
 
-func (o Ownership) ofFile(p permissions) permissions {
+// ofFile returns the permissions of the volume's file, given those that it had.
+func (o Ownership) ofFile(p mountstate.Permissions) mountstate.Permissions {
 	if o.UID != nil {
 		p.UID = *o.UID
 	}
@@ -52,8 +57,10 @@ func (o Ownership) ofFile(p permissions) permissions {
 	return p
 }
 
-// ofFolder lets those enter who may read the file, and those make journals who may write it.
-func (o Ownership) ofFolder(p permissions) permissions {
+// ofDir returns the permissions of the root directory, given those that it had.
+// Users who may read the file may enter the directory, and users who may write the
+// file may create journals in it.
+func (o Ownership) ofDir(p mountstate.Permissions) mountstate.Permissions {
 	special := p.Mode &^ 0o777
 	p = o.ofFile(p)
 	if o.Mode != nil {
@@ -65,82 +72,33 @@ func (o Ownership) ofFolder(p permissions) permissions {
 	return p
 }
 
-// companionSuffixes name the files that all who use a database must share:
-// SQLite's, DuckDB's WAL and LMDB's lock.
-var companionSuffixes = []string{tracker.Journal.Suffix(), tracker.WAL.Suffix(), tracker.Index.Suffix(), duckSuffix, "-lock"}
-
-// shareLocked makes a companion of the volume's file look like that file, whoever
-// made it and under whatever umask. That holds only while an Ownership is given.
-func (m *Mount) shareLocked(n *node, out *fuse.Attr) {
-	o := m.opts.Ownership
-	if o == (Ownership{}) {
-		return
-	}
-	suffix, named := strings.CutPrefix(n.name, m.opts.Name)
-	if named && n.parent == m.tree.root && out.IsRegular() && slices.Contains(companionSuffixes, suffix) {
-		m.memo.File.fill(out, syscall.S_IFREG)
-		out.Mode |= 0o600
-	} else if n != m.tree.root {
-		return
-	}
-	// Even a reader of a WAL database makes and writes its companions.
-	if m.opts.ReadOnly && o.GID != nil && m.memo.File.Mode&0o040 != 0 {
-		out.Mode |= 0o020
-	}
-}
-
-// permissionsForLocked returns those of what the caller makes in the directory
-// that it asks. The type is in mode.
-func (m *Mount) permissionsForLocked(caller *fuse.InHeader, mode uint32) (permissions, error) {
-	p := permissions{mode & 0o7777, caller.Uid, caller.Gid}
-	if ownUID != 0 {
-		p.UID, p.GID = uint32(ownUID), uint32(ownGID)
-	}
-	dir, err := m.nodeLocked(caller.NodeId)
-	if err != nil {
-		return p, err
-	}
-	parent := m.memo.Dir
-	if dir != m.tree.root {
-		var attr fuse.Attr
-		err = m.sideAttrLocked(dir, &attr)
-		parent = permissions{attr.Mode, attr.Uid, attr.Gid}
-	}
-	if parent.Mode&syscall.S_ISGID != 0 {
-		p.GID = parent.GID
-		if mode&syscall.S_IFMT == syscall.S_IFDIR {
-			p.Mode |= syscall.S_ISGID
-		}
-	}
-	return p, err
-}
-
-// chown gives a new entry its owner and group, as far as the daemon may.
-func (p permissions) chown(call func(uid, gid int) error) error {
+// chownNew calls chown to give a new side file its owner and group. A daemon that
+// is not root may be refused, which is no error.
+func chownNew(p mountstate.Permissions, chown func(uid, gid int) error) error {
 	if int(p.UID) == ownUID && int(p.GID) == ownGID {
 		return nil
 	}
-	if err := call(int(p.UID), int(p.GID)); ownUID == 0 || !errors.Is(err, syscall.EPERM) {
+	if err := chown(int(p.UID), int(p.GID)); ownUID == 0 || !errors.Is(err, syscall.EPERM) {
 		return err
 	}
 	return nil
 }
 
-// ownByFD gives a new file its permissions, whatever the daemon's umask.
-func ownByFD(f *os.File, p permissions) error {
-	if err := p.chown(f.Chown); err != nil {
+// initOpenFile gives a new side file its permissions, whatever the daemon's umask is.
+func initOpenFile(f *os.File, p mountstate.Permissions) error {
+	if err := chownNew(p, f.Chown); err != nil {
 		return err
 	}
 	return syscall.Fchmod(int(f.Fd()), p.Mode)
 }
 
-// ownByPath is ownByFD for an entry that is not open.
-func (m *Mount) ownByPath(path string, p permissions, isLink bool) error {
-	err := p.chown(func(uid, gid int) error {
-		return m.side.at(path, func(dir int, name string) error { return unix.Fchownat(dir, name, uid, gid, unix.AT_SYMLINK_NOFOLLOW) })
+// initEntry is initOpenFile for a new entry that is not open.
+func initEntry(side *sidedir.Dir, path string, p mountstate.Permissions, isSymlink bool) error {
+	err := chownNew(p, func(uid, gid int) error {
+		return side.At(path, func(dir int, name string) error { return unix.Fchownat(dir, name, uid, gid, unix.AT_SYMLINK_NOFOLLOW) })
 	})
-	if err != nil || isLink {
+	if err != nil || isSymlink {
 		return err
 	}
-	return m.side.chmod(path, p.Mode)
+	return side.Chmod(path, p.Mode)
 }

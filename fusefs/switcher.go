@@ -3,212 +3,210 @@
 package fusefs
 
 import (
-	"cmp"
-	"context"
 	"errors"
 	"fmt"
+	"sync"
+	"sync/atomic"
 
 	"github.com/RoaringBitmap/roaring/v2"
 	"golang.org/x/sys/unix"
 
+	"graft/fusefs/internal/describe"
+	"graft/fusefs/internal/helper"
+	"graft/fusefs/internal/journals"
+	"graft/fusefs/internal/mountstate"
+	"graft/fusefs/internal/sidedir"
 	"graft/fusefs/internal/sqlite"
 	"graft/fusefs/internal/tracker"
 	"graft/replica"
 )
 
-// host is the mount as its volume sees it.
-type host struct{ *Mount }
+// A switcher applies a replica.Switch: a pull, or another change of content that
+// comes from the remote. No program may be in a transaction meanwhile. There are
+// three ways to ensure that:
+//
+//   - Nothing is open, and the file table's gate keeps it so.
+//   - The file is a SQLite database, and the helper holds SQLite's own locks.
+//   - For a reset only, the programs are cut off, and the name gets a new inode.
+type switcher struct {
+	layout    layout
+	side      *sidedir.Dir
+	journals  *journals.Files
+	state     *mountstate.Store
+	files     *fileTable
+	committer *committer
+	tracker   *tracker.Tracker // see fileSystem.tracker
+	notifier  *notifier
+	helper    *helper.Client
 
-func (h host) Look() error {
-	err := h.look()
-	h.probeForWAL()
-	return err
+	// heldBack says why the last pull did not apply, or is nil. The status reads it,
+	// and must not wait for mu.
+	heldBack atomic.Pointer[string]
+
+	// mu guards lockWait. It is held for a whole switch, which may wait for the remote,
+	// and by an unmount, so that the two never overlap. No request needs it.
+	mu       sync.Mutex
+	lockWait lockWaitPolicy
 }
 
-func (h host) MoveJournals(fork func() (*replica.Volume, error)) error { return h.moveJournals(fork) }
+// betweenSwitches runs f while no switch is under way.
+func (w *switcher) betweenSwitches(f func()) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	f()
+}
 
-// Switch changes the content when no program can be in a transaction: when
-// nothing is open, or under SQLite's own locks.
-func (h host) Switch(_ context.Context, s *replica.Switch) error {
-	h.switchMu.Lock()
-	defer h.switchMu.Unlock()
-	if h.isEnded() {
+// heldBackReason returns why the last pull did not apply, or "". It never blocks.
+func (w *switcher) heldBackReason() string {
+	if reason := w.heldBack.Load(); reason != nil && !w.files.hasEnded() {
+		return *reason
+	}
+	return ""
+}
+
+// apply makes the switch, or fails with replica.ErrHeld if programs are in the way.
+func (w *switcher) apply(s *replica.Switch) error {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.files.hasEnded() {
 		return fmt.Errorf("%w: the volume was unmounted", replica.ErrHeld)
 	}
-	err := h.switchLocked(s)
-	h.mu.Lock()
-	h.holder = ""
+	err := w.applyLocked(s)
 	if errors.Is(err, replica.ErrHeld) && s.Kind == replica.Pull {
-		h.holder = err.Error()
+		w.heldBack.Store(new(err.Error()))
+	} else {
+		w.heldBack.Store(nil)
 	}
-	h.mu.Unlock()
-	h.unpatchAfter(func() {})
+	w.committer.cleanCacheAfter(func() {})
 	if err == nil {
-		h.tellWatchers()
+		w.notifier.tellWatchers()
 	}
 	return err
 }
 
-func (m *Mount) switchLocked(s *replica.Switch) error {
+func (w *switcher) applyLocked(s *replica.Switch) error {
 	if s.Kind != replica.Reset {
-		if found, err := m.journals(); len(found) > 0 || err != nil {
-			return cmp.Or(err, m.heldByJournal(found))
+		if err := w.checkNoUntrackedJournal(); err != nil {
+			return err
 		}
-		if err := m.heldByLockFile(); err != nil {
+		if err := w.checkNoDotfileLock(); err != nil {
 			return err
 		}
 	}
 	if s.Kind != replica.Pull {
-		awaitBriefly(func() bool { return !m.busy() }) // a program may have just exited
+		pollBriefly(func() bool { return !w.files.inUse() }) // a program may have just exited
 	}
-	database := false
-	if s.Kind == replica.Merge || !m.single && m.busy() {
+	isDatabase := false
+	if s.Kind == replica.Merge || !w.layout.singleFile && w.files.inUse() {
 		var err error
-		if database, err = m.involvesDatabase(s); err != nil {
+		isDatabase, err = w.involvesDatabase(s)
+		if err != nil {
 			return err
 		}
 	}
 	switch {
-	case s.Kind == replica.Merge && (database || m.journaled()):
+	case s.Kind == replica.Merge && (isDatabase || w.state.Get().Journaled):
 		return fmt.Errorf("%w: the volume holds a SQLite database, whose pages depend on each other; use --fork or --reset", replica.ErrUnmergeable)
 	case s.Refusal != nil:
 		return s.Refusal
-	case s.Kind == replica.Reset && (!m.single || !m.busy()):
+	case s.Kind == replica.Reset && (!w.layout.singleFile || !w.files.inUse()):
 		if err := s.Save(); err != nil {
 			return err
 		}
 	}
 	switch {
-	case m.closeGateIfIdle():
-		defer m.openGate()
-		return m.applySwitch(s, tracker.NotOpen)
-	case database:
-		return m.switchUnderLocks(s)
-	case s.Kind == replica.Reset && !m.single:
-		return m.switchInode(s)
+	case w.files.closeGateIfIdle():
+		defer w.files.openGate()
+		return w.changeContent(s, tracker.NotOpen)
+	case isDatabase:
+		return w.applyToDatabaseLocked(s)
+	case s.Kind == replica.Reset && !w.layout.singleFile:
+		return w.applyOnNewInode(s)
 	}
-	return fmt.Errorf("%w by %s, which has a file of the mount open", replica.ErrHeld, describe(m.openers()))
+	return fmt.Errorf("%w by %s, which has a file of the mount open", replica.ErrHeld, w.describeOpeners())
 }
 
-func (m *Mount) heldByJournal(found []string) error {
-	if len(found) == 0 {
-		return nil
+func (w *switcher) describeOpeners() string { return describe.Processes(w.files.openers()) }
+
+func (w *switcher) checkNoUntrackedJournal() error {
+	suffixes, err := w.journals.Untracked()
+	if err != nil || len(suffixes) == 0 {
+		return err
 	}
 	return fmt.Errorf("%w by %s%s, which holds a transaction that the volume lacks; open and close the database, or run `graft resolve`",
-		replica.ErrHeld, m.File(), found[0])
+		replica.ErrHeld, w.layout.filePath(), suffixes[0])
 }
 
-// heldByLockFile knows the directory that SQLite's unix-dotfile VFS makes in place of a lock.
-func (m *Mount) heldByLockFile() error {
-	if m.single || !m.busy() {
+// checkNoDotfileLock looks for the directory that SQLite's unix-dotfile VFS creates
+// in place of a lock.
+func (w *switcher) checkNoDotfileLock() error {
+	if w.layout.singleFile || !w.files.inUse() {
 		return nil
 	}
-	if stat, err := m.side.lstat(m.opts.Name + ".lock"); err != nil || stat.Mode&unix.S_IFMT != unix.S_IFDIR {
+	if stat, err := w.side.Lstat(w.layout.name + ".lock"); err != nil || stat.Mode&unix.S_IFMT != unix.S_IFDIR {
 		return nil //nolint:nilerr // there is no such lock
 	}
-	return fmt.Errorf("%w by the lock %s.lock of %s", replica.ErrHeld, m.File(), describe(m.openers()))
+	return fmt.Errorf("%w by the lock %s.lock of %s", replica.ErrHeld, w.layout.filePath(), w.describeOpeners())
 }
 
-func (m *Mount) journaled() bool {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	return m.memo.Journaled
-}
-
-// involvesDatabase reports whether the file is SQLite's. Connections can follow a
-// switch only to another database: they would go on writing to an empty file
-// what belongs to the old one.
-func (m *Mount) involvesDatabase(s *replica.Switch) (bool, error) {
+// involvesDatabase reports whether the new content is a SQLite database. Open
+// connections can follow a switch only to another database: in an empty file, they
+// would go on writing pages that belong to the old one. For a merge, it also counts
+// if the present content is a database.
+func (w *switcher) involvesDatabase(s *replica.Switch) (bool, error) {
 	page, err := s.FirstPage()
-	if _, ok := sqlite.ParseHeader(page); ok && err == nil || s.Kind != replica.Merge {
-		return ok && err == nil, err
+	_, hasHeader := sqlite.ParseHeader(page)
+	willBe := hasHeader && err == nil
+	if willBe || s.Kind != replica.Merge {
+		return willBe, err
 	}
-	was, oldErr := m.tracker.IsDatabase()
-	if was {
+	isNow, nowErr := w.tracker.IsDatabase()
+	if isNow {
 		return true, nil
 	}
-	return false, errors.Join(oldErr, err)
+	return false, errors.Join(nowErr, err)
 }
 
-// closeGateIfIdle keeps the file from being opened, if nothing is open.
-func (m *Mount) closeGateIfIdle() bool {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	idle := !m.anyHandleLocked(every)
-	if idle {
-		m.gates++
+// changeContent applies the switch, and has the kernel drop what it changed. The
+// caller keeps programs out, in the way that exclusion names.
+func (w *switcher) changeContent(s *replica.Switch, exclusion tracker.Exclusion) error {
+	w.committer.finishAcrossDatabases()
+	oldLength := w.tracker.Length()
+	apply := func() (*roaring.Bitmap, error) {
+		changed, err := s.Apply()
+		if err == nil {
+			w.state.Touch()
+		}
+		return changed, err
 	}
-	return idle
-}
-
-// applySwitch makes the switch while programs are kept out, and has the kernel
-// forget what it changed.
-func (m *Mount) applySwitch(s *replica.Switch, x tracker.Exclusion) error {
-	m.finishAcrossDatabases()
-	length := m.tracker.Length()
-	err := m.withTracker(func() error {
-		return m.tracker.Pull(tracker.Switch{Exclusion: x, Reset: s.Kind == replica.Reset, Apply: func() (*roaring.Bitmap, error) {
-			changed, err := s.Apply()
-			if err == nil {
-				m.touch()
-			}
-			return changed, err
-		}})
+	err := w.committer.run(func() error {
+		return w.tracker.Pull(tracker.Switch{Exclusion: exclusion, Reset: s.Kind == replica.Reset, Apply: apply})
 	})
-	if s.Kind == replica.Reset && !m.single {
-		m.invalidateName(m.opts.Name + duckSuffix)
+	if s.Kind == replica.Reset && !w.layout.singleFile {
+		w.notifier.dropName(w.layout.name + journals.DuckDBSuffix) // the reset may have moved it to the fork
 	}
-	if length != m.tracker.Length() {
-		m.refreshLength()
+	if w.tracker.Length() != oldLength {
+		w.notifier.refreshLength()
 	}
 	switch {
 	case errors.Is(err, tracker.ErrBusy):
-		return fmt.Errorf("%w by %s: %w", replica.ErrHeld, describe(m.openers()), err)
+		return fmt.Errorf("%w by %s: %w", replica.ErrHeld, w.describeOpeners(), err)
 	case errors.Is(err, tracker.ErrWithheld):
 		return fmt.Errorf("%w: %w", replica.ErrHeld, err)
 	}
 	return err
 }
 
-// fetchForSwitch reads what is needed under SQLite's locks before they are taken.
-func (m *Mount) fetchForSwitch(s *replica.Switch) error {
-	if _, err := s.FirstPage(); err != nil {
+// applyOnNewInode applies a reset under programs that cannot be told of a change.
+// They keep the old inode, which fails from now on, and the name gets a new one.
+func (w *switcher) applyOnNewInode(s *replica.Switch) error {
+	w.notifier.flushMappings()
+	var oldID uint64
+	if err := w.committer.withLock(func() { oldID = w.files.closeGateOnNewNode() }); err != nil {
 		return err
 	}
-	m.tracker.PrefetchForPull()
-	return nil
-}
-
-func (m *Mount) applyUnderLocks(s *replica.Switch, inWAL bool) error {
-	if inWAL {
-		return m.applySwitch(s, tracker.WALLocks)
-	}
-	return m.applySwitch(s, tracker.RollbackLocks)
-}
-
-// switchInode resets under programs that cannot be told: they keep the old
-// inode, which fails from now on, and the name gets a new one.
-func (m *Mount) switchInode(s *replica.Switch) error {
-	if err := m.help(func(h *helper) error { return h.flush(m.File()) }); err != nil {
-		m.log.Warn("cannot flush mappings", "err", err)
-	}
-	if err := m.lockTracker(); err != nil {
-		return err
-	}
-	m.mu.Lock()
-	old := m.file
-	hidden := old.parent == nil
-	old.role = staleRole
-	m.file = m.tree.add(m.tree.root, m.opts.Name, volumeRole)
-	if hidden {
-		m.tree.unlink(m.file)
-	}
-	m.gates++
-	m.mu.Unlock()
-	m.txMu.Unlock()
-	defer m.openGate()
-
-	m.invalidateName(m.opts.Name)
-	m.conn.DropPages(old.id, 0, 0)
-	return m.applySwitch(s, tracker.NotOpen)
+	defer w.files.openGate()
+	w.notifier.dropName(w.layout.name)
+	w.notifier.dropFile(oldID)
+	return w.changeContent(s, tracker.NotOpen)
 }

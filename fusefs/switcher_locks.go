@@ -3,69 +3,75 @@
 package fusefs
 
 import (
-	"errors"
 	"fmt"
 	"time"
 
+	"graft/fusefs/internal/describe"
+	"graft/fusefs/internal/helper"
+	"graft/fusefs/internal/tracker"
 	"graft/replica"
 )
 
 const (
-	resetPatience = 2 * mostPatience
-	// pausePatience is how long a resting pull watches for a moment without
-	// transactions. That holds up no program.
-	pausePatience = 10 * time.Millisecond
+	// commandLockTimeout is for a reset or a replacement, which a person is waiting for.
+	commandLockTimeout = 2 * maxLockTimeout
+	// pauseTimeout is how long a pull watches for a moment without transactions during
+	// a rest. Watching stalls no program.
+	pauseTimeout = 10 * time.Millisecond
 )
 
-func (m *Mount) switchUnderLocks(s *replica.Switch) error {
-	if err := m.fetchForSwitch(s); err != nil {
+// applyToDatabaseLocked applies the switch while the helper holds SQLite's locks.
+func (w *switcher) applyToDatabaseLocked(s *replica.Switch) error {
+	// Fetch what the switch needs first, so that programs do not wait for the network.
+	if _, err := s.FirstPage(); err != nil {
 		return err
 	}
-	return m.help(func(h *helper) error {
-		locks, err := m.exclude(h, s.Kind)
-		if err != nil {
-			return err
+	w.tracker.PrefetchForPull()
+	helper.Ensure() // the time that it takes to start must not count as waiting for locks
+	timeout, err := w.lockTimeoutLocked(s.Kind)
+	if err != nil {
+		return err
+	}
+	began := time.Now()
+	return w.helper.WithLocks(w.layout.filePath(), timeout, func(locks helper.LockResult) error {
+		if locks.Busy {
+			w.lockWait.holder = locks.Holder
+			if time.Since(began) >= timeout {
+				w.lockWait.timedOut(time.Now(), timeout)
+			}
+			return w.errHeldByLock(locks.Holder)
 		}
-		err = m.applyUnderLocks(s, locks.WAL)
-		return errors.Join(err, h.release(locks, err == nil))
+		w.lockWait.succeeded(locks.Waited)
+		if locks.WAL {
+			return w.changeContent(s, tracker.WALLocks)
+		}
+		return w.changeContent(s, tracker.RollbackLocks)
 	})
 }
 
-// exclude takes SQLite's locks, or fails with replica.ErrHeld. The caller holds switchMu.
-func (m *Mount) exclude(h *helper, kind replica.SwitchKind) (Locks, error) {
-	wait := resetPatience
-	if kind != replica.Reset && kind != replica.Replace {
-		wait = m.patience.allow(time.Now())
+// lockTimeoutLocked returns how long to wait for SQLite's locks. During a rest it
+// fails with replica.ErrHeld, unless the database has a moment without transactions.
+func (w *switcher) lockTimeoutLocked(kind replica.SwitchKind) (time.Duration, error) {
+	if kind == replica.Reset || kind == replica.Replace {
+		return commandLockTimeout, nil
 	}
-	if wait == 0 {
-		paused, err := h.awaitPause(m.File(), pausePatience)
-		if err != nil {
-			return Locks{}, err
-		}
-		if !paused {
-			return Locks{}, m.heldByLock(m.patience.holder)
-		}
-		wait = m.patience.first()
+	if timeout := w.lockWait.beginAttempt(time.Now()); timeout != 0 {
+		return timeout, nil
 	}
-	began := time.Now()
-	locks, err := h.exclude(m.File(), wait)
+	paused, err := w.helper.AwaitPause(w.layout.filePath(), pauseTimeout)
 	if err != nil {
-		return Locks{}, err
+		return 0, err
 	}
-	if !locks.Busy {
-		m.patience.succeeded(locks.Waited)
-		return locks, nil
+	if !paused {
+		return 0, w.errHeldByLock(w.lockWait.holder)
 	}
-	m.patience.holder = locks.Holder
-	if time.Since(began) >= wait {
-		m.patience.failed(time.Now(), wait)
-	}
-	return Locks{}, m.heldByLock(locks.Holder)
+	return w.lockWait.initialTimeout(), nil
 }
 
-func (m *Mount) heldByLock(holder int) error {
+// errHeldByLock takes the id of the process that holds the lock, or zero if that is unknown.
+func (w *switcher) errHeldByLock(holder int) error {
 	if holder == 0 {
-		return fmt.Errorf("%w by a transaction or an exclusive lock whose process is unknown; the file is open in %s", replica.ErrHeld, describe(m.openers()))
+		return fmt.Errorf("%w by a transaction or an exclusive lock whose process is unknown; the file is open in %s", replica.ErrHeld, w.describeOpeners())
 	}
-	return fmt.Errorf("%w by a transaction or an exclusive lock of %s", replica.ErrHeld, describe([]int{holder}))
+	return fmt.Errorf("%w by a transaction or an exclusive lock of %s", replica.ErrHeld, describe.Processes([]int{holder}))
 }

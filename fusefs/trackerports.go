@@ -7,21 +7,26 @@ import (
 	"io"
 	"io/fs"
 	"os"
-	"path/filepath"
 
+	"graft/fusefs/internal/durable"
+	"graft/fusefs/internal/journals"
+	"graft/fusefs/internal/mountstate"
 	"graft/fusefs/internal/sqlite"
 	"graft/fusefs/internal/tracker"
 	"graft/replica"
 )
 
-// This file gives the tracker its volume, its journals and its own files.
+// This file implements the interfaces through which the tracker reaches the volume,
+// its own files and SQLite's side files.
 
-type trackedVolume struct{ *replica.Volume }
+// trackerVolume implements tracker.Volume.
+type trackerVolume struct{ *replica.Volume }
 
-func (v trackedVolume) View() tracker.View { return v.Volume.View() }
+func (v trackerVolume) View() tracker.View { return v.Volume.View() }
 
-func (v trackedVolume) Commits() uint64 { return uint64(v.NewestLSN()) }
+func (v trackerVolume) Commits() uint64 { return uint64(v.NewestLSN()) }
 
+// diskFile implements tracker.File.
 type diskFile struct{ *os.File }
 
 func (f diskFile) Size() (int64, error) {
@@ -32,18 +37,11 @@ func (f diskFile) Size() (int64, error) {
 	return info.Size(), nil
 }
 
-// A trackerStore keeps the tracker's files in the volume's directory.
-type trackerStore struct{ volume *replica.Volume }
-
-func draftPath(v *replica.Volume) string { return filepath.Join(v.Dir(), "draft") }
-
-func hasDraft(v *replica.Volume) bool {
-	_, err := os.Lstat(draftPath(v))
-	return err == nil
-}
+// trackerStore implements tracker.Store in the volume's local directory.
+type trackerStore struct{ dir mountstate.Dir }
 
 func (s trackerStore) Temp() (tracker.File, error) {
-	f, err := os.CreateTemp(s.volume.Dir(), "overlay")
+	f, err := os.CreateTemp(string(s.dir), "overlay")
 	if err != nil {
 		return nil, err
 	}
@@ -54,7 +52,7 @@ func (s trackerStore) Temp() (tracker.File, error) {
 }
 
 func (s trackerStore) OpenDraft() (tracker.File, error) {
-	f, err := os.OpenFile(draftPath(s.volume), os.O_RDWR, 0)
+	f, err := os.OpenFile(s.dir.DraftPath(), os.O_RDWR, 0)
 	if err != nil {
 		return nil, err
 	}
@@ -62,92 +60,98 @@ func (s trackerStore) OpenDraft() (tracker.File, error) {
 }
 
 func (s trackerStore) WriteDraft(content func(io.Writer) error) error {
-	if err := syncDir(sidePath(s.volume)); err != nil {
+	if err := durable.SyncDir(s.dir.SidePath()); err != nil {
 		return err
 	}
-	return writeDurably(draftPath(s.volume), content)
+	return durable.WriteFile(s.dir.DraftPath(), content)
 }
 
 func (s trackerStore) RemoveDraft() error {
-	if err := os.Remove(draftPath(s.volume)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+	if err := os.Remove(s.dir.DraftPath()); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	return syncDir(s.volume.Dir())
+	return durable.SyncDir(string(s.dir))
 }
 
-// mountJournals are the side files that are named after stem.
-type mountJournals struct {
-	*Mount
-	// stem is "" for a single-file mount, which has none.
-	stem string
+// trackerJournals implements tracker.Journals on the side directory. Only the tracker
+// calls it, so the committer's mutex guards slowIndex.
+type trackerJournals struct {
+	// database is the name to which SQLite adds its suffixes. It is "" for a
+	// single-file mount, which has no side files.
+	database string
+	journals *journals.Files
+	files    *fileTable
+	notifier *notifier
+	// slowIndex says that the wal-index was last opened without passthrough, so that
+	// reading it takes a round trip to the kernel.
+	slowIndex bool
 }
 
-func (j mountJournals) Open(kind tracker.Kind) (tracker.File, error) {
-	if j.stem == "" {
+func (j *trackerJournals) Open(kind tracker.Kind) (tracker.File, error) {
+	if j.database == "" {
 		return nil, fs.ErrNotExist
 	}
-	f, _, err := j.side.openToWriteIfAllowed(j.stem + kind.Suffix())
+	f, _, err := j.journals.Side.OpenToWriteIfAllowed(j.database + kind.Suffix())
 	if err != nil {
 		return nil, err
 	}
 	if kind == tracker.Index {
-		j.mu.Lock()
-		defer j.mu.Unlock()
-		n := j.scratchNodeLocked(kind)
-		j.slowIndex = n != nil && n.backing == 0
+		id, passthrough := j.files.sqliteNodeID(kind)
+		j.slowIndex = id != 0 && !passthrough
 		if j.slowIndex {
-			return cachedIndex{diskFile{f}, j.Mount, n.id}, nil
+			return cachedIndex{diskFile{f}, j.notifier, id}, nil
 		}
 	}
 	return diskFile{f}, nil
 }
 
-func (j mountJournals) SlowIndex() bool { return j.slowIndex }
+func (j *trackerJournals) SlowIndex() bool { return j.slowIndex }
 
-func (j mountJournals) Remove(kind tracker.Kind) error {
-	if j.stem == "" {
+func (j *trackerJournals) Remove(kind tracker.Kind) error {
+	if j.database == "" {
 		return nil
 	}
-	name := j.stem + kind.Suffix()
+	name := j.database + kind.Suffix()
 	if kind == tracker.Index {
-		j.voidIndex(name)
+		j.zeroIndexHeader(name)
 	}
-	if err := j.side.unlink(name, 0); err != nil {
+	if err := j.journals.Side.Unlink(name, 0); err != nil {
 		return err
 	}
-	j.evict(name)
+	if j.files.evict(name) {
+		go j.notifier.dropName(name) // the request at hand may hold the kernel's lock on the directory
+	}
 	return nil
 }
 
-// voidIndex makes connections that still map the wal-index rebuild it before
-// they read or write. If their mount is gone, that fails.
-func (j mountJournals) voidIndex(name string) {
-	if f, err := j.side.open(name, os.O_WRONLY); err == nil {
-		_, _ = f.WriteAt(make([]byte, 2*sqlite.IndexHeaderSize), 0) // they then read old content for longer
+// zeroIndexHeader makes connections that still map the wal-index rebuild it before
+// they next read or write. If their mount is gone, the rebuild fails, as it should.
+func (j *trackerJournals) zeroIndexHeader(name string) {
+	if f, err := j.journals.Side.Open(name, os.O_WRONLY); err == nil {
+		_, _ = f.WriteAt(make([]byte, 2*sqlite.IndexHeaderSize), 0) // if this fails, they only read old content for longer
 		_ = f.Close()
 	}
 }
 
-func (j mountJournals) SeizeWAL(read func(tracker.File) error) error {
-	name := j.stem + tracker.WAL.Suffix()
-	return seize(j.side, name, func(f *os.File) error { return read(diskFile{f}) }, func() error { return j.side.unlink(name, 0) })
+func (j *trackerJournals) SeizeWAL(read func(tracker.File) error) error {
+	return j.journals.ReadAndRemove(j.database+tracker.WAL.Suffix(), func(f *os.File) error { return read(diskFile{f}) })
 }
 
-func (j mountJournals) SetAside(wal tracker.File) error {
-	return j.setAside(wal, j.stem+tracker.WAL.Suffix())
+func (j *trackerJournals) SetAside(wal tracker.File) error {
+	return j.journals.SetAside(wal, j.database+tracker.WAL.Suffix())
 }
 
-// A cachedIndex reads the kernel's copy of the wal-index's header. Under plain
-// FUSE that has stores which the backing file lacks.
+// A cachedIndex reads the wal-index's header from the kernel's cache. Without
+// passthrough, what SQLite stores through its mapping reaches the backing file only later.
 type cachedIndex struct {
 	diskFile
-	m    *Mount
-	node uint64
+	notifier *notifier
+	nodeID   uint64
 }
 
 func (f cachedIndex) ReadAt(p []byte, offset int64) (int, error) {
 	if offset == 0 {
-		if cached := f.m.conn.Cached(f.node, uint32(len(p))); len(cached) == len(p) {
+		if cached := f.notifier.cachedStart(f.nodeID, len(p)); len(cached) == len(p) {
 			return copy(p, cached), nil
 		}
 	}

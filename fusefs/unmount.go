@@ -3,39 +3,55 @@
 package fusefs
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"time"
 
+	"graft/fusefs/internal/describe"
 	"graft/fusefs/internal/fusedev"
+	"graft/fusefs/internal/mountpoint"
+	"graft/fusefs/internal/mountstate"
+	"graft/internal/retry"
 )
 
-// Unmount commits and ends the mount. It returns a name for the programs that
-// it cut off, if any. They get errors from then on.
+// A process that was killed a moment ago may still be closing its files, so an
+// unmount that fails as busy is retried.
+const (
+	unmountRetries    = 10
+	unmountRetryPause = 20 * time.Millisecond
+)
+
+// Unmount commits what programs have finished, and ends the mount. If it cuts off
+// programs that have files open, it returns their description. They get errors from
+// then on.
 func (m *Mount) Unmount(how Ending) (cutOff string, err error) {
 	select {
 	case <-m.done:
 		return "", m.endErr
 	default:
 	}
-	force := how == LeaveDead || how == Detach
-	if force && m.busy() {
-		// What was stored through a mapping is still in the kernel.
-		if err := m.help(func(h *helper) error { return h.flush(m.File()) }); err != nil {
-			m.log.Warn("cannot flush mappings", "err", err)
-		}
+	cutsOff := how == LeaveDead || how == Detach
+	if cutsOff && m.files.inUse() {
+		m.notifier.flushMappings()
 	}
-	if err := m.look(); err != nil && how == IfUnused && m.volume.Uncommitted() {
+	if err := m.committer.commitFinished(); err != nil && how == IfUnused && m.volume.Uncommitted() {
 		return "", fmt.Errorf("cannot commit: %w; --force gives up what is uncommitted", err)
 	}
-	if !force {
-		m.visitMu.Lock()
-		defer m.visitMu.Unlock()
+	if cutsOff {
+		return m.detachAndEnd(how)
 	}
-	awaitBriefly(func() bool { return !m.busy() }) // a program may have just exited
-	cutOff, err = m.detach(how)
+	// The mount would be busy if the helper had one of its files open.
+	m.helper.Exclusive(func() { cutOff, err = m.detachAndEnd(how) })
+	return cutOff, err
+}
+
+func (m *Mount) detachAndEnd(how Ending) (cutOff string, err error) {
+	pollBriefly(func() bool { return !m.files.inUse() }) // a program may have just exited
+	m.switcher.betweenSwitches(func() { cutOff, err = m.detach(how) })
 	if errors.Is(err, fusedev.ErrBusy) {
-		return "", fmt.Errorf("%s is in use by %s; close it, or run `graft unmount --force`", m.opts.Path, describe(append(m.openers(), usersOf(m.opts.Path)...)))
+		users := append(m.files.openers(), mountpoint.Users(m.Path())...)
+		return "", fmt.Errorf("%s is in use by %s; close it, or run `graft unmount --force`", m.Path(), describe.Processes(users))
 	}
 	if err != nil {
 		return "", err
@@ -44,89 +60,70 @@ func (m *Mount) Unmount(how Ending) (cutOff string, err error) {
 	return cutOff, m.endErr
 }
 
-// detach counts the open files itself. The kernel lets a mount go while a copy
-// of it in another namespace is in use.
+// detach takes the mount off its path. It checks for open files itself, because the
+// kernel would allow the unmount while a copy in another namespace is in use.
 func (m *Mount) detach(how Ending) (cutOff string, err error) {
-	m.switchMu.Lock()
-	defer m.switchMu.Unlock()
 	switch {
-	case m.closeGateIfIdle():
-		defer m.openGate()
+	case m.files.closeGateIfIdle():
+		defer m.files.openGate()
 	case how == IfUnused || how == IfClosed:
 		return "", fusedev.ErrBusy
 	default:
-		cutOff = describe(m.openers())
+		cutOff = describe.Processes(m.files.openers())
 	}
 	force := how != IfUnused
 	if force {
-		m.refuseRequests()
+		// Open files must start to fail before their path leads anywhere else.
+		for _, id := range m.files.setRefusing(true) {
+			m.notifier.dropAttributes(id)
+		}
 	}
 	if how == LeaveDead && cutOff != "" {
 		return cutOff, nil
 	}
-	err = detach(m.opts.Path, force)
-	// A process that was killed a moment ago may still be closing its files.
-	for try := 0; errors.Is(err, fusedev.ErrBusy) && try < 10; try++ {
-		time.Sleep(20 * time.Millisecond)
-		err = detach(m.opts.Path, force)
-	}
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	m.refusing = err == nil // also what waits at the gate
+	err = unmountWithRetries(m.Path(), force)
+	m.files.setRefusing(err == nil) // after a success, this also fails the opens that wait at the gate
 	return cutOff, err
 }
 
-// refuseRequests makes open files fail before their path leads anywhere else.
-func (m *Mount) refuseRequests() {
-	m.mu.Lock()
-	m.refusing = true
-	var open []uint64
-	for _, h := range m.handles {
-		open = append(open, h.node.id)
+func unmountWithRetries(path string, force bool) (err error) {
+	retries := 0
+	for range retry.Attempts(context.Background(), retry.Backoff{First: unmountRetryPause}) {
+		err = mountpoint.Unmount(path, force)
+		if !errors.Is(err, fusedev.ErrBusy) || retries == unmountRetries {
+			break
+		}
+		retries++
 	}
-	m.mu.Unlock()
-	for _, id := range open {
-		m.conn.DropAttributes(id)
-	}
+	return err
 }
 
-// end commits what is left. The kernel may go on sending requests, as after a
-// lazy unmount; they fail.
+// end commits what is left, and stops the parts. Only the first call does anything,
+// and later ones wait for it. The kernel may go on sending requests, as after a lazy
+// unmount, and they fail.
+//
+// The mount stays the volume's host. It refuses pulls from then on, because they
+// would invalidate the journals that remain on disk.
 func (m *Mount) end() {
-	m.switchMu.Lock()
-	defer m.switchMu.Unlock()
-	if m.lockTracker() != nil {
-		return
-	}
-	defer m.txMu.Unlock()
-	m.mu.Lock()
-	outlived := m.anyHandleLocked(func(h *handle) bool { return !h.released })
-	warned := m.refusing
-	m.memo.Outlived = m.memo.Outlived || outlived
-	m.ended = true
-	m.holder = ""
-	m.changed.Broadcast()
-	m.closeNodesLocked()
-	m.mu.Unlock()
+	m.switcher.betweenSwitches(func() {
+		_ = m.committer.withLock(m.stopParts) // it fails only if the mount has already ended
+	})
+}
 
-	m.ticker.stop()
-	m.endErr = errors.Join(m.tracker.Close(), m.saveMemo())
+// stopParts runs under the switcher's and the committer's mutexes.
+func (m *Mount) stopParts() {
+	stillOpen, wasRefusing := m.files.end()
+	m.state.Update(func(state *mountstate.State) { state.Outlived = state.Outlived || stillOpen })
+	m.endErr = errors.Join(m.committer.closeLocked(), m.state.SaveClean(m.databases.Current()))
 	if m.endErr != nil {
 		m.log.Error("the mount did not end cleanly", "err", m.endErr)
 	}
-	m.side.close()
-	if outlived && !warned {
-		time.Sleep(attributesGone)
+	m.side.Close()
+	if stillOpen && !wasRefusing {
+		time.Sleep(attrExpiry) // those programs must get errors before another mount can start
 	}
-	// It stays the volume's host, and so keeps pulls away from the journals it leaves.
-	if m.conn != nil {
-		ownMounts.release(m.opts.Path)
+	if m.mounted {
+		mountpoint.Release(m.Path())
 	}
 	close(m.done)
-}
-
-func (m *Mount) isEnded() bool {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	return m.ended
 }

@@ -3,15 +3,17 @@ package fusefs
 // An Ending says what an unmount does about programs that still use the mount.
 type Ending int
 
-// The endings.
+// The ways to unmount.
 const (
-	// IfUnused fails while a program has a file open, or works in the directory.
+	// IfUnused fails while a program has a file open, or has its working directory
+	// in the mount.
 	IfUnused Ending = iota
 	// IfClosed fails while a program has a file open.
 	IfClosed
-	// LeaveDead cuts such programs off. The mount then stays, and fails every
-	// request, so that none of them makes a new file in the directory beneath.
+	// LeaveDead cuts off the programs that have files open. If there are any, the
+	// mount stays in place and fails every request, so that they cannot create a new
+	// file in the directory beneath it.
 	LeaveDead
-	// Detach cuts them off, and frees the path.
+	// Detach cuts off those programs, and frees the path.
 	Detach
 )

@@ -12,7 +12,8 @@ import (
 
 var errNotLinux = fmt.Errorf("%w: mounting needs Linux", graft.ErrUnsupported)
 
-// A Mount cannot be made on this system.
+// A Mount cannot be made on this system. This file lets the commands that need no
+// mount build on other systems than Linux.
 type Mount struct{}
 
 // HelperMain does nothing.

@@ -1,6 +1,6 @@
 //go:build linux
 
-package fusefs
+package helper
 
 import (
 	"os"
@@ -12,23 +12,27 @@ import (
 	"graft/fusefs/internal/fusedev"
 )
 
-// A daemon that is killed in a notice cannot end until its connections are
-// aborted, and its pipes stay open. The helper learns of it by a signal.
+// If the daemon is killed while a thread of it waits in a notice to the kernel,
+// it cannot exit until someone aborts its FUSE connections. The helper does that.
+// The daemon's pipes stay open in that state, so the helper learns of the kill
+// from a parent-death signal instead.
 
 const (
-	// deathSignal does no harm to a helper that is not listening yet.
+	// deathSignal is harmless to a helper that has not installed its handler yet.
 	deathSignal = syscall.SIGCONT
-	// daemonInProc is, in the helper, the daemon's directory in /proc.
+	// daemonInProc is the path by which the helper reaches the daemon's directory in /proc.
 	daemonInProc = "/proc/self/fd/3"
 )
 
-// ensureHelper comes before each notice that can wait.
-func ensureHelper() {
-	_, _ = startHelper() // without it, the next command frees a killed daemon
+// Ensure starts the helper if none runs. The daemon calls it before each notice
+// to the kernel that can block.
+func Ensure() {
+	_, _ = connect() // without a helper, the next graft command frees a killed daemon
 }
 
-// startWatcher starts a command that may call watchDaemon, and calls ended at its end.
-func startWatcher(command *exec.Cmd, ended func()) error {
+// startWithDeathSignal starts the command with what watchDaemon needs, and calls
+// onExit once the command has exited.
+func startWithDeathSignal(command *exec.Cmd, onExit func()) error {
 	self, err := os.Open("/proc/self")
 	if err != nil {
 		return err
@@ -38,26 +42,26 @@ func startWatcher(command *exec.Cmd, ended func()) error {
 	command.SysProcAttr.Pdeathsig = deathSignal
 	started := make(chan error)
 	go func() {
-		// The signal comes when the thread that started the child ends. This one
-		// makes no notice, so it ends when the daemon is killed, and no sooner.
+		// Linux sends the signal when the thread that started the child ends. This
+		// thread sends no notices, so it ends when the daemon is killed, and no sooner.
 		runtime.LockOSThread()
 		defer runtime.UnlockOSThread()
 		err := command.Start()
 		started <- err
 		if err == nil {
-			_ = command.Wait() // its callers get their own errors
-			ended()
+			_ = command.Wait() // calls that were under way fail with their own errors
+			onExit()
 		}
 	}()
 	return <-started
 }
 
-// watchDaemon runs in the helper, for all its life.
+// watchDaemon runs in the helper, and never returns.
 func watchDaemon() {
 	signals := make(chan os.Signal, 1)
 	signal.Notify(signals, deathSignal)
 	for {
-		_ = fusedev.AbortIfKilled(daemonInProc) // the next command reports a failure
+		_ = fusedev.AbortIfKilled(daemonInProc) // the next graft command reports a failure
 		<-signals
 	}
 }

@@ -1,58 +1,64 @@
 //go:build linux
 
-package fusefs
+// Package inotify reports the next write to a file.
+package inotify
 
 import (
 	"encoding/binary"
 	"os"
+	"strconv"
 	"sync"
 
 	"golang.org/x/sys/unix"
 )
 
-// alarms tell of the next write to a file. All mounts share them, as a user may
-// have few inotify instances.
-var alarms = alarmSet{rings: map[int]func(){}}
+// shared serves the whole process, because Linux allows each user only a few
+// inotify instances.
+var shared = watcher{callbacks: map[int]func(){}}
 
-type alarmSet struct {
-	mu     sync.Mutex // guards the rest
-	events *os.File
-	fd     int
-	rings  map[int]func() // by watch
+type watcher struct {
+	mu        sync.Mutex     // guards the fields below
+	events    *os.File       // the inotify instance; nil until first needed
+	fd        int            // the descriptor of events
+	callbacks map[int]func() // by watch descriptor
 }
 
-// set has ring called once, when f is next written or is deleted. It reports
-// whether that could be arranged.
-func (a *alarmSet) set(f *os.File, ring func()) bool {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	if a.events == nil {
+// OnNextWrite arranges for callback to run once, in a new goroutine, when f is
+// next written or is deleted. It replaces an earlier callback for the same file.
+// It reports whether the watch could be set; the caller must poll if not.
+func OnNextWrite(f *os.File, callback func()) bool { return shared.add(f, callback) }
+
+func (w *watcher) add(f *os.File, callback func()) bool {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.events == nil {
 		fd, err := unix.InotifyInit1(unix.IN_CLOEXEC | unix.IN_NONBLOCK)
 		if err != nil {
 			return false
 		}
-		a.fd, a.events = fd, os.NewFile(uintptr(fd), "inotify")
-		go a.listen()
+		w.fd = fd
+		w.events = os.NewFile(uintptr(fd), "inotify")
+		go w.readEvents()
 	}
-	watch, err := unix.InotifyAddWatch(a.fd, fdPath(f), unix.IN_MODIFY|unix.IN_ONESHOT)
+	watch, err := unix.InotifyAddWatch(w.fd, "/proc/self/fd/"+strconv.Itoa(int(f.Fd())), unix.IN_MODIFY|unix.IN_ONESHOT)
 	if err == nil {
-		a.rings[watch] = ring
+		w.callbacks[watch] = callback
 	}
 	return err == nil
 }
 
-func (a *alarmSet) listen() {
-	var event [unix.SizeofInotifyEvent]byte // a watch of a file gives no names
+func (w *watcher) readEvents() {
+	var event [unix.SizeofInotifyEvent]byte // only events of directories carry a name as well
 	for {
-		if _, err := a.events.Read(event[:]); err != nil {
-			return // the idle tick remains
+		if _, err := w.events.Read(event[:]); err != nil {
+			return // callers also poll slowly, so they still notice writes
 		}
 		watch := int(int32(binary.NativeEndian.Uint32(event[:])))
-		a.mu.Lock()
-		if ring := a.rings[watch]; ring != nil {
-			delete(a.rings, watch)
-			go ring()
+		w.mu.Lock()
+		if callback := w.callbacks[watch]; callback != nil {
+			delete(w.callbacks, watch)
+			go callback()
 		}
-		a.mu.Unlock()
+		w.mu.Unlock()
 	}
 }

@@ -1,138 +1,138 @@
 //go:build linux
 
-package fusefs
+// Package journals finds and moves the files on disk in which databases keep
+// transactions that the volume may lack: SQLite's journal and WAL, and DuckDB's WAL.
+//
+// The tracker follows SQLite's files in a directory mount. It does not follow
+// DuckDB's WAL, nor SQLite's files beside a single-file mount. Such an untracked
+// journal is valid only for the content that it was written on, so no pull applies
+// while it exists.
+package journals
 
 import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"log/slog"
 	"os"
 	"path/filepath"
-	"slices"
 
+	"graft/fusefs/internal/durable"
+	"graft/fusefs/internal/mountpoint"
+	"graft/fusefs/internal/mountstate"
+	"graft/fusefs/internal/sidedir"
 	"graft/fusefs/internal/sqlite"
 	"graft/fusefs/internal/tracker"
-	"graft/replica"
 )
 
-// A journal that the daemon does not follow holds work that the volume lacks:
-// DuckDB's WAL, or SQLite's files beside a single-file mount. It belongs to the
-// content that it was written on, so no pull applies while it exists.
+// DuckDBSuffix is what DuckDB adds to a database's name for its WAL.
+const DuckDBSuffix = ".wal"
 
-const duckSuffix = ".wal"
+// Files are the journals of one mount. A journal is identified by the suffix that
+// it adds to the name of the volume's file.
+type Files struct {
+	Dir  mountstate.Dir
+	Side *sidedir.Dir
+	// MountPath is the mount point, and Name is the name of the volume's file.
+	MountPath, Name string
+	// SingleFile says that the mount point is the volume's file itself.
+	SingleFile bool
+	Log        *slog.Logger
+}
 
-// journalsOf returns the suffixes of the journals of the file at path.
-func journalsOf(path string, withSQLite bool) (found []string, err error) {
-	check := func(suffix string, holds func(string) (bool, error)) {
-		ok, checkErr := holds(path + suffix)
-		if err = errors.Join(err, checkErr); ok {
-			found = append(found, suffix)
+// stem returns the path on disk to which the journals add their suffixes.
+func (j *Files) stem() string {
+	if j.SingleFile {
+		return j.MountPath
+	}
+	return filepath.Join(j.Dir.SidePath(), j.Name)
+}
+
+// Untracked returns the suffixes of the untracked journals that hold data.
+func (j *Files) Untracked() ([]string, error) { return find(j.stem(), j.SingleFile) }
+
+// All returns the suffixes of the journals that hold data, tracked or not.
+func (j *Files) All() ([]string, error) { return find(j.stem(), true) }
+
+func find(stem string, withSQLite bool) (suffixes []string, err error) {
+	check := func(suffix string, holdsData func(string) (bool, error)) {
+		found, checkErr := holdsData(stem + suffix)
+		err = errors.Join(err, checkErr)
+		if found {
+			suffixes = append(suffixes, suffix)
 		}
 	}
-	check(duckSuffix, hasContent)
+	check(DuckDBSuffix, HasContent)
 	if withSQLite {
-		check(tracker.WAL.Suffix(), hasContent)
-		check(tracker.Journal.Suffix(), hasJournalHeader)
+		check(tracker.WAL.Suffix(), HasContent)
+		check(tracker.Journal.Suffix(), IsRollbackJournal)
 	}
-	return found, err
+	return suffixes, err
 }
 
-// journalStem returns the path on the disk to which journals add their suffix.
-func (m *Mount) journalStem() string {
-	if m.single {
-		return m.opts.Path
-	}
-	return filepath.Join(sidePath(m.volume), m.opts.Name)
-}
-
-func (m *Mount) journals() ([]string, error) { return journalsOf(m.journalStem(), m.single) }
-
-// bringJournals keeps the last mount's journals with the file, or refuses a
-// mount where programs would not find them.
-func (m *Mount) bringJournals() error {
-	if old := m.memo.Beside; old != "" && old != m.opts.Path {
-		if _, own := ownMounts.covering(filepath.Dir(old)); !own {
-			if found, _ := journalsOf(old, true); len(found) > 0 {
+// CarryOver renames the last mount's journals to match the file's new name. It
+// fails if they hold data and programs would not find them in this mount.
+func (j *Files) CarryOver(last mountstate.State) error {
+	if old := last.Beside; old != "" && old != j.MountPath {
+		if _, hidden := mountpoint.OwnMountOver(filepath.Dir(old)); !hidden {
+			if suffixes, _ := find(old, true); len(suffixes) > 0 {
 				return fmt.Errorf("%s%s holds transactions that the volume lacks; mount it at %s and open the database there, or delete that file",
-					old, found[0], old)
+					old, suffixes[0], old)
 			}
 		}
 	}
-	old := filepath.Join(sidePath(m.volume), m.memo.Name)
-	found, err := journalsOf(old, hasDraft(m.volume))
+	old := filepath.Join(j.Dir.SidePath(), last.Name)
+	suffixes, err := find(old, j.Dir.HasDraft())
 	switch {
-	case len(found) == 0 || old == m.journalStem():
+	case len(suffixes) == 0 || old == j.stem():
 		return err
-	case m.single:
-		return fmt.Errorf("the side file %s%s holds transactions that the volume lacks; mount it on a directory and open the database there", m.memo.Name, found[0])
+	case j.SingleFile:
+		return fmt.Errorf("the side file %s%s holds transactions that the volume lacks; mount it on a directory and open the database there", last.Name, suffixes[0])
 	}
-	for _, suffix := range found {
-		if err := m.side.rename(m.memo.Name+suffix, m.opts.Name+suffix, 0); err != nil {
+	for _, suffix := range suffixes {
+		if err := j.Side.Rename(last.Name+suffix, j.Name+suffix, 0); err != nil {
 			return err
 		}
 	}
-	return m.side.syncDir(".")
+	return j.Side.SyncDir(".")
 }
 
-// moveJournals copies the journals to the fork's side files, and deletes them.
-// It is called under txMu.
-func (m *Mount) moveJournals(fork func() (*replica.Volume, error)) error {
-	cause, _ := m.tracker.Withheld()
-	found, err := journalsOf(m.journalStem(), m.single || cause != tracker.NoCause)
-	if len(found) == 0 || err != nil {
-		return err
-	}
-	to, err := fork()
-	if err != nil {
-		return err
-	}
-	if err := m.handOver(found, to); err != nil {
-		return err
-	}
-	for _, suffix := range found {
-		if suffix != duckSuffix && !m.single {
-			continue // the tracker empties it
-		}
-		if err := os.Remove(m.journalStem() + suffix); err != nil {
-			return err
-		}
-	}
-	m.mu.Lock()
-	if n := m.tree.root.children[m.opts.Name+duckSuffix]; n != nil {
-		n.role = staleRole
-		m.tree.unlink(n)
-	}
-	m.mu.Unlock()
-	return syncDir(filepath.Dir(m.journalStem()))
-}
-
-// handOver leaves copies of the journals for the first mount of another volume.
-func (m *Mount) handOver(suffixes []string, to *replica.Volume) error {
-	memo, err := loadMemo(to, m.opts.Name)
-	if err != nil {
-		return err
-	}
-	if err := os.MkdirAll(sidePath(to), 0o700); err != nil {
+// CopyTo copies journals into the side files of another volume.
+func (j *Files) CopyTo(to mountstate.Dir, suffixes []string) error {
+	if err := os.MkdirAll(to.SidePath(), 0o700); err != nil {
 		return err
 	}
 	for _, suffix := range suffixes {
-		f, err := sqlite.OpenRegular(m.journalStem()+suffix, os.O_RDONLY)
+		f, err := sqlite.OpenRegular(j.stem()+suffix, os.O_RDONLY)
 		if err != nil {
 			return err
 		}
-		if err := errors.Join(copyDurably(f, filepath.Join(sidePath(to), m.opts.Name+suffix)), f.Close()); err != nil {
+		if err := errors.Join(durable.CopyFile(filepath.Join(to.SidePath(), j.Name+suffix), f), f.Close()); err != nil {
 			return err
 		}
 	}
-	if slices.ContainsFunc(suffixes, func(suffix string) bool { return suffix != duckSuffix }) {
-		if err := tracker.KeepJournals(trackerStore{to}, trackedVolume{to}); err != nil {
-			return err
-		}
-	}
-	return memo.save(to)
+	return nil
 }
 
-func hasContent(path string) (bool, error) {
+// RemoveUntracked deletes those of the journals that are untracked. The tracker
+// empties the others itself. The removal is durable after Sync.
+func (j *Files) RemoveUntracked(suffixes []string) error {
+	for _, suffix := range suffixes {
+		if suffix != DuckDBSuffix && !j.SingleFile {
+			continue
+		}
+		if err := os.Remove(j.stem() + suffix); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Sync syncs the directory that holds the journals.
+func (j *Files) Sync() error { return durable.SyncDir(filepath.Dir(j.stem())) }
+
+// HasContent reports whether path is a regular file that is not empty.
+func HasContent(path string) (bool, error) {
 	info, err := os.Lstat(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return false, nil
@@ -140,8 +140,9 @@ func hasContent(path string) (bool, error) {
 	return err == nil && info.Mode().IsRegular() && info.Size() > 0, err
 }
 
-// hasJournalHeader reports whether the file is a rollback journal in use, or hot.
-func hasJournalHeader(path string) (bool, error) {
+// IsRollbackJournal reports whether the file has a valid header of a SQLite rollback
+// journal. Such a journal is either in use, or hot: its writer has died.
+func IsRollbackJournal(path string) (bool, error) {
 	f, err := sqlite.OpenRegular(path, os.O_RDONLY)
 	if sqlite.IsAbsent(err) {
 		return false, nil

@@ -1,6 +1,8 @@
 //go:build linux
 
-package fusefs
+// Package mountpoint deals with the paths that volumes are mounted on: whether a
+// path can take a mount, what is mounted there, and who uses it.
+package mountpoint
 
 import (
 	"errors"
@@ -10,7 +12,6 @@ import (
 	"os"
 	"slices"
 	"strings"
-	"sync"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -23,57 +24,28 @@ func errInUse(path string) error {
 	return fmt.Errorf("%s is in use: something is mounted there; `graft unmount %s` ends a Graft mount", path, path)
 }
 
-// ownMounts are the paths that this process serves, and so must not touch.
-var ownMounts = pathSet{paths: map[string]bool{}}
-
-type pathSet struct {
-	mu    sync.Mutex // guards paths
-	paths map[string]bool
-}
-
-func (s *pathSet) claim(path string) bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	free := !s.paths[path]
-	s.paths[path] = true
-	return free
-}
-
-func (s *pathSet) release(path string) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	delete(s.paths, path)
-}
-
-// covering returns the mount that is, or holds, the path.
-func (s *pathSet) covering(path string) (string, bool) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for own := range s.paths {
-		if within(path, own) {
-			return own, true
-		}
-	}
-	return "", false
-}
-
-func within(path, dir string) bool { return path == dir || strings.HasPrefix(path, dir+"/") }
-
-// Prepare reports why nothing can be mounted at path, which need not exist. It
-// clears a mount there whose daemon has died.
-func Prepare(path string) error {
-	if own, ok := ownMounts.covering(path); ok {
-		if own != path {
-			return fmt.Errorf("%w: %s lies inside the mount %s", graft.ErrInvalid, path, own)
+// Prepare returns an error if nothing can be mounted at path, which need not exist.
+// If a Graft mount there has lost its daemon, Prepare waits for cacheExpiry and
+// unmounts it. That wait must outlast the kernel's cached attributes, so that
+// programs with open files get errors before the path leads anywhere else.
+func Prepare(path string, cacheExpiry time.Duration) error {
+	if mount, found := OwnMountOver(path); found {
+		if mount != path {
+			return fmt.Errorf("%w: %s lies inside the mount %s", graft.ErrInvalid, path, mount)
 		}
 		return errInUse(path)
 	}
 	if err := fusedev.Check(); err != nil {
 		return err
 	}
-	if err := clearDead(path); err != nil {
+	if err := unmountDead(path, cacheExpiry); err != nil {
 		return err
 	}
+	return checkHidesNothing(path)
+}
+
+// checkHidesNothing accepts a missing path, an empty directory and an empty regular file.
+func checkHidesNothing(path string) error {
 	info, err := os.Stat(path)
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
@@ -81,7 +53,7 @@ func Prepare(path string) error {
 	case err != nil:
 		return err
 	case info.IsDir():
-		return checkEmpty(path)
+		return checkEmptyDir(path)
 	case !info.Mode().IsRegular():
 		return fmt.Errorf("%w: %s is neither a directory nor a regular file", graft.ErrInvalid, path)
 	case info.Size() > 0:
@@ -90,15 +62,16 @@ func Prepare(path string) error {
 	return nil
 }
 
-func checkEmpty(path string) error {
+func checkEmptyDir(path string) error {
 	dir, err := os.Open(path)
 	if err != nil {
 		return err
 	}
 	defer dir.Close()
 	names, err := dir.Readdirnames(2)
-	// A new file system has that directory.
-	if names = slices.DeleteFunc(names, func(name string) bool { return name == "lost+found" }); len(names) > 0 {
+	// The root of a new file system has lost+found, and counts as empty.
+	names = slices.DeleteFunc(names, func(name string) bool { return name == "lost+found" })
+	if len(names) > 0 {
 		return fmt.Errorf("%s is not empty, and a mount would hide its files, such as %q", path, names[0])
 	}
 	if errors.Is(err, io.EOF) {
@@ -107,39 +80,42 @@ func checkEmpty(path string) error {
 	return err
 }
 
-// clearDead leaves a mount of another kind, such as a container's volume.
-func clearDead(path string) error {
+// unmountDead removes the dead Graft mounts that are stacked at path. It stops at
+// a mount of another kind, such as a container's volume.
+func unmountDead(path string, cacheExpiry time.Duration) error {
 	for {
-		if paths, err := graftMounts(); !paths[path] {
+		if mounted, err := IsGraft(path); !mounted {
 			return err
 		}
 		if err := unix.Statfs(path, new(unix.Statfs_t)); !errors.Is(err, unix.ENOTCONN) && !errors.Is(err, unix.ECONNABORTED) {
 			return errInUse(path)
 		}
-		time.Sleep(attributesGone) // programs that have files open must fail before the path is free
-		if err := detach(path, true); err != nil {
+		time.Sleep(cacheExpiry)
+		if err := Unmount(path, true); err != nil {
 			return err
 		}
 	}
 }
 
-// detach unmounts the Graft mount at path, if there still is one.
-func detach(path string, force bool) error {
-	if paths, err := graftMounts(); !paths[path] {
+// Unmount unmounts the Graft mount at path, if there still is one. With force it
+// does so even while files are open.
+func Unmount(path string, force bool) error {
+	if mounted, err := IsGraft(path); !mounted {
 		return err
 	}
 	return fusedev.Unmount(path, force)
 }
 
-func explainMountError(opts Options, err error) error {
+// ExplainMountError adds the likely remedy to the error of a failed mount.
+func ExplainMountError(path string, allowOther bool, err error) error {
 	cause := strings.TrimSpace(err.Error())
 	switch root := os.Geteuid() == 0; {
 	case root && errors.Is(err, unix.EPERM):
 		cause += "; a container needs CAP_SYS_ADMIN"
-	case !root && unix.Access(opts.Path, unix.W_OK) != nil:
+	case !root && unix.Access(path, unix.W_OK) != nil:
 		cause = "you need the permission to write to it"
-	case !root && opts.AllowOther:
+	case !root && allowOther:
 		cause += "; --allow-other needs user_allow_other in /etc/fuse.conf"
 	}
-	return fmt.Errorf("cannot mount %s: %s", opts.Path, cause)
+	return fmt.Errorf("cannot mount %s: %s", path, cause)
 }

@@ -1,40 +1,39 @@
 //go:build linux
 
-package fusefs
+package mountpoint
 
 import (
-	"os"
-	"strings"
+	"slices"
 
+	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
 )
 
-var mountEscapes = strings.NewReplacer(`\040`, " ", `\011`, "\t", `\012`, "\n", `\134`, `\`)
+// Subtype makes the table of mounts show a Graft mount as "fuse.graft".
+const Subtype = "graft"
 
-// graftMounts returns the paths in this process's namespace at which the topmost
-// mount is Graft's.
-func graftMounts() (map[string]bool, error) {
-	table, err := os.ReadFile("/proc/self/mounts")
-	paths := map[string]bool{}
-	for line := range strings.Lines(string(table)) {
-		if fields := strings.Split(line, " "); len(fields) > 2 {
-			paths[mountEscapes.Replace(fields[1])] = fields[2] == "fuse."+subtype
+// IsGraft reports whether the topmost mount at path, in this process's namespace,
+// is a Graft mount, live or dead. It reads the table of mounts, and does not touch
+// the path. For that reason it must not use mountinfo.Mounted, which does.
+func IsGraft(path string) (bool, error) {
+	table, err := mountinfo.GetMounts(nil)
+	return topmostIsGraft(table, path), err
+}
+
+// topmostIsGraft relies on the kernel listing a mount after those that it covers.
+func topmostIsGraft(table []*mountinfo.Info, path string) bool {
+	for _, mount := range slices.Backward(table) {
+		if mount.Mountpoint == path {
+			return mount.FSType == "fuse."+Subtype
 		}
 	}
-	return paths, err
+	return false
 }
 
-// Detached reports whether the mount's path has stopped leading to it, as after
-// `umount -l`. It does not touch the path.
-func (m *Mount) Detached() bool {
-	paths, err := graftMounts()
-	return err == nil && !paths[m.opts.Path]
-}
-
-// Shows reports whether path leads this process into a live Graft mount. The
-// process that serves mounts must not call it.
-func Shows(path string) bool {
-	paths, _ := graftMounts()
+// IsLive reports whether path is a Graft mount whose daemon answers. It sends that
+// daemon a request, so a process that serves mounts must not call it.
+func IsLive(path string) bool {
+	mounted, _ := IsGraft(path)
 	var stat unix.Statfs_t
-	return paths[path] && unix.Statfs(path, &stat) == nil && stat.Type == unix.FUSE_SUPER_MAGIC
+	return mounted && unix.Statfs(path, &stat) == nil && stat.Type == unix.FUSE_SUPER_MAGIC
 }

@@ -1,6 +1,6 @@
 //go:build linux
 
-package fusefs
+package sidedb
 
 import (
 	"bytes"
@@ -8,15 +8,15 @@ import (
 	"slices"
 )
 
-// magicSpan is how much of a file's start tells whether it is a database.
-const magicSpan = 32
+// HeaderSize is how many bytes at the start of a file tell whether it is a database.
+const HeaderSize = 32
 
 type magic struct {
 	offset int
 	bytes  string
 }
 
-// Numbers are as little-endian machines write them.
+// databaseMagics has the magic numbers in little-endian byte order.
 var databaseMagics = []magic{
 	{0, "SQLite format 3\x00"},
 	{8, "DUCK"},
@@ -28,8 +28,9 @@ var databaseMagics = []magic{
 	{0, "H:2,"},               // H2
 }
 
-func isDatabase(f io.ReaderAt) bool {
-	var start [magicSpan]byte
-	_, _ = f.ReadAt(start[:], 0) // what cannot be read matches nothing
+// IsDatabase reports whether the file starts like a database of a known kind.
+func IsDatabase(f io.ReaderAt) bool {
+	var start [HeaderSize]byte
+	_, _ = f.ReadAt(start[:], 0) // bytes that cannot be read stay zero, and match nothing
 	return slices.ContainsFunc(databaseMagics, func(m magic) bool { return bytes.HasPrefix(start[m.offset:], []byte(m.bytes)) })
 }

@@ -1,6 +1,8 @@
 //go:build linux
 
-package fusefs
+// Package sidedb keeps track of the side files that are databases. Their owner
+// probably believes that they are replicated, and needs a warning that they are not.
+package sidedb
 
 import (
 	"fmt"
@@ -15,102 +17,93 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"graft/replica"
+	"graft/fusefs/internal/describe"
+	"graft/fusefs/internal/sidedir"
 )
 
-// strayGrace spares the log a copy that is about to be renamed over the volume's file.
-const strayGrace = time.Second
+// logDelay is how long a new database goes unlogged. Tools often write a copy and
+// then rename it over the volume's file, which deserves no warning.
+const logDelay = time.Second
 
-// strays are the databases among a volume's side files, which their owner may think
-// are replicated. A mount notes them as they are written, and leaves the list in its
-// memo. So the side files are searched only where a mount has left none.
-type strays struct {
-	volume *replica.Volume
-	log    *slog.Logger
+// A Set holds the paths of the databases in one side directory. The mount updates
+// it as files are written, renamed and removed.
+type Set struct {
+	dir string
+	log *slog.Logger
 
-	mu sync.Mutex // guards the rest, and is taken after the mount's
-	// logged has the paths in the side directory. One may no longer be a database's.
-	logged map[string]bool
-	due    bool // a timer will log the new ones
+	mu sync.Mutex // guards the fields below; no other lock is taken under it
+	// logged has a key for each path, relative to dir, and says whether the log has
+	// warned of it. A file may have been overwritten since it was added.
+	logged   map[string]bool
+	timerSet bool // a timer will log the new paths
 }
 
-func findStrays(volume *replica.Volume, last memo, log *slog.Logger) *strays {
-	s := &strays{volume: volume, log: log, logged: map[string]bool{}}
-	if last.Databases != nil {
-		for _, path := range *last.Databases {
+// New returns the set for the side directory dir. If the last mount has saved its
+// list, saved points to that. Otherwise New searches the whole directory.
+func New(dir string, saved *[]string, log *slog.Logger) *Set {
+	s := &Set{dir: dir, log: log, logged: map[string]bool{}}
+	if saved != nil {
+		for _, path := range *saved {
 			s.logged[path] = true
 		}
-	} else if side, err := openExistingSideDir(sidePath(volume)); err == nil {
-		defer side.close()
+	} else if side, err := sidedir.OpenExisting(dir); err == nil {
+		defer side.Close()
 		s.search(side, ".")
 	}
 	return s
 }
 
-// search passes over what cannot be read.
-func (s *strays) search(side *sideDir, dir string) {
-	names, _ := side.names(dir, 0)
+// search skips entries that cannot be read.
+func (s *Set) search(side *sidedir.Dir, dir string) {
+	names, _ := side.Names(dir, 0)
 	for _, name := range names {
 		entry := path.Join(dir, name)
-		switch stat, _ := side.lstat(entry); {
+		switch stat, _ := side.Lstat(entry); {
 		case stat.Mode&unix.S_IFMT == unix.S_IFDIR:
 			s.search(side, entry)
-		case stat.Mode&unix.S_IFMT == unix.S_IFREG && stat.Size > magicSpan && holdsDatabase(side, entry):
-			s.add(entry)
+		case stat.Mode&unix.S_IFMT == unix.S_IFREG && stat.Size > HeaderSize && holdsDatabase(side, entry):
+			s.Add(entry)
 		}
 	}
 }
 
-func holdsDatabase(side *sideDir, path string) bool {
-	f, err := side.open(path, os.O_RDONLY)
+func holdsDatabase(side *sidedir.Dir, path string) bool {
+	f, err := side.Open(path, os.O_RDONLY)
 	if err != nil {
 		return false
 	}
 	defer f.Close()
-	return isDatabase(f)
+	return IsDatabase(f)
 }
 
-// noteStray follows a write to the start of a side file.
-func (m *Mount) noteStray(t target) {
-	if t.isScratch || !isDatabase(t.fd) {
-		return
-	}
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if path, err := m.pathLocked(t.node); err == nil {
-		m.strays.add(path)
-	}
-}
-
-func (s *strays) add(path string) {
+// Add records that the file has become a database.
+func (s *Set) Add(path string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if _, known := s.logged[path]; !known {
-		s.logged[path] = false
-		s.logSoonLocked()
+	if _, known := s.logged[path]; known {
+		return
+	}
+	s.logged[path] = false
+	if !s.timerSet {
+		s.timerSet = true
+		time.AfterFunc(logDelay, func() { s.Current() })
 	}
 }
 
-func (s *strays) logSoonLocked() {
-	if !s.due {
-		s.due = true
-		time.AfterFunc(strayGrace, func() { s.current() })
-	}
-}
-
-func (s *strays) remove(path string) {
+// Remove records that the file is gone.
+func (s *Set) Remove(path string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	delete(s.logged, path)
 }
 
-// rename follows that of a file or a directory.
-func (s *strays) rename(from, to string) {
+// Rename records that a file, or a directory with all that is in it, has moved.
+func (s *Set) Rename(from, to string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	moved := map[string]bool{}
 	for path, logged := range s.logged {
-		if within(path, from) {
+		if path == from || strings.HasPrefix(path, from+"/") {
 			delete(s.logged, path)
 			moved[to+strings.TrimPrefix(path, from)] = logged
 		}
@@ -118,20 +111,21 @@ func (s *strays) rename(from, to string) {
 	maps.Copy(s.logged, moved)
 }
 
-// current returns those that are databases now, and logs the new ones.
-func (s *strays) current() []string {
+// Current returns the sorted paths of the files that still are databases, and logs
+// a warning for each new one. It returns nil only if the directory cannot be opened.
+func (s *Set) Current() []string {
 	s.mu.Lock()
-	s.due = false
+	s.timerSet = false
 	paths := slices.AppendSeq([]string{}, maps.Keys(s.logged))
 	s.mu.Unlock()
 	if len(paths) == 0 {
 		return paths
 	}
-	side, err := openExistingSideDir(sidePath(s.volume))
+	side, err := sidedir.OpenExisting(s.dir)
 	if err != nil {
 		return nil
 	}
-	defer side.close()
+	defer side.Close()
 	paths = slices.DeleteFunc(paths, func(path string) bool { return !holdsDatabase(side, path) })
 	slices.Sort(paths)
 
@@ -140,16 +134,17 @@ func (s *strays) current() []string {
 	for _, path := range paths {
 		if logged, known := s.logged[path]; known && !logged {
 			s.logged[path] = true
-			s.log.Warn(strayWarnings(s.volume, []string{path})[0])
+			s.log.Warn(s.Warnings([]string{path})[0])
 		}
 	}
 	return paths
 }
 
-func strayWarnings(v *replica.Volume, paths []string) []string {
+// Warnings returns one warning about all the paths, or none if there are no paths.
+func (s *Set) Warnings(paths []string) []string {
 	if len(paths) == 0 {
 		return nil
 	}
 	return []string{fmt.Sprintf("a database beside the volume's file is not replicated, and stays in %s: %s; give it a volume of its own, mounted with `--name %s`",
-		sidePath(v), abridge(paths), path.Base(paths[0]))}
+		s.dir, describe.List(paths), path.Base(paths[0]))}
 }

@@ -1,35 +1,43 @@
 //go:build linux
 
-package fusefs
+// Package sidedir gives safe access to the directory that backs a mount's side
+// files.
+//
+// Users of the mount choose what lies in that directory, and the daemon may be
+// root. So every access stays beneath the directory and follows no symbolic link,
+// and only regular files are opened.
+package sidedir
 
 import (
 	"cmp"
 	"errors"
 	"os"
+	"strconv"
 	"strings"
 	"syscall"
 
 	"golang.org/x/sys/unix"
 )
 
-// A sideDir is the directory that backs the side files. Users of the mount choose
-// what lies in it, and the daemon may be root. So every access stays beneath it
-// and follows no symbolic link, and only regular files are opened. Paths are
-// relative to it, and "." is the directory itself.
-type sideDir struct {
+// A Dir is an open side directory. Paths are relative to it, and "." is the
+// directory itself. It is safe for concurrent use.
+type Dir struct {
 	root *os.File
-	// conn keeps the descriptor's number from being reused under a system call.
+	// conn keeps a concurrent Close from freeing the descriptor's number while a
+	// system call uses it.
 	conn syscall.RawConn
 }
 
-func openSideDir(path string) (*sideDir, error) {
+// Open opens the directory, and creates it if it is missing.
+func Open(path string) (*Dir, error) {
 	if err := os.MkdirAll(path, 0o700); err != nil {
 		return nil, err
 	}
-	return openExistingSideDir(path)
+	return OpenExisting(path)
 }
 
-func openExistingSideDir(path string) (*sideDir, error) {
+// OpenExisting opens the directory, and fails if it is missing.
+func OpenExisting(path string) (*Dir, error) {
 	root, err := os.OpenFile(path, os.O_RDONLY|unix.O_DIRECTORY, 0)
 	if err != nil {
 		return nil, err
@@ -38,13 +46,18 @@ func openExistingSideDir(path string) (*sideDir, error) {
 	if err != nil {
 		return nil, errors.Join(err, root.Close())
 	}
-	return &sideDir{root, conn}, nil
+	return &Dir{root, conn}, nil
 }
 
-func (d *sideDir) close() { _ = d.root.Close() } // nothing is buffered
+// Close closes the directory. Later calls fail.
+func (d *Dir) Close() { _ = d.root.Close() } // nothing is buffered
 
-// at runs a system call on the path's last name, in the directory that has it.
-func (d *sideDir) at(path string, call func(dir int, name string) error) (err error) {
+// FDPath returns a path that leads to the open file, even if the file has no name.
+func FDPath(f *os.File) string { return "/proc/self/fd/" + strconv.Itoa(int(f.Fd())) }
+
+// At passes call the last element of the path, and a descriptor of the directory
+// that holds it. The call itself must not follow a symbolic link.
+func (d *Dir) At(path string, call func(dir int, name string) error) (err error) {
 	closed := d.conn.Control(func(root uintptr) { err = descend(int(root), path, call) })
 	return cmp.Or(closed, err)
 }
@@ -65,11 +78,11 @@ func descend(dir int, path string, call func(dir int, name string) error) error 
 	return descend(child, rest, call)
 }
 
-// openAny spares a file the system calls by which os.OpenFile finds that it
-// cannot be polled.
-func (d *sideDir) openAny(path string, flags int) (*os.File, error) {
+// openAny opens an entry of any type. It uses os.NewFile, because os.OpenFile would
+// spend system calls on finding that the file cannot be polled.
+func (d *Dir) openAny(path string, flags int) (*os.File, error) {
 	var fd int
-	err := d.at(path, func(dir int, name string) (err error) {
+	err := d.At(path, func(dir int, name string) (err error) {
 		fd, err = unix.Openat(dir, name, flags|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0o600)
 		return err
 	})
@@ -79,15 +92,15 @@ func (d *sideDir) openAny(path string, flags int) (*os.File, error) {
 	return os.NewFile(uintptr(fd), path), nil
 }
 
-// create makes a regular file.
-func (d *sideDir) create(path string) (*os.File, error) {
+// Create makes a regular file with mode 0600. It fails if the name exists.
+func (d *Dir) Create(path string) (*os.File, error) {
 	return d.openAny(path, unix.O_RDWR|unix.O_CREAT|unix.O_EXCL)
 }
 
-// open opens a regular file, and fails with EPERM on anything else.
-func (d *sideDir) open(path string, flags int) (*os.File, error) {
+// Open opens a regular file, and fails with EPERM on anything else.
+func (d *Dir) Open(path string, flags int) (*os.File, error) {
 	var fd int
-	err := d.at(path, func(dir int, name string) (err error) {
+	err := d.At(path, func(dir int, name string) (err error) {
 		fd, err = openRegular(dir, name, flags)
 		return err
 	})
@@ -107,11 +120,12 @@ func openRegular(dir int, name string, flags int) (int, error) {
 		return -1, err
 	}
 	var stat unix.Stat_t
-	if err = unix.Fstat(fd, &stat); err == nil && stat.Mode&unix.S_IFMT != unix.S_IFREG {
+	err = unix.Fstat(fd, &stat)
+	if err == nil && stat.Mode&unix.S_IFMT != unix.S_IFREG {
 		err = unix.EPERM
 	}
 	if err == nil {
-		_, err = unix.FcntlInt(uintptr(fd), unix.F_SETFL, 0) // or os.NewFile would try to poll it
+		_, err = unix.FcntlInt(uintptr(fd), unix.F_SETFL, 0) // os.NewFile would try to poll a non-blocking file
 	}
 	if err != nil {
 		_ = unix.Close(fd)
@@ -120,27 +134,26 @@ func openRegular(dir int, name string, flags int) (int, error) {
 	return fd, nil
 }
 
-// openToWriteIfAllowed falls back on reading, and reports which it is.
-func (d *sideDir) openToWriteIfAllowed(path string) (*os.File, bool, error) {
-	f, err := d.open(path, unix.O_RDWR)
-	if errors.Is(err, unix.EACCES) || errors.Is(err, unix.EPERM) { // its mode, or it is immutable
-		f, err = d.open(path, unix.O_RDONLY)
+// OpenToWriteIfAllowed opens a regular file for reading and writing, or else only
+// for reading. It reports whether the file can be written.
+func (d *Dir) OpenToWriteIfAllowed(path string) (*os.File, bool, error) {
+	f, err := d.Open(path, unix.O_RDWR)
+	if errors.Is(err, unix.EACCES) || errors.Is(err, unix.EPERM) { // its mode forbids writing, or it is immutable
+		f, err = d.Open(path, unix.O_RDONLY)
 		return f, false, err
 	}
 	return f, err == nil, err
 }
 
-// pin returns a descriptor that stands for the entry, whatever it is, but opens nothing.
-func (d *sideDir) pin(path string) (*os.File, error) { return d.openAny(path, unix.O_PATH) }
-
-func (d *sideDir) lstat(path string) (stat unix.Stat_t, err error) {
-	err = d.at(path, func(dir int, name string) error { return unix.Fstatat(dir, name, &stat, unix.AT_SYMLINK_NOFOLLOW) })
+// Lstat returns the entry's attributes.
+func (d *Dir) Lstat(path string) (stat unix.Stat_t, err error) {
+	err = d.At(path, func(dir int, name string) error { return unix.Fstatat(dir, name, &stat, unix.AT_SYMLINK_NOFOLLOW) })
 	return stat, err
 }
 
-// chmod refuses a symbolic link, which has no mode.
-func (d *sideDir) chmod(path string, mode uint32) error {
-	f, err := d.pin(path)
+// Chmod sets the entry's mode. It refuses a symbolic link, which has no mode.
+func (d *Dir) Chmod(path string, mode uint32) error {
+	f, err := d.openAny(path, unix.O_PATH) // refers to the entry without opening it
 	if err != nil {
 		return err
 	}
@@ -148,12 +161,13 @@ func (d *sideDir) chmod(path string, mode uint32) error {
 	if info, err := f.Stat(); err != nil || info.Mode()&os.ModeSymlink != 0 {
 		return cmp.Or[error](err, unix.EOPNOTSUPP)
 	}
-	return unix.Chmod(fdPath(f), mode)
+	return unix.Chmod(FDPath(f), mode)
 }
 
-func (d *sideDir) readlink(path string) ([]byte, error) {
+// Readlink returns the target of a symbolic link.
+func (d *Dir) Readlink(path string) ([]byte, error) {
 	target := make([]byte, unix.PathMax)
-	err := d.at(path, func(dir int, name string) error {
+	err := d.At(path, func(dir int, name string) error {
 		n, err := unix.Readlinkat(dir, name, target)
 		target = target[:max(n, 0)]
 		return err
@@ -161,17 +175,18 @@ func (d *sideDir) readlink(path string) ([]byte, error) {
 	return target, err
 }
 
-// names returns at most that many, or with zero all.
-func (d *sideDir) names(path string, most int) ([]string, error) {
+// Names lists a directory. It returns at most limit names, or all if limit is zero.
+func (d *Dir) Names(path string, limit int) ([]string, error) {
 	dir, err := d.openAny(path, unix.O_RDONLY|unix.O_DIRECTORY)
 	if err != nil {
 		return nil, err
 	}
 	defer dir.Close()
-	return dir.Readdirnames(most)
+	return dir.Readdirnames(limit)
 }
 
-func (d *sideDir) syncDir(path string) error {
+// SyncDir makes the names in a directory durable.
+func (d *Dir) SyncDir(path string) error {
 	dir, err := d.openAny(path, unix.O_RDONLY|unix.O_DIRECTORY)
 	if err != nil {
 		return err
@@ -179,14 +194,14 @@ func (d *sideDir) syncDir(path string) error {
 	return errors.Join(dir.Sync(), dir.Close())
 }
 
-// unlink takes the flags of unlinkat(2).
-func (d *sideDir) unlink(path string, flags int) error {
-	return d.at(path, func(dir int, name string) error { return unix.Unlinkat(dir, name, flags) })
+// Unlink removes an entry. It takes the flags of unlinkat(2).
+func (d *Dir) Unlink(path string, flags int) error {
+	return d.At(path, func(dir int, name string) error { return unix.Unlinkat(dir, name, flags) })
 }
 
-// rename takes the flags of renameat2(2).
-func (d *sideDir) rename(from, to string, flags uint) error {
-	return d.at(from, func(fromDir int, fromName string) error {
-		return d.at(to, func(toDir int, toName string) error { return unix.Renameat2(fromDir, fromName, toDir, toName, flags) })
+// Rename moves an entry. It takes the flags of renameat2(2).
+func (d *Dir) Rename(from, to string, flags uint) error {
+	return d.At(from, func(fromDir int, fromName string) error {
+		return d.At(to, func(toDir int, toName string) error { return unix.Renameat2(fromDir, fromName, toDir, toName, flags) })
 	})
 }
