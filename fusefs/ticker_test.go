@@ -1,0 +1,62 @@
+//go:build linux
+
+package fusefs
+
+import (
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"graft/fusefs/internal/tracker"
+)
+
+// These tests run on synctest's fake clock.
+
+func TestWhichWakesPostponeTheTick(t *testing.T) {
+	for _, c := range []struct {
+		name          string
+		wake          tracker.Wake
+		hasStalePages bool
+		wantTick      bool
+	}{
+		{"soon", tracker.Soon, false, true},
+		{"later", tracker.Later, false, false},
+		{"later, with stale pages", tracker.Later, true, true},
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			ticks := make(chan struct{}, 10)
+			ticker := ticker{tick: func() { ticks <- struct{}{} }}
+			defer ticker.stop()
+			ticker.soon()
+			for range 10 {
+				time.Sleep(fastTick / 2)
+				ticker.wake(c.wake, c.hasStalePages)
+			}
+			if (len(ticks) > 0) != c.wantTick {
+				t.Errorf("%s: %d ticks", c.name, len(ticks))
+			}
+		})
+	}
+}
+
+func TestTickerBacksOffAndWakesUp(t *testing.T) {
+	ticker := ticker{tick: func() {}}
+	defer ticker.stop()
+	expect := func(when string, want time.Duration) {
+		t.Helper()
+		if ticker.period != want {
+			t.Errorf("%s: the period is %v, want %v", when, ticker.period, want)
+		}
+	}
+	ticker.wake(tracker.Unchanged, false)
+	expect("without a reason to poll", 0)
+	for range 10 {
+		ticker.backOff(0)
+	}
+	expect("after empty polls", slowTick)
+	ticker.backOff(time.Second)
+	expect("after a costly poll", 10*time.Second)
+	ticker.schedule(idleTick)
+	ticker.wake(tracker.Eventually, false)
+	expect("once a journal appears", slowTick)
+}
