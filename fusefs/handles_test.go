@@ -63,7 +63,7 @@ func TestRefusedPassthroughStaysOff(t *testing.T) {
 	}
 }
 
-func TestHelpersHandlesAreNoUse(t *testing.T) {
+func TestHelpersHandlesDoNotCountAsUse(t *testing.T) {
 	table := newTestHandleTable(new(fakeKernel))
 	table.add(&handle{pid: 1, ofHelper: true}, new(node), false)
 	if table.inUse() {
