@@ -2,160 +2,168 @@ package replica
 
 import (
 	"fmt"
-	"slices"
 
 	"github.com/RoaringBitmap/roaring/v2"
 
 	"graft"
 	"graft/internal/pageset"
+	"graft/replica/internal/extent"
 	"graft/replica/internal/localpb"
 )
 
-// applyLocked moves the volume on by one record of its log.
-func (v *Volume) applyLocked(change *localpb.Change) error {
-	v.unsaved = true
+// applyLocked applies one change record to the state. It runs both when the
+// change is made and when it is replayed, so the two cannot differ. It must not
+// call the log, which is locked during a replay.
+func (l *localState) applyLocked(change *localpb.Change) error {
+	l.unflushed = true
 	var d decoder
 	switch c := change.GetKind().(type) {
 	case *localpb.Change_Commit:
-		return v.applyCommitLocked(c.Commit)
+		return l.applyCommitLocked(c.Commit)
 	case *localpb.Change_Prepare:
-		v.prepared = c.Prepare
-		return v.holdPreparedLocked()
-	case *localpb.Change_Verdict:
-		prepared := v.prepared
-		v.prepared = nil
-		defer v.preparedPages.reset()
-		if c.Verdict && prepared != nil {
-			return v.applyCommitLocked(prepared)
+		l.prepared = c.Prepare
+		return l.pinPreparedLocked()
+	case *localpb.Change_Decision:
+		prepared := l.prepared
+		l.prepared = nil
+		defer l.preparedPages.Clear()
+		if c.Decision && prepared != nil {
+			return l.applyCommitLocked(prepared)
 		}
 	case *localpb.Change_Note:
-		v.note = c.Note
+		l.note = c.Note
 	case *localpb.Change_Attempt:
-		v.attempts = append(v.attempts, d.attempt(c.Attempt))
+		l.attempts = append(l.attempts, d.attempt(c.Attempt))
 	case *localpb.Change_Pushed:
-		return v.applyPushedLocked(c.Pushed)
+		return l.applyPushedLocked(c.Pushed)
 	case *localpb.Change_Conflict:
-		v.conflict, v.attempts = c.Conflict, nil
+		l.conflict = c.Conflict
+		l.attempts = nil
 	case *localpb.Change_Pull:
-		return v.applyPullLocked(c.Pull)
+		return l.applyPullLocked(c.Pull)
 	case *localpb.Change_ForkPlan:
-		v.forkPlan = c.ForkPlan
+		l.forkPlan = c.ForkPlan
 	case *localpb.Change_Forked:
-		v.name = c.Forked.GetName()
-		v.rebaseLocked(d.snapshot(c.Forked.GetBase()), LSN(c.Forked.GetLsn()), d.set(c.Forked.GetSince()))
+		l.name = c.Forked.GetName()
+		l.rebaseLocked(d.snapshot(c.Forked.GetBase()), LSN(c.Forked.GetLsn()), d.set(c.Forked.GetSince()))
 	case *localpb.Change_Hydrated:
-		v.hydrated = c.Hydrated
+		l.hydrated = c.Hydrated
 	default:
 		return fmt.Errorf("%w: a change of no kind", graft.ErrDamaged)
 	}
 	return d.err
 }
 
-func (v *Volume) holdPreparedLocked() error {
-	rs, err := decodeRuns(v.prepared.GetRuns())
-	for _, r := range rs {
-		v.preparedPages.put(r)
-	}
+func (l *localState) pinPreparedLocked() error {
+	runs, err := extent.Decode(l.prepared.GetRuns())
+	l.preparedPages.Put(runs...)
 	return err
 }
 
-func (v *Volume) applyCommitLocked(c *localpb.Commit) error {
+func (l *localState) applyCommitLocked(c *localpb.Commit) error {
 	var d decoder
-	rs, changed, length := d.runs(c.GetRuns()), d.set(c.GetHoles()), d.length(c.GetLength())
+	runs := d.runs(c.GetRuns())
+	changed := d.set(c.GetHoles())
+	length := d.length(c.GetLength())
 	if d.err != nil {
 		return d.err
 	}
-	for _, r := range rs {
-		changed.AddRange(uint64(r.first), r.end())
+	for _, r := range runs {
+		changed.AddRange(r.Start(), r.End())
 	}
-	if err := v.replaceLocked(changed, rs, length); err != nil {
+	if err := l.replacePagesLocked(changed, runs, length); err != nil {
 		return err
 	}
-	v.dirty.Or(changed)
-	if last := len(v.attempts) - 1; last >= 0 {
-		v.attempts[last].since.Or(changed)
+	l.dirty.Or(changed)
+	if last := len(l.attempts) - 1; last >= 0 {
+		l.attempts[last].changedSince.Or(changed)
 	}
-	v.lsn++
-	v.ages = v.ages.add(v.lsn, v.pushed)
-	v.note = c.GetNote()
-	v.committed.raise()
+	l.lsn++
+	l.commitTimes = l.commitTimes.add(l.lsn, l.pushed)
+	l.note = c.GetNote()
+	l.pushWanted.raise()
 	return nil
 }
 
-func (v *Volume) applyPullLocked(p *localpb.Pull) error {
+func (l *localState) applyPullLocked(p *localpb.Pull) error {
 	var d decoder
-	to, changed, data, rs := d.snapshot(p.GetTo()), d.set(p.GetChanged()), d.set(p.GetData()), d.runs(p.GetRuns())
+	to := d.snapshot(p.GetTo())
+	changed := d.set(p.GetChanged())
+	data := d.set(p.GetData())
+	runs := d.runs(p.GetRuns())
 	if d.err != nil {
 		return d.err
 	}
-	if err := v.replaceLocked(changed, rs, to.Length); err != nil {
+	if err := l.replacePagesLocked(changed, runs, to.Length); err != nil {
 		return err
 	}
-	v.present.Or(data)
-	v.note = nil
+	l.present.Or(data)
+	l.note = nil
 	if p.GetDiscard() {
-		v.rebaseLocked(to, v.lsn, roaring.New())
+		l.rebaseLocked(to, l.lsn, roaring.New())
 	} else {
-		v.rebaseLocked(to, v.pushed, v.dirty)
+		l.rebaseLocked(to, l.pushed, l.dirty)
 	}
 	return nil
 }
 
-func (v *Volume) applyPushedLocked(m *localpb.Snapshot) error {
+func (l *localState) applyPushedLocked(m *localpb.Snapshot) error {
 	var d decoder
 	to := d.snapshot(m)
-	won := v.attemptLocked(to.Commit)
-	if won < 0 || d.err != nil {
+	accepted := l.findAttempt(to.Commit)
+	if accepted < 0 || d.err != nil {
 		return fmt.Errorf("%w: a push that was never begun", graft.ErrDamaged)
 	}
 	dirty := roaring.New()
-	for _, a := range v.attempts[won:] {
-		dirty.Or(a.since)
+	for _, a := range l.attempts[accepted:] {
+		dirty.Or(a.changedSince)
 	}
-	v.rebaseLocked(to, v.attempts[won].lsn, dirty)
+	l.rebaseLocked(to, l.attempts[accepted].lsn, dirty)
 	return nil
 }
 
-// attemptLocked returns the index of the attempt with that id, or -1.
-func (v *Volume) attemptLocked(id graft.CommitID) int {
-	return slices.IndexFunc(v.attempts, func(a attempt) bool { return a.id == id })
-}
-
-func (v *Volume) rebaseLocked(base graft.Snapshot, pushed LSN, dirty *roaring.Bitmap) {
-	v.base, v.pushed, v.dirty = base, pushed, dirty
-	v.conflict, v.attempts, v.forkPlan = false, nil, nil
-	v.link.verdict.stranded = false
-	v.landed = nil
-}
-
-// replaceLocked turns the changed pages into holes, save those in the runs. It
-// adds to changed what a shorter length cuts off.
-func (v *Volume) replaceLocked(changed *roaring.Bitmap, rs runs, length int64) error {
-	if length < v.length {
-		changed.Or(pageset.Within(v.present, pageset.Count(length), pageset.End))
+// rebaseLocked sets a new base, and forgets everything that applied to the old one.
+func (l *localState) rebaseLocked(base graft.Snapshot, pushed LSN, dirty *roaring.Bitmap) {
+	if base.Volume != l.base.Volume {
+		l.idForLog.Store(new(base.Volume))
 	}
-	v.landed = v.landed.without(changed)
-	for _, view := range v.views {
-		if err := view.preserveLocked(changed); err != nil {
+	l.base = base
+	l.pushed = pushed
+	l.dirty = dirty
+	l.conflict = false
+	l.attempts = nil
+	l.forkPlan = nil
+	l.uploaded = nil
+	l.remoteStatus.SetBasePagesGone(false)
+}
+
+// replacePagesLocked changes the newest commit: the pages in runs get those
+// locations, and the other changed pages become holes. If the length shrinks, it
+// adds the pages that are cut off to changed.
+func (l *localState) replacePagesLocked(changed *roaring.Bitmap, runs extent.Runs, length int64) error {
+	if length < l.length {
+		changed.Or(pageset.Within(l.present, pageset.Count(length), pageset.End))
+	}
+	l.uploaded = l.uploaded.without(changed)
+	for _, view := range l.views {
+		if err := l.preserveForViewLocked(view, changed); err != nil {
 			return err
 		}
 	}
-	for _, f := range v.fetches {
-		f.current.AndNot(changed)
-	}
+	l.fetcher.Invalidate(changed)
 	for first, end := range pageset.Runs(changed) {
-		if err := v.table.cut(first, end); err != nil {
+		if err := l.table.Cut(first, end); err != nil {
 			return err
 		}
-		v.present.RemoveRange(first, end)
-		v.use.forget(first, end)
+		l.present.RemoveRange(first, end)
+		l.reads.forget(first, end)
 	}
-	for _, r := range rs {
-		if err := v.table.put(r); err != nil {
+	for _, r := range runs {
+		if err := l.table.Put(r); err != nil {
 			return err
 		}
-		v.present.AddRange(uint64(r.first), r.end())
+		l.present.AddRange(r.Start(), r.End())
 	}
-	v.length = length
+	l.length = length
 	return nil
 }

@@ -7,44 +7,65 @@ import (
 	"time"
 
 	"graft"
+	"graft/internal/retry"
 	"graft/remote"
 )
 
-// The longest waits between tries.
+// The longest pauses between background retries, by the kind of error.
 const (
-	outageRetry    = 3 * time.Second
-	rejectionRetry = 30 * time.Second
-	holdRetry      = time.Second
+	maxPauseWhenHeld     = time.Second
+	maxPauseWhenOffline  = 3 * time.Second
+	maxPauseWhenRejected = 30 * time.Second
 )
+
+// conflictCheckInterval is how often a stopped poll loop checks whether its conflict has ended.
+const conflictCheckInterval = 100 * time.Millisecond
+
+var backgroundBackoff = backoffUpTo(maxPauseWhenRejected)
 
 // SyncOptions say what a volume does in the background.
 type SyncOptions struct {
 	Push, Pull bool
 	// PushInterval is the least time between two pushes.
 	PushInterval time.Duration
-	// Poll is how often a store is asked for news; zero suits its kind.
+	// Poll is how often an object store is asked for new commits. Zero picks a
+	// default for the kind of store.
 	Poll time.Duration
 }
 
 // Sync replaces the volume's background work. The zero options stop it.
-func (v *Volume) Sync(opts SyncOptions) {
-	v.loopsMu.Lock()
-	defer v.loopsMu.Unlock()
-	if v.stopLoops != nil {
-		v.stopLoops()
-	}
-	var loops []func(context.Context)
-	if opts.Push && !v.fixed {
-		loops = append(loops, func(ctx context.Context) { v.pushLoop(ctx, opts.PushInterval) })
-	}
-	if opts.Pull && !v.fixed {
-		loops = append(loops, func(ctx context.Context) { v.pollLoop(ctx, opts.Poll) }, v.applyLoop)
-	}
-	v.stopLoops = start(v.ctx, loops...)
+func (v *Volume) Sync(opts SyncOptions) { v.background.configure(opts) }
+
+// backgroundSync runs the loops that push, poll, and apply pulls.
+type backgroundSync struct {
+	ctx        context.Context // ends when the volume closes
+	local      *localState
+	connection *connection
+	pusher     *pusher
+	puller     *puller
+
+	mu   sync.Mutex // guards stop, and is held while the loops end
+	stop func()
 }
 
-// start runs the loops, and returns what ends them and waits for them.
-func start(ctx context.Context, loops ...func(context.Context)) (stop func()) {
+func (b *backgroundSync) configure(opts SyncOptions) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.stop != nil {
+		b.stop()
+	}
+	var loops []func(context.Context)
+	if opts.Push && !b.local.fixed {
+		loops = append(loops, func(ctx context.Context) { b.pushLoop(ctx, opts.PushInterval) })
+	}
+	if opts.Pull && !b.local.fixed {
+		loops = append(loops, func(ctx context.Context) { b.pollLoop(ctx, opts.Poll) }, b.applyLoop)
+	}
+	b.stop = startLoops(b.ctx, loops...)
+}
+
+// startLoops runs each loop in a goroutine. stop cancels them and waits for them.
+func startLoops(ctx context.Context, loops ...func(context.Context)) (stop func()) {
 	ctx, cancel := context.WithCancel(ctx)
 	var running sync.WaitGroup
 	for _, loop := range loops {
@@ -56,95 +77,154 @@ func start(ctx context.Context, loops ...func(context.Context)) (stop func()) {
 	}
 }
 
-// A retrier spaces the tries of a loop, and logs each new kind of failure once.
-type retrier struct {
-	v    *Volume
-	what string
-	next func() time.Duration
-	last string
+func (b *backgroundSync) pushLoop(ctx context.Context, interval time.Duration) {
+	failures := failureLog{local: b.local, operation: "push"}
+	var lastPush time.Time
+	for attempt := range retry.Attempts(ctx, backgroundBackoff) {
+		due, ok := b.waitUntilPushIsDue(ctx, lastPush, interval)
+		if !ok {
+			return
+		}
+		lastPush = due
+		err := b.pusher.push(ctx, b.local.newestLSN(), nil)
+		failures.add(err)
+		if err == nil {
+			attempt.ResetBackoff()
+			continue
+		}
+		// The pause is taken here, so that a new connection can end it.
+		b.connection.changed.wait(ctx, limitPause(attempt.Pause, err))
+		attempt.Pause = 0
+		lastPush = time.Time{}
+	}
 }
 
-// delay returns how long to wait after an outcome.
-func (r *retrier) delay(err error) time.Duration {
-	if err == nil {
-		r.next, r.last = nil, ""
-		return 0
+// waitUntilPushIsDue waits until there is something to push, and interval has
+// passed since lastPush. It returns the time at which the push became due, or
+// false if ctx has ended.
+func (b *backgroundSync) waitUntilPushIsDue(ctx context.Context, lastPush time.Time, interval time.Duration) (time.Time, bool) {
+	for ctx.Err() == nil {
+		if done, err := b.pusher.isPushed(b.local.newestLSN()); done || err != nil {
+			b.local.pushWanted.wait(ctx, 0)
+			continue
+		}
+		earliest := lastPush.Add(interval)
+		if now := time.Now(); !now.Before(earliest) {
+			return now, true
+		}
+		// Round up to a multiple of the interval, so that all busy volumes push at
+		// the same moment and can share segments.
+		due := earliest.Truncate(interval)
+		if due.Before(earliest) {
+			due = due.Add(interval)
+		}
+		if !retry.Sleep(ctx, min(time.Until(due), 2*interval)) {
+			break
+		}
+		// A command may have pushed in the meantime.
+		if done, _ := b.pusher.isPushed(b.local.newestLSN()); !done {
+			return due, true
+		}
 	}
-	if r.next == nil {
-		r.next = newBackoff(rejectionRetry)
+	return time.Time{}, false
+}
+
+func (b *backgroundSync) pollLoop(ctx context.Context, poll time.Duration) {
+	failures := failureLog{local: b.local, operation: "pull"}
+	for attempt := range retry.Attempts(ctx, backgroundBackoff) {
+		if !b.waitUntilPollIsUseful(ctx) {
+			return
+		}
+		req := remote.PullRequest{Wait: longPoll, Poll: poll}
+		if failures.last != "" {
+			req.Wait = 0 // a long poll would delay the news that the remote is back
+		}
+		err := b.puller.poll(ctx, req)
+		failures.add(err)
+		if err == nil {
+			attempt.ResetBackoff()
+			continue
+		}
+		attempt.Pause = min(limitPause(attempt.Pause, err), maxPauseWhenOffline)
 	}
-	if text := err.Error(); text != r.last && !isAny(err, context.Canceled, ErrHeld) {
-		r.last = text
-		r.v.store.logger.Warn(r.what+" failed", "volume", r.v.ID(), "err", err)
+}
+
+// waitUntilPollIsUseful waits while the volume is in conflict. A volume in
+// conflict still polls until it has a pending pull, because the other side's
+// changes tell whether a merge can work. It reports whether ctx is still live.
+func (b *backgroundSync) waitUntilPollIsUseful(ctx context.Context) bool {
+	l := b.local
+	for ctx.Err() == nil {
+		l.mu.Lock()
+		useless := l.inConflictLocked() && l.pending != nil
+		l.mu.Unlock()
+		if !useless {
+			return true
+		}
+		retry.Sleep(ctx, conflictCheckInterval)
 	}
+	return false
+}
+
+func (b *backgroundSync) applyLoop(ctx context.Context) {
+	failures := failureLog{local: b.local, operation: "applying a pull"}
+	pause := time.Nanosecond // a pull may be pending already
+	for attempt := range retry.Attempts(ctx, backgroundBackoff) {
+		// The pause is taken here, so that Nudge can end it.
+		if !b.waitUntilPullIsPending(ctx, pause) {
+			return
+		}
+		err := b.puller.applyPending(ctx)
+		failures.add(err)
+		if err == nil {
+			attempt.ResetBackoff()
+		}
+		pause = limitPause(attempt.Pause, err)
+		attempt.Pause = 0
+	}
+}
+
+// waitUntilPullIsPending waits for applyWanted or for the timeout, if that is not
+// zero, and then until there is a pull to apply. It reports whether ctx is still live.
+func (b *backgroundSync) waitUntilPullIsPending(ctx context.Context, timeout time.Duration) bool {
+	l := b.local
+	for b.puller.applyWanted.wait(ctx, timeout) {
+		l.mu.Lock()
+		applicable := l.pending != nil && !l.conflict
+		l.mu.Unlock()
+		if applicable {
+			return true
+		}
+		timeout = 0
+	}
+	return false
+}
+
+// limitPause shortens the pause after an error that is likely to pass soon.
+func limitPause(pause time.Duration, err error) time.Duration {
 	switch {
 	case errors.Is(err, ErrHeld):
-		return min(r.next(), holdRetry)
+		return min(pause, maxPauseWhenHeld)
 	case errors.Is(err, graft.ErrUnavailable):
-		return min(r.next(), outageRetry)
+		return min(pause, maxPauseWhenOffline)
 	}
-	return r.next()
+	return pause
 }
 
-func (v *Volume) pushLoop(ctx context.Context, interval time.Duration) {
-	retry := retrier{v: v, what: "push"}
-	var last time.Time
-	for ctx.Err() == nil {
-		if done, err := v.hasPushed(v.NewestLSN()); done || err != nil {
-			v.committed.wait(ctx, 0)
-			continue
-		}
-		// Busy volumes push on the same beat, and so share their segments.
-		now := time.Now()
-		if due := last.Add(interval); now.Before(due) {
-			if now = due.Truncate(interval); now.Before(due) {
-				now = now.Add(interval)
-			}
-			if !sleep(ctx, min(time.Until(now), 2*interval)) {
-				return
-			}
-			if done, _ := v.hasPushed(v.NewestLSN()); done {
-				continue // a command has pushed meanwhile
-			}
-		}
-		last = now
-		if delay := retry.delay(v.push(ctx, v.NewestLSN(), nil)); delay > 0 {
-			v.reconnected.wait(ctx, delay)
-			last = time.Time{}
-		}
-	}
+// A failureLog logs the errors of a loop, but not the same error twice in a row.
+type failureLog struct {
+	local     *localState
+	operation string
+	last      string
 }
 
-func (v *Volume) pollLoop(ctx context.Context, poll time.Duration) {
-	retry := retrier{v: v, what: "pull"}
-	req := remote.PullRequest{Wait: longPoll, Poll: poll}
-	for ctx.Err() == nil {
-		v.mu.Lock()
-		// What the other side has changed tells whether a merge can work.
-		stopped := v.inConflictLocked() && v.pending != nil
-		v.mu.Unlock()
-		if stopped {
-			sleep(ctx, 100*time.Millisecond)
-			continue
-		}
-		req.Wait = longPoll
-		if retry.last != "" {
-			req.Wait = 0 // to learn at once that the remote is back
-		}
-		if delay := retry.delay(v.poll(ctx, req)); delay > 0 {
-			sleep(ctx, min(delay, outageRetry))
-		}
+func (f *failureLog) add(err error) {
+	if err == nil {
+		f.last = ""
+		return
 	}
-}
-
-func (v *Volume) applyLoop(ctx context.Context) {
-	retry := retrier{v: v, what: "applying a pull"}
-	for delay := time.Nanosecond; v.pullable.wait(ctx, delay); {
-		v.mu.Lock()
-		idle := v.pending == nil || v.conflict
-		v.mu.Unlock()
-		if delay = 0; !idle {
-			delay = retry.delay(v.applyPending(ctx))
-		}
+	if text := err.Error(); text != f.last && !errors.Is(err, context.Canceled) && !errors.Is(err, ErrHeld) {
+		f.last = text
+		f.local.logger.Warn(f.operation+" failed", "volume", f.local.currentBase().Volume, "err", err)
 	}
 }

@@ -9,15 +9,17 @@ import (
 	"time"
 
 	"graft"
+	"graft/internal/retry"
 )
 
 // Every commit gives all pages one version, so any view must show only one.
 func TestConcurrentUseWithBackgroundWork(t *testing.T) {
 	const pages, versions = 24, 48
 	options := Options{FileSize: 64 << 10, CacheSize: 64 << 10}
-	first := newRig(t, Options{})
-	first.publish(0, pages, 1)
-	writer, follower := first.anotherWith(options), first.anotherWith(options)
+	first := newTestClient(t, Options{})
+	first.fsyncAndPush(0, pages, 1)
+	writer := first.newPeerWith(options)
+	follower := first.newPeerWith(options)
 
 	ctx, stop := context.WithCancel(t.Context())
 	var workers sync.WaitGroup
@@ -25,7 +27,7 @@ func TestConcurrentUseWithBackgroundWork(t *testing.T) {
 	defer stop()
 	repeat := func(step func() error) {
 		workers.Go(func() {
-			for sleep(ctx, time.Millisecond) {
+			for retry.Sleep(ctx, time.Millisecond) {
 				if err := step(); err != nil && ctx.Err() == nil {
 					t.Error(err)
 					return
@@ -33,14 +35,14 @@ func TestConcurrentUseWithBackgroundWork(t *testing.T) {
 			}
 		})
 	}
-	for _, r := range []*rig{writer, follower} {
-		r.Sync(SyncOptions{Push: true, Pull: true})
+	for _, c := range []*testClient{writer, follower} {
+		c.Sync(SyncOptions{Push: true, Pull: true})
 		for range 2 {
 			var newest byte
-			repeat(func() error { return checkView(r.View(), pages, &newest) })
+			repeat(func() error { return checkView(c.View(), pages, &newest) })
 		}
-		repeat(r.store.Reclaim)
-		repeat(r.Persist)
+		repeat(c.store.Reclaim)
+		repeat(c.Persist)
 	}
 	repeat(func() error { return errors.Join(follower.Hydrate(ctx, nil), follower.Release()) })
 
@@ -51,7 +53,7 @@ func TestConcurrentUseWithBackgroundWork(t *testing.T) {
 			must(t, writer.AwaitPush())
 		}
 	}
-	eventually(t, "the last version on the follower", func() bool { return check(follower, 0, pages, versions) == nil })
+	eventually(t, "the last version on the follower", func() bool { return checkPages(follower, 0, pages, versions) == nil })
 	writer.expectState(Synced)
 }
 
@@ -65,16 +67,16 @@ func checkView(view *View, pages int, newest *byte) error {
 		return errors.New("a step back in time")
 	}
 	*newest = version[0]
-	return errors.Join(check(view, 0, pages/2, *newest), check(view, pages/2, pages/2, *newest))
+	return errors.Join(checkPages(view, 0, pages/2, *newest), checkPages(view, pages/2, pages/2, *newest))
 }
 
 func TestBackgroundPushFinishesAfterAnOutage(t *testing.T) {
-	r := newRig(t, Options{})
-	r.SetRemote(nil)
-	r.Sync(SyncOptions{Push: true})
-	r.fsync(0, 2, 1)
-	eventually(t, "offline", func() bool { return r.Status().State == Offline })
-	r.SetRemote(r.tap)
-	eventually(t, "synced", func() bool { return r.Status().State == Synced })
-	r.another(Options{}).expect(0, 2, 1)
+	c := newTestClient(t, Options{})
+	c.SetRemote(nil)
+	c.Sync(SyncOptions{Push: true})
+	c.fsync(0, 2, 1)
+	eventually(t, "offline", func() bool { return c.Status().State == Offline })
+	c.SetRemote(c.spy)
+	eventually(t, "synced", func() bool { return c.Status().State == Synced })
+	c.newPeer(Options{}).expect(0, 2, 1)
 }

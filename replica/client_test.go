@@ -23,43 +23,44 @@ import (
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
-// A rig is one client with one volume.
-type rig struct {
+// A testClient is a store with one volume, on a simulated disk.
+type testClient struct {
 	*Volume
+	store   *Store
 	t       *testing.T
 	disk    *simdisk.Disk
 	options Options
 	objects *memstore.Store
-	tap     *tap
+	spy     *spyRemote
 	spec    remote.Volume
 }
 
-// A tap is a remote whose calls a test can see and disturb.
-type tap struct {
+// A spyRemote records the calls to a remote, and lets a test make them fail.
+type spyRemote struct {
 	remote.Remote
 
 	mu      sync.Mutex // guards the fields below
 	reads   []*roaring.Bitmap
 	commits []remote.CommitRequest
 	onRead  func() error
-	// onPage is set before any read, and comes before each page.
+	// onPage is called before each page is delivered. Set it before any read.
 	onPage   func(pageset.Index) error
 	onCommit func(send func() error) error
 }
 
-func (x *tap) ReadPages(ctx context.Context, at graft.Snapshot, pages *roaring.Bitmap, each func(remote.Page) error) (int64, error) {
-	x.mu.Lock()
-	x.reads = append(x.reads, pages.Clone())
-	hook := x.onRead
-	x.mu.Unlock()
+func (s *spyRemote) ReadPages(ctx context.Context, at graft.Snapshot, pages *roaring.Bitmap, each func(remote.Page) error) (int64, error) {
+	s.mu.Lock()
+	s.reads = append(s.reads, pages.Clone())
+	hook := s.onRead
+	s.mu.Unlock()
 	if hook != nil {
 		if err := hook(); err != nil {
 			return 0, err
 		}
 	}
-	return x.Remote.ReadPages(ctx, at, pages, func(p remote.Page) error {
-		if x.onPage != nil {
-			if err := x.onPage(p.Index); err != nil {
+	return s.Remote.ReadPages(ctx, at, pages, func(p remote.Page) error {
+		if s.onPage != nil {
+			if err := s.onPage(p.Index); err != nil {
 				return err
 			}
 		}
@@ -67,14 +68,14 @@ func (x *tap) ReadPages(ctx context.Context, at graft.Snapshot, pages *roaring.B
 	})
 }
 
-func (x *tap) Commit(ctx context.Context, req remote.CommitRequest) (at graft.Snapshot, err error) {
-	x.mu.Lock()
-	x.commits = append(x.commits, req)
-	hook := x.onCommit
-	x.onCommit = nil
-	x.mu.Unlock()
+func (s *spyRemote) Commit(ctx context.Context, req remote.CommitRequest) (at graft.Snapshot, err error) {
+	s.mu.Lock()
+	s.commits = append(s.commits, req)
+	hook := s.onCommit
+	s.onCommit = nil
+	s.mu.Unlock()
 	send := func() (err error) {
-		at, err = x.Remote.Commit(ctx, req)
+		at, err = s.Remote.Commit(ctx, req)
 		return err
 	}
 	if hook == nil {
@@ -85,18 +86,18 @@ func (x *tap) Commit(ctx context.Context, req remote.CommitRequest) (at graft.Sn
 	return at, err
 }
 
-func (x *tap) setOnRead(hook func() error) {
-	x.mu.Lock()
-	defer x.mu.Unlock()
-	x.onRead = hook
+func (s *spyRemote) setOnRead(hook func() error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.onRead = hook
 }
 
 // takeReads returns the pages of each ReadPages since the last call.
-func (x *tap) takeReads() []*roaring.Bitmap {
-	x.mu.Lock()
-	defer x.mu.Unlock()
-	reads := x.reads
-	x.reads = nil
+func (s *spyRemote) takeReads() []*roaring.Bitmap {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	reads := s.reads
+	s.reads = nil
 	return reads
 }
 
@@ -114,142 +115,146 @@ func wantError(t *testing.T, err, kind error) {
 	}
 }
 
-// newRig returns a client of a new volume in a new remote.
-func newRig(t *testing.T, options Options) *rig {
-	r := &rig{t: t, objects: memstore.New()}
-	r.tap = &tap{Remote: r.freshServer()}
+// newTestClient returns a client of a new volume in a new remote.
+func newTestClient(t *testing.T, options Options) *testClient {
+	c := &testClient{t: t, objects: memstore.New()}
+	c.spy = &spyRemote{Remote: c.freshServer()}
 	var err error
-	r.spec, err = r.tap.Create(t.Context(), graft.NewVolumeID(), "orders")
+	c.spec, err = c.spy.Create(t.Context(), graft.NewVolumeID(), "orders")
 	must(t, err)
-	return r.another(options)
+	return c.newPeer(options)
 }
 
 // freshServer returns a server that has nothing in its caches.
-func (r *rig) freshServer() remote.Remote {
-	s, err := server.New(r.objects, server.Options{Poll: time.Millisecond})
-	must(r.t, err)
-	r.t.Cleanup(func() { must(r.t, s.Close()) })
+func (c *testClient) freshServer() remote.Remote {
+	s, err := server.New(c.objects, server.Options{Poll: time.Millisecond})
+	must(c.t, err)
+	c.t.Cleanup(func() { must(c.t, s.Close()) })
 	return s
 }
 
-// another returns an empty client of the same volume.
-func (r *rig) another(options Options) *rig {
+// newPeer returns a new, empty client of the same volume.
+func (c *testClient) newPeer(options Options) *testClient {
 	options.Manual = true
-	return r.anotherWith(options)
+	return c.newPeerWith(options)
 }
 
-func (r *rig) anotherWith(options Options) *rig {
-	other := &rig{t: r.t, options: options, objects: r.objects, tap: &tap{Remote: r.tap.Remote}, spec: r.spec}
+func (c *testClient) newPeerWith(options Options) *testClient {
+	other := &testClient{t: c.t, options: options, objects: c.objects, spy: &spyRemote{Remote: c.spy.Remote}, spec: c.spec}
 	var err error
-	other.Volume, err = other.open(simdisk.New()).Add(r.t.Context(), Spec{Volume: r.spec, Remote: other.tap})
-	must(r.t, err)
+	other.Volume, err = other.open(simdisk.New()).Add(c.t.Context(), Spec{Volume: c.spec, Remote: other.spy})
+	must(c.t, err)
 	return other
 }
 
-func (r *rig) open(disk *simdisk.Disk) *Store {
-	r.disk, r.options.FS, r.options.Dir = disk, disk, "/data"
-	store, err := Open(r.options)
-	must(r.t, err)
-	r.t.Cleanup(func() { _ = store.Close() })
+func (c *testClient) open(disk *simdisk.Disk) *Store {
+	c.disk = disk
+	c.options.FS = disk
+	c.options.Dir = "/data"
+	store, err := Open(c.options)
+	must(c.t, err)
+	c.store = store
+	c.t.Cleanup(func() { _ = store.Close() })
 	return store
 }
 
-// on returns the client that starts on a copy of this one's disk.
-func (r *rig) on(disk *simdisk.Disk) *rig {
-	next := *r
+// restartOn returns the client that starts up on a copy of this one's disk.
+func (c *testClient) restartOn(disk *simdisk.Disk) *testClient {
+	next := *c
 	next.Volume = next.open(disk).Volumes()[0]
-	next.SetRemote(r.tap)
+	next.SetRemote(c.spy)
 	return &next
 }
 
-func (r *rig) afterPowerCut() *rig { return r.on(r.disk.AfterPowerCut(0, 0)) }
+func (c *testClient) afterPowerCut() *testClient { return c.restartOn(c.disk.AfterPowerCut(0, 0)) }
 
-// stamped returns pages that each hold their index and a version.
-func stamped(first, count int, version byte) []byte {
+// versionedPages returns pages that each hold their index and a version.
+func versionedPages(first, count int, version byte) []byte {
 	p := make([]byte, count*graft.PageSize)
 	for i := range count {
 		page := p[i*graft.PageSize:]
 		binary.LittleEndian.PutUint32(page, uint32(first+i))
-		page[4], page[graft.PageSize-1] = version, version
+		page[4] = version
+		page[graft.PageSize-1] = version
 	}
 	return p
 }
 
-func (r *rig) write(first, count int, version byte) {
-	r.t.Helper()
-	_, err := r.WriteAt(stamped(first, count, version), int64(first)*graft.PageSize)
-	must(r.t, err)
+func (c *testClient) write(first, count int, version byte) {
+	c.t.Helper()
+	_, err := c.WriteAt(versionedPages(first, count, version), int64(first)*graft.PageSize)
+	must(c.t, err)
 }
 
-func (r *rig) fsync(first, count int, version byte) {
-	r.t.Helper()
-	r.write(first, count, version)
-	must(r.t, errors.Join(r.Commit(nil), r.Persist()))
+func (c *testClient) fsync(first, count int, version byte) {
+	c.t.Helper()
+	c.write(first, count, version)
+	must(c.t, errors.Join(c.Commit(nil), c.Persist()))
 }
 
-func (r *rig) publish(first, count int, version byte) {
-	r.t.Helper()
-	r.fsync(first, count, version)
-	must(r.t, r.Push(r.t.Context(), nil))
+func (c *testClient) fsyncAndPush(first, count int, version byte) {
+	c.t.Helper()
+	c.fsync(first, count, version)
+	must(c.t, c.Push(c.t.Context(), nil))
 }
 
-func check(from io.ReaderAt, first, count int, version byte) error {
+func checkPages(from io.ReaderAt, first, count int, version byte) error {
 	got := make([]byte, count*graft.PageSize)
 	if _, err := from.ReadAt(got, int64(first)*graft.PageSize); err != nil {
 		return err
 	}
-	if !bytes.Equal(got, stamped(first, count, version)) {
+	if !bytes.Equal(got, versionedPages(first, count, version)) {
 		return errors.New("wrong bytes")
 	}
 	return nil
 }
 
-func (r *rig) expect(first, count int, version byte) {
-	r.t.Helper()
-	must(r.t, check(r, first, count, version))
+func (c *testClient) expect(first, count int, version byte) {
+	c.t.Helper()
+	must(c.t, checkPages(c, first, count, version))
 }
 
-// expectLocal is expect, for pages that must need no fetch.
-func (r *rig) expectLocal(first, count int, version byte) {
-	r.t.Helper()
-	misses := r.Status().CacheMisses
-	r.expect(first, count, version)
-	if misses = r.Status().CacheMisses - misses; misses > 0 {
-		r.t.Fatalf("%d of the %d pages from %d were fetched", misses, count, first)
+// expectLocal is like expect, and also checks that no page had to be fetched.
+func (c *testClient) expectLocal(first, count int, version byte) {
+	c.t.Helper()
+	misses := c.Status().CacheMisses
+	c.expect(first, count, version)
+	if misses = c.Status().CacheMisses - misses; misses > 0 {
+		c.t.Fatalf("%d of the %d pages from %d were fetched", misses, count, first)
 	}
 }
 
-func (r *rig) expectState(want State) {
-	r.t.Helper()
-	if status := r.Status(); status.State != want {
-		r.t.Fatalf("the state is %s (%v), want %s", status.State, status.LastError, want)
+func (c *testClient) expectState(want State) {
+	c.t.Helper()
+	if status := c.Status(); status.State != want {
+		c.t.Fatalf("the state is %s (%v), want %s", status.State, status.LastError, want)
 	}
 }
 
-// reclaim runs the rounds that it takes a page that was read again to go too.
-func (r *rig) reclaim() {
-	r.t.Helper()
+// reclaim runs enough rounds to evict even the pages that were read twice.
+func (c *testClient) reclaim() {
+	c.t.Helper()
 	for range 3 {
-		must(r.t, r.store.Reclaim())
+		must(c.t, c.store.Reclaim())
 	}
 }
 
-func (r *rig) diskUse() (size int64) {
-	for _, content := range r.disk.Files(r.Dir()) {
+func (c *testClient) diskUse() (size int64) {
+	for _, content := range c.disk.Files(c.Dir()) {
 		size += int64(len(content))
 	}
 	return size
 }
 
-func (r *rig) head() graft.LSN {
-	at, err := r.tap.Snapshot(r.t.Context(), r.ID(), graft.Point{})
-	must(r.t, err)
+func (c *testClient) head() graft.LSN {
+	at, err := c.spy.Snapshot(c.t.Context(), c.ID(), graft.Point{})
+	must(c.t, err)
 	return at.LSN
 }
 
-func (r *rig) checkpointRemote() {
-	_, err := r.tap.Checkpoint(r.t.Context(), r.ID(), graft.Point{})
-	must(r.t, err)
-	_, err = r.tap.Collect(r.t.Context(), remote.CollectRequest{}, nil)
-	must(r.t, err)
+func (c *testClient) checkpointRemote() {
+	_, err := c.spy.Checkpoint(c.t.Context(), c.ID(), graft.Point{})
+	must(c.t, err)
+	_, err = c.spy.Collect(c.t.Context(), remote.CollectRequest{}, nil)
+	must(c.t, err)
 }

@@ -3,150 +3,162 @@ package replica
 import (
 	"errors"
 	"slices"
-	"time"
 
 	"github.com/RoaringBitmap/roaring/v2"
 
+	"graft/replica/internal/diskspace"
+	"graft/replica/internal/pagelog"
 	"graft/replica/internal/record"
 )
 
-// Eviction takes whole files, oldest first, from all volumes alike. A page that
-// was read again since it came, or since its last move, goes on to the newest
-// file; one that was only scanned does not. So the pages in use stay, as under
-// SIEVE, and no file is ever written twice.
-
-type victim struct {
-	volume  *Volume
-	file    *file
-	created time.Time
+// An evictor keeps the cache of all volumes within its size. Store.reclaimMu guards it.
+//
+// It evicts whole files, oldest first, whichever volume they belong to. A page
+// that was read again since it arrived, or since it was last moved, is moved to
+// the newest file. A page that was read only once is dropped. So the pages in use
+// stay, as in the SIEVE algorithm, and no file is ever overwritten.
+type evictor struct {
+	space *diskspace.Monitor
+	// lastFruitless is the usage plus the excess of the previous round, if that
+	// round freed nothing. The next round is skipped if the sum is unchanged.
+	lastFruitless int64
 }
 
-func (s *Store) evict(volumes []*Volume) error {
+type evictionCandidate struct {
+	owner *reclaimer
+	file  pagelog.FileInfo
+}
+
+func (e *evictor) evict(volumes []*reclaimer, cacheSize int64) error {
 	var used int64
-	for _, v := range volumes {
-		used += v.evictableBytes()
+	for _, r := range volumes {
+		used += r.evictableBytes()
 	}
-	excess := max(used-s.cacheSize.Load(), min(used, s.space.shortage()))
-	if excess <= 0 || used+excess == s.stuckAt {
-		s.stuckAt = 0 // what held the files may have let go by the next round
+	excess := max(used-cacheSize, min(used, e.space.Shortage()))
+	if excess <= 0 || used+excess == e.lastFruitless {
+		e.lastFruitless = 0 // by the next round, the files may no longer be pinned
 		return nil
 	}
-	var victims []victim
-	for _, v := range volumes {
-		victims = v.appendVictims(victims)
+	var candidates []evictionCandidate
+	for _, r := range volumes {
+		candidates = r.appendCandidates(candidates)
 	}
-	slices.SortStableFunc(victims, func(a, b victim) int { return a.created.Compare(b.created) })
+	slices.SortStableFunc(candidates, func(a, b evictionCandidate) int { return a.file.Created.Compare(b.file.Created) })
 
 	var errs []error
 	var freed int64
-	touched := map[*Volume]bool{}
-	for _, victim := range victims {
+	touched := map[*reclaimer]bool{}
+	for _, c := range candidates {
 		if freed >= excess {
 			break
 		}
-		n, err := victim.volume.evictFile(victim.file)
-		freed, errs, touched[victim.volume] = freed+n, append(errs, err), true
+		n, err := c.owner.evictFile(c.file.ID)
+		freed += n
+		errs = append(errs, err)
+		touched[c.owner] = true
 	}
-	for _, v := range volumes {
-		if touched[v] {
-			errs = append(errs, v.maintain(func() error { return nil }))
+	for _, r := range volumes {
+		if touched[r] {
+			errs = append(errs, r.flushAndDelete())
 		}
 	}
 	if freed == 0 {
-		s.stuckAt = used + excess
+		e.lastFruitless = used + excess
 	}
 	return errors.Join(errs...)
 }
 
-// evictableBytes returns the size of the files less the pages that must stay.
-func (v *Volume) evictableBytes() int64 {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	if v.failed != nil || v.keepsAllLocked() {
+// evictableBytes returns the size of the volume's files, less the pages that must stay.
+func (r *reclaimer) evictableBytes() int64 {
+	l := r.local
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.log.Err() != nil || l.keepsAllPagesLocked() {
 		return 0
 	}
-	size := -int64(v.dirty.AndCardinality(v.present)) * record.PageSize
-	for _, f := range v.files.byID {
-		size += f.size - int64(f.held)*record.PageSize
+	size := -int64(l.dirty.AndCardinality(l.present)) * record.PageSize
+	for _, f := range l.log.Files() {
+		size += f.Size - int64(l.table.Usage(f.ID).Pinned)*record.PageSize
 	}
 	return max(size, 0)
 }
 
-func (v *Volume) appendVictims(victims []victim) []victim {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	if v.failed != nil || v.keepsAllLocked() {
-		return victims
+func (r *reclaimer) appendCandidates(candidates []evictionCandidate) []evictionCandidate {
+	l := r.local
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.log.Err() != nil || l.keepsAllPagesLocked() {
+		return candidates
 	}
-	for _, f := range v.files.all() {
-		// Deleting the log's last file starts another of less than a page.
-		if !f.stuck && f.size >= record.PageSize {
-			victims = append(victims, victim{v, f, f.created})
+	for _, f := range l.log.Files() {
+		// Deleting the last log file creates a new one with only a seal in it, so
+		// evicting a file smaller than a page would gain nothing.
+		if !r.unmovable[f.ID] && f.Size >= record.PageSize {
+			candidates = append(candidates, evictionCandidate{r, f})
 		}
 	}
-	return victims
+	return candidates
 }
 
-// evictFile returns about how many bytes deleting the file will free.
-func (v *Volume) evictFile(f *file) (int64, error) {
-	v.saveMu.Lock()
-	defer v.saveMu.Unlock()
-	v.mu.Lock()
-	kept, ok := v.keptLocked(f)
-	size := f.size
-	if ok = ok && 2*kept <= size; ok {
-		for _, a := range []*appender{&v.log, &v.cache} {
-			if a.file == f {
-				a.leave()
+// evictFile empties a file, unless more than half of it would have to be moved.
+// It returns about how many bytes deleting the file will free.
+func (r *reclaimer) evictFile(file record.FileID) (freed int64, err error) {
+	l := r.local
+	err = r.flusher.withLock(func() error {
+		l.mu.Lock()
+		size := l.log.Stat(file).Size
+		moved, movable := r.bytesToMove(file)
+		worthwhile := movable && 2*moved <= size
+		if worthwhile {
+			l.log.EndFile(file)
+		}
+		l.mu.Unlock()
+		if !worthwhile {
+			return nil
+		}
+		diskIsFull := r.space.Shortage() > 0
+		err := r.relocatePages(file, func(page uint32) bool {
+			keep := l.reads.again.CheckedRemove(page) && !diskIsFull
+			if keep {
+				moved += record.PageSize
 			}
+			return keep
+		})
+		if err == nil {
+			freed = size - moved
 		}
-	}
-	v.mu.Unlock()
-	if !ok {
-		return 0, nil
-	}
-	short := v.store.space.shortage() > 0
-	err := v.vacate(f, func(page uint32) bool {
-		hot := v.use.again.CheckedRemove(page) && !short
-		if hot {
-			kept += record.PageSize
-		}
-		return hot
+		return err
 	})
-	if err != nil {
-		return 0, err
-	}
-	return size - kept, nil
+	return freed, err
 }
 
-// keptLocked returns how many of the file's bytes eviction would have to move,
-// and whether it could move them all.
-func (v *Volume) keptLocked(f *file) (int64, bool) {
-	if v.failed != nil || v.ctx.Err() != nil {
+// bytesToMove returns how many of the file's bytes cannot be evicted, and whether
+// all of those can be moved. The caller holds localState.mu.
+func (r *reclaimer) bytesToMove(file record.FileID) (bytes int64, movable bool) {
+	if r.stopped() {
 		return 0, false
 	}
-	pages := 0
-	for _, view := range v.views {
-		for _, rs := range view.saved.chunks {
-			for _, r := range rs.inFile(f.id) {
-				pages += int(r.count)
-			}
+	l := r.local
+	var pages int64
+	for _, view := range l.views {
+		for runs := range view.saved.RunsIn(file) {
+			pages += runs.Pages()
 		}
 	}
-	if pages < f.held {
-		return 0, false
+	if pages < int64(l.table.Usage(file).Pinned) {
+		return 0, false // only the pins of views can be moved
 	}
-	for id := range roaring.Values(f.chunks) {
-		row, err := v.table.row(id)
+	for chunk := range roaring.Values(l.table.ChunksIn(file)) {
+		runs, err := l.table.RunsIn(file, chunk)
 		if err != nil {
 			return 0, false
 		}
-		for _, r := range row.inFile(f.id) {
-			pages += int(v.dirty.CardinalityInRange(uint64(r.first), r.end()))
-			if v.pending != nil {
-				pages += int(v.pending.Changed.CardinalityInRange(uint64(r.first), r.end()))
+		for _, run := range runs {
+			pages += int64(l.dirty.CardinalityInRange(run.Start(), run.End()))
+			if l.pending != nil {
+				pages += int64(l.pending.Changed.CardinalityInRange(run.Start(), run.End()))
 			}
 		}
 	}
-	return int64(pages) * record.PageSize, true
+	return pages * record.PageSize, true
 }

@@ -1,133 +1,180 @@
 package replica
 
 import (
-	"errors"
-	"slices"
+	"context"
+	"sync"
+	"sync/atomic"
 
-	"github.com/RoaringBitmap/roaring/v2"
-	"github.com/cockroachdb/pebble/v2"
-
-	"graft/internal/pageset"
+	"graft/replica/internal/diskspace"
+	"graft/replica/internal/index"
 	"graft/replica/internal/localpb"
+	"graft/replica/internal/record"
+	"graft/replica/internal/remotestatus"
 )
 
-// checkpoint writes the volume's state and table to the index in one batch, so
-// that replay can begin further on. The log is synced first: the index must
-// never hold a commit that the log could lose. The caller holds saveMu.
-func (v *Volume) checkpoint(durable bool) error {
-	v.mu.Lock()
-	verdict := v.link.verdict
-	durable = durable || verdict != v.savedVerdict
-	idle := !v.unsaved && v.table.changed.IsEmpty() && v.saved == v.log.written
-	if v.failed != nil || idle && !durable {
-		v.table.trim()
-		v.mu.Unlock()
-		return nil
-	}
-	batch := v.store.index.db.NewBatch()
-	defer batch.Close()
-	position := v.log.written
-	rows, files, err := v.collectLocked(batch)
-	v.mu.Unlock()
+// Settings returns the bytes that were last given to Add or SetSettings.
+func (v *Volume) Settings() []byte { return v.flusher.currentSettings() }
 
-	if err == nil {
-		err = v.commitBatch(batch, durable)
-	}
+// SetSettings durably stores bytes for the volume's owner. The replica does not
+// interpret them.
+func (v *Volume) SetSettings(settings []byte) error { return v.flusher.setSettings(settings) }
 
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	if err != nil {
-		v.unsaved = true
-		v.table.changed.Or(rows)
-		for _, f := range files {
-			f.changed = true
-		}
+// An indexFlusher writes a volume's rows in the index. A commit does not wait for
+// it: the index trails the log, and recovery replays the difference.
+type indexFlusher struct {
+	ctx   context.Context // ends when the volume closes
+	local *localState
+	index *index.DB
+	slot  index.Slot
+	space *diskspace.Monitor
+
+	// settings is stored with mu held, and loaded without, so that a reader does
+	// not wait for a sync.
+	settings atomic.Pointer[[]byte]
+
+	// mu guards the fields below. It is held during a flush and a sync of the
+	// cache. The reclaimer holds it too while it moves pages or deletes files.
+	mu         sync.Mutex
+	replayFrom record.Position // where the index says that replay starts
+	generation index.Generation
+}
+
+func newIndexFlusher(ctx context.Context, local *localState, db *index.DB, slot index.Slot, space *diskspace.Monitor, stored storedVolume) *indexFlusher {
+	f := &indexFlusher{
+		ctx: ctx, local: local, index: db, slot: slot, space: space,
+		replayFrom: stored.replayFrom, generation: index.FirstGeneration,
+	}
+	f.settings.Store(&stored.settings)
+	return f
+}
+
+// withLock calls do with mu held.
+func (f *indexFlusher) withLock(do func() error) error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return do()
+}
+
+func (f *indexFlusher) currentSettings() []byte { return *f.settings.Load() }
+
+func (f *indexFlusher) setSettings(settings []byte) error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.ctx.Err() != nil {
+		return ErrClosed
+	}
+	if err := f.space.Require(diskspace.IndexReserve); err != nil {
 		return err
 	}
-	v.saved = position
-	v.savedVerdict = verdict
-	v.generation++
-	v.table.trim()
+	if err := f.index.Set(f.slot.Key(index.SettingsTag), settings); err != nil {
+		return err
+	}
+	f.settings.Store(&settings)
 	return nil
 }
 
-// collectLocked fills the batch, and returns the rows and files that it took.
-func (v *Volume) collectLocked(batch *pebble.Batch) (rows *roaring.Bitmap, files []*file, err error) {
-	rows, v.table.changed, v.unsaved = v.table.changed, roaring.New(), false
-	err = errors.Join(
-		setMessage(batch, v.slot.key(stateTag), v.encodeLocked()),
-		setMessage(batch, v.slot.key(standingTag), v.encodeStandingLocked()),
-		batch.Delete(v.slot.numberedKey(generationTag, v.generation), nil),
-		batch.Set(v.slot.numberedKey(generationTag, v.generation+1), nil, nil))
-	var buf []byte
-	for id := range roaring.Values(rows) {
-		key := v.slot.numberedKey(chunkTag, id)
-		if buf = v.table.loaded[id].appendTo(buf[:0]); len(buf) > 0 {
-			err = errors.Join(err, batch.Set(key, buf, nil))
-			continue
-		}
-		err = errors.Join(err, batch.Delete(key, nil))
-	}
-	for _, f := range v.files.byID {
-		if !f.changed {
-			continue
-		}
-		f.changed, files = false, append(files, f)
-		key := v.slot.numberedKey(fileTag, uint32(f.id))
-		if f.live > 0 {
-			err = errors.Join(err, setMessage(batch, key, &localpb.File{Live: uint32(f.live), Chunks: pageset.Encode(f.chunks)}))
-			continue
-		}
-		err = errors.Join(err, batch.Delete(key, nil))
-	}
-	return rows, files, err
+// addFirstRows adds the rows of a new volume to a batch.
+func (f *indexFlusher) addFirstRows(batch *index.Batch) {
+	f.local.mu.Lock()
+	defer f.local.mu.Unlock()
+	batch.SetMessage(f.slot.Key(index.StateTag), f.local.encodeStateLocked(record.Position{}))
+	batch.StartGenerations(f.slot)
+	batch.Set(f.slot.Key(index.SettingsTag), f.currentSettings())
 }
 
-func (v *Volume) encodeLocked() *localpb.State {
-	m := v.encode()
-	m.Salt = uint32(v.files.salt)
-	m.LogFile, m.LogOffset = uint32(v.log.written.File), v.log.written.Offset
-	m.LastCacheFile = uint32(v.cache.written.File)
+// flushIndexDurably flushes the index and waits for the disk.
+func (f *indexFlusher) flushIndexDurably() error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if err := f.flushIndexLocked(true); err != nil {
+		return err
+	}
+	return f.local.log.Err()
+}
+
+// flushIndexLocked writes the volume's state and page table to the index in one
+// batch, so that replay can start further on. It waits for the index to reach the
+// disk if durable is set, or if the remote's rejections have changed. After the
+// log has failed, it does nothing and returns nil.
+func (f *indexFlusher) flushIndexLocked(durable bool) error {
+	l := f.local
+	l.mu.Lock()
+	rejections := l.remoteStatus.Rejections()
+	durable = durable || !l.remoteStatus.IsSaved(rejections)
+	logEnd := l.log.End()
+	upToDate := !l.unflushed && !l.table.HasChanges() && f.replayFrom == logEnd
+	if l.log.Err() != nil || upToDate && !durable {
+		l.table.Trim()
+		l.mu.Unlock()
+		return nil
+	}
+	batch := f.index.NewBatch()
+	defer batch.Close()
+	batch.SetMessage(f.slot.Key(index.StateTag), l.encodeStateLocked(logEnd))
+	batch.SetMessage(f.slot.Key(index.RemoteStatusTag), l.encodeRemoteStatusLocked(rejections))
+	batch.AdvanceGeneration(f.slot, f.generation)
+	changes := l.table.TakeChanges(batch)
+	l.unflushed = false
+	l.mu.Unlock()
+
+	err := f.commitLocked(batch, durable)
+
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if err != nil {
+		l.unflushed = true
+		l.table.RestoreChanges(changes)
+		return err
+	}
+	f.replayFrom = logEnd
+	f.generation++
+	l.remoteStatus.MarkSaved(rejections)
+	l.table.Trim()
+	return nil
+}
+
+// commitLocked syncs the files before it commits the batch. The index must never
+// hold a commit that the log could still lose.
+func (f *indexFlusher) commitLocked(batch *index.Batch, durable bool) error {
+	if err := f.local.log.Sync(); err != nil {
+		return err
+	}
+	if err := f.syncCacheLocked(); err != nil {
+		return err
+	}
+	if err := f.space.Require(diskspace.IndexReserve + 2*batch.Size()); err != nil {
+		return err
+	}
+	return batch.Commit(durable)
+}
+
+// syncCacheLocked syncs the cache files, if the volume depends on them. Otherwise
+// a cached page that a crash loses fails its checksum and is fetched again.
+func (f *indexFlusher) syncCacheLocked() error {
+	l := f.local
+	l.mu.Lock()
+	needed := l.keepsAllPagesLocked()
+	l.mu.Unlock()
+	if !needed {
+		return l.log.Err()
+	}
+	return l.log.SyncCache()
+}
+
+func (l *localState) encodeStateLocked(replayFrom record.Position) *localpb.State {
+	m := l.encode()
+	m.Salt = uint32(l.log.Salt())
+	m.LogFile = uint32(replayFrom.File)
+	m.LogOffset = replayFrom.Offset
+	m.LastCacheFile = uint32(l.log.LastCacheFile())
 	return m
 }
 
-func (v *Volume) commitBatch(batch *pebble.Batch, durable bool) error {
-	if err := v.Persist(); err != nil {
-		return err
+func (l *localState) encodeRemoteStatusLocked(rejections remotestatus.Rejections) *localpb.RemoteStatus {
+	m := rejections.Encode(l.base)
+	if since := l.unpushedSinceLocked(); !since.IsZero() {
+		m.UnpushedLsn = uint64(l.pushed + 1)
+		m.UnpushedSince = since.UnixNano()
 	}
-	if err := v.persistCache(); err != nil {
-		return err
-	}
-	if err := v.store.space.need(indexReserve + 2*int64(batch.Len())); err != nil {
-		return err
-	}
-	return batch.Commit(&pebble.WriteOptions{Sync: durable})
-}
-
-// persistCache syncs the cache files of a volume that counts on them. For
-// others, a page that a crash lost fails its check and is fetched again. The
-// caller holds saveMu.
-func (v *Volume) persistCache() error {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	if v.failed != nil || !v.keepsAllLocked() {
-		return v.failed
-	}
-	files := slices.DeleteFunc(v.files.all(), func(f *file) bool { return f.id < cacheFiles || !f.unsynced })
-	if err := v.syncFilesLocked(&v.cache, files); err != nil {
-		return v.failLocked(err)
-	}
-	return nil
-}
-
-// save is a durable checkpoint.
-func (v *Volume) save() error {
-	v.saveMu.Lock()
-	defer v.saveMu.Unlock()
-	if err := v.checkpoint(true); err != nil {
-		return err
-	}
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	return v.failed
+	return m
 }

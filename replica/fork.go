@@ -11,57 +11,65 @@ import (
 	"graft"
 	"graft/internal/pageset"
 	"graft/remote"
+	"graft/replica/internal/fetch"
+	"graft/replica/internal/remotestatus"
 )
 
-// Saved says where a resolve put the local commits.
+// Saved says where a resolve has put the local commits.
 type Saved struct {
 	Fork remote.Volume
-	// Lost are the parts that this client never fetched and the remote no
+	// Lost are the ranges that this client never fetched and the remote no
 	// longer has. Reading them in the fork is an error.
 	Lost []Range
 }
 
-// A Range is a stretch of a volume, in bytes.
+// A Range is a part of a volume, in bytes.
 type Range struct{ Offset, Length int64 }
 
-// A fork is a new remote volume that takes the local commits.
+// A fork is a new remote volume that receives the local commits during a resolve.
 type fork struct {
-	v      *Volume
+	client     remote.ClientID
+	local      *localState
+	connection *connection
+	reader     *reader
+
 	remote remote.Remote
 	volume remote.Volume
 	head   graft.Snapshot
-	// bare says that the base could not be forked, so that all pages must be
-	// uploaded, and not only the unpushed ones.
-	bare bool
-	lost *roaring.Bitmap
+	// startsEmpty says that the base could not be forked. All pages must then be
+	// uploaded, not only the unpushed ones.
+	startsEmpty bool
+	lost        *roaring.Bitmap // the pages that the last save could not find anywhere
 }
 
-// baseGone are the errors of a base whose pages cannot all be had any more.
-var baseGone = append([]error{graft.ErrGone}, disowned...)
+// isBaseGone reports whether an error says that the remote no longer has all of the base.
+func isBaseGone(err error) bool { return errors.Is(err, graft.ErrGone) || remotestatus.IsDisowned(err) }
 
-func (v *Volume) openFork(ctx context.Context, r remote.Remote, id graft.VolumeID, name string) (*fork, error) {
-	v.mu.Lock()
-	req := remote.ForkRequest{From: v.base, ID: id, Name: name, Client: v.store.client}
-	v.mu.Unlock()
-	volume, first, err := r.Fork(ctx, req)
-	// The id is taken if an interrupted resolve had to do without the base.
-	if isAny(err, baseGone...) || errors.Is(err, graft.ErrExists) {
+// openFork creates a fork of the base, or finds the one that has that id.
+func (r *resolver) openFork(ctx context.Context, rem remote.Remote, id graft.VolumeID, name string) (*fork, error) {
+	req := remote.ForkRequest{From: r.local.currentBase(), ID: id, Name: name, Client: r.client}
+	volume, first, err := rem.Fork(ctx, req)
+	// ErrExists may mean that an interrupted resolve created the fork empty.
+	if isBaseGone(err) || errors.Is(err, graft.ErrExists) {
 		req.From = graft.Snapshot{Volume: req.From.Volume}
-		volume, first, err = r.Fork(ctx, req)
+		volume, first, err = rem.Fork(ctx, req)
 	}
 	if err != nil {
 		return nil, err
 	}
-	f := &fork{v: v, remote: r, volume: volume, head: first, bare: first.LSN == 0, lost: roaring.New()}
+	f := &fork{
+		client: r.client, local: r.local, connection: r.connection, reader: r.reader,
+		remote: rem, volume: volume, head: first, startsEmpty: first.LSN == 0, lost: roaring.New(),
+	}
 
-	// An interrupted resolve may have committed to it already.
-	head, err := r.Snapshot(ctx, id, graft.Point{})
+	// An interrupted resolve may have committed to the fork already.
+	head, err := rem.Snapshot(ctx, id, graft.Point{})
 	if err != nil || head == first {
 		return f, err
 	}
-	commits, err := r.PullCommits(ctx, id, 0, head.LSN)
+	commits, err := rem.PullCommits(ctx, id, 0, head.LSN)
 	for _, c := range commits {
-		if c.Client != v.store.client {
+		if c.Client != r.client {
 			return nil, fmt.Errorf("volume %s %w, and another client has written to it", name, graft.ErrExists)
 		}
 	}
@@ -69,30 +77,33 @@ func (v *Volume) openFork(ctx context.Context, r remote.Remote, id graft.VolumeI
 	return f, err
 }
 
-// save makes the newest local commit the fork's head, and returns a view of it.
+// save commits the newest local commit to the fork. It returns a view of that
+// commit, which the caller must close.
 func (f *fork) save(ctx context.Context, progress remote.Progress) (_ *View, err error) {
-	v := f.v
-	v.mu.Lock()
-	out := v.outgoingLocked()
-	if f.bare {
-		out.data, out.holes = v.present.Clone(), roaring.Flip(v.present, 0, pageset.Count(v.length))
+	l := f.local
+	l.mu.Lock()
+	out := l.outgoingLocked(f.reader)
+	if f.startsEmpty {
+		out.data = l.present.Clone()
+		out.holes = roaring.Flip(l.present, 0, pageset.Count(l.length))
 	}
-	v.mu.Unlock()
+	l.mu.Unlock()
 	defer func() {
 		if err != nil {
 			out.view.Close()
 		}
 	}()
-	if err := v.Persist(); err != nil {
+	if err := l.log.Sync(); err != nil {
 		return nil, err
 	}
 
 	f.lost.Clear()
 	req := remote.CommitRequest{
-		Base: f.head, ID: graft.NewCommitID(), Client: v.store.client, Length: out.view.length, Holes: out.holes, Lost: f.lost,
+		Base: f.head, ID: graft.NewCommitID(), Client: f.client, Length: out.view.length, Holes: out.holes, Lost: f.lost,
 	}
 	if !out.data.IsEmpty() {
-		if req.Segments, err = f.remote.WritePages(ctx, f.volume.ID, f.salvage(ctx, out, progress)); err != nil {
+		req.Segments, err = f.remote.WritePages(ctx, f.volume.ID, f.availablePages(ctx, out, progress))
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -104,43 +115,46 @@ func (f *fork) save(ctx context.Context, progress remote.Progress) (_ *View, err
 	return out.view, nil
 }
 
-// salvage yields the pages that can be had, and notes the others as lost.
-func (f *fork) salvage(ctx context.Context, out outgoing, progress remote.Progress) iter.Seq2[remote.Page, error] {
+// availablePages yields the pages that this client or the remote still has, and
+// adds the others to f.lost.
+func (f *fork) availablePages(ctx context.Context, out outgoingCommit, progress remote.Progress) iter.Seq2[remote.Page, error] {
 	return func(yield func(remote.Page, error) bool) {
 		var done int64
 		total := int64(out.data.GetCardinality()) * graft.PageSize
-		buf := make([]byte, min(out.data.GetCardinality(), fetchPages)*graft.PageSize)
-		for batch := range pageset.Batches(out.data, fetchPages) {
-			slot := func(page uint32) []byte { return buf[(batch.Rank(page)-1)*graft.PageSize:][:graft.PageSize] }
-			lost := batch.Clone()
-			if err := f.gather(ctx, out, lost, slot); err != nil {
+		buf := make([]byte, min(out.data.GetCardinality(), fetch.MaxPages)*graft.PageSize)
+		for part := range pageset.Batches(out.data, fetch.MaxPages) {
+			bufferOf := func(page uint32) []byte { return buf[(part.Rank(page)-1)*graft.PageSize:][:graft.PageSize] }
+			lost := part.Clone()
+			if err := f.readAvailable(ctx, out, lost, bufferOf); err != nil {
 				yield(remote.Page{}, err)
 				return
 			}
-			for page := range roaring.Values(roaring.AndNot(batch, lost)) {
-				if !yield(remote.Page{Index: pageset.Index(page), Data: slot(page)}, nil) {
+			for page := range roaring.Values(roaring.AndNot(part, lost)) {
+				if !yield(remote.Page{Index: pageset.Index(page), Data: bufferOf(page)}, nil) {
 					return
 				}
 			}
 			f.lost.Or(lost)
-			done += int64(batch.GetCardinality()) * graft.PageSize
+			done += int64(part.GetCardinality()) * graft.PageSize
 			progress.Report(done, total)
 		}
 	}
 }
 
-// gather fills the pages' slots from local copies, and then from what the remote
-// still has. It takes those that it fills out of the set.
-func (f *fork) gather(ctx context.Context, out outgoing, pages *roaring.Bitmap, slot func(page uint32) []byte) error {
+// readAvailable reads pages into their buffers, from local copies first and then
+// from the remote. It removes the pages that it has read from the set.
+func (f *fork) readAvailable(ctx context.Context, out outgoingCommit, pages *roaring.Bitmap, bufferOf func(page uint32) []byte) error {
+	l := f.local
 	for _, page := range pages.ToArray() {
-		f.v.mu.Lock()
-		at, err := out.view.locateLocked(page)
-		if err == nil && at.local.count > 0 {
-			if _, err = f.v.files.readRunLocked(at.local, slot(page)); err == nil {
+		l.mu.Lock()
+		at, err := out.view.locate(page)
+		if err == nil && at.isLocal() {
+			_, err = l.log.ReadRun(at.local, bufferOf(page))
+			if err == nil {
 				pages.Remove(page)
 			}
 		}
-		f.v.mu.Unlock()
+		l.mu.Unlock()
 		if err != nil && (!at.fetchable || !errors.Is(err, graft.ErrDamaged)) {
 			return err
 		}
@@ -148,19 +162,19 @@ func (f *fork) gather(ctx context.Context, out outgoing, pages *roaring.Bitmap, 
 	if pages.IsEmpty() {
 		return nil
 	}
-	err := f.v.download(ctx, out.base, pages, func(d delivery) error {
-		for _, p := range d {
-			copy(slot(uint32(p.Index)), p.Data)
+	err := f.connection.download(ctx, out.base, pages, func(batch fetch.Batch) error {
+		for _, p := range batch {
+			copy(bufferOf(uint32(p.Index)), p.Data)
 		}
 		return nil
 	})
-	if isAny(err, baseGone...) {
+	if isBaseGone(err) {
 		return nil
 	}
 	return err
 }
 
-func (f *fork) saved() Saved {
+func (f *fork) result() Saved {
 	saved := Saved{Fork: f.volume}
 	for first, end := range pageset.Runs(f.lost) {
 		offset := int64(first) * graft.PageSize

@@ -3,42 +3,45 @@ package replica
 import (
 	"context"
 	"errors"
+	"sync"
 
 	"github.com/RoaringBitmap/roaring/v2"
 )
 
-// ErrHeld is the error of a pull that programs on this client hold back.
+// ErrHeld says that a pull cannot be applied now, because programs on this client
+// are using the volume.
 var ErrHeld = errors.New("the pull is held back")
 
-// A Host shows a volume to programs. It alone knows where their transactions
-// begin and end.
+// A Host serves a volume to programs; in the daemon it is the mount. Only the
+// host knows where the programs' transactions begin and end.
 type Host interface {
-	// Look commits what programs have finished but the host has not yet seen.
+	// Look commits any transactions that programs have finished, but that the
+	// host has not noticed yet.
 	Look() error
 
 	// Switch calls s.Apply at a moment when no program is in a transaction,
-	// and makes programs see the result. If it finds no such moment shortly, it
-	// fails with ErrHeld, and calls Volume.Nudge when it is worth another try.
+	// and makes programs see the result. If no such moment comes soon, it fails
+	// with ErrHeld, and later calls Volume.Nudge when a retry might succeed.
 	Switch(ctx context.Context, s *Switch) error
 
-	// MoveJournals takes away the files that hold transactions which the volume
-	// lacks. If there are any, it calls fork for the volume that is to keep them.
+	// MoveJournals moves away any journal files with transactions that the
+	// volume lacks. If there are any, it calls fork to get the volume to move them to.
 	MoveJournals(fork func() (*Volume, error)) error
 
-	// Warnings returns what a person should know. It never blocks.
+	// Warnings returns messages for the volume's status. It never blocks.
 	Warnings() []string
 
-	// Withheld returns what programs have that the host keeps out of the
-	// volume, for lack of evidence that it is whole. It never blocks.
+	// Withheld describes content that programs can see, but that the host has not
+	// committed because it may be incomplete. It never blocks.
 	Withheld() Withheld
 }
 
-// Withheld is zero while a host keeps nothing out of the volume.
+// Withheld describes content that a host refuses to commit. It is zero if there is none.
 type Withheld struct {
-	// Reason says why it does, and what a person can do.
+	// Reason says why the host refuses, and what a person can do.
 	Reason string
-	// Writes says that the file has writes that a program relies on, and not only
-	// half a transaction, or a journal beside it.
+	// Writes says that the content includes writes that a program relies on, as
+	// opposed to only half a transaction or a journal.
 	Writes bool
 }
 
@@ -49,12 +52,12 @@ type SwitchKind int
 const (
 	// Pull moves on to later remote commits.
 	Pull SwitchKind = iota
-	// Merge does so under the local commits.
+	// Merge moves on to later remote commits, and keeps the local commits on top.
 	Merge
 	// Reset replaces the local commits, which are saved in a fork.
 	Reset
-	// Replace is a Pull of a commit that Apply itself makes in the remote. A person
-	// waits for it.
+	// Replace is a Pull of a commit that Apply itself makes in the remote. A
+	// person is waiting for it, so the host should try harder.
 	Replace
 )
 
@@ -63,18 +66,18 @@ type Switch struct {
 	Kind SwitchKind
 	// FirstPage returns page 0 as it will be, and may fetch it.
 	FirstPage func() ([]byte, error)
-	// Save, in a Reset, saves what is committed. Apply does so too, but after
-	// Save it has little left to do while programs are shut out.
+	// Save, in a Reset, uploads the local commits to the fork. Apply does that
+	// too, but calling Save first shortens the time that programs are locked out.
 	Save func() error
-	// Refusal, in a Merge, is why Apply will fail. A host that refuses the
-	// content whatever its pages are gives its own reason instead.
+	// Refusal, in a Merge, is the error that Apply will return, if any. A host
+	// that would refuse any merge of this content returns its own reason instead.
 	Refusal error
 	// Apply makes the change, and returns the pages that it may have changed.
-	// It refuses while anything is uncommitted.
+	// It fails while anything is uncommitted.
 	Apply func() (*roaring.Bitmap, error)
 }
 
-// noHost stands in while no program can have the volume open.
+// noHost is the Host of a volume that no program can have open.
 type noHost struct{}
 
 func (noHost) Look() error { return nil }
@@ -90,21 +93,29 @@ func (noHost) Warnings() []string { return nil }
 
 func (noHost) Withheld() Withheld { return Withheld{} }
 
-// SetHost makes h the volume's host. Nil is none.
-func (v *Volume) SetHost(h Host) {
+// A hostRef holds a volume's current Host.
+type hostRef struct {
+	mu   sync.Mutex // guards host; no other lock is taken under it
+	host Host
+}
+
+func (r *hostRef) get() Host {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.host
+}
+
+func (r *hostRef) set(h Host) {
 	if h == nil {
 		h = noHost{}
 	}
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	v.host = h
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.host = h
 }
 
-func (v *Volume) currentHost() Host {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	return v.host
-}
+// SetHost makes h the volume's host. Nil means that there is none.
+func (v *Volume) SetHost(h Host) { v.host.set(h) }
 
-// Nudge says that what held back a pull may have gone.
-func (v *Volume) Nudge() { v.pullable.raise() }
+// Nudge tells the volume that a pull which failed with ErrHeld may now succeed.
+func (v *Volume) Nudge() { v.puller.applyWanted.raise() }

@@ -7,14 +7,14 @@ import (
 	"graft/remote"
 )
 
-// pushWatchers pass the progress of a volume's push to all who wait for it,
-// since the one at work may be another caller's or the background's.
-type pushWatchers struct {
-	mu  sync.Mutex // guards all, and the count of each meter
+// progressWatchers reports the progress of the running push to every caller that
+// waits for a push. The running push may be another caller's, or the background's.
+type progressWatchers struct {
+	mu  sync.Mutex // guards all, and the byte count of each meter
 	all map[*remote.Progress]struct{}
 }
 
-func (w *pushWatchers) add(progress remote.Progress) (remove func()) {
+func (w *progressWatchers) add(progress remote.Progress) (remove func()) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if w.all == nil {
@@ -28,8 +28,8 @@ func (w *pushWatchers) add(progress remote.Progress) (remove func()) {
 	}
 }
 
-// meter returns that of an attempt which begins with some bytes done.
-func (w *pushWatchers) meter(done, total int64) remote.Meter {
+// meter returns the Meter for an attempt that starts with done bytes already uploaded.
+func (w *progressWatchers) meter(done, total int64) remote.Meter {
 	return func(bytes int64) {
 		w.mu.Lock()
 		defer w.mu.Unlock()
@@ -40,41 +40,42 @@ func (w *pushWatchers) meter(done, total int64) remote.Meter {
 	}
 }
 
-// A Watchdog tells when the tries of a push have come to a standstill: no byte
-// moves, or they fail and get no further.
+// A Watchdog detects that the attempts of an upload make no progress. Either no
+// byte moves, or the attempts keep failing without getting further than before.
 type Watchdog struct {
-	patience time.Duration
-	giveUp   func()
-	timer    *time.Timer
+	timeout   time.Duration
+	onTimeout func()
+	timer     *time.Timer
 
-	mu       sync.Mutex // guards the fields below
-	furthest int64
-	gained   time.Time
+	mu         sync.Mutex // guards the fields below
+	furthest   int64
+	furthestAt time.Time
 }
 
-// NewWatchdog returns one that calls giveUp after a standstill of that length.
-func NewWatchdog(patience time.Duration, giveUp func()) *Watchdog {
-	return &Watchdog{patience: patience, giveUp: giveUp, timer: time.AfterFunc(patience, giveUp), gained: time.Now()}
+// NewWatchdog returns a Watchdog that calls onTimeout after that long without progress.
+func NewWatchdog(timeout time.Duration, onTimeout func()) *Watchdog {
+	return &Watchdog{timeout: timeout, onTimeout: onTimeout, timer: time.AfterFunc(timeout, onTimeout), furthestAt: time.Now()}
 }
 
-// Progress is the remote.Progress of each try.
+// Progress is the remote.Progress to pass to each attempt.
 func (w *Watchdog) Progress(done, _ int64) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	w.timer.Reset(w.patience)
+	w.timer.Reset(w.timeout)
 	if done > w.furthest {
-		w.furthest, w.gained = done, time.Now()
+		w.furthest = done
+		w.furthestAt = time.Now()
 	}
 }
 
-// Failed says that a try has failed.
+// Failed says that an attempt has failed.
 func (w *Watchdog) Failed() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if time.Since(w.gained) > w.patience {
-		w.giveUp()
+	if time.Since(w.furthestAt) > w.timeout {
+		w.onTimeout()
 	}
 }
 
-// Stop ends the watch.
+// Stop stops the watchdog.
 func (w *Watchdog) Stop() { w.timer.Stop() }

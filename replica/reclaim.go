@@ -3,125 +3,155 @@ package replica
 import (
 	"context"
 	"errors"
-	"io/fs"
-	"slices"
 	"time"
 
+	"graft/internal/retry"
+	"graft/replica/internal/diskspace"
+	"graft/replica/internal/pagelog"
+	"graft/replica/internal/pagetable"
 	"graft/replica/internal/record"
 )
 
 const (
-	// reclaimEvery is also how long a commit that nobody synced can stay unsynced.
-	reclaimEvery = time.Second
+	// reclaimInterval is also the longest that a commit stays unsynced if nobody
+	// calls Persist, since each round flushes the index and so syncs the log.
+	reclaimInterval = time.Second
+	// minReclaimPause keeps frequent wake-ups from running rounds back to back.
+	minReclaimPause = 10 * time.Millisecond
 
-	// A file is compacted once less than one part in this many is needed.
-	sparseBelow = 4
+	// A file is compacted once it is this many times larger than its needed pages.
+	compactionRatio = 4
 )
 
 func (s *Store) reclaimLoop(ctx context.Context) {
-	var last string
-	for s.work.wait(ctx, reclaimEvery) {
-		text := ""
+	var lastFailure string
+	for s.reclaimWanted.wait(ctx, reclaimInterval) {
+		failure := ""
 		if err := s.Reclaim(); err != nil {
-			if text = err.Error(); text != last {
+			failure = err.Error()
+			if failure != lastFailure {
 				s.logger.Warn("reclaiming space failed", "err", err)
 			}
 		}
-		last = text
-		sleep(ctx, 10*time.Millisecond)
+		lastFailure = failure
+		retry.Sleep(ctx, minReclaimPause)
 	}
 }
 
-// Reclaim brings the index up to date, frees the versions that nothing needs,
-// and evicts down to the cache's size. It runs by itself unless the store is
-// manual.
+// Reclaim flushes the index, frees the page versions that nothing needs, and
+// evicts pages until the cache fits its size. It runs in the background unless
+// Options.Manual is set.
 func (s *Store) Reclaim() error {
 	s.reclaimMu.Lock()
 	defer s.reclaimMu.Unlock()
-	volumes := s.all()
+	var reclaimers []*reclaimer
+	for _, v := range s.allVolumes() {
+		reclaimers = append(reclaimers, v.reclaimer)
+	}
 	var errs []error
-	for _, v := range volumes {
-		errs = append(errs, v.maintain(v.compact))
+	for _, r := range reclaimers {
+		errs = append(errs, r.compact())
 	}
-	return errors.Join(append(errs, s.evict(volumes))...)
+	return errors.Join(append(errs, s.evictor.evict(reclaimers, s.cacheSize.Load()))...)
 }
 
-// maintain runs a step that may leave files unneeded, and deletes those.
-func (v *Volume) maintain(step func() error) error {
-	v.saveMu.Lock()
-	defer v.saveMu.Unlock()
-	v.mu.Lock()
-	failed := v.failed
-	v.mu.Unlock()
-	if failed != nil || v.ctx.Err() != nil {
-		return nil //nolint:nilerr // Status tells of it
-	}
-	return errors.Join(step(), v.deleteDead())
+// A reclaimer frees the disk space of one volume. It moves the needed pages out
+// of a file, flushes the index, and then deletes the file. It holds
+// indexFlusher.mu for each of those steps.
+type reclaimer struct {
+	ctx     context.Context // ends when the volume closes
+	local   *localState
+	flusher *indexFlusher
+	space   *diskspace.Monitor
+
+	// unmovable has the files with a damaged page that cannot be fetched again.
+	// Compaction and eviction skip them. localState.mu guards it.
+	unmovable map[record.FileID]bool
 }
 
-func (v *Volume) appendsToLocked(f *file) bool { return f == v.log.file || f == v.cache.file }
+func newReclaimer(ctx context.Context, local *localState, flusher *indexFlusher, space *diskspace.Monitor) *reclaimer {
+	return &reclaimer{ctx: ctx, local: local, flusher: flusher, space: space, unmovable: map[record.FileID]bool{}}
+}
 
-// compact moves what is still needed out of files that are mostly dead.
-func (v *Volume) compact() error {
-	var sparse []*file
-	v.mu.Lock()
-	for _, f := range v.files.all() {
-		needed := int64(f.live+f.held) * record.PageSize
-		if needed > 0 && needed*sparseBelow < f.size && !f.stuck && !v.appendsToLocked(f) {
-			sparse = append(sparse, f)
+// stopped reports whether the volume has failed or is closing. Reclaiming then
+// does nothing, and returns no error: Status reports the failure.
+func (r *reclaimer) stopped() bool { return r.local.log.Err() != nil || r.ctx.Err() != nil }
+
+// compact empties the files that are mostly unneeded, and then does flushAndDelete.
+func (r *reclaimer) compact() error {
+	return r.flusher.withLock(func() error {
+		if r.stopped() {
+			return nil
 		}
-		if f.users == 0 && !f.recent && (!f.unsynced || f.id >= cacheFiles) {
-			f.close()
+		return errors.Join(r.relocateSparseFiles(), r.deleteUnusedFiles())
+	})
+}
+
+// flushAndDelete flushes the index, and deletes the files that nothing refers to.
+func (r *reclaimer) flushAndDelete() error {
+	return r.flusher.withLock(func() error {
+		if r.stopped() {
+			return nil
 		}
-		f.recent = false
+		return r.deleteUnusedFiles()
+	})
+}
+
+// relocateSparseFiles needs indexFlusher.mu.
+func (r *reclaimer) relocateSparseFiles() error {
+	l := r.local
+	var sparse []record.FileID
+	l.mu.Lock()
+	for _, f := range l.log.Files() {
+		usage := l.table.Usage(f.ID)
+		needed := int64(usage.Live+usage.Pinned) * record.PageSize
+		if needed > 0 && needed*compactionRatio < f.Size && !r.unmovable[f.ID] && !f.Appending {
+			sparse = append(sparse, f.ID)
+		}
 	}
-	v.mu.Unlock()
-	for _, f := range sparse {
-		if err := v.vacate(f, func(uint32) bool { return true }); err != nil {
+	l.log.CloseIdleFiles()
+	l.mu.Unlock()
+	for _, file := range sparse {
+		if err := r.relocatePages(file, func(uint32) bool { return true }); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// deleteDead checkpoints, and deletes the files that nothing points into. A log
-// file may go only once the index durably says so, since replay from an earlier
-// checkpoint would need it. The caller holds saveMu.
-func (v *Volume) deleteDead() error {
-	var dead []*file
-	v.mu.Lock()
-	for _, f := range v.files.all() {
-		// A file beyond the appender is one that it failed to start, and will make again.
-		started := f.id <= v.log.written.File || f.id >= cacheFiles && f.id <= v.cache.written.File
-		if f.live == 0 && f.held == 0 && f.users == 0 && started {
-			dead = append(dead, f)
+// deleteUnusedFiles flushes the index, and deletes the files that nothing refers
+// to. A log file may go only after a durable flush, because a replay from an
+// earlier position would need it. The caller holds indexFlusher.mu.
+func (r *reclaimer) deleteUnusedFiles() error {
+	l := r.local
+	var unused []record.FileID
+	l.mu.Lock()
+	for _, f := range l.log.Files() {
+		if f.Idle && l.table.Usage(f.ID) == (pagetable.Usage{}) {
+			unused = append(unused, f.ID)
 		}
 	}
-	v.mu.Unlock()
+	l.mu.Unlock()
 
-	err := v.checkpoint(len(dead) > 0)
-	if err == nil && len(dead) > 0 && dead[0].id < cacheFiles {
-		err = v.sealDurably()
+	flushErr := r.flusher.flushIndexLocked(len(unused) > 0)
+	if len(unused) == 0 {
+		return flushErr
+	}
+	// Log files have the lowest ids, so the first id tells whether there is one.
+	if flushErr == nil && !pagelog.IsCache(unused[0]) {
+		flushErr = l.log.SealDurably()
 	}
 
-	// No sync may be on its way to a file that is deleted.
-	v.syncMu.Lock()
-	v.mu.Lock()
-	dead = slices.DeleteFunc(dead, func(f *file) bool {
-		return f.users > 0 || (f.id < cacheFiles || v.keepsAllLocked()) && (err != nil || v.failed != nil)
-	})
-	for _, f := range dead {
-		f.close()
-		if f.size = 0; err == nil {
-			delete(v.files.byID, f.id)
-		}
+	l.mu.Lock()
+	opts := pagelog.DeleteOptions{IndexDurable: flushErr == nil, CacheIsOnlyCopy: l.keepsAllPagesLocked()}
+	l.mu.Unlock()
+	forgotten, err := l.log.Delete(unused, opts)
+
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, file := range forgotten {
+		l.table.ForgetFile(file)
+		delete(r.unmovable, file)
 	}
-	v.mu.Unlock()
-	v.syncMu.Unlock()
-	for _, f := range dead {
-		if removeErr := v.files.fs.Remove(f.path); !errors.Is(removeErr, fs.ErrNotExist) {
-			err = errors.Join(err, removeErr)
-		}
-	}
-	return err
+	return errors.Join(flushErr, err)
 }

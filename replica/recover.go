@@ -6,95 +6,94 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
-	"github.com/cockroachdb/pebble/v2"
+	"google.golang.org/protobuf/proto"
 
 	"graft"
 	"graft/remote"
+	"graft/replica/internal/index"
 	"graft/replica/internal/localpb"
 	"graft/replica/internal/record"
 )
 
-const erasedSuffix = ".erased"
-
-var errForgetful = fmt.Errorf("%w: it has lost some of what was written to it", graft.ErrDamaged)
-
+// recover loads the store's volumes. It runs before the store is shared.
 func (s *Store) recover() error {
-	slots, err := s.index.slots()
+	slots, err := s.index.Slots()
 	if err != nil {
-		return fmt.Errorf("index %s: %w", s.index.dir, err)
+		return s.index.Annotate(err)
 	}
-	dirs, err := s.sweepDirs(slots)
+	withDirs, err := s.removeLeftoverDirs(slots)
 	if err != nil {
 		return err
 	}
-	if err := s.identify(slots); err != nil {
-		return fmt.Errorf("index %s: %w", s.index.dir, err)
+	if err := s.loadOrCreateStoreRow(slots); err != nil {
+		return s.index.Annotate(err)
 	}
-	for _, at := range slots {
-		v := newVolume(s, at)
-		if err := v.loadState(); err != nil {
-			v.cancel()
-			return fmt.Errorf("index %s: %w", s.index.dir, err)
+	for _, slot := range slots {
+		stored, err := loadStoredVolume(s.index, slot)
+		if err != nil {
+			return s.index.Annotate(err)
 		}
-		if v.fixed || !slices.Contains(dirs, at) {
-			if !v.fixed {
-				s.logger.Warn("forgetting a volume whose directory is gone", "volume", v.base.Volume, "dir", v.Dir())
+		id := stored.state.base.Volume
+		if stored.state.fixed || !slices.Contains(withDirs, slot) {
+			if !stored.state.fixed {
+				s.logger.Warn("forgetting a volume whose directory is gone", "volume", id, "dir", s.slotDir(slot))
 			}
-			if err := errors.Join(v.shut(false), s.erase(at)); err != nil {
+			if err := s.erase(slot); err != nil {
 				return err
 			}
 			continue
 		}
-		if err := v.recover(); err != nil {
+		v := newVolume(s, slot, stored)
+		if err := v.flusher.recover(); err != nil {
 			if errors.Is(err, graft.ErrDamaged) {
 				err = fmt.Errorf("%w; to start again from the remote, run `graft daemon stop` and move %s away", err, v.Dir())
 			}
-			s.logger.Error("cannot recover a volume", "volume", v.base.Volume, "err", err)
-			v.failed, v.unusable = err, err
+			s.logger.Error("cannot recover a volume", "volume", v.ID(), "err", err)
+			v.local.close(err)
 		}
 		s.volumes = append(s.volumes, v)
 	}
 	return nil
 }
 
-// identify reads the store's own row, or writes it if the store is new.
-func (s *Store) identify(slots []slot) error {
-	b, err := s.index.get([]byte(storeKey))
+func (s *Store) loadOrCreateStoreRow(slots []index.Slot) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	b, err := s.index.Get([]byte(index.StoreKey))
 	if err != nil {
 		return err
 	}
 	if b == nil && len(slots) > 0 {
-		return errForgetful
+		return index.ErrLostWrites
 	}
 	if b == nil {
 		s.client = remote.NewClientID()
-		batch := s.index.db.NewBatch()
+		batch := s.index.NewBatch()
 		defer batch.Close()
-		if err := s.describeLocked(batch); err != nil {
-			return err
-		}
-		return batch.Commit(pebble.Sync)
+		s.addStoreRowLocked(batch)
+		return batch.Commit(true)
 	}
 	var m localpb.Store
-	if err := unmarshal(b, &m); err != nil {
+	if err := index.Unmarshal(b, &m); err != nil {
 		return err
 	}
 	if m.GetMagic() != storeMagic || m.GetVersion() != storeVersion {
 		return fmt.Errorf("%w: format %q, version %d; this release reads version %d", graft.ErrUnsupported, m.GetMagic(), m.GetVersion(), storeVersion)
 	}
-	s.lastSlot = slices.Max(append(slots, slot(m.GetLastSlot())))
+	s.lastSlot = slices.Max(append(slots, index.Slot(m.GetLastSlot())))
 	return s.client.UnmarshalBinary(m.GetClient())
 }
 
-// sweepDirs deletes what a crash left of adding or erasing a volume, and
-// returns the known slots that have their directory.
-func (s *Store) sweepDirs(known []slot) ([]slot, error) {
+// removeLeftoverDirs deletes the directories that a crash left behind while a
+// volume was being added or erased. It returns the known slots that have a directory.
+func (s *Store) removeLeftoverDirs(known []index.Slot) ([]index.Slot, error) {
 	names, err := s.fs.List(s.volumesDir())
 	if err != nil {
 		return nil, err
 	}
-	var found []slot
+	var found []index.Slot
 	for _, name := range names {
 		dir := s.fs.PathJoin(s.volumesDir(), name)
 		number, erased := strings.CutSuffix(name, erasedSuffix)
@@ -103,8 +102,8 @@ func (s *Store) sweepDirs(known []slot) ([]slot, error) {
 			continue
 		}
 		if !erased {
-			if slices.Contains(known, slot(n)) {
-				found = append(found, slot(n))
+			if slices.Contains(known, index.Slot(n)) {
+				found = append(found, index.Slot(n))
 				continue
 			}
 			content, err := s.fs.List(dir)
@@ -113,7 +112,7 @@ func (s *Store) sweepDirs(known []slot) ([]slot, error) {
 			}
 			if len(content) > 0 {
 				return nil, fmt.Errorf("index %s is %w: it does not know the volume in %s; move that directory away to go on without it",
-					s.index.dir, graft.ErrDamaged, dir)
+					s.index.Dir(), graft.ErrDamaged, dir)
 			}
 		}
 		if err := s.fs.RemoveAll(dir); err != nil {
@@ -123,101 +122,112 @@ func (s *Store) sweepDirs(known []slot) ([]slot, error) {
 	return found, nil
 }
 
-func (v *Volume) loadState() error {
-	b, err := v.store.index.get(v.slot.key(stateTag))
+// A storedVolume is a volume as of the last flush of the index.
+type storedVolume struct {
+	state         durableState
+	salt          record.Salt
+	replayFrom    record.Position
+	lastCacheFile record.FileID
+	settings      []byte
+}
+
+func loadStoredVolume(db *index.DB, slot index.Slot) (storedVolume, error) {
+	b, err := db.Get(slot.Key(index.StateTag))
 	if err != nil {
-		return err
+		return storedVolume{}, err
 	}
 	if b == nil {
-		return errForgetful
+		return storedVolume{}, index.ErrLostWrites
 	}
 	var m localpb.State
-	if err := unmarshal(b, &m); err != nil {
-		return err
+	if err := index.Unmarshal(b, &m); err != nil {
+		return storedVolume{}, err
 	}
 	var d decoder
-	v.state = d.state(&m)
-	v.files.salt = record.Salt(m.GetSalt())
-	v.saved = record.Position{File: record.FileID(m.GetLogFile()), Offset: m.GetLogOffset()}
-	v.cache.written.File = max(cacheFiles, record.FileID(m.GetLastCacheFile()))
-	v.settings, err = v.store.index.get(v.slot.key(settingsTag))
-	return errors.Join(err, d.err)
+	stored := storedVolume{
+		state:         d.state(&m),
+		salt:          record.Salt(m.GetSalt()),
+		replayFrom:    record.Position{File: record.FileID(m.GetLogFile()), Offset: m.GetLogOffset()},
+		lastCacheFile: record.FileID(m.GetLastCacheFile()),
+	}
+	stored.settings, err = db.Get(slot.Key(index.SettingsTag))
+	return stored, errors.Join(err, d.err)
 }
 
-// recover brings a volume from its last checkpoint to the end of its log.
-func (v *Volume) recover() error {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	if err := v.loadGenerationLocked(); err != nil {
-		return fmt.Errorf("index %s: %w", v.store.index.dir, err)
+// recover brings a volume from its last flush to the end of its log.
+func (f *indexFlusher) recover() error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	l := f.local
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	generation, err := f.index.Generation(f.slot)
+	if err != nil {
+		return f.index.Annotate(err)
 	}
-	if err := v.loadFilesLocked(); err != nil {
+	f.generation = generation
+	if err := l.table.Load(); err != nil {
 		return err
 	}
-	if err := v.holdPreparedLocked(); err != nil {
+	if err := l.replayLocked(f.replayFrom); err != nil {
 		return err
 	}
-	if err := v.replayLocked(); err != nil {
-		return err
+	b, err := f.index.Get(f.slot.Key(index.RemoteStatusTag))
+	if err == nil {
+		err = l.loadRemoteStatusLocked(b)
 	}
-	if err := v.loadStandingLocked(); err != nil {
-		return fmt.Errorf("index %s: %w", v.store.index.dir, err)
+	if err != nil {
+		return f.index.Annotate(err)
 	}
-	for id := range v.files.byID {
-		v.cache.written.File = max(v.cache.written.File, id)
-	}
-	if v.prepared == nil {
+	if l.prepared == nil {
 		return nil
 	}
-	// It may have been acknowledged, and nobody is left to say otherwise.
-	return v.recordLocked(&localpb.Change{Kind: &localpb.Change_Verdict{Verdict: true}})
+	// The prepared commit may have been acknowledged to a program, so it must count.
+	return l.recordLocked(decisionChange(true))
 }
 
-func (v *Volume) loadGenerationLocked() error {
-	var found []uint32
-	err := v.store.index.scan(v.slot, generationTag, func(n uint32, _ []byte) error {
-		found = append(found, n)
-		return nil
+// replayLocked applies the log from a position to its end.
+func (l *localState) replayLocked(from record.Position) error {
+	if err := l.pinPreparedLocked(); err != nil {
+		return err
+	}
+	l.log.Register(l.table.Files())
+	if err := l.log.LoadFiles(); err != nil {
+		return err
+	}
+	err := l.log.Replay(from, l.indexDir, func(payload []byte) error {
+		var change localpb.Change
+		if err := index.Unmarshal(payload, &change); err != nil {
+			return err
+		}
+		return l.applyLocked(&change)
 	})
 	if err != nil {
 		return err
 	}
-	if len(found) != 2 || found[0] != 0 {
-		return errForgetful
-	}
-	v.generation = found[1]
+	// A replayed pull may refer to a cache file that the crash lost.
+	l.log.Register(l.table.Files())
 	return nil
 }
 
-func (v *Volume) loadFilesLocked() error {
-	err := v.store.index.scan(v.slot, fileTag, func(id uint32, value []byte) error {
-		var m localpb.File
-		if err := unmarshal(value, &m); err != nil {
-			return err
-		}
-		var d decoder
-		f := v.files.get(record.FileID(id))
-		f.live, f.chunks = int(m.GetLive()), d.set(m.GetChunks())
-		v.table.rows.Or(f.chunks)
-		return d.err
-	})
-	if err != nil {
-		return fmt.Errorf("index %s: %w", v.store.index.dir, err)
+// loadRemoteStatusLocked is called after the replay, because the stored status
+// applies only if the volume is still on the same base.
+func (l *localState) loadRemoteStatusLocked(stored []byte) error {
+	var m localpb.RemoteStatus
+	if err := proto.Unmarshal(stored, &m); err != nil {
+		return fmt.Errorf("%w: %w", graft.ErrDamaged, err)
 	}
-	names, err := v.files.fs.List(v.Dir())
-	if err != nil {
-		return err
-	}
-	for _, name := range names {
-		if id, ok := parseFileName(name); ok {
-			f := v.files.get(id)
-			info, err := v.files.fs.Stat(f.path)
-			if err != nil {
-				return err
-			}
-			f.size, f.created = info.Size(), info.ModTime()
-			f.unsynced = id >= cacheFiles // a killed process may have left it so
+	l.remoteStatus.Load(&m, l.base)
+
+	since := time.Unix(0, m.GetUnpushedSince())
+	if LSN(m.GetUnpushedLsn()) != l.pushed+1 {
+		// No flush followed the oldest unpushed commit, so it was among the last
+		// writes to the log.
+		since = l.log.Stat(l.log.End().File).Created
+		if since.IsZero() {
+			since = time.Now()
 		}
 	}
+	l.commitTimes = commitTimes{{l.pushed + 1, since}}
 	return nil
 }

@@ -13,72 +13,77 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 
 	"graft"
+	"graft/replica/internal/diskspace"
+	"graft/replica/internal/extent"
+	"graft/replica/internal/pagelog"
 	"graft/replica/internal/record"
 	"graft/replica/internal/simdisk"
 )
 
-// spoiled returns the client that starts after a kill, and a flipped bit at an
-// offset of its first log file.
-func (r *rig) spoiled(offset uint32) *rig {
-	disk, name := r.disk.AfterKill(), path.Join(r.Dir(), fileName(1))
-	content := disk.Files(r.Dir())[name]
+// withFlippedBit returns the client that starts up after a kill, with one bit
+// flipped at an offset of its first log file.
+func (c *testClient) withFlippedBit(offset uint32) *testClient {
+	disk := c.disk.AfterKill()
+	name := path.Join(c.Dir(), pagelog.FileName(1))
+	content := disk.Files(c.Dir())[name]
 	content[offset] ^= 1
-	must(r.t, disk.Damage(name, content))
-	return r.on(disk)
+	must(c.t, disk.Damage(name, content))
+	return c.restartOn(disk)
 }
 
 func wantDamageIn(t *testing.T, err error, name string) {
 	t.Helper()
-	if wantError(t, err, graft.ErrDamaged); !strings.Contains(err.Error(), name) {
+	wantError(t, err, graft.ErrDamaged)
+	if !strings.Contains(err.Error(), name) {
 		t.Fatalf("%q does not name %s", err, name)
 	}
 }
 
 // failOnce makes the next I/O of a kind on a file with that suffix fail.
-func (r *rig) failOnce(kind simdisk.Op, suffix string, err error) {
-	r.disk.SetHook(func(op simdisk.Op, name string) error {
-		if op != kind || !strings.HasPrefix(name, r.Dir()) || !strings.HasSuffix(name, suffix) {
+func (c *testClient) failOnce(kind simdisk.Op, suffix string, err error) {
+	c.disk.SetHook(func(op simdisk.Op, name string) error {
+		if op != kind || !strings.HasPrefix(name, c.Dir()) || !strings.HasSuffix(name, suffix) {
 			return nil
 		}
-		r.disk.SetHook(nil)
+		c.disk.SetHook(nil)
 		return err
 	})
 }
 
 func TestTornTailIsToldFromDamage(t *testing.T) {
-	r := newRig(t, Options{})
-	r.fsync(0, 1, 1)
-	r.write(0, 1, 2)
-	must(t, r.Commit(nil))
-	inChange := r.log.written.Offset - 3
+	c := newTestClient(t, Options{})
+	c.fsync(0, 1, 1)
+	c.write(0, 1, 2)
+	must(t, c.Commit(nil))
+	inChange := c.local.log.End().Offset - 3
 
-	torn := r.spoiled(inChange)
+	torn := c.withFlippedBit(inChange)
 	torn.expect(0, 1, 1)
 	torn.fsync(1, 1, 1)
 	torn.afterPowerCut().expect(0, 2, 1)
 
-	must(t, r.Persist())
-	wantDamageIn(t, r.spoiled(inChange).Err(), fileName(1))
+	must(t, c.Persist())
+	wantDamageIn(t, c.withFlippedBit(inChange).Err(), pagelog.FileName(1))
 }
 
 func TestDamagedPageCostsOnlyThatPage(t *testing.T) {
-	r := newRig(t, Options{})
-	r.fsync(0, 3, 1)
+	c := newTestClient(t, Options{})
+	c.fsync(0, 3, 1)
 	inPage1 := uint32(record.HeaderSize + record.PageSize + 100)
 
-	unpushed := r.spoiled(inPage1)
+	unpushed := c.withFlippedBit(inPage1)
 	unpushed.expect(0, 1, 1)
 	unpushed.expect(2, 1, 1)
-	wantDamageIn(t, check(unpushed, 1, 1, 1), fileName(1))
-	wantDamageIn(t, unpushed.Push(t.Context(), nil), fileName(1))
+	wantDamageIn(t, checkPages(unpushed, 1, 1, 1), pagelog.FileName(1))
+	wantDamageIn(t, unpushed.Push(t.Context(), nil), pagelog.FileName(1))
 	if verified, err := unpushed.Verify(t.Context(), nil); err != nil || len(verified.Damaged) != 1 {
 		t.Errorf("Verify gave %+v, %v", verified, err)
 	}
 	unpushed.fsync(1, 1, 1)
 	unpushed.expectLocal(0, 3, 1)
 
-	r.expectPushed(1)
-	pushed := r.spoiled(inPage1)
+	c.expectPushed(1)
+	pushed := c.withFlippedBit(inPage1)
 	if verified, err := pushed.Verify(t.Context(), nil); err != nil || verified.Mended != 1 || len(verified.Damaged) > 0 {
 		t.Errorf("Verify gave %+v, %v", verified, err)
 	}
@@ -86,75 +91,76 @@ func TestDamagedPageCostsOnlyThatPage(t *testing.T) {
 }
 
 func TestFailedSyncIsNeverLaterASuccess(t *testing.T) {
-	r := newRig(t, Options{})
-	r.fsync(0, 1, 1)
-	r.write(0, 1, 2)
-	must(t, r.Commit(nil))
-	r.failOnce(simdisk.Sync, ".log", syscall.EIO)
+	c := newTestClient(t, Options{})
+	c.fsync(0, 1, 1)
+	c.write(0, 1, 2)
+	must(t, c.Commit(nil))
+	c.failOnce(simdisk.Sync, ".log", syscall.EIO)
 	for range 2 {
-		wantError(t, r.Persist(), syscall.EIO)
-		wantError(t, r.Push(t.Context(), nil), syscall.EIO)
-		wantError(t, r.Truncate(0), syscall.EIO)
-		wantError(t, r.Status().LastError, syscall.EIO)
+		wantError(t, c.Persist(), syscall.EIO)
+		wantError(t, c.Push(t.Context(), nil), syscall.EIO)
+		wantError(t, c.Truncate(0), syscall.EIO)
+		wantError(t, c.Status().LastError, syscall.EIO)
 	}
-	r.afterPowerCut().expect(0, 1, 1)
+	c.afterPowerCut().expect(0, 1, 1)
 }
 
 func TestFailedSyncOfTheCacheNeverEndsInHydrated(t *testing.T) {
-	_, r := cold(t, 8, Options{})
-	r.failOnce(simdisk.Sync, ".cache", syscall.EIO)
+	_, c := writerAndColdReader(t, 8, Options{})
+	c.failOnce(simdisk.Sync, ".cache", syscall.EIO)
 	for range 2 {
-		wantError(t, r.Hydrate(t.Context(), nil), syscall.EIO)
+		wantError(t, c.Hydrate(t.Context(), nil), syscall.EIO)
 	}
-	if r.afterPowerCut().Status().Hydrated {
+	if c.afterPowerCut().Status().Hydrated {
 		t.Error("the volume claims to be hydrated")
 	}
 }
 
-// What a failed write left on the disk must not pass for the pages that follow.
-func TestPlaceOfAFailedWriteIsNotUsedAgain(t *testing.T) {
-	r := newRig(t, Options{})
-	r.fsync(0, 16, 1)
-	r.failOnce(simdisk.Write, ".log", syscall.ENOSPC)
-	_, err := r.WriteAt(stamped(0, 16, 2), 0)
+// The bytes that a failed write left on the disk must not be taken for later pages.
+func TestOffsetOfAFailedWriteIsNotUsedAgain(t *testing.T) {
+	c := newTestClient(t, Options{})
+	c.fsync(0, 16, 1)
+	c.failOnce(simdisk.Write, ".log", syscall.ENOSPC)
+	_, err := c.WriteAt(versionedPages(0, 16, 2), 0)
 	wantError(t, err, syscall.ENOSPC)
-	before := r.disk.Files(r.Dir())
-	r.fsync(0, 16, 3)
+	before := c.disk.Files(c.Dir())
+	c.fsync(0, 16, 3)
 	for name, content := range before {
-		if !bytes.HasPrefix(r.disk.Files(r.Dir())[name], bytes.TrimRight(content, "\x00")) {
+		if !bytes.HasPrefix(c.disk.Files(c.Dir())[name], bytes.TrimRight(content, "\x00")) {
 			t.Errorf("%s was written over", name)
 		}
 	}
-	r.afterPowerCut().expect(0, 16, 3)
+	c.afterPowerCut().expect(0, 16, 3)
 }
 
 func TestFullDiskLosesNothing(t *testing.T) {
-	_, r := cold(t, 8, Options{})
-	r.disk.SetFree(pageReserve + 2*spaceCredit)
-	page, err := 8, error(nil)
+	_, c := writerAndColdReader(t, 8, Options{})
+	c.disk.SetFree(diskspace.PageReserve + 2*diskspace.CheckEvery)
+	page := 8
+	var err error
 	for ; err == nil; page += 64 {
-		_, err = r.WriteAt(stamped(page, 64, 1), int64(page)*graft.PageSize)
+		_, err = c.WriteAt(versionedPages(page, 64, 1), int64(page)*graft.PageSize)
 	}
 	wantError(t, err, syscall.ENOSPC)
 	written := page - 64
-	must(t, errors.Join(r.Commit(nil), r.Persist()))
-	r.expect(0, written, 1)
+	must(t, errors.Join(c.Commit(nil), c.Persist()))
+	c.expect(0, written, 1)
 
-	r.disk.SetFree(0)
-	_, err = r.WriteAt(stamped(0, 1, 2), 0)
+	c.disk.SetFree(0)
+	_, err = c.WriteAt(versionedPages(0, 1, 2), 0)
 	wantError(t, err, syscall.ENOSPC)
-	wantError(t, r.store.Reclaim(), syscall.ENOSPC)
-	r.expect(0, written, 1)
+	wantError(t, c.store.Reclaim(), syscall.ENOSPC)
+	c.expect(0, written, 1)
 
-	r.disk.SetFree(1 << 30)
-	r.publish(written, 1, 1)
-	r.reclaim()
-	r.afterPowerCut().expect(0, written+1, 1)
+	c.disk.SetFree(1 << 30)
+	c.fsyncAndPush(written, 1, 1)
+	c.reclaim()
+	c.afterPowerCut().expect(0, written+1, 1)
 }
 
-// rewind makes the index forget the batches from those that early has up to
-// those that late has, as Pebble may when its files are damaged.
-func rewind(t *testing.T, db *pebble.DB, early, late map[string][]byte) {
+// loseBatches makes the index lose the batches that were written between two
+// copies of its rows, as Pebble may when its files are damaged.
+func loseBatches(t *testing.T, db *pebble.DB, early, late map[string][]byte) {
 	now := rows(t, db)
 	for _, state := range []map[string][]byte{early, late} {
 		for key := range state {
@@ -183,38 +189,38 @@ func rows(t *testing.T, db *pebble.DB) map[string][]byte {
 	return all
 }
 
-func TestIndexThatForgetsIsNoticed(t *testing.T) {
-	t.Run("a checkpoint in the middle", func(t *testing.T) {
-		r := newRig(t, Options{})
+func TestLostIndexBatchIsDetected(t *testing.T) {
+	t.Run("a flush in the middle", func(t *testing.T) {
+		c := newTestClient(t, Options{})
 		var states []map[string][]byte
-		for i, page := range []int{0, 0, chunkPages} {
-			r.fsync(page, 1, byte(1+i))
-			r.reclaim()
-			states = append(states, rows(t, r.store.index.db))
+		for i, page := range []int{0, 0, extent.ChunkPages} {
+			c.fsync(page, 1, byte(1+i))
+			c.reclaim()
+			states = append(states, rows(t, c.store.index.Pebble()))
 		}
-		rewind(t, r.store.index.db, states[0], states[1])
-		wantDamageIn(t, r.afterPowerCut().Err(), "/data/index")
+		loseBatches(t, c.store.index.Pebble(), states[0], states[1])
+		wantDamageIn(t, c.afterPowerCut().Err(), "/data/index")
 	})
-	t.Run("the last checkpoint, with the log deleted", func(t *testing.T) {
-		r := newRig(t, Options{CacheSize: 1})
-		early := rows(t, r.store.index.db)
-		r.publish(0, 4, 1)
-		r.reclaim()
-		rewind(t, r.store.index.db, early, rows(t, r.store.index.db))
-		wantDamageIn(t, r.on(r.disk.AfterKill()).Err(), "/data/index")
+	t.Run("the last flush, with the log deleted", func(t *testing.T) {
+		c := newTestClient(t, Options{CacheSize: 1})
+		early := rows(t, c.store.index.Pebble())
+		c.fsyncAndPush(0, 4, 1)
+		c.reclaim()
+		loseBatches(t, c.store.index.Pebble(), early, rows(t, c.store.index.Pebble()))
+		wantDamageIn(t, c.restartOn(c.disk.AfterKill()).Err(), "/data/index")
 	})
 }
 
 func TestClosedStoreRefusesAndDoesNotPanic(t *testing.T) {
-	_, r := cold(t, 4, Options{})
-	view := r.View()
+	_, c := writerAndColdReader(t, 4, Options{})
+	view := c.View()
 	for range 2 {
-		must(t, r.store.Close())
+		must(t, c.store.Close())
 	}
-	_, err := r.store.Add(t.Context(), Spec{Volume: r.spec, Remote: r.tap, Fixed: true})
+	_, err := c.store.Add(t.Context(), Spec{Volume: c.spec, Remote: c.spy, Fixed: true})
 	for _, err := range []error{
-		err, r.store.Remove(r.Volume), check(r, 0, 1, 1), check(view, 0, 1, 1), r.Truncate(0), r.Persist(),
-		r.Push(t.Context(), nil), r.Pull(t.Context(), 0), r.Hydrate(t.Context(), nil), r.SetSettings(nil),
+		err, c.store.Remove(c.Volume), checkPages(c, 0, 1, 1), checkPages(view, 0, 1, 1), c.Truncate(0), c.Persist(),
+		c.Push(t.Context(), nil), c.Pull(t.Context(), 0), c.Hydrate(t.Context(), nil), c.SetSettings(nil),
 	} {
 		wantError(t, err, ErrClosed)
 	}
@@ -222,9 +228,9 @@ func TestClosedStoreRefusesAndDoesNotPanic(t *testing.T) {
 
 // Pebble moves on to a new manifest each time it opens.
 func TestPowerCutWhileTheIndexChangesItsManifest(t *testing.T) {
-	r := newRig(t, Options{})
-	r.fsync(0, 1, 1)
-	disk := r.disk.AfterKill()
+	c := newTestClient(t, Options{})
+	c.fsync(0, 1, 1)
+	disk := c.disk.AfterKill()
 	var mu sync.Mutex // guards the two below
 	var cuts []*simdisk.Disk
 	steps := 0
@@ -240,11 +246,11 @@ func TestPowerCutWhileTheIndexChangesItsManifest(t *testing.T) {
 		steps--
 		return nil
 	})
-	must(t, r.on(disk).store.Close())
+	must(t, c.restartOn(disk).store.Close())
 	if len(cuts) == 0 {
 		t.Fatal("the index made no marker")
 	}
 	for _, cut := range cuts {
-		r.on(cut).expect(0, 1, 1)
+		c.restartOn(cut).expect(0, 1, 1)
 	}
 }

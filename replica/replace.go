@@ -4,28 +4,35 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
+	"sync/atomic"
 	"time"
 
 	"github.com/RoaringBitmap/roaring/v2"
 
 	"graft"
+	"graft/internal/retry"
 	"graft/remote"
+	"graft/replica/internal/diskspace"
+	"graft/replica/internal/remotestatus"
 )
 
 const (
-	// replacePatience is how long Replace tries to find programs between two transactions.
-	replacePatience = 5 * time.Second
-	// longestHold is how long they then wait for a remote that fails midway.
-	longestHold = 2 * time.Minute
+	// replaceTimeout is how long Replace tries to find a moment between the
+	// programs' transactions. It is also how long a Replace that has begun its
+	// commit goes on after it is cancelled.
+	replaceTimeout = 5 * time.Second
+	// replaceOutageTimeout is how long each step after that moment waits for an
+	// unavailable remote, while programs are locked out.
+	replaceOutageTimeout = 2 * time.Minute
 )
 
-// A Replacement is a commit that is made in the remote, and not by a program.
+// A Replacement is a commit that is made directly in the remote, as by a restore
+// or an import, instead of by a program's writes.
 type Replacement struct {
-	// Remote, if not nil, takes the commit in place of the volume's own. It may be
-	// another way to the same store, or a copy of it.
+	// Remote, if not nil, receives the commit instead of the volume's own remote.
+	// It may turn out to be the same store, or only a copy of it.
 	Remote remote.Remote
-	// Base is the remote commit that it was prepared on.
+	// Base is the remote commit that the replacement was prepared on.
 	Base graft.Snapshot
 	// FirstPage returns page 0 of the new content.
 	FirstPage func() ([]byte, error)
@@ -35,142 +42,166 @@ type Replacement struct {
 	Commit func(ctx context.Context, r remote.Remote, head graft.Snapshot) (graft.Snapshot, error)
 }
 
-// ErrOvertaken is the error of a Replacement whose base another client has followed.
+// ErrOvertaken says that another client has committed after a Replacement's base.
 var ErrOvertaken = errors.New("another client has committed meanwhile")
 
 // ErrElsewhere says that a commit is not in the volume's own remote.
 var ErrElsewhere = errors.New("the commit went to another store")
 
-// Replace holds programs off, pushes what they have committed, makes the
-// replacement's commit, and shows it. So no local commit can be left on an older
-// base. If it returns no commit and ErrHeld or ErrOvertaken, nothing was changed.
-func (v *Volume) Replace(ctx context.Context, rep Replacement) (made graft.Snapshot, err error) {
-	for giveUp := time.Now().Add(replacePatience); ; {
-		// This leaves little to push while programs wait.
-		if err := v.Push(ctx, nil); err != nil {
-			return made, err
-		}
-		made, err = v.tryReplace(ctx, rep)
-		if made.LSN != 0 || !errors.Is(err, ErrHeld) || time.Now().After(giveUp) || !sleep(ctx, heldRetry) {
-			return made, err
-		}
-	}
+// Replace locks programs out, pushes what they have committed, makes the
+// replacement's commit, and switches to it. So no local commit can be left on an
+// older base. If it returns no commit and ErrHeld or ErrOvertaken, it has changed nothing.
+func (v *Volume) Replace(ctx context.Context, rep Replacement) (graft.Snapshot, error) {
+	return v.replacer.replace(ctx, rep)
 }
 
-func (v *Volume) tryReplace(ctx context.Context, rep Replacement) (made graft.Snapshot, err error) {
-	own, err := v.remote()
+// RemoteHas returns ErrElsewhere if the volume's remote lacks the commit. It
+// returns nil for a commit below the floor, which the remote cannot check.
+func (v *Volume) RemoteHas(ctx context.Context, commit graft.Snapshot) error {
+	r, err := v.connection.remote()
+	if err != nil || commit.LSN == 0 {
+		return err
+	}
+	if err := checkHasCommit(ctx, r, commit); !errors.Is(err, graft.ErrGone) {
+		return err
+	}
+	return nil
+}
+
+// A replacer carries out Replacements.
+type replacer struct {
+	client     remote.ClientID
+	local      *localState
+	base       baseLock
+	host       *hostRef
+	connection *connection
+	pusher     *pusher
+	puller     *puller
+	space      *diskspace.Monitor
+	cacheSize  *atomic.Int64
+}
+
+func (r *replacer) replace(ctx context.Context, rep Replacement) (made graft.Snapshot, err error) {
+	deadline := time.Now().Add(replaceTimeout)
+	for range retry.Attempts(ctx, heldBackoff) {
+		// Push first, so that little is left to push while programs are locked out.
+		if err := r.pusher.pushFinished(ctx, nil); err != nil {
+			return made, err
+		}
+		made, err = r.tryOnce(ctx, rep)
+		if made.LSN != 0 || !errors.Is(err, ErrHeld) || time.Now().After(deadline) {
+			break
+		}
+	}
+	return made, err
+}
+
+func (r *replacer) tryOnce(ctx context.Context, rep Replacement) (made graft.Snapshot, err error) {
+	own, err := r.connection.remote()
 	if err != nil {
 		return made, err
 	}
-	r := cmp.Or(rep.Remote, own)
-	if err := v.turn.enter(ctx); err != nil {
+	target := cmp.Or(rep.Remote, own)
+	if err := r.base.acquire(ctx); err != nil {
 		return made, err
 	}
-	defer v.turn.leave()
-	err = v.currentHost().Switch(ctx, &Switch{
+	defer r.base.release()
+	err = r.host.get().Switch(ctx, &Switch{
 		Kind:      Replace,
 		FirstPage: rep.FirstPage,
 		Apply: func() (*roaring.Bitmap, error) {
-			head, err := v.prepareReplace(ctx, r, rep.Base)
+			head, err := r.pushAndFindHead(ctx, target, rep.Base)
 			if err != nil {
 				return nil, err
 			}
-			// From here on, giving up would leave programs on the old content.
-			held, cancel := context.WithCancel(context.WithoutCancel(ctx))
+			// Stopping after this point would leave programs on the old content, so
+			// a cancellation takes effect only after a delay.
+			finishCtx, cancel := context.WithCancel(context.WithoutCancel(ctx))
 			defer cancel()
-			defer context.AfterFunc(ctx, func() { time.AfterFunc(replacePatience, cancel) })()
-			err = insist(held, func() (err error) {
-				made, err = rep.Commit(held, r, head)
+			defer context.AfterFunc(ctx, func() { time.AfterFunc(replaceTimeout, cancel) })()
+			err = retryDuringOutage(finishCtx, func() (err error) {
+				made, err = rep.Commit(finishCtx, target, head)
 				return err
 			})
 			if err != nil {
 				return nil, err
 			}
 			if rep.Remote != nil {
-				if err := insist(held, func() error { return checkHas(held, own, made) }); err != nil {
+				if err := retryDuringOutage(finishCtx, func() error { return checkHasCommit(finishCtx, own, made) }); err != nil {
 					return nil, err
 				}
 			}
-			return v.follow(held, own, made, rep.Staged)
+			return r.pullCommit(finishCtx, own, made, rep.Staged)
 		},
 	})
 	return made, err
 }
 
-// prepareReplace pushes, and returns the remote commit to replace. The caller
-// has the turn, and programs are held off.
-func (v *Volume) prepareReplace(ctx context.Context, r remote.Remote, base graft.Snapshot) (head graft.Snapshot, err error) {
-	v.mu.Lock()
-	busy := !v.txn.empty() || v.prepared != nil
-	v.mu.Unlock()
-	if busy {
-		return head, fmt.Errorf("%w by writes that are not committed yet", ErrHeld)
-	}
-	if err := v.pushInTurn(ctx, v.NewestLSN()); err != nil {
+// pushAndFindHead pushes, and returns the remote commit to build on. The caller
+// holds the baseLock, and programs are locked out.
+func (r *replacer) pushAndFindHead(ctx context.Context, rem remote.Remote, base graft.Snapshot) (head graft.Snapshot, err error) {
+	r.local.mu.Lock()
+	err = r.local.checkNothingUncommittedLocked()
+	r.local.mu.Unlock()
+	if err != nil {
 		return head, err
 	}
-	if head, err = r.Snapshot(ctx, base.Volume, graft.Point{}); err != nil || head == base {
+	if err := r.pusher.pushWithBaseLock(ctx, r.local.newestLSN()); err != nil {
 		return head, err
 	}
-	since, err := r.PullCommits(ctx, base.Volume, base.LSN+1, head.LSN)
+	head, err = rem.Snapshot(ctx, base.Volume, graft.Point{})
+	if err != nil || head == base {
+		return head, err
+	}
+	since, err := rem.PullCommits(ctx, base.Volume, base.LSN+1, head.LSN)
 	for _, c := range since {
-		if c.Client != v.store.client {
+		if c.Client != r.client {
 			return head, ErrOvertaken
 		}
 	}
 	return head, err
 }
 
-// RemoteHas returns ErrElsewhere if the volume's remote lacks the commit. One
-// below the floor passes.
-func (v *Volume) RemoteHas(ctx context.Context, commit graft.Snapshot) error {
-	r, err := v.remote()
-	if err != nil || commit.LSN == 0 {
-		return err
-	}
-	if err := checkHas(ctx, r, commit); !errors.Is(err, graft.ErrGone) {
-		return err
-	}
-	return nil
-}
-
-func checkHas(ctx context.Context, r remote.Remote, commit graft.Snapshot) error {
-	found, err := r.Snapshot(ctx, commit.Volume, graft.Point{LSN: commit.LSN})
-	if err == nil && found != commit || isAny(err, disowned...) {
-		return ErrElsewhere
-	}
-	return err
-}
-
-// follow makes a remote commit the base.
-func (v *Volume) follow(ctx context.Context, r remote.Remote, to graft.Snapshot, staged *Staging) (*roaring.Bitmap, error) {
+// pullCommit makes a remote commit the base, and returns the pages that changed.
+func (r *replacer) pullCommit(ctx context.Context, rem remote.Remote, to graft.Snapshot, staged *Staging) (*roaring.Bitmap, error) {
+	l := r.local
 	var g remote.Graft
-	err := insist(ctx, func() (err error) {
-		g, err = r.PullGraft(ctx, remote.PullRequest{From: v.tip(), To: to.LSN})
+	err := retryDuringOutage(ctx, func() (err error) {
+		g, err = rem.PullGraft(ctx, remote.PullRequest{From: l.tip(), To: to.LSN})
 		return err
 	})
 	if err != nil {
 		return nil, err
 	}
-	v.mu.Lock()
-	v.extendPendingLocked(g)
-	p := v.pending
+	l.mu.Lock()
+	r.puller.extendPending(g)
+	pending := l.pending
 	if staged != nil {
-		staged.moveLocked(p)
+		staged.moveTo(pending)
 	}
-	v.mu.Unlock()
-	if err := insist(ctx, func() error { return v.stageIfWhole(ctx, p) }); err != nil {
+	l.mu.Unlock()
+	if err := retryDuringOutage(ctx, func() error { return r.puller.stageAllIfHydrated(ctx, pending) }); err != nil {
 		return nil, err
 	}
-	return v.adopt(p, false, v.judgeLocked)
+	return r.puller.recordPull(pending, keepLocalCommits, l.checkConflictLocked)
 }
 
-// insist repeats a call through an outage.
-func insist(ctx context.Context, call func() error) error {
-	giveUp, retry := time.Now().Add(longestHold), newBackoff(time.Second)
-	for {
-		if err := call(); !errors.Is(err, graft.ErrUnavailable) || time.Now().After(giveUp) || !sleep(ctx, retry()) {
-			return err
+func checkHasCommit(ctx context.Context, r remote.Remote, commit graft.Snapshot) error {
+	found, err := r.Snapshot(ctx, commit.Volume, graft.Point{LSN: commit.LSN})
+	if err == nil && found != commit || remotestatus.IsDisowned(err) {
+		return ErrElsewhere
+	}
+	return err
+}
+
+// retryDuringOutage repeats a call while the remote is unavailable, for up to replaceOutageTimeout.
+func retryDuringOutage(ctx context.Context, call func() error) (err error) {
+	deadline := time.Now().Add(replaceOutageTimeout)
+	for range retry.Attempts(ctx, outageBackoff) {
+		err = call()
+		if !errors.Is(err, graft.ErrUnavailable) || time.Now().After(deadline) {
+			break
 		}
 	}
+	return err
 }

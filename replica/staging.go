@@ -4,67 +4,70 @@ import (
 	"slices"
 
 	"graft/remote"
+	"graft/replica/internal/diskspace"
+	"graft/replica/internal/fetch"
+	"graft/replica/internal/pagetable"
 	"graft/replica/internal/record"
 )
 
-// A Staging holds pages of a content that the volume is about to get, so that
-// they need not be fetched afterwards. It is cache: what it lacks is fetched.
+// A Staging holds pages of the content that a Replace is about to bring in, so
+// that they need not be fetched afterwards. It is only a cache, and may hold any
+// subset of the pages.
 type Staging struct {
-	v *Volume
-	// The volume's mu guards these.
-	pages pageMap
+	local *localState
+	space *diskspace.Monitor
+
+	// localState.mu guards the fields below.
+	pages *pagetable.Pinned
 	room  int64 // in pages
 }
 
 // NewStaging returns an empty Staging, which the caller must close.
-func (v *Volume) NewStaging() *Staging {
-	// The rest of the cache is for the files' own overhead. The rest of the disk
-	// may be needed by a remote on it.
-	room := min(v.store.cacheSize.Load()/10*9, v.store.space.free()/4)
-	return &Staging{v: v, pages: pageMap{files: &v.files}, room: room / record.PageSize}
+func (v *Volume) NewStaging() *Staging { return v.replacer.newStaging() }
+
+func (r *replacer) newStaging() *Staging {
+	// A tenth of the cache is left for the files' overhead. Most of the free disk
+	// is left too, because a directory remote on the same disk may need it.
+	room := min(r.cacheSize.Load()/10*9, r.space.Free()/4)
+	return &Staging{local: r.local, space: r.space, pages: r.local.table.NewPinned(), room: room / record.PageSize}
 }
 
-// Add keeps as many of the pages as fit, and reports whether more would.
+// Add keeps as many of the pages as fit, and reports whether there is room for more.
 func (s *Staging) Add(pages []remote.Page) bool {
-	if s.v.store.space.shortage() > 0 {
+	if s.space.Shortage() > 0 {
 		s.Close()
 	}
-	for part := range slices.Chunk(pages, deliveryPages) {
-		if !s.add(part) {
+	for batch := range slices.Chunk(pages, fetch.BatchPages) {
+		if !s.addBatch(batch) {
 			return false
 		}
 	}
 	return true
 }
 
-func (s *Staging) add(d delivery) bool {
-	s.v.mu.Lock()
-	defer s.v.mu.Unlock()
-	d = d[:min(int64(len(d)), s.room)]
-	s.room -= int64(len(d))
-	err := s.v.cacheLocked(d, func(r run) error {
-		s.pages.put(r)
-		return nil
-	})
-	return err == nil && s.room > 0
+func (s *Staging) addBatch(batch fetch.Batch) bool {
+	s.local.mu.Lock()
+	defer s.local.mu.Unlock()
+	batch = batch[:min(int64(len(batch)), s.room)]
+	s.room -= int64(len(batch))
+	return s.local.stageLocked(batch, s.pages) == nil && s.room > 0
 }
 
-// moveLocked makes the pages a part of a pull to the content that they are of.
-func (s *Staging) moveLocked(p *pending) {
-	for _, rs := range s.pages.chunks {
-		for _, r := range rs {
-			p.staged.put(r)
-			p.Changed.AddRange(uint64(r.first), r.end())
-			p.Data.AddRange(uint64(r.first), r.end())
-		}
+// moveTo hands the pages over to a pull of the content that they belong to. The
+// caller holds localState.mu.
+func (s *Staging) moveTo(pull *pendingPull) {
+	for r := range s.pages.All() {
+		pull.staged.Put(r)
+		pull.Changed.AddRange(r.Start(), r.End())
+		pull.Data.AddRange(r.Start(), r.End())
 	}
-	s.pages.reset()
+	s.pages.Clear()
 }
 
-// Close lets go of the pages that no Replace has taken.
+// Close frees the pages that no Replace has taken.
 func (s *Staging) Close() {
-	s.v.mu.Lock()
-	defer s.v.mu.Unlock()
-	s.pages.reset()
+	s.local.mu.Lock()
+	defer s.local.mu.Unlock()
+	s.pages.Clear()
 	s.room = 0
 }

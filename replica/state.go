@@ -3,54 +3,61 @@ package replica
 import (
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/RoaringBitmap/roaring/v2"
 
 	"graft"
 	"graft/internal/pageset"
+	"graft/replica/internal/extent"
 	"graft/replica/internal/localpb"
 )
 
-// An LSN counts the commits made on this client. It has nothing to do with a
-// graft.LSN: a push squashes many of these into one of those.
+// An LSN numbers the commits made on this client. It is a different sequence
+// from graft.LSN: a push squashes many local commits into one remote commit.
 type LSN uint64
 
-// state is what a volume keeps across restarts, besides its table. Only
-// applyLocked changes it, so that replaying the log cannot differ from
-// living it.
-type state struct {
+// durableState is what a volume keeps across restarts, apart from its page
+// table. Only localState.applyLocked changes it.
+type durableState struct {
 	name     string
-	fixed    bool // shows one commit, and is forgotten when closed
+	fixed    bool // shows one commit, and is forgotten when closed; never changes
 	hydrated bool
 	conflict bool
 
-	// base is the remote commit that the local ones were written on.
+	// base is the remote commit that the local commits were written on.
 	base   graft.Snapshot
 	length int64
-	lsn    LSN
-	pushed LSN // the last local commit that base holds
+	lsn    LSN // the newest local commit
+	pushed LSN // the newest local commit that base includes
 
-	// present has the pages that are no holes. Those that are not dirty are as
-	// in base, and the table need not have them.
+	// present has the pages that are not holes. Those that are not also dirty
+	// are the same as in base, so they need not have a local copy.
 	present *roaring.Bitmap
-	// dirty has the pages that unpushed commits changed, holes too.
+	// dirty has the pages that unpushed commits have written or made into holes.
 	dirty *roaring.Bitmap
 
 	note     []byte
-	prepared *localpb.Commit
-	// attempts were sent as the successor of base, with an unknown outcome.
-	// At most one can have won.
-	attempts []attempt
+	prepared *localpb.Commit // waits for Decide
+	// attempts are the commits that were sent to follow base, and whose outcome
+	// is unknown. The remote can have accepted at most one of them.
+	attempts []pushAttempt
 	forkPlan *localpb.ForkPlan
 }
 
-type attempt struct {
-	id    graft.CommitID
-	lsn   LSN
-	since *roaring.Bitmap // changed after lsn, until the next attempt
+// A pushAttempt is a remote commit that was sent, or is about to be.
+type pushAttempt struct {
+	id           graft.CommitID
+	lsn          LSN             // the newest local commit in it
+	changedSince *roaring.Bitmap // the pages changed after lsn, up to the next attempt
 }
 
-func (s *state) encode() *localpb.State {
+// findAttempt returns the index of the attempt with that id, or -1.
+func (s *durableState) findAttempt(id graft.CommitID) int {
+	return slices.IndexFunc(s.attempts, func(a pushAttempt) bool { return a.id == id })
+}
+
+func (s *durableState) encode() *localpb.State {
 	m := &localpb.State{
 		Name: s.name, Fixed: s.fixed, Hydrated: s.hydrated, Conflict: s.conflict,
 		Base: encodeSnapshot(s.base), Length: s.length, Lsn: uint64(s.lsn), Pushed: uint64(s.pushed),
@@ -63,15 +70,15 @@ func (s *state) encode() *localpb.State {
 	return m
 }
 
-func (a attempt) encode() *localpb.Attempt {
-	return &localpb.Attempt{Id: a.id[:], Lsn: uint64(a.lsn), Since: pageset.Encode(a.since)}
+func (a pushAttempt) encode() *localpb.Attempt {
+	return &localpb.Attempt{Id: a.id[:], Lsn: uint64(a.lsn), Since: pageset.Encode(a.changedSince)}
 }
 
 func encodeSnapshot(s graft.Snapshot) *localpb.Snapshot {
 	return &localpb.Snapshot{Volume: s.Volume[:], Lsn: uint64(s.LSN), Commit: s.Commit[:], Length: s.Length}
 }
 
-// A decoder turns stored fields into their types, and gathers the errors.
+// A decoder converts the fields of stored messages, and collects any errors in err.
 type decoder struct{ err error }
 
 func (d *decoder) check(err error) {
@@ -89,8 +96,8 @@ func (d *decoder) set(b []byte) *roaring.Bitmap {
 	return set
 }
 
-func (d *decoder) runs(b []byte) runs {
-	rs, err := decodeRuns(b)
+func (d *decoder) runs(b []byte) extent.Runs {
+	rs, err := extent.Decode(b)
 	d.check(err)
 	return rs
 }
@@ -109,14 +116,14 @@ func (d *decoder) snapshot(m *localpb.Snapshot) graft.Snapshot {
 	return s
 }
 
-func (d *decoder) attempt(m *localpb.Attempt) attempt {
-	a := attempt{lsn: LSN(m.GetLsn()), since: d.set(m.GetSince())}
+func (d *decoder) attempt(m *localpb.Attempt) pushAttempt {
+	a := pushAttempt{lsn: LSN(m.GetLsn()), changedSince: d.set(m.GetSince())}
 	d.check(a.id.UnmarshalBinary(m.GetId()))
 	return a
 }
 
-func (d *decoder) state(m *localpb.State) state {
-	s := state{
+func (d *decoder) state(m *localpb.State) durableState {
+	s := durableState{
 		name: m.GetName(), fixed: m.GetFixed(), hydrated: m.GetHydrated(), conflict: m.GetConflict(),
 		base: d.snapshot(m.GetBase()), length: d.length(m.GetLength()), lsn: LSN(m.GetLsn()), pushed: LSN(m.GetPushed()),
 		present: d.set(m.GetPresent()), dirty: d.set(m.GetDirty()),

@@ -6,12 +6,13 @@ import (
 	"time"
 
 	"graft"
+	"graft/replica/internal/remotestatus"
 )
 
-// A State says how a volume stands to its remote.
+// A State summarizes how a volume relates to its remote.
 type State string
 
-// The states, of which the first that applies counts.
+// The states. If several apply, the first is reported.
 const (
 	Conflict State = "conflict"
 	Rejected State = "rejected"
@@ -24,7 +25,8 @@ const (
 // Status is what this client knows of a volume without asking the remote.
 type Status struct {
 	State State
-	// Recalled says that a rejection is stored, but was not the last answer to this process.
+	// Recalled says that the volume is rejected because of an earlier answer,
+	// which was not the remote's last answer to this process.
 	Recalled  bool
 	LocalLSN  LSN
 	RemoteLSN graft.LSN
@@ -46,74 +48,86 @@ type Status struct {
 	LastError error
 }
 
-// lookPatience bounds the wait for a host that is itself waiting for a page.
-const lookPatience = 500 * time.Millisecond
+// hostTimeout limits how long Status waits for the host to commit finished
+// transactions. The host may itself be waiting for a page.
+const hostTimeout = 500 * time.Millisecond
 
-// Status never waits for the network.
-func (v *Volume) Status() Status {
-	host := v.currentHost()
-	looked := make(chan error, 1)
-	go func() { looked <- host.Look() }()
-	var lookErr error
+// Status returns the volume's status. It never waits for the network.
+func (v *Volume) Status() Status { return v.local.status(askHost(v.host.get())) }
+
+// A hostReport is the host's contribution to a Status.
+type hostReport struct {
+	commitErr error // why the host could not commit finished transactions
+	warnings  []string
+	withheld  Withheld
+}
+
+func askHost(host Host) (report hostReport) {
+	committed := make(chan error, 1)
+	go func() { committed <- host.Look() }()
 	select {
-	case lookErr = <-looked:
-	case <-time.After(lookPatience):
+	case report.commitErr = <-committed:
+	case <-time.After(hostTimeout):
 	}
-	warnings := host.Warnings()
-	withheld := host.Withheld()
-	if withheld.Reason != "" {
-		warnings = append([]string{withheld.Reason}, warnings...)
+	report.warnings = host.Warnings()
+	report.withheld = host.Withheld()
+	if reason := report.withheld.Reason; reason != "" {
+		report.warnings = append([]string{reason}, report.warnings...)
 	}
+	return report
+}
 
-	v.mu.Lock()
-	defer v.mu.Unlock()
+func (l *localState) status(host hostReport) Status {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	remote := l.remoteStatus.Summary()
 	s := Status{
-		State: v.stateLocked(), LocalLSN: v.lsn, RemoteLSN: v.base.LSN,
-		UnpushedCommits: uint64(v.lsn - v.pushed), BehindCommits: uint64(v.tipLocked().LSN - v.base.LSN),
-		UnpushedBytes:    int64(v.dirty.AndCardinality(v.present)) * graft.PageSize,
-		UncommittedBytes: max(int64(v.txn.written.GetCardinality()+v.txn.holes.GetCardinality())*graft.PageSize, v.txn.grown, -v.txn.grown),
-		Length:           v.length + v.txn.grown, CachedBytes: v.localPagesLocked() * graft.PageSize, FetchedBytes: v.link.fetched,
-		CacheHits: v.use.hits, CacheMisses: v.use.misses, Hydrated: v.hydrated,
-		Warnings:      warnings,
-		Withheld:      withheld,
-		LastError:     cmp.Or(v.failed, lookErr, v.link.lastError()),
-		Recalled:      v.link.verdict.rejects() && !v.link.has(refusalKinds...),
-		UnpushedSince: v.unpushedSinceLocked(),
-	}
-	// A host that cannot commit has transactions that the volume lacks.
-	if (withheld.Reason != "" || lookErr != nil) && (s.State == Synced || s.State == Behind) {
-		s.State = Ahead
+		State:            l.stateLocked(remote, host),
+		Recalled:         remote.RejectedEarlier,
+		LocalLSN:         l.lsn,
+		RemoteLSN:        l.base.LSN,
+		UnpushedCommits:  uint64(l.lsn - l.pushed),
+		BehindCommits:    uint64(l.tipLocked().LSN - l.base.LSN),
+		UnpushedBytes:    int64(l.dirty.AndCardinality(l.present)) * graft.PageSize,
+		UncommittedBytes: l.txn.changedBytes(),
+		UnpushedSince:    l.unpushedSinceLocked(),
+		Length:           l.txn.length(),
+		CachedBytes:      l.table.Pages() * graft.PageSize,
+		FetchedBytes:     remote.FetchedBytes,
+		CacheHits:        l.reads.hits,
+		CacheMisses:      l.reads.misses,
+		Hydrated:         l.hydrated,
+		Warnings:         host.warnings,
+		Withheld:         host.withheld,
+		LastError:        cmp.Or(l.log.Err(), host.commitErr, remote.LastError),
 	}
 	if s.State == Conflict {
 		s.LastError = cmp.Or(s.LastError, errConflict)
-		s.Mergeable = v.checkMergeLocked() == nil
-		if absent := int64(v.present.GetCardinality()) - v.localPagesLocked(); absent > 0 {
+		s.Mergeable = l.checkMergeableLocked() == nil
+		if absent := l.absentPagesLocked(); absent > 0 {
 			s.Warnings = append(s.Warnings, fmt.Sprintf(
 				"%d pages were never fetched, and a checkpoint may take them before the conflict is resolved; `graft hydrate %s` fetches them",
-				absent, cmp.Or(v.name, v.base.Volume.String())))
+				absent, cmp.Or(l.name, l.base.Volume.String())))
 		}
 	}
 	return s
 }
 
-func (v *Volume) localPagesLocked() (n int64) {
-	for _, f := range v.files.byID {
-		n += int64(f.live)
-	}
-	return n
-}
-
-func (v *Volume) stateLocked() State {
+func (l *localState) stateLocked(remote remotestatus.Summary, host hostReport) State {
 	switch {
-	case v.inConflictLocked():
+	case l.inConflictLocked():
 		return Conflict
-	case v.link.verdict.rejects():
+	case remote.Rejected:
 		return Rejected
-	case v.link.has(graft.ErrUnavailable):
+	case remote.Offline:
 		return Offline
-	case v.lsn > v.pushed || v.unusable != nil: // an unreadable log may hold anything
+	case l.lsn > l.pushed:
 		return Ahead
-	case v.pending != nil:
+	case l.unusable != nil: // a log that cannot be read may hold unpushed commits
+		return Ahead
+	case host.withheld.Reason != "" || host.commitErr != nil: // the host has transactions that the volume lacks
+		return Ahead
+	case l.pending != nil:
 		return Behind
 	}
 	return Synced

@@ -11,44 +11,47 @@ import (
 	"graft/remote"
 )
 
-// landed are the segments that attempts on the base have uploaded, and that the
-// next one need not send. Each has only unpushed pages, as they are in the
-// newest commit. The volume's mu guards them.
+// uploadedSegments are the segments that failed attempts on the current base have
+// uploaded, and that the next attempt need not upload again. Each has only
+// unpushed pages, in the version of the newest commit.
 //
-// Nothing here keeps a collection from deleting them. The remote judges that
-// when they are committed, by the time in their receipts.
-type landed []remote.Segment
+// Nothing here keeps the remote's garbage collection from deleting them. The
+// remote checks for that when they are committed, from the time in their receipts.
+type uploadedSegments []remote.Segment
 
-// without drops the segments that have any of the pages. A commit takes a
-// segment whole or not at all.
-func (l landed) without(pages *roaring.Bitmap) landed {
-	return slices.DeleteFunc(l, func(s remote.Segment) bool { return s.Pages.Intersects(pages) })
+// without removes the segments that have any of the pages. A commit cannot use
+// only a part of a segment.
+func (u uploadedSegments) without(pages *roaring.Bitmap) uploadedSegments {
+	return slices.DeleteFunc(u, func(s remote.Segment) bool { return s.Pages.Intersects(pages) })
 }
 
 // missing returns those of the pages that no segment has.
-func (l landed) missing(pages *roaring.Bitmap) *roaring.Bitmap {
+func (u uploadedSegments) missing(pages *roaring.Bitmap) *roaring.Bitmap {
 	missing := pages.Clone()
-	for _, s := range l {
+	for _, s := range u {
 		missing.AndNot(s.Pages)
 	}
 	return missing
 }
 
-// keepLanded takes over segments that were written from a view, save those whose
-// pages have changed since.
-func (v *Volume) keepLanded(written landed, from *View) {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	v.landed = append(v.landed, written.without(from.changed)...)
+// rememberUploaded keeps segments that were written from a view, except those
+// with a page that has changed since.
+func (p *pusher) rememberUploaded(written uploadedSegments, from *View) {
+	p.local.mu.Lock()
+	defer p.local.mu.Unlock()
+	p.local.uploaded = append(p.local.uploaded, written.without(from.changed)...)
 }
 
-func (v *Volume) dropLanded() {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	v.landed = nil
+func (p *pusher) forgetUploaded() {
+	p.local.mu.Lock()
+	defer p.local.mu.Unlock()
+	p.local.uploaded = nil
 }
 
-// blamesSegments reports whether a commit's error may be due to its segments.
-func blamesSegments(ctx context.Context, err error) bool {
-	return errors.Is(err, remote.ErrUploadAgain) || ctx.Err() == nil && !isAny(err, graft.ErrUnavailable, graft.ErrDenied)
+// mayBeDueToSegments reports whether a commit may have failed because of its segments.
+func mayBeDueToSegments(ctx context.Context, err error) bool {
+	if errors.Is(err, remote.ErrUploadAgain) {
+		return true
+	}
+	return ctx.Err() == nil && !errors.Is(err, graft.ErrUnavailable) && !errors.Is(err, graft.ErrDenied)
 }

@@ -9,110 +9,115 @@ import (
 	"testing/synctest"
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
 	"graft"
 	"graft/internal/objstore/memstore"
+	"graft/internal/retry"
 	"graft/remote"
 	"graft/server"
 )
 
-// segmentPages are in each segment of an uplink.
+// segmentPages is the number of pages in each segment that goes through an uploadGate.
 const segmentPages = 64
 
-// An uplink takes segments one after another, and counts those that land.
-type uplink struct {
-	landed atomic.Int64
-	// before comes before each segment, and is told how many have landed.
-	before func(ctx context.Context, landed int64) error
+// An uploadGate lets segments reach the store one at a time, and counts them.
+type uploadGate struct {
+	uploaded atomic.Int64
+	// before is called before each segment, with the number uploaded so far.
+	before func(ctx context.Context, uploaded int64) error
 }
 
-func (r *rig) through(link *uplink) {
-	turn := newTurnstile()
-	s, err := server.New(r.objects.WithHook(func(ctx context.Context, req *memstore.Request, act func() error) error {
+func (c *testClient) uploadThrough(gate *uploadGate) {
+	oneAtATime := semaphore.NewWeighted(1)
+	s, err := server.New(c.objects.WithHook(func(ctx context.Context, req *memstore.Request, act func() error) error {
 		if req.Op != memstore.Create || !strings.HasPrefix(req.Key, "segments/") {
 			return act()
 		}
-		if err := turn.enter(ctx); err != nil {
+		if err := oneAtATime.Acquire(ctx, 1); err != nil {
 			return err
 		}
-		defer turn.leave()
-		if err := errors.Join(link.before(ctx, link.landed.Load()), ctx.Err()); err != nil {
+		defer oneAtATime.Release(1)
+		if err := errors.Join(gate.before(ctx, gate.uploaded.Load()), ctx.Err()); err != nil {
 			return err
 		}
-		link.landed.Add(1)
+		gate.uploaded.Add(1)
 		return act()
 	}), server.Options{SegmentSize: 1})
-	must(r.t, err)
-	r.t.Cleanup(func() { must(r.t, s.Close()) })
-	r.tap.Remote = s
+	must(c.t, err)
+	c.t.Cleanup(func() { must(c.t, s.Close()) })
+	c.spy.Remote = s
 }
 
-// inBubble runs a test on a fake clock, to which the codecs must not be tied.
-func inBubble(t *testing.T, test func(*testing.T)) {
-	_, r := cold(t, segmentPages, Options{})
-	r.expect(0, segmentPages, 1)
+// withFakeClock runs a test under synctest. It first makes the server create its
+// shared codecs, which must not belong to the bubble.
+func withFakeClock(t *testing.T, test func(*testing.T)) {
+	_, c := writerAndColdReader(t, segmentPages, Options{})
+	c.expect(0, segmentPages, 1)
 	synctest.Test(t, test)
 }
 
-// halfPushed returns a client with four segments' pages, whose push has failed
-// after two. It calls during before the second.
-func halfPushed(t *testing.T, during func(*rig)) (*rig, *uplink) {
-	r := newRig(t, Options{})
-	link := &uplink{before: func(_ context.Context, landed int64) error {
-		switch time.Sleep(time.Second); landed {
+// halfPushed returns a client that has four segments to push, and whose push has
+// failed after two. It calls during before the second segment is uploaded.
+func halfPushed(t *testing.T, during func(*testClient)) (*testClient, *uploadGate) {
+	c := newTestClient(t, Options{})
+	gate := &uploadGate{before: func(_ context.Context, uploaded int64) error {
+		time.Sleep(time.Second)
+		switch uploaded {
 		case 1:
-			during(r)
+			during(c)
 		case 2:
 			return graft.ErrUnavailable
 		}
 		return nil
 	}}
-	r.through(link)
-	r.fsync(0, 4*segmentPages, 1)
-	wantError(t, r.Push(t.Context(), nil), graft.ErrUnavailable)
+	c.uploadThrough(gate)
+	c.fsync(0, 4*segmentPages, 1)
+	wantError(t, c.Push(t.Context(), nil), graft.ErrUnavailable)
 	time.Sleep(time.Minute)
 	synctest.Wait()
-	link.before = func(context.Context, int64) error { return nil }
-	return r, link
+	gate.before = func(context.Context, int64) error { return nil }
+	return c, gate
 }
 
-func (link *uplink) expectLanded(t *testing.T, want int64) {
+func (gate *uploadGate) expectUploaded(t *testing.T, want int64) {
 	t.Helper()
-	if got := link.landed.Load(); got != want {
+	if got := gate.uploaded.Load(); got != want {
 		t.Errorf("%d segments were uploaded, want %d", got, want)
 	}
 }
 
-func TestAFailedPushKeepsWhatLanded(t *testing.T) {
-	inBubble(t, func(t *testing.T) {
-		r, link := halfPushed(t, func(*rig) {})
-		r.failPush(loseRequest)
-		r.expectPushed(1)
-		link.expectLanded(t, 4)
-		r.another(Options{}).expect(0, 4*segmentPages, 1)
+func TestAFailedPushKeepsItsUploadedSegments(t *testing.T) {
+	withFakeClock(t, func(t *testing.T) {
+		c, gate := halfPushed(t, func(*testClient) {})
+		c.failPush(loseRequest)
+		c.expectPushed(1)
+		gate.expectUploaded(t, 4)
+		c.newPeer(Options{}).expect(0, 4*segmentPages, 1)
 
-		r.publish(4*segmentPages, 1, 2)
-		if last := r.tap.commits[len(r.tap.commits)-1]; len(last.Segments) != 1 {
+		c.fsyncAndPush(4*segmentPages, 1, 2)
+		if last := c.spy.commits[len(c.spy.commits)-1]; len(last.Segments) != 1 {
 			t.Errorf("the next commit names %d segments", len(last.Segments))
 		}
 	})
 }
 
-func TestARewrittenPageIsNotCommittedAsItLanded(t *testing.T) {
-	rewrite := func(r *rig) {
+func TestARewrittenPageIsNotCommittedFromAnEarlierUpload(t *testing.T) {
+	rewrite := func(c *testClient) {
 		for segment := range 4 {
-			r.fsync(segment*segmentPages, 1, 2)
+			c.fsync(segment*segmentPages, 1, 2)
 		}
 	}
-	for name, c := range map[string]struct{ during, after func(*rig) }{
-		"during the push": {rewrite, func(*rig) {}},
-		"after it":        {func(*rig) {}, rewrite},
+	for name, tc := range map[string]struct{ during, after func(*testClient) }{
+		"during the push": {rewrite, func(*testClient) {}},
+		"after it":        {func(*testClient) {}, rewrite},
 	} {
 		t.Run(name, func(t *testing.T) {
-			inBubble(t, func(t *testing.T) {
-				r, _ := halfPushed(t, c.during)
-				c.after(r)
-				r.expectPushed(1)
-				other := r.another(Options{})
+			withFakeClock(t, func(t *testing.T) {
+				c, _ := halfPushed(t, tc.during)
+				tc.after(c)
+				c.expectPushed(1)
+				other := c.newPeer(Options{})
 				for segment := range 4 {
 					other.expect(segment*segmentPages, 1, 2)
 					other.expect(segment*segmentPages+1, segmentPages-1, 1)
@@ -122,8 +127,8 @@ func TestARewrittenPageIsNotCommittedAsItLanded(t *testing.T) {
 	}
 }
 
-func TestWhatLandedIsSentAgainIfACollectionMayTakeIt(t *testing.T) {
-	for name, c := range map[string]struct {
+func TestSegmentIsUploadedAgainIfGarbageCollectionMayDeleteIt(t *testing.T) {
+	for name, tc := range map[string]struct {
 		collects bool
 		grace    time.Duration
 		pause    time.Duration
@@ -135,51 +140,51 @@ func TestWhatLandedIsSentAgainIfACollectionMayTakeIt(t *testing.T) {
 		"deleted":         {true, 0, 0, 8},
 	} {
 		t.Run(name, func(t *testing.T) {
-			inBubble(t, func(t *testing.T) {
-				r, link := halfPushed(t, func(*rig) {})
+			withFakeClock(t, func(t *testing.T) {
+				c, gate := halfPushed(t, func(*testClient) {})
 				collect := func() {
-					_, err := r.freshServer().Collect(t.Context(), remote.CollectRequest{Grace: c.grace}, nil)
+					_, err := c.freshServer().Collect(t.Context(), remote.CollectRequest{Grace: tc.grace}, nil)
 					must(t, err)
 				}
-				if c.collects {
+				if tc.collects {
 					collect()
 				}
-				time.Sleep(c.pause)
-				r.expectPushed(1)
-				link.expectLanded(t, c.want)
-				for _, segment := range r.tap.commits[len(r.tap.commits)-1].Segments {
-					if _, err := r.objects.Stat(t.Context(), "marks/"+segment.ID.String()); err == nil {
+				time.Sleep(tc.pause)
+				c.expectPushed(1)
+				gate.expectUploaded(t, tc.want)
+				for _, segment := range c.spy.commits[len(c.spy.commits)-1].Segments {
+					if _, err := c.objects.Stat(t.Context(), "marks/"+segment.ID.String()); err == nil {
 						t.Errorf("segment %s was committed with a mark", segment.ID)
 					}
 				}
 				time.Sleep(2 * time.Hour)
 				collect()
-				r.another(Options{}).expect(0, 4*segmentPages, 1)
+				c.newPeer(Options{}).expect(0, 4*segmentPages, 1)
 			})
 		})
 	}
 }
 
-func TestAwaitPushFollowsAPushThatIsAtWork(t *testing.T) {
-	for name, c := range map[string]struct {
-		bytes int64 // a second
+func TestAwaitPushWatchesTheProgressOfARunningPush(t *testing.T) {
+	for name, tc := range map[string]struct {
+		bytes int64 // per second
 		want  error
 	}{"slow": {1, nil}, "hung": {0, graft.ErrUnavailable}} {
 		t.Run(name, func(t *testing.T) {
-			inBubble(t, func(t *testing.T) {
-				r := newRig(t, Options{})
-				r.through(&uplink{before: func(ctx context.Context, _ int64) error {
-					for i := 0; i < 100 && sleep(ctx, time.Second); i++ {
-						if c.bytes > 0 {
-							remote.MeterOf(ctx).Add(c.bytes)
+			withFakeClock(t, func(t *testing.T) {
+				c := newTestClient(t, Options{})
+				c.uploadThrough(&uploadGate{before: func(ctx context.Context, _ int64) error {
+					for i := 0; i < 100 && retry.Sleep(ctx, time.Second); i++ {
+						if tc.bytes > 0 {
+							remote.MeterOf(ctx).Add(tc.bytes)
 						}
 					}
 					return nil
 				}})
-				r.fsync(0, 1, 1)
-				r.Sync(SyncOptions{Push: true})
+				c.fsync(0, 1, 1)
+				c.Sync(SyncOptions{Push: true})
 				synctest.Wait()
-				wantError(t, r.AwaitPush(), c.want)
+				wantError(t, c.AwaitPush(), tc.want)
 			})
 		})
 	}

@@ -2,6 +2,7 @@ package replica
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"sync"
 
@@ -10,45 +11,49 @@ import (
 	"graft"
 	"graft/internal/pageset"
 	"graft/remote"
+	"graft/replica/internal/extent"
 )
 
 // Verified is the outcome of Verify.
 type Verified struct {
 	// Mended is how many damaged pages were fetched again.
 	Mended int
-	// Damaged has a line for each page that could not be.
+	// Damaged has a message for each damaged page that could not be fetched again.
 	Damaged []string
 }
 
 // Verify reads every page that this client has, or should have.
 func (v *Volume) Verify(ctx context.Context, progress remote.Progress) (Verified, error) {
-	v.mu.Lock()
-	pages, found := roaring.And(v.present, v.dirty), v.use.mended
-	if v.hydrated {
-		pages.Or(v.present)
+	return v.reader.verify(ctx, progress)
+}
+
+func (r *reader) verify(ctx context.Context, progress remote.Progress) (Verified, error) {
+	l := r.local
+	l.mu.Lock()
+	repairedBefore := l.reads.repaired
+	pages := roaring.And(l.present, l.dirty)
+	if l.hydrated {
+		pages.Or(l.present)
 	}
-	err := v.unusable
+	err := l.unusable
 	if err == nil {
-		err = v.table.visit(0, pageset.End, func(_ chunkID, rs runs) {
-			for _, r := range rs {
-				pages.AddRange(uint64(r.first), r.end())
-			}
-		})
+		err = l.table.Visit(0, pageset.End, func(run extent.Run) { pages.AddRange(run.Start(), run.End()) })
 	}
-	v.mu.Unlock()
+	l.mu.Unlock()
 	if err != nil {
 		return Verified{Damaged: []string{err.Error()}}, nil
 	}
 
-	locate := v.locateAmong(pages)
+	locate := l.locatorOfSubset(pages)
 	var mu sync.Mutex // guards result
 	var result Verified
 	check := func(first uint32, buf []byte) error {
-		if err := v.readPages(locate, first, buf); !isAny(err, graft.ErrDamaged, graft.ErrGone) {
+		if err := r.readPages(locate, first, buf); !errors.Is(err, graft.ErrDamaged) && !errors.Is(err, graft.ErrGone) {
 			return err
 		}
+		// A read stops at the first bad page, so read each page alone to find all.
 		for page := range slices.Chunk(buf, graft.PageSize) {
-			if err := v.readPages(locate, first, page); err != nil {
+			if err := r.readPages(locate, first, page); err != nil {
 				mu.Lock()
 				result.Damaged = append(result.Damaged, err.Error())
 				mu.Unlock()
@@ -57,11 +62,11 @@ func (v *Volume) Verify(ctx context.Context, progress remote.Progress) (Verified
 		}
 		return nil
 	}
-	err = v.sweep(ctx, pages, progress, func(first, end uint64) error { return inParts(first, end, check) })
+	err = forEachRange(ctx, pages, progress, func(first, end uint64) error { return forEachChunk(first, end, check) })
 	slices.Sort(result.Damaged)
 	result.Damaged = slices.Compact(result.Damaged)
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	result.Mended = int(v.use.mended - found)
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	result.Mended = int(l.reads.repaired - repairedBefore)
 	return result, err
 }

@@ -1,112 +1,136 @@
 package replica
 
 import (
+	"iter"
 	"slices"
 
 	"github.com/RoaringBitmap/roaring/v2"
 
 	"graft"
 	"graft/internal/pageset"
+	"graft/remote"
+	"graft/replica/internal/extent"
+	"graft/replica/internal/pagetable"
 )
 
-// A View shows a local commit, whatever is committed or pulled later. It costs
-// what has changed since, until it is closed.
+// A View reads one local commit, whatever is committed or pulled later. Until it
+// is closed, it keeps the old versions of the pages that have changed since.
 type View struct {
-	v      *Volume
+	local  *localState
+	reader *reader
 	lsn    LSN
 	length int64
 
-	// The volume's mu guards the rest. A changed page is as in saved, else as
-	// in one of the remote snapshots, else a hole. The others are as in the
-	// newest commit.
-	changed *roaring.Bitmap
-	saved   pageMap
-	remote  map[graft.Snapshot]*roaring.Bitmap
+	// localState.mu guards the fields below. A page that is not in changed is the
+	// same as in the newest commit. A changed page is read from saved, or else
+	// from the snapshot that inRemote lists it under, or else is a hole.
+	changed  *roaring.Bitmap
+	saved    *pagetable.Pinned
+	inRemote map[graft.Snapshot]*roaring.Bitmap
+	closed   bool
 }
 
-// View pins the newest commit.
+// View returns a view of the newest commit, which the caller must close.
 func (v *Volume) View() *View {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	return v.viewLocked()
+	v.local.mu.Lock()
+	defer v.local.mu.Unlock()
+	return v.local.openViewLocked(v.reader)
 }
 
-func (v *Volume) viewLocked() *View {
-	w := &View{
-		v: v, lsn: v.lsn, length: v.length,
-		changed: roaring.New(), saved: pageMap{files: &v.files}, remote: map[graft.Snapshot]*roaring.Bitmap{},
+func (l *localState) openViewLocked(r *reader) *View {
+	view := &View{
+		local: l, reader: r, lsn: l.lsn, length: l.length,
+		changed: roaring.New(), saved: l.table.NewPinned(), inRemote: map[graft.Snapshot]*roaring.Bitmap{},
 	}
-	v.views = append(v.views, w)
-	return w
+	l.views = append(l.views, view)
+	return view
 }
 
-// Close lets go of the versions that only this view needs. A read after it fails.
-func (w *View) Close() {
-	w.v.mu.Lock()
-	defer w.v.mu.Unlock()
-	w.v.views = slices.DeleteFunc(w.v.views, func(other *View) bool { return other == w })
-	w.saved.reset()
-	w.remote = nil
+// Close frees the versions that only this view needs. Later reads fail.
+func (view *View) Close() {
+	l := view.local
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.views = slices.DeleteFunc(l.views, func(other *View) bool { return other == view })
+	view.saved.Clear()
+	view.inRemote = nil
+	view.closed = true
 }
 
 // Length returns the length in bytes.
-func (w *View) Length() int64 { return w.length }
+func (view *View) Length() int64 { return view.length }
 
 // ReadAt reads as Volume.ReadAt does.
-func (w *View) ReadAt(p []byte, offset int64) (int, error) {
-	return w.v.readAt(w.locateLocked, w.length, p, offset)
+func (view *View) ReadAt(p []byte, offset int64) (int, error) {
+	return view.reader.readAt(view.locate, view.length, p, offset)
 }
 
 // Changed returns the pages that later commits and pulls have changed.
-func (w *View) Changed() *roaring.Bitmap {
-	w.v.mu.Lock()
-	defer w.v.mu.Unlock()
-	return w.changed.Clone()
+func (view *View) Changed() *roaring.Bitmap {
+	view.local.mu.Lock()
+	defer view.local.mu.Unlock()
+	return view.changed.Clone()
 }
 
-func (w *View) locateLocked(page uint32) (place, error) {
-	if w.remote == nil {
-		return place{}, ErrClosed
+// locate is the view's locator.
+func (view *View) locate(page uint32) (location, error) {
+	if view.closed {
+		return location{}, ErrClosed
 	}
-	if !w.changed.Contains(page) {
-		return w.v.locateNewestLocked(page)
+	if !view.changed.Contains(page) {
+		return view.local.locateNewestLocked(page)
 	}
-	var p place
-	p.local, _ = w.saved.find(page)
-	for at, pages := range w.remote {
+	at := location{local: view.saved.Find(page)}
+	for snapshot, pages := range view.inRemote {
 		if pages.Contains(page) {
-			p.fetchable, p.at = true, at
+			at.fetchable = true
+			at.snapshot = snapshot
 		}
 	}
-	return p, nil
+	return at, nil
 }
 
-// preserveLocked is called before the pages change in the newest commit.
-func (w *View) preserveLocked(pages *roaring.Bitmap) error {
-	v := w.v
-	fresh := roaring.AndNot(pages, w.changed)
-	if fresh.IsEmpty() {
+// pages yields the view's pages that are in the set.
+func (view *View) pages(set *roaring.Bitmap) iter.Seq2[remote.Page, error] {
+	return func(yield func(remote.Page, error) bool) {
+		buf := make([]byte, min(set.GetCardinality(), extent.ChunkPages)*graft.PageSize)
+		for first, end := range pageset.Pieces(set, extent.ChunkPages) {
+			piece := buf[:(end-first)*graft.PageSize]
+			if err := view.reader.readPages(view.locate, uint32(first), piece); err != nil {
+				yield(remote.Page{}, err)
+				return
+			}
+			for i := range end - first {
+				if !yield(remote.Page{Index: pageset.Index(first + i), Data: piece[i*graft.PageSize:][:graft.PageSize]}, nil) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// preserveForViewLocked notes in the view where the current versions of the pages
+// are. It is called just before the pages change in the newest commit.
+func (l *localState) preserveForViewLocked(view *View, pages *roaring.Bitmap) error {
+	firstChange := roaring.AndNot(pages, view.changed)
+	if firstChange.IsEmpty() {
 		return nil
 	}
-	w.changed.Or(fresh)
-	fresh.And(v.present)
-	for first, end := range pageset.Runs(fresh) {
-		err := v.table.visit(first, end, func(_ chunkID, rs runs) {
-			for i := rs.search(first); i < len(rs) && uint64(rs[i].first) < end; i++ {
-				w.saved.put(rs[i].part(first, end))
-			}
-		})
-		if err != nil {
+	view.changed.Or(firstChange)
+	firstChange.And(l.present)
+	for first, end := range pageset.Runs(firstChange) {
+		if err := view.saved.PinFromTable(first, end); err != nil {
 			return err
 		}
 	}
-	if fresh.AndNot(v.dirty); fresh.IsEmpty() {
+	firstChange.AndNot(l.dirty)
+	if firstChange.IsEmpty() {
 		return nil
 	}
-	if known := w.remote[v.base]; known != nil {
-		known.Or(fresh)
+	if known := view.inRemote[l.base]; known != nil {
+		known.Or(firstChange)
 	} else {
-		w.remote[v.base] = fresh
+		view.inRemote[l.base] = firstChange
 	}
 	return nil
 }

@@ -1,4 +1,6 @@
-package replica
+// Package extent describes where pages are stored: a Run maps consecutive pages
+// to consecutive records of one log or cache file.
+package extent
 
 import (
 	"encoding/binary"
@@ -10,124 +12,146 @@ import (
 	"graft/replica/internal/record"
 )
 
-// A run says that neighbouring pages lie in neighbouring records of a file. It
-// never crosses from one chunk into the next. It is stored as four
-// little-endian numbers:
+// ChunkPages is the number of pages in a chunk. The index has one row for each
+// chunk, so a megabyte that is written sequentially costs one row.
+const ChunkPages = 256
+
+// A ChunkID numbers a chunk: page p is in chunk p / ChunkPages.
+type ChunkID = uint32
+
+// A Run says that Count pages, starting with page First, are stored in
+// consecutive records starting at At. A run never crosses a chunk boundary. It
+// is encoded as four little-endian numbers:
 //
 //	+------------+-------+------+--------+
 //	| first page | count | file | offset |
 //	+------------+-------+------+--------+
 //	0            4       8      12       16
-type run struct {
-	first uint32
-	count uint32
-	at    record.Position
+type Run struct {
+	First uint32
+	Count uint32
+	At    record.Position
 }
 
-const (
-	runSize = 16
+const encodedRunSize = 16
 
-	// chunkPages is how many pages share a row of the index, so that a
-	// sequential megabyte costs one row.
-	chunkPages = 256
-)
+// Chunk returns the chunk that contains the run.
+func (r Run) Chunk() ChunkID { return r.First / ChunkPages }
 
-// A chunkID numbers a stretch of chunkPages pages.
-type chunkID = uint32
+// Start returns First, in the type that page ranges use.
+func (r Run) Start() uint64 { return uint64(r.First) }
 
-func (r run) chunk() chunkID { return r.first / chunkPages }
+// End returns the index of the page after the run.
+func (r Run) End() uint64 { return uint64(r.First) + uint64(r.Count) }
 
-func (r run) end() uint64 { return uint64(r.first) + uint64(r.count) }
-
-// part returns what of r lies from first up to end, which must overlap it.
-func (r run) part(first, end uint64) run {
-	first, end = max(first, uint64(r.first)), min(end, r.end())
-	return run{uint32(first), uint32(end - first), r.at.Plus(int(first-uint64(r.first)) * record.PageSize)}
+// Part returns the part of r within the page range [first, end), which must
+// overlap r.
+func (r Run) Part(first, end uint64) Run {
+	first = max(first, r.Start())
+	end = min(end, r.End())
+	return Run{uint32(first), uint32(end - first), r.At.Plus(int(first-r.Start()) * record.PageSize)}
 }
 
-func (r run) continuesWith(next run) bool {
-	return r.end() == uint64(next.first) && r.chunk() == next.chunk() && r.at.Plus(int(r.count)*record.PageSize) == next.at
+func (r Run) continuesWith(next Run) bool {
+	return r.End() == next.Start() && r.Chunk() == next.Chunk() && r.At.Plus(int(r.Count)*record.PageSize) == next.At
 }
 
-// runs ascend by page and do not overlap.
-type runs []run
+// Runs is a list of runs that ascend by page and do not overlap. Like append,
+// the methods that return Runs may reuse the receiver's memory.
+type Runs []Run
 
-// extend adds a run that lies after all the others.
-func (rs runs) extend(r run) runs {
+// Extend adds a run that lies after all the others.
+func (rs Runs) Extend(r Run) Runs {
 	if last := len(rs) - 1; last >= 0 && rs[last].continuesWith(r) {
-		rs[last].count += r.count
+		rs[last].Count += r.Count
 		return rs
 	}
 	return append(rs, r)
 }
 
-// search returns the index of the first run that ends after the page.
-func (rs runs) search(page uint64) int {
-	return sort.Search(len(rs), func(i int) bool { return rs[i].end() > page })
+// Search returns the index of the first run that ends after the page.
+func (rs Runs) Search(page uint64) int {
+	return sort.Search(len(rs), func(i int) bool { return rs[i].End() > page })
 }
 
-// find returns the run of that one page.
-func (rs runs) find(page uint32) (run, bool) {
-	if i := rs.search(uint64(page)); i < len(rs) && rs[i].first <= page {
-		return rs[i].part(uint64(page), uint64(page)+1), true
+// Find returns the location of a page, as a run of one page.
+func (rs Runs) Find(page uint32) (Run, bool) {
+	if i := rs.Search(uint64(page)); i < len(rs) && rs[i].First <= page {
+		return rs[i].Part(uint64(page), uint64(page)+1), true
 	}
-	return run{}, false
+	return Run{}, false
 }
 
-// cut takes out the pages from first up to end, and reports each piece.
-func (rs runs) cut(first, end uint64, dropped func(run)) runs {
-	from := rs.search(first)
+// Cut removes the pages in [first, end), and calls dropped with each removed part.
+func (rs Runs) Cut(first, end uint64, dropped func(Run)) Runs {
+	from := rs.Search(first)
 	to := from
-	var kept [2]run
+	var kept [2]Run
 	n := 0
-	for ; to < len(rs) && uint64(rs[to].first) < end; to++ {
+	for ; to < len(rs) && rs[to].Start() < end; to++ {
 		r := rs[to]
-		dropped(r.part(first, end))
-		if uint64(r.first) < first {
-			kept[n] = r.part(0, first)
+		dropped(r.Part(first, end))
+		if r.Start() < first {
+			kept[n] = r.Part(0, first)
 			n++
 		}
-		if r.end() > end {
-			kept[n] = r.part(end, r.end())
+		if r.End() > end {
+			kept[n] = r.Part(end, r.End())
 			n++
 		}
 	}
 	return slices.Replace(rs, from, to, kept[:n]...)
 }
 
-// put adds r in place of what it overlaps.
-func (rs runs) put(r run, dropped func(run)) runs {
-	rs = rs.cut(uint64(r.first), r.end(), dropped)
-	i := rs.search(uint64(r.first))
+// Put adds r, and calls dropped with each part of an older run that r replaces.
+func (rs Runs) Put(r Run, dropped func(Run)) Runs {
+	rs = rs.Cut(r.Start(), r.End(), dropped)
+	i := rs.Search(r.Start())
 	if i > 0 && rs[i-1].continuesWith(r) {
-		rs[i-1].count += r.count
+		rs[i-1].Count += r.Count
 		return rs
 	}
 	return slices.Insert(rs, i, r)
 }
 
-func (rs runs) appendTo(b []byte) []byte {
+// InFile returns a new list of the runs that are stored in the file.
+func (rs Runs) InFile(id record.FileID) Runs {
+	return slices.DeleteFunc(slices.Clone(rs), func(r Run) bool { return r.At.File != id })
+}
+
+// Pages returns the number of pages in all the runs.
+func (rs Runs) Pages() (n int64) {
 	for _, r := range rs {
-		for _, n := range [...]uint32{r.first, r.count, uint32(r.at.File), r.at.Offset} {
+		n += int64(r.Count)
+	}
+	return n
+}
+
+// AppendTo appends the encoded runs to b.
+func (rs Runs) AppendTo(b []byte) []byte {
+	for _, r := range rs {
+		for _, n := range [...]uint32{r.First, r.Count, uint32(r.At.File), r.At.Offset} {
 			b = binary.LittleEndian.AppendUint32(b, n)
 		}
 	}
 	return b
 }
 
-func decodeRuns(b []byte) (runs, error) {
-	if len(b)%runSize != 0 {
+// Decode parses the output of AppendTo. Any error wraps graft.ErrDamaged.
+func Decode(b []byte) (Runs, error) {
+	if len(b)%encodedRunSize != 0 {
 		return nil, fmt.Errorf("%w: a list of runs has %d bytes", graft.ErrDamaged, len(b))
 	}
-	rs := make(runs, 0, len(b)/runSize)
+	rs := make(Runs, 0, len(b)/encodedRunSize)
 	var end uint64
-	for ; len(b) > 0; b = b[runSize:] {
+	for ; len(b) > 0; b = b[encodedRunSize:] {
 		number := func(i int) uint32 { return binary.LittleEndian.Uint32(b[4*i:]) }
-		r := run{number(0), number(1), record.Position{File: record.FileID(number(2)), Offset: number(3)}}
-		if r.count == 0 || uint64(r.first) < end || (r.end()-1)/chunkPages != uint64(r.chunk()) {
-			return nil, fmt.Errorf("%w: a run of %d pages at page %d is out of place", graft.ErrDamaged, r.count, r.first)
+		r := Run{number(0), number(1), record.Position{File: record.FileID(number(2)), Offset: number(3)}}
+		if r.Count == 0 || r.Start() < end || (r.End()-1)/ChunkPages != uint64(r.Chunk()) {
+			return nil, fmt.Errorf("%w: a run of %d pages at page %d is out of place", graft.ErrDamaged, r.Count, r.First)
 		}
-		rs, end = append(rs, r), r.end()
+		rs = append(rs, r)
+		end = r.End()
 	}
 	return rs, nil
 }

@@ -1,4 +1,4 @@
-package replica
+package fetch
 
 import (
 	"slices"
@@ -8,28 +8,28 @@ import (
 )
 
 const (
-	// repeatPatience is how long the repeat of a failed read waits.
-	repeatPatience = time.Second
-	// repeatsFor has room for the two repeats that a fault on a mapping makes.
-	repeatsFor = 2 * repeatPatience
+	// RepeatTimeout is how long a read waits if a read of the same pages has just timed out.
+	RepeatTimeout = time.Second
+	// repeatWindow is how long after a timeout a read counts as a repeat. A page
+	// fault on a mapped file repeats its read twice.
+	repeatWindow = 2 * RepeatTimeout
 )
 
-// giveUps are the fetches that have just stopped waiting for the remote. The kernel
-// repeats a failed read at once, and its program must not wait twice.
-type giveUps []giveUp
+// recentTimeouts lists the fetches that have just timed out. The kernel repeats a
+// failed read at once, and the program should not wait for OutageTimeout again.
+type recentTimeouts []timeout
 
-type giveUp struct {
-	pages *roaring.Bitmap
-	until time.Time
+type timeout struct {
+	pages   *roaring.Bitmap
+	expires time.Time
 }
 
-func (g *giveUps) add(pages *roaring.Bitmap) {
+func (ts *recentTimeouts) add(pages *roaring.Bitmap) {
 	now := time.Now()
-	*g = slices.DeleteFunc(*g, func(old giveUp) bool { return !now.Before(old.until) })
-	*g = append(*g, giveUp{pages, now.Add(repeatsFor)})
+	*ts = slices.DeleteFunc(*ts, func(t timeout) bool { return !now.Before(t.expires) })
+	*ts = append(*ts, timeout{pages, now.Add(repeatWindow)})
 }
 
-// covers reports whether a fetch of the pages is a repeat.
-func (g *giveUps) covers(pages *roaring.Bitmap) bool {
-	return slices.ContainsFunc(*g, func(old giveUp) bool { return time.Now().Before(old.until) && old.pages.Intersects(pages) })
+func (ts *recentTimeouts) includesAny(pages *roaring.Bitmap) bool {
+	return slices.ContainsFunc(*ts, func(t timeout) bool { return time.Now().Before(t.expires) && t.pages.Intersects(pages) })
 }

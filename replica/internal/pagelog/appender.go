@@ -1,34 +1,55 @@
-package replica
+package pagelog
 
 import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"graft/internal/pageset"
+	"graft/replica/internal/extent"
 	"graft/replica/internal/record"
 )
 
-// An appender adds records to a sequence of files: the log, or the cache. It
-// never goes back to a file that it has left, nor to one from before a restart.
-// The volume's mu guards it, and nothing stays buffered when mu is released.
-type appender struct {
+// An Appender adds records to one sequence of files: the log or the cache. It
+// never returns to a file that it has ended, or to one from before a restart.
+//
+// Log.mu guards it, and no record stays buffered when that lock is released.
+// Outside this package it is valid only during the callback that receives it.
+type Appender struct {
 	files    *fileSet
 	fileSize int64
-	rotated  func()
+	onRotate func()
 
-	file    *file           // nil until there is something to write
-	written record.Position // the end of what was written
-	buf     *[]byte         // the records that follow, if any
-	newName bool            // a file was made since the directory was synced
+	file        *File           // nil until there is something to write
+	written     record.Position // the end of the records in the file
+	buf         *[]byte         // the records added since begin
+	dirUnsynced bool            // a file was created since the directory was last synced
 }
 
-// begin readies the appender for about a chunk of records and a flush.
-func (a *appender) begin() error {
+// AddPage adds a page, and returns runs extended by the location that the page
+// will have once it is written.
+func (a *Appender) AddPage(runs extent.Runs, page uint32, data []byte) extent.Runs {
+	at := a.add(record.Record{Kind: record.Page, Page: pageset.Index(page), Payload: data})
+	return runs.Extend(extent.Run{First: page, Count: 1, At: at})
+}
+
+// AddChange adds a change record, whose payload Replay hands back after a restart.
+func (a *Appender) AddChange(payload []byte) {
+	a.add(record.Record{Kind: record.Change, Payload: payload})
+}
+
+func (a *Appender) add(r record.Record) record.Position {
+	at := a.written.Plus(len(*a.buf))
+	*a.buf = a.files.salt.Append(*a.buf, at, r)
+	return at
+}
+
+// begin prepares for adding records. If it succeeds, flush must follow.
+func (a *Appender) begin() error {
 	if a.file != nil && int64(a.written.Offset) >= a.fileSize {
-		a.leave()
-		a.rotated()
+		a.endFile()
+		a.onRotate()
 	}
 	if a.file == nil {
-		if err := a.create(); err != nil {
+		if err := a.createFile(); err != nil {
 			return err
 		}
 	}
@@ -37,7 +58,29 @@ func (a *appender) begin() error {
 	return nil
 }
 
-func (a *appender) create() error {
+// flush writes the records added since begin. If the write fails, flush drops
+// them and ends the file. Some of them may have reached the disk, and if their
+// offsets were reused, a crash could bring them back with valid checksums.
+func (a *Appender) flush() error {
+	buf := a.buf
+	a.buf = nil
+	if cap(*buf) <= 2*extent.ChunkPages*record.PageSize {
+		defer buffers.Put(buf)
+	}
+	if len(*buf) == 0 {
+		return nil
+	}
+	if _, err := a.file.handle.WriteAt(*buf, int64(a.written.Offset)); err != nil {
+		a.endFile()
+		return err
+	}
+	a.written = a.written.Plus(len(*buf))
+	a.file.size = max(a.file.size, int64(a.written.Offset))
+	a.file.unsynced = true
+	return nil
+}
+
+func (a *Appender) createFile() error {
 	start := record.Position{File: a.written.File + 1}
 	f := a.files.get(start.File)
 	handle, err := a.files.fs.Create(f.path, vfs.WriteCategoryUnspecified)
@@ -49,50 +92,28 @@ func (a *appender) create() error {
 		_ = handle.Close()
 		return err
 	}
-	f.handle, f.size, f.unsynced = handle, int64(len(header)), true
+	f.handle = handle
+	f.size = int64(len(header))
+	f.unsynced = true
 	f.users++
-	a.file, a.written, a.newName = f, start.Plus(len(header)), true
+	a.file = f
+	a.written = start.Plus(len(header))
+	a.dirUnsynced = true
 	return nil
 }
 
-// leave ends the current file, so that it can be reclaimed.
-func (a *appender) leave() {
+// endFile stops appending to the current file, so that it can be reclaimed.
+func (a *Appender) endFile() {
 	if a.file != nil {
 		a.file.users--
 		a.file = nil
 	}
 }
 
-func (a *appender) add(r record.Record) record.Position {
-	at := a.written.Plus(len(*a.buf))
-	*a.buf = a.files.salt.Append(*a.buf, at, r)
-	return at
-}
-
-// addPage returns rs with the place that the page will have after the flush.
-func (a *appender) addPage(rs runs, page uint32, data []byte) runs {
-	at := a.add(record.Record{Kind: record.Page, Page: pageset.Index(page), Payload: data})
-	return rs.extend(run{page, 1, at})
-}
-
-// flush writes the records added since begin. If it fails they are dropped, and
-// the file is left: some may have reached it, and after a crash they could pass
-// for the records that were written over them.
-func (a *appender) flush() error {
-	buf := a.buf
-	a.buf = nil
-	if cap(*buf) <= 2*chunkPages*record.PageSize {
-		defer buffers.Put(buf)
-	}
-	if len(*buf) == 0 {
-		return nil
-	}
-	if _, err := a.file.handle.WriteAt(*buf, int64(a.written.Offset)); err != nil {
-		a.leave()
-		return err
-	}
-	a.written = a.written.Plus(len(*buf))
-	a.file.size = max(a.file.size, int64(a.written.Offset))
-	a.file.unsynced = true
-	return nil
+// takeDirUnsynced reports whether the directory needs a sync, which the caller
+// then owes.
+func (a *Appender) takeDirUnsynced() bool {
+	unsynced := a.dirUnsynced
+	a.dirUnsynced = false
+	return unsynced
 }

@@ -1,4 +1,4 @@
-package replica
+package pagelog
 
 import (
 	"github.com/cockroachdb/pebble/v2/vfs"

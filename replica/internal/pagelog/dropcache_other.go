@@ -1,6 +1,6 @@
 //go:build !linux
 
-package replica
+package pagelog
 
 import "github.com/cockroachdb/pebble/v2/vfs"
 

@@ -1,24 +1,17 @@
-package replica
+package pagelog
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
-	"syscall"
-
-	"google.golang.org/protobuf/proto"
+	"slices"
 
 	"graft"
-	"graft/replica/internal/localpb"
+	"graft/replica/internal/dirsync"
 	"graft/replica/internal/record"
 )
 
-// The page log is also the write-ahead log. A commit appends its pages, then a
-// change that lists them, and is durable after one sync. A seal follows each
-// sync: it tells damage in what was synced from a tail that a crash tore.
-
-// Syncing blocks that were written before needs no update of the file system's
-// journal, so a log that takes small commits is filled with zeros ahead.
+// Syncing blocks that a file already has needs no update of the file system's
+// journal. So when syncs are small, the log file is extended with zeros in advance.
 const (
 	smallSync   = 128 << 10
 	minZeroFill = 64 << 10
@@ -27,160 +20,134 @@ const (
 
 var zeros [minZeroFill]byte
 
-// beginLocked starts a write to the log, which flushLocked must end.
-func (v *Volume) beginLocked() error {
-	if v.failed != nil {
-		return v.failed
-	}
-	return v.log.begin()
+// A syncPlan lists what one sync must write to the disk.
+type syncPlan struct {
+	files []*File
+	dir   bool // a file was created since the directory was last synced
 }
 
-func (v *Volume) flushLocked() error {
-	err := v.log.flush()
-	switch {
-	case err == nil:
-		v.mustSync = v.log.written
-	case !errors.Is(err, syscall.ENOSPC) && !errors.Is(err, syscall.EDQUOT):
-		return v.failLocked(err)
-	}
-	return err
-}
+// Sync returns once everything that Append has written will survive a power cut.
+// If it fails, the log takes no more writes.
+func (l *Log) Sync() error {
+	l.syncMu.Lock()
+	defer l.syncMu.Unlock()
 
-// failLocked ends all writing: what the disk holds is no longer known, and a
-// later sync could report success for bytes that the kernel has dropped.
-func (v *Volume) failLocked(err error) error {
-	if v.failed == nil {
-		v.failed = fmt.Errorf("the local store failed: %w; see to the disk, then run `graft daemon stop` and mount again", err)
-		v.store.logger.Error("the volume takes no more writes", "volume", v.base.Volume, "err", err)
+	l.mu.Lock()
+	if l.failed != nil || !l.synced.Before(l.mustSync) {
+		defer l.mu.Unlock()
+		return l.failed
 	}
-	return v.failed
-}
-
-// recordLocked logs a change and applies it.
-func (v *Volume) recordLocked(change *localpb.Change) error {
-	if err := v.beginLocked(); err != nil {
-		return err
-	}
-	return v.endWithLocked(change)
-}
-
-// endWithLocked is recordLocked for a write that has been begun.
-func (v *Volume) endWithLocked(change *localpb.Change) error {
-	payload, err := proto.Marshal(change)
-	if err == nil {
-		v.log.add(record.Record{Kind: record.Change, Payload: payload})
-	}
-	if err := cmp.Or(v.flushLocked(), err); err != nil {
-		return err
-	}
-	if err := v.applyLocked(change); err != nil {
-		return v.failLocked(err)
-	}
-	return nil
-}
-
-// recordDurably logs a change, applies it, and waits for the disk.
-func (v *Volume) recordDurably(change *localpb.Change) error {
-	v.mu.Lock()
-	err := v.recordLocked(change)
-	v.mu.Unlock()
-	if err != nil {
-		return err
-	}
-	return v.Persist()
-}
-
-// Persist returns once every commit made so far will survive a power cut.
-func (v *Volume) Persist() error {
-	v.syncMu.Lock()
-	defer v.syncMu.Unlock()
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	if v.failed != nil || !v.synced.Before(v.mustSync) {
-		return v.failed
-	}
-	v.zeroFillLocked()
-	end := v.log.written
-	var files []*file
-	for id := v.synced.File; id <= end.File; id++ {
-		if f := v.files.byID[id]; f != nil && f.unsynced {
-			files = append(files, f)
+	l.zeroFillLocked()
+	end := l.log.written
+	plan := syncPlan{dir: l.log.takeDirUnsynced()}
+	for id := l.synced.File; id <= end.File; id++ {
+		if f := l.files.byID[id]; f != nil && f.unsynced {
+			plan.files = append(plan.files, f)
 		}
 	}
-	if err := v.syncFilesLocked(&v.log, files); err != nil {
-		return v.failLocked(err)
+	l.mu.Unlock()
+
+	err := l.runSync(plan)
+
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if err != nil {
+		return l.failLocked(err)
 	}
-	v.synced = end
-	// A missing seal loses nothing, and the next write meets the same error.
-	if v.log.file != nil && v.log.begin() == nil {
-		v.log.add(record.NewSeal(end))
-		_ = v.log.flush()
+	l.synced = end
+	// Errors are ignored: a missing seal loses no data, and the next Append will
+	// meet the same error.
+	if l.log.file != nil && l.log.begin() == nil {
+		l.log.add(record.NewSeal(end))
+		_ = l.log.flush()
 	}
 	return nil
 }
 
-// sealDurably leaves a seal that will outlast the log files about to be deleted.
-// Should the index lose its last checkpoint, replay then finds that it falls
-// short, and does not take an old state for the newest.
-func (v *Volume) sealDurably() error {
-	v.mu.Lock()
-	err := v.beginLocked()
-	if err == nil {
-		v.log.add(record.NewSeal(v.synced))
-		err = v.flushLocked()
+// SyncCache makes the cache files durable. If it fails, the log takes no more
+// writes. It must not run at the same time as another SyncCache or a Delete.
+func (l *Log) SyncCache() error {
+	l.mu.Lock()
+	if l.failed != nil {
+		defer l.mu.Unlock()
+		return l.failed
 	}
-	v.mu.Unlock()
-	if err != nil {
-		return err
+	plan := syncPlan{dir: l.cache.takeDirUnsynced()}
+	plan.files = slices.DeleteFunc(l.files.sorted(), func(f *File) bool { return !IsCache(f.id) || !f.unsynced })
+	l.mu.Unlock()
+
+	if err := l.runSync(plan); err != nil {
+		return l.Fail(err)
 	}
-	return v.Persist()
+	return nil
 }
 
-// syncFilesLocked syncs files that the appender wrote. It releases mu meanwhile.
-func (v *Volume) syncFilesLocked(a *appender, files []*file) error {
-	newName := a.newName
-	a.newName = false
-	for _, f := range files {
-		if _, err := v.files.use(f.id); errors.Is(err, graft.ErrDamaged) && f.id >= cacheFiles {
-			continue // its pages are fetched again when they are missed
-		} else if err != nil {
+// SealDurably appends a seal and syncs it. Call it before deleting log files, so
+// that a seal outlasts them. If the index then loses its last batch, Replay
+// finds that it cannot reach the sealed position and reports damage, instead of
+// taking an old state for the newest.
+func (l *Log) SealDurably() error {
+	if err := l.Append(func(a *Appender) { a.add(record.NewSeal(l.synced)) }); err != nil {
+		return err
+	}
+	return l.Sync()
+}
+
+func (l *Log) runSync(plan syncPlan) error {
+	for _, f := range plan.files {
+		if err := l.syncFile(f); err != nil {
 			return err
 		}
-		f.unsynced = false
-		v.mu.Unlock()
-		err := f.handle.SyncData()
-		v.mu.Lock()
-		f.users--
-		if err != nil {
-			return fmt.Errorf("syncing %s: %w", f.path, err)
-		}
 	}
-	if !newName {
-		return nil
+	if plan.dir {
+		return dirsync.Sync(l.files.fs, l.files.dir)
 	}
-	v.mu.Unlock()
-	defer v.mu.Lock()
-	return syncDir(v.files.fs, v.files.dir)
+	return nil
 }
 
-func (v *Volume) zeroFillLocked() {
-	f, end := v.log.file, int64(v.log.written.Offset)
-	if f == nil || v.synced.File != f.id {
+func (l *Log) syncFile(f *File) error {
+	l.mu.Lock()
+	err := l.failed
+	if err == nil {
+		_, err = l.files.acquire(f.id)
+	}
+	if err == nil {
+		// Cleared before the sync, so that a write during the sync sets it again.
+		f.unsynced = false
+	}
+	l.mu.Unlock()
+	if errors.Is(err, graft.ErrDamaged) && IsCache(f.id) {
+		return nil // the file is missing; a read of its pages will fetch them again
+	}
+	if err != nil {
+		return err
+	}
+	defer l.Release(f)
+	if err := f.handle.SyncData(); err != nil {
+		return fmt.Errorf("syncing %s: %w", f.path, err)
+	}
+	return nil
+}
+
+func (l *Log) zeroFillLocked() {
+	f := l.log.file
+	if f == nil || l.synced.File != f.id {
 		return
 	}
-	pending := end - int64(v.synced.Offset)
-	if pending > smallSync || f.size-end > 2*pending {
+	end := int64(l.log.written.Offset)
+	unsynced := end - int64(l.synced.Offset)
+	if unsynced > smallSync || f.size-end > 2*unsynced {
 		return
 	}
-	size := min(f.size+min(max(end, minZeroFill), maxZeroFill), v.log.fileSize) / graft.PageSize * graft.PageSize
-	if size <= f.size || v.store.space.take(size-f.size) != nil {
+	size := min(f.size+min(max(end, minZeroFill), maxZeroFill), l.log.fileSize) / graft.PageSize * graft.PageSize
+	if size <= f.size || l.space.Take(size-f.size) != nil {
 		return
 	}
 	for f.size < size {
 		n, err := f.handle.WriteAt(zeros[:min(size-f.size, int64(len(zeros)))], f.size)
 		f.size += int64(n)
 		if err != nil {
-			return // the zeros only save time
+			return // the zeros are only an optimization
 		}
 	}
 }

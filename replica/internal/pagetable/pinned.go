@@ -1,68 +1,130 @@
-package replica
+package pagetable
 
 import (
+	"iter"
 	"maps"
 	"slices"
+
+	"graft/replica/internal/extent"
+	"graft/replica/internal/record"
 )
 
-// A pageMap locates pages that are no part of the newest commit: those of a
-// transaction, a view or a pull that waits. It keeps their files from being
-// deleted until it is reset.
-type pageMap struct {
-	files  *fileSet
-	chunks map[chunkID]runs
-	pages  int64
+// A Pinned locates pages that are not part of the newest commit: those of the
+// open transaction, of a view, or of a pull that is not applied yet. It exists
+// only in memory. Its pages count in Table.Usage until they are removed from it.
+//
+// A Pinned is not safe for concurrent use.
+type Pinned struct {
+	table *Table
+	rows  map[extent.ChunkID]extent.Runs
+	pages int64
 }
 
-func (m *pageMap) find(page uint32) (run, bool) { return m.chunks[page/chunkPages].find(page) }
+// NewPinned returns an empty set of pinned pages.
+func (t *Table) NewPinned() *Pinned { return &Pinned{table: t} }
 
-func (m *pageMap) put(r run) {
-	if m.chunks == nil {
-		m.chunks = map[chunkID]runs{}
-	}
-	m.files.get(r.at.File).held += int(r.count)
-	m.pages += int64(r.count)
-	m.chunks[r.chunk()] = m.chunks[r.chunk()].put(r, m.release)
+// Pages returns the number of pages in the set.
+func (p *Pinned) Pages() int64 { return p.pages }
+
+// Find returns the location of a page, or the zero Run.
+func (p *Pinned) Find(page uint32) extent.Run {
+	r, _ := p.rows[page/extent.ChunkPages].Find(page)
+	return r
 }
 
-func (m *pageMap) release(r run) {
-	m.files.get(r.at.File).held -= int(r.count)
-	m.pages -= int64(r.count)
-}
-
-// cut forgets the pages from first up to end.
-func (m *pageMap) cut(first, end uint64) {
-	cutChunk := func(id chunkID) {
-		if rs := m.chunks[id].cut(first, end, m.release); len(rs) > 0 {
-			m.chunks[id] = rs
-		} else {
-			delete(m.chunks, id)
+// All yields the runs, in no particular order.
+func (p *Pinned) All() iter.Seq[extent.Run] {
+	return func(yield func(extent.Run) bool) {
+		for _, row := range p.rows {
+			for _, r := range row {
+				if !yield(r) {
+					return
+				}
+			}
 		}
 	}
-	if (end-first)/chunkPages > uint64(len(m.chunks)) {
-		for id := range m.chunks {
-			cutChunk(id)
+}
+
+// RunsIn yields, for each chunk, a copy of its runs that are stored in the file.
+// The loop's body may Put new locations for those runs.
+func (p *Pinned) RunsIn(file record.FileID) iter.Seq[extent.Runs] {
+	return func(yield func(extent.Runs) bool) {
+		for _, row := range p.rows {
+			if !yield(row.InFile(file)) {
+				return
+			}
+		}
+	}
+}
+
+// Put sets the locations of the runs' pages.
+func (p *Pinned) Put(runs ...extent.Run) {
+	p.table.mu.Lock()
+	defer p.table.mu.Unlock()
+	for _, r := range runs {
+		p.put(r)
+	}
+}
+
+// PinFromTable adds the locations that the table has for the pages in [first, end).
+func (p *Pinned) PinFromTable(first, end uint64) error { return p.table.Visit(first, end, p.put) }
+
+// Cut removes the pages in [first, end).
+func (p *Pinned) Cut(first, end uint64) {
+	if len(p.rows) == 0 {
+		return
+	}
+	p.table.mu.Lock()
+	defer p.table.mu.Unlock()
+	cutChunk := func(chunk extent.ChunkID) {
+		if row := p.rows[chunk].Cut(first, end, p.release); len(row) > 0 {
+			p.rows[chunk] = row
+		} else {
+			delete(p.rows, chunk)
+		}
+	}
+	if (end-first)/extent.ChunkPages > uint64(len(p.rows)) {
+		for chunk := range p.rows {
+			cutChunk(chunk)
 		}
 		return
 	}
-	for id := first / chunkPages; id*chunkPages < end; id++ {
-		cutChunk(chunkID(id))
+	for chunk := first / extent.ChunkPages; chunk*extent.ChunkPages < end; chunk++ {
+		cutChunk(extent.ChunkID(chunk))
 	}
 }
 
-func (m *pageMap) reset() {
-	for _, rs := range m.chunks {
-		for _, r := range rs {
-			m.release(r)
-		}
+// Clear removes all pages.
+func (p *Pinned) Clear() {
+	p.table.mu.Lock()
+	defer p.table.mu.Unlock()
+	for r := range p.All() {
+		p.release(r)
 	}
-	m.chunks = nil
+	p.rows = nil
 }
 
-func (m *pageMap) encode() []byte {
+// Encode returns the runs in ascending order, as extent.Decode reads them.
+func (p *Pinned) Encode() []byte {
 	var b []byte
-	for _, id := range slices.Sorted(maps.Keys(m.chunks)) {
-		b = m.chunks[id].appendTo(b)
+	for _, chunk := range slices.Sorted(maps.Keys(p.rows)) {
+		b = p.rows[chunk].AppendTo(b)
 	}
 	return b
+}
+
+// put adds a run. The caller holds the table's mutex.
+func (p *Pinned) put(r extent.Run) {
+	if p.rows == nil {
+		p.rows = map[extent.ChunkID]extent.Runs{}
+	}
+	p.table.fileLocked(r.At.File).Pinned += int(r.Count)
+	p.pages += int64(r.Count)
+	p.rows[r.Chunk()] = p.rows[r.Chunk()].Put(r, p.release)
+}
+
+// release uncounts a run that was removed. The caller holds the table's mutex.
+func (p *Pinned) release(r extent.Run) {
+	p.table.fileLocked(r.At.File).Pinned -= int(r.Count)
+	p.pages -= int64(r.Count)
 }

@@ -1,80 +1,44 @@
-package replica
+package remotestatus
 
 import (
 	"bytes"
-	"fmt"
+	"errors"
 	"strings"
-	"time"
-
-	"google.golang.org/protobuf/proto"
 
 	"graft"
 	"graft/replica/internal/localpb"
 )
 
-// The verdict and the age of the unpushed commits are stored with each
-// checkpoint, as a localpb.Standing. A release that does not know it may have
-// moved the volume on since, so each part says what it holds for.
+// The first release ignores the stored status, and may have moved the volume on
+// since the status was written. So the status names the volume and the commit
+// that it is about, and Load ignores the parts that no longer apply.
 
-func (v *Volume) encodeStandingLocked() *localpb.Standing {
-	m := &localpb.Standing{Volume: bytes.Clone(v.base.Volume[:])}
-	for a, r := range v.link.verdict.refusals {
-		for kind := range refusalKinds {
-			if isAny(r.kind, refusalKinds[kind]) {
-				m.Refusals = append(m.Refusals, &localpb.Refusal{Activity: uint32(a), Kind: uint32(kind), Reason: strings.ToValidUTF8(r.reason, "?")})
+// Encode returns the stored form of the rejections of a volume with that base.
+func (rs Rejections) Encode(base graft.Snapshot) *localpb.RemoteStatus {
+	m := &localpb.RemoteStatus{Volume: bytes.Clone(base.Volume[:])}
+	for a, r := range rs.byActivity {
+		for i, kind := range rejectionKinds {
+			if errors.Is(r.kind, kind) {
+				m.Rejections = append(m.Rejections, &localpb.Rejection{Activity: uint32(a), Kind: uint32(i), Reason: strings.ToValidUTF8(r.reason, "?")})
 			}
 		}
 	}
-	if v.link.verdict.stranded {
-		m.Stranded = bytes.Clone(v.base.Commit[:])
-	}
-	if since := v.unpushedSinceLocked(); !since.IsZero() {
-		m.UnpushedLsn, m.UnpushedSince = uint64(v.pushed+1), since.UnixNano()
+	if rs.basePagesGone {
+		m.PagesGoneCommit = bytes.Clone(base.Commit[:])
 	}
 	return m
 }
 
-// loadStandingLocked follows the replay of the log.
-func (v *Volume) loadStandingLocked() error {
-	b, err := v.store.index.get(v.slot.key(standingTag))
-	if err != nil {
-		return err
-	}
-	var m localpb.Standing
-	if err := proto.Unmarshal(b, &m); err != nil {
-		return fmt.Errorf("%w: %w", graft.ErrDamaged, err)
-	}
-	d := &v.link.verdict
-	for _, r := range m.GetRefusals() {
-		if bytes.Equal(m.GetVolume(), v.base.Volume[:]) && r.GetActivity() < uint32(activities) && r.GetKind() < uint32(len(refusalKinds)) {
-			d.refusals[r.GetActivity()] = refusal{refusalKinds[r.GetKind()], r.GetReason()}
+// Load takes over the stored rejections that apply to a volume with that base.
+func (s *Status) Load(m *localpb.RemoteStatus, base graft.Snapshot) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	sameVolume := bytes.Equal(m.GetVolume(), base.Volume[:])
+	for _, r := range m.GetRejections() {
+		if sameVolume && r.GetActivity() < uint32(numActivities) && r.GetKind() < uint32(len(rejectionKinds)) {
+			s.rejections.byActivity[r.GetActivity()] = rejection{rejectionKinds[r.GetKind()], r.GetReason()}
 		}
 	}
-	d.stranded = bytes.Equal(m.GetStranded(), v.base.Commit[:])
-	v.savedVerdict = *d
-
-	since := time.Unix(0, m.GetUnpushedSince())
-	if LSN(m.GetUnpushedLsn()) != v.pushed+1 {
-		// No checkpoint followed the commit, so it was among the last writes.
-		since = time.Now()
-		if f := v.files.byID[v.log.written.File]; f != nil && !f.created.IsZero() {
-			since = f.created
-		}
-	}
-	v.ages = ages{{v.pushed + 1, since}}
-	return nil
-}
-
-// saveVerdict returns once the verdict will survive a power cut. If that fails,
-// each later checkpoint tries again.
-func (v *Volume) saveVerdict() {
-	v.mu.Lock()
-	saved := v.link.verdict == v.savedVerdict
-	v.mu.Unlock()
-	if saved {
-		return
-	}
-	if err := v.maintain(func() error { return nil }); err != nil {
-		v.store.logger.Warn("cannot store the remote's verdict", "volume", v.ID(), "err", err)
-	}
+	s.rejections.basePagesGone = bytes.Equal(m.GetPagesGoneCommit(), base.Commit[:])
+	s.saved = s.rejections
 }
