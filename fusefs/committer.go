@@ -47,7 +47,7 @@ type committer struct {
 
 	// mu guards the fields below, except for those methods of the tracker that may be
 	// called beside events. It also keeps saves of the state from overlapping. Each
-	// WRITE needs it. It may be held while a page is fetched, but not while a
+	// WRITE needs it. It may be held during a fetch or a switch, but not while a
 	// program's commit is synced or pushed.
 	mu      sync.Mutex
 	tracker *tracker.Tracker
@@ -160,7 +160,7 @@ func (c *committer) takeEffectsLocked() tracker.Effects {
 		c.stalePages = effects.Pages
 	}
 	if !c.readOnly {
-		c.ticker.wake(effects.Wake, c.stalePages != nil)
+		c.ticker.reschedule(effects.Wake, c.stalePages != nil)
 	}
 	// SQLite is about to write over its WAL. Without passthrough, a frame that spans
 	// two pages which the kernel has not cached costs a request for each.

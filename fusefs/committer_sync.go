@@ -18,10 +18,10 @@ const errKilled = syscall.EINTR
 
 // awaitReady does the waiting that an event would otherwise do under the mutex. It
 // fetches the pages in which the change begins or ends, at the given offsets, and
-// waits for an event that is under way. If the caller is killed meanwhile, dismiss
+// waits for an event that is under way. If the caller is killed meanwhile, replyKilled
 // answers the request, and awaitReady returns errKilled. The event must then not run.
-func (c *committer) awaitReady(caller fusedev.Caller, dismiss func(), offsets ...int64) error {
-	stop := caller.OnKill(dismiss)
+func (c *committer) awaitReady(caller fusedev.Caller, replyKilled func(), offsets ...int64) error {
+	stop := caller.OnKill(replyKilled)
 	for _, offset := range offsets {
 		if c.volume.FetchAround(offset) != nil {
 			break // if the event needs the page, it fails at once with the same error

@@ -67,11 +67,11 @@ func (s *fileSystem) Write(interrupted <-chan struct{}, in *fuse.WriteIn, data [
 		}
 	} else {
 		caller := s.conn.Caller(interrupted, &in.InHeader)
-		dismiss := func() {
+		replyKilled := func() {
 			dropUnwritten()
 			caller.Dismiss()
 		}
-		if err := s.committer.awaitReady(caller, dismiss, offset, offset+int64(len(data))); err != nil {
+		if err := s.committer.awaitReady(caller, replyKilled, offset, offset+int64(len(data))); err != nil {
 			return 0, s.errno.ofVolume(err)
 		}
 		err = s.changeFile(t.node, func() (err error) {

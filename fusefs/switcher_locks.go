@@ -15,9 +15,9 @@ import (
 const (
 	// commandLockTimeout is for a reset or a replacement, which a person is waiting for.
 	commandLockTimeout = 2 * maxLockTimeout
-	// pauseTimeout is how long a pull watches for a moment without transactions during
+	// idleWatchTimeout is how long a pull watches for a moment without transactions during
 	// a rest. Watching stalls no program.
-	pauseTimeout = 10 * time.Millisecond
+	idleWatchTimeout = 10 * time.Millisecond
 )
 
 // applyToDatabaseLocked applies the switch while the helper holds SQLite's locks.
@@ -58,11 +58,11 @@ func (w *switcher) lockTimeoutLocked(kind replica.SwitchKind) (time.Duration, er
 	if timeout := w.lockWait.beginAttempt(time.Now()); timeout != 0 {
 		return timeout, nil
 	}
-	paused, err := w.helper.AwaitPause(w.layout.filePath(), pauseTimeout)
+	idle, err := w.helper.WaitUntilIdle(w.layout.filePath(), idleWatchTimeout)
 	if err != nil {
 		return 0, err
 	}
-	if !paused {
+	if !idle {
 		return 0, w.errHeldByLock(w.lockWait.holder)
 	}
 	return w.lockWait.initialTimeout(), nil

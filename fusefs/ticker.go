@@ -43,15 +43,15 @@ func (t *ticker) soon() {
 	}
 }
 
-// wake does what the tracker has asked for after an event. While the kernel has stale
+// reschedule does what the tracker has asked for after an event. While the kernel has stale
 // pages, the tick that will drop them must not be postponed.
-func (t *ticker) wake(wake tracker.Wake, hasStalePages bool) {
+func (t *ticker) reschedule(next tracker.Wake, hasStalePages bool) {
 	switch {
-	case wake == tracker.Soon:
+	case next == tracker.Soon:
 		t.soon()
-	case wake == tracker.Later && !hasStalePages:
+	case next == tracker.Later && !hasStalePages:
 		t.schedule(fastTick)
-	case wake != tracker.Unchanged && (t.period == 0 || t.period == idleTick):
+	case next != tracker.Unchanged && (t.period == 0 || t.period == idleTick):
 		t.schedule(slowTick)
 	}
 }
@@ -66,7 +66,7 @@ func (t *ticker) backOff(took time.Duration) {
 // hasSlowed reports whether backOff has reached its usual limit.
 func (t *ticker) hasSlowed() bool { return t.period >= slowTick }
 
-// pause records that no further tick is needed until wake asks for one.
+// pause records that no further tick is needed until reschedule asks for one.
 func (t *ticker) pause() { t.period = 0 }
 
 func (t *ticker) stop() {

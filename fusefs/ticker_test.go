@@ -12,10 +12,10 @@ import (
 
 // These tests run on synctest's fake clock.
 
-func TestWhichWakesPostponeTheTick(t *testing.T) {
+func TestWhichRequestsOfTheTrackerPostponeTheTick(t *testing.T) {
 	for _, c := range []struct {
 		name          string
-		wake          tracker.Wake
+		next          tracker.Wake
 		hasStalePages bool
 		wantTick      bool
 	}{
@@ -30,7 +30,7 @@ func TestWhichWakesPostponeTheTick(t *testing.T) {
 			ticker.soon()
 			for range 10 {
 				time.Sleep(fastTick / 2)
-				ticker.wake(c.wake, c.hasStalePages)
+				ticker.reschedule(c.next, c.hasStalePages)
 			}
 			if (len(ticks) > 0) != c.wantTick {
 				t.Errorf("%s: %d ticks", c.name, len(ticks))
@@ -48,7 +48,7 @@ func TestTickerBacksOffAndWakesUp(t *testing.T) {
 			t.Errorf("%s: the period is %v, want %v", when, ticker.period, want)
 		}
 	}
-	ticker.wake(tracker.Unchanged, false)
+	ticker.reschedule(tracker.Unchanged, false)
 	expect("without a reason to poll", 0)
 	for range 10 {
 		ticker.backOff(0)
@@ -57,6 +57,6 @@ func TestTickerBacksOffAndWakesUp(t *testing.T) {
 	ticker.backOff(time.Second)
 	expect("after a costly poll", 10*time.Second)
 	ticker.schedule(idleTick)
-	ticker.wake(tracker.Eventually, false)
+	ticker.reschedule(tracker.Eventually, false)
 	expect("once a journal appears", slowTick)
 }

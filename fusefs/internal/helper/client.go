@@ -70,10 +70,10 @@ func (c *Client) LockLevel(path string) (sqlite.LockLevel, error) {
 // HasWriter reports whether SQLite's locks show a writer on the database.
 func (c *Client) HasWriter(path string) (bool, error) { return call[bool](c, "HasWriter", path) }
 
-// AwaitPause reports whether the database had a moment without transactions
+// WaitUntilIdle reports whether the database had a moment without transactions
 // before the timeout. It takes no lock, and so delays no program.
-func (c *Client) AwaitPause(path string, timeout time.Duration) (bool, error) {
-	return call[bool](c, "AwaitPause", LockRequest{Path: path, Timeout: timeout})
+func (c *Client) WaitUntilIdle(path string, timeout time.Duration) (bool, error) {
+	return call[bool](c, "WaitUntilIdle", LockRequest{Path: path, Timeout: timeout})
 }
 
 // WithLocks tries to take all of SQLite's locks on the database, and calls use

@@ -99,9 +99,9 @@ func (*service) HasWriter(path string, writing *bool) error {
 	return err
 }
 
-func (*service) AwaitPause(request LockRequest, paused *bool) error {
+func (*service) WaitUntilIdle(request LockRequest, idle *bool) error {
 	var err error
-	*paused, err = sqlite.AwaitPause(request.Path, request.Timeout)
+	*idle, err = sqlite.AwaitPause(request.Path, request.Timeout)
 	if sqlite.IsAbsent(err) {
 		return nil
 	}
