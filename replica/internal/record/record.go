@@ -11,8 +11,8 @@
 // For a page the argument is its index and the payload its 4096 bytes; for
 // other kinds the argument is the payload's length. The checksum covers all
 // that follows it. It starts from a value made of the volume's salt, the file
-// and the offset, and as no place is ever used twice, a record that is stale,
-// misplaced or another volume's does not pass.
+// and the offset. No position is ever written twice, so a record that is stale,
+// misplaced or another volume's fails the check.
 package record
 
 import (
@@ -41,23 +41,24 @@ const (
 // A Kind says what a record holds.
 type Kind uint8
 
-// The kinds of record. No flipped bit turns one into another, which Skip needs.
+// The kinds of record. Each has its own bit, so one flipped bit cannot turn one
+// kind into another. Skip relies on that.
 const (
-	// Header is the magic, the version, and the offset at which the previous
+	// Header holds the magic, the version, and the offset at which the previous
 	// file of the log ends.
 	Header Kind = 1 << iota
 	// Page is one version of a page.
 	Page
 	// Change is a localpb.Change.
 	Change
-	// Seal is a file and an offset before which the log has been synced.
+	// Seal holds a position up to which the log has been synced.
 	Seal
 )
 
 // A FileID numbers one of a volume's files.
 type FileID uint32
 
-// A Position is a place in a volume's files.
+// A Position is an offset in one of a volume's files.
 type Position struct {
 	File   FileID
 	Offset uint32
@@ -105,7 +106,7 @@ func (s Salt) Append(buf []byte, at Position, r Record) []byte {
 }
 
 // Parse returns the record at the start of b, which was read from the
-// position. Its payload is a part of b.
+// position. It returns false if the record fails its check. The payload shares b's memory.
 func (s Salt) Parse(b []byte, at Position) (Record, bool) {
 	if len(b) < Overhead || b[4] == 0 {
 		return Record{}, false
@@ -113,7 +114,8 @@ func (s Salt) Parse(b []byte, at Position) (Record, bool) {
 	r := Record{Kind: Kind(b[4])}
 	length := uint64(binary.LittleEndian.Uint32(b[8:]))
 	if r.Kind == Page {
-		r.Page, length = pageset.Index(length), graft.PageSize
+		r.Page = pageset.Index(length)
+		length = graft.PageSize
 	}
 	if length > uint64(len(b)-Overhead) {
 		return Record{}, false
@@ -123,9 +125,9 @@ func (s Salt) Parse(b []byte, at Position) (Record, bool) {
 	return r, binary.LittleEndian.Uint32(b) == s.checksum(at, b[4:])
 }
 
-// Skip returns the size of the damaged record at the start of b, if it is one
-// that the log can be replayed without: a page, which is checked when it is
-// read, or a seal.
+// Skip returns the size of the damaged record at the start of b, if replay can
+// do without it and a valid record follows it. Replay can do without a seal, and
+// without a page, which is checked again when it is read.
 func (s Salt) Skip(b []byte, at Position) (int, bool) {
 	if len(b) < Overhead {
 		return 0, false
@@ -150,7 +152,8 @@ func NewHeader(previousEnd uint32) Record {
 	return Record{Kind: Header, Payload: binary.LittleEndian.AppendUint32(payload, previousEnd)}
 }
 
-// PreviousEnd returns what NewHeader was given, if r is a header.
+// PreviousEnd returns the argument of NewHeader. It returns false if r is not a
+// header of this version.
 func (r Record) PreviousEnd() (uint32, bool) {
 	if r.Kind != Header || r.Size() != HeaderSize {
 		return 0, false
@@ -165,8 +168,8 @@ func NewSeal(durable Position) Record {
 	return Record{Kind: Seal, Payload: binary.LittleEndian.AppendUint32(payload, durable.Offset)}
 }
 
-// Seals yields what the seals in a file's content say, however damaged the
-// records between them are.
+// Seals yields the position in each seal of a file's content. It searches for
+// the seals, so it finds them even if the records between them are damaged.
 func (s Salt) Seals(file FileID, content []byte) iter.Seq[Position] {
 	mark := []byte{byte(Seal), 0, 0, 0, sealLen, 0, 0, 0}
 	return func(yield func(Position) bool) {

@@ -43,7 +43,7 @@ func TestRecordPassesOnlyWhereAndAsItWasWritten(t *testing.T) {
 	}
 }
 
-// Replay would lose a commit and go on.
+// If it were skipped, replay would lose a commit without an error.
 func TestDamagedChangeIsNeverSkipped(t *testing.T) {
 	for _, size := range []int{sealLen, graft.PageSize} {
 		b := salt.Append(nil, here, Record{Kind: Change, Payload: make([]byte, size)})
@@ -65,7 +65,8 @@ func FuzzParse(f *testing.F) {
 	f.Fuzz(func(t *testing.T, b []byte) {
 		at := Position{File: 1}
 		if r, ok := salt.Parse(b, at); ok {
-			if r.PreviousEnd(); !bytes.HasPrefix(b, salt.Append(nil, at, r)) {
+			r.PreviousEnd() // must not panic
+			if !bytes.HasPrefix(b, salt.Append(nil, at, r)) {
 				t.Fatal("the record encodes to other bytes")
 			}
 		}
@@ -79,7 +80,7 @@ func FuzzParse(f *testing.F) {
 }
 
 // These bytes are on people's disks.
-func TestFormatStays(t *testing.T) {
+func TestFormatDoesNotChange(t *testing.T) {
 	var file []byte
 	for _, r := range samples {
 		file = salt.Append(file, Position{File: 7, Offset: uint32(len(file))}, r)

@@ -8,22 +8,22 @@ func (d *Disk) Files(dir string) map[string][]byte {
 	defer d.mu.Unlock()
 	files := map[string][]byte{}
 	if n, err := d.findLocked(dir); err == nil {
-		n.gather(dir, files)
+		n.collectFiles(dir, files)
 	}
 	return files
 }
 
-func (n *node) gather(name string, files map[string][]byte) {
+func (n *node) collectFiles(name string, files map[string][]byte) {
 	if n.names == nil {
 		files[name] = make([]byte, n.data.size)
 		n.read(files[name], 0)
 	}
 	for base, child := range n.names {
-		child.gather(path.Join(name, base), files)
+		child.collectFiles(path.Join(name, base), files)
 	}
 }
 
-// Damage gives a file other content, also under the handles that have it open.
+// Damage replaces a file's content. Open handles see the new content too.
 func (d *Disk) Damage(name string, content []byte) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()

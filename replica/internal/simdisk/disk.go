@@ -32,8 +32,8 @@ const (
 )
 
 // A Hook is called before each I/O, which fails with the error that it returns.
-// A write that fails has written its first half. A sync that fails loses what
-// it was to save, as on Linux: later syncs pass over it.
+// A write that fails has written its first half. A sync that fails loses the
+// bytes that it should have saved, as on Linux: later syncs skip them.
 type Hook func(op Op, path string) error
 
 // A Disk is a vfs.FS.
@@ -63,22 +63,22 @@ func (d *Disk) SetFree(free int64) {
 
 // AfterKill returns the disk as the next process would find it if this one died
 // now. What was not synced is there, and still not synced.
-func (d *Disk) AfterKill() *Disk { return d.successor((*node).copy) }
+func (d *Disk) AfterKill() *Disk { return d.copyWith((*node).afterKill) }
 
 // AfterPowerCut returns the disk as a power cut would leave it now. Each name,
 // length and sector that was not synced survives with the given chance.
 func (d *Disk) AfterPowerCut(seed uint64, chance float64) *Disk {
 	rng := rand.New(rand.NewPCG(seed, 0))
-	return d.successor(func(n *node) *node { return n.cut(func() bool { return rng.Float64() < chance }) })
+	return d.copyWith(func(n *node) *node { return n.afterPowerCut(func() bool { return rng.Float64() < chance }) })
 }
 
-func (d *Disk) successor(change func(*node) *node) *Disk {
+func (d *Disk) copyWith(change func(*node) *node) *Disk {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	return &Disk{root: d.root.mapTree(change, map[*node]*node{}), capacity: d.capacity}
 }
 
-func (d *Disk) before(op Op, name string) error {
+func (d *Disk) callHook(op Op, name string) error {
 	d.mu.Lock()
 	hook := d.hook
 	d.mu.Unlock()
@@ -104,9 +104,9 @@ func (d *Disk) findLocked(name string) (*node, error) {
 	return n, nil
 }
 
-// alter runs a change to the directory that holds name.
-func (d *Disk) alter(name string, change func(names map[string]*node, base string) error) error {
-	if err := d.before(Name, name); err != nil {
+// changeDir runs a change to the directory that holds name.
+func (d *Disk) changeDir(name string, change func(names map[string]*node, base string) error) error {
+	if err := d.callHook(Name, name); err != nil {
 		return err
 	}
 	d.mu.Lock()
@@ -121,7 +121,7 @@ func (d *Disk) alter(name string, change func(names map[string]*node, base strin
 // Create implements vfs.FS.
 func (d *Disk) Create(name string, _ vfs.DiskWriteCategory) (vfs.File, error) {
 	n := &node{}
-	err := d.alter(name, func(names map[string]*node, base string) error {
+	err := d.changeDir(name, func(names map[string]*node, base string) error {
 		names[base] = n
 		return nil
 	})
@@ -155,7 +155,7 @@ func (d *Disk) OpenReadWrite(name string, category vfs.DiskWriteCategory, _ ...v
 
 // Remove implements vfs.FS.
 func (d *Disk) Remove(name string) error {
-	return d.alter(name, func(names map[string]*node, base string) error {
+	return d.changeDir(name, func(names map[string]*node, base string) error {
 		if names[base] == nil {
 			return &fs.PathError{Op: "remove", Path: name, Err: syscall.ENOENT}
 		}
@@ -174,7 +174,7 @@ func (d *Disk) RemoveAll(name string) error {
 
 // Rename implements vfs.FS, within one directory.
 func (d *Disk) Rename(from, to string) error {
-	return d.alter(from, func(names map[string]*node, base string) error {
+	return d.changeDir(from, func(names map[string]*node, base string) error {
 		switch {
 		case path.Dir(from) != path.Dir(to):
 			return &fs.PathError{Op: "rename", Path: from, Err: syscall.EXDEV}
@@ -203,7 +203,7 @@ func (d *Disk) MkdirAll(name string, mode os.FileMode) error {
 	if err := d.MkdirAll(path.Dir(name), mode); err != nil {
 		return err
 	}
-	return d.alter(name, func(names map[string]*node, base string) error {
+	return d.changeDir(name, func(names map[string]*node, base string) error {
 		names[base] = newDir()
 		return nil
 	})
@@ -237,7 +237,7 @@ func (d *Disk) GetDiskUsage(string) (vfs.DiskUsage, error) {
 	return vfs.DiskUsage{AvailBytes: uint64(max(0, d.capacity-used)), TotalBytes: uint64(d.capacity), UsedBytes: uint64(used)}, nil
 }
 
-// Lock implements vfs.FS. It keeps nobody out.
+// Lock implements vfs.FS. The lock excludes nobody.
 func (d *Disk) Lock(name string) (io.Closer, error) {
 	return d.OpenReadWrite(name, vfs.WriteCategoryUnspecified)
 }

@@ -19,12 +19,12 @@ type file struct {
 	closed atomic.Bool
 }
 
-// do runs an I/O. The step is told whether it is to fail.
+// do calls the hook, and then runs the I/O. step is told whether the hook has made it fail.
 func (f *file) do(op Op, step func(fail bool)) error {
 	if f.closed.Load() {
 		panic("simdisk: " + f.path + " is used after it was closed")
 	}
-	err := f.disk.before(op, f.path)
+	err := f.disk.callHook(op, f.path)
 	f.disk.mu.Lock()
 	defer f.disk.mu.Unlock()
 	step(err != nil)
@@ -65,7 +65,8 @@ func (f *file) Sync() error {
 
 func (f *file) Read(p []byte) (int, error) {
 	n, err := f.ReadAt(p, f.offset)
-	if f.offset += int64(n); n > 0 {
+	f.offset += int64(n)
+	if n > 0 {
 		return n, nil
 	}
 	return 0, err

@@ -14,16 +14,16 @@ const (
 // A block never changes, so copies of a disk share them. Nil is zeros.
 type block = *[blockSize]byte
 
-// An extent is the content of a file.
-type extent struct {
+// A fileContent is the bytes of a file.
+type fileContent struct {
 	blocks []block
 	size   int64
 }
 
-func (e extent) clone() extent { return extent{slices.Clone(e.blocks), e.size} }
+func (e fileContent) clone() fileContent { return fileContent{slices.Clone(e.blocks), e.size} }
 
 // at returns a copy of a block.
-func (e extent) at(i int) block {
+func (e fileContent) at(i int) block {
 	b := new([blockSize]byte)
 	if i < len(e.blocks) && e.blocks[i] != nil {
 		*b = *e.blocks[i]
@@ -31,7 +31,7 @@ func (e extent) at(i int) block {
 	return b
 }
 
-func (e *extent) set(i int, b block) {
+func (e *fileContent) set(i int, b block) {
 	if missing := i + 1 - len(e.blocks); missing > 0 {
 		e.blocks = append(e.blocks, make([]block, missing)...)
 	}
@@ -39,11 +39,11 @@ func (e *extent) set(i int, b block) {
 }
 
 // A node is a file, or a directory if it has names. Each has one state in the
-// kernel's memory and one on the platter.
+// kernel's memory and one on the disk.
 type node struct {
 	names, syncedNames map[string]*node
 
-	data, synced extent
+	data, synced fileContent
 	dirty        map[int]bool // the blocks that the next sync writes
 	modified     time.Time
 }
@@ -67,7 +67,9 @@ func (n *node) write(p []byte, offset int64) {
 		b := n.data.at(i)
 		done := copy(b[offset%blockSize:], p)
 		n.data.set(i, b)
-		p, offset, n.dirty[i] = p[done:], offset+int64(done), true
+		n.dirty[i] = true
+		p = p[done:]
+		offset += int64(done)
 		n.data.size = max(n.data.size, offset)
 	}
 	n.modified = time.Now()
@@ -82,7 +84,8 @@ func (n *node) read(p []byte, offset int64) int {
 		} else {
 			clear(part)
 		}
-		rest, offset = rest[len(part):], offset+int64(len(part))
+		rest = rest[len(part):]
+		offset += int64(len(part))
 	}
 	return len(p)
 }
@@ -92,12 +95,13 @@ func (n *node) sync() {
 	for i := range n.dirty {
 		n.synced.set(i, n.data.blocks[i])
 	}
-	n.synced.size, n.dirty = n.data.size, nil
+	n.synced.size = n.data.size
+	n.dirty = nil
 }
 
-// copy keeps both states. Blocks that a failed sync lost are dropped from
-// memory, as a replica asks the kernel to do when it starts.
-func (n *node) copy() *node {
+// afterKill keeps both states. It drops from memory the blocks that a failed sync
+// has lost, as the kernel does when a starting replica asks it to drop its cache.
+func (n *node) afterKill() *node {
 	c := &node{
 		names: maps.Clone(n.names), syncedNames: maps.Clone(n.syncedNames),
 		data: n.synced.clone(), synced: n.synced.clone(), dirty: maps.Clone(n.dirty), modified: n.modified,
@@ -109,11 +113,12 @@ func (n *node) copy() *node {
 	return c
 }
 
-// cut keeps what is on the platter, and of the rest what survives picks.
-func (n *node) cut(survives func() bool) *node {
+// afterPowerCut keeps everything that was synced, and each unsynced part for
+// which survives returns true.
+func (n *node) afterPowerCut(survives func() bool) *node {
 	c := &node{data: n.synced.clone(), modified: n.modified}
 	if n.names != nil {
-		c.names = n.cutNames(survives)
+		c.names = n.namesAfterPowerCut(survives)
 		c.syncedNames = maps.Clone(c.names)
 		return c
 	}
@@ -121,7 +126,8 @@ func (n *node) cut(survives func() bool) *node {
 		c.data.size = n.data.size
 	}
 	for _, i := range slices.Sorted(maps.Keys(n.dirty)) {
-		b, whole := c.data.at(i), survives()
+		b := c.data.at(i)
+		whole := survives()
 		for s := 0; s < blockSize; s += sectorSize {
 			if whole || survives() {
 				copy(b[s:s+sectorSize], n.data.blocks[i][s:])
@@ -134,19 +140,20 @@ func (n *node) cut(survives func() bool) *node {
 	return c
 }
 
-// cutNames decides for each child apart, so that a rename is done or undone whole.
-func (n *node) cutNames(survives func() bool) map[string]*node {
-	names, decided := map[string]*node{}, map[*node]bool{}
+// namesAfterPowerCut decides once for each child, so that a rename is atomic.
+func (n *node) namesAfterPowerCut(survives func() bool) map[string]*node {
+	names := map[string]*node{}
+	decided := map[*node]bool{}
 	for _, state := range []struct {
 		names map[string]*node
-		fresh bool
+		isNew bool
 	}{{n.syncedNames, false}, {n.names, true}} {
 		for _, name := range slices.Sorted(maps.Keys(state.names)) {
 			child := state.names[name]
 			if _, ok := decided[child]; !ok {
 				decided[child] = survives()
 			}
-			if decided[child] == state.fresh {
+			if decided[child] == state.isNew {
 				names[name] = child
 			}
 		}
@@ -154,7 +161,7 @@ func (n *node) cutNames(survives func() bool) map[string]*node {
 	return names
 }
 
-// mapTree returns the tree with each node replaced by what change makes of it.
+// mapTree returns a copy of the tree in which each node is replaced by change(node).
 func (n *node) mapTree(change func(*node) *node, done map[*node]*node) *node {
 	if done[n] == nil {
 		c := change(n)

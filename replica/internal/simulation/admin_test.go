@@ -11,111 +11,111 @@ import (
 	"graft/remote"
 )
 
-const grace = time.Hour
+const gracePeriod = time.Hour
 
-// A keeper looks after the remote: it checkpoints, collects, forks, restores
+// An admin maintains the remote: it checkpoints, collects garbage, forks, restores
 // and deletes. Each of its steps is a process, which may be killed midway.
-type keeper struct {
-	w     *world
-	name  string
-	rng   *rand.Rand
-	id    remote.ClientID
-	forks []graft.VolumeID
-	wire  *wire
+type admin struct {
+	w          *world
+	name       string
+	rng        *rand.Rand
+	id         remote.ClientID
+	forks      []graft.VolumeID
+	connection *connection
 }
 
-func (k *keeper) step() {
-	w := k.w
-	var fuse atomic.Int64
-	if k.rng.IntN(3) == 0 {
-		fuse.Store(1 + k.rng.Int64N(1+k.rng.Int64N(40)))
+func (a *admin) step() {
+	w := a.w
+	var stepsToCrash atomic.Int64
+	if a.rng.IntN(3) == 0 {
+		stepsToCrash.Store(1 + a.rng.Int64N(1+a.rng.Int64N(40)))
 	}
 	var n *node
-	n = w.newNode(k.name, func() {
-		if fuse.Add(-1) == 0 {
+	n = w.newNode(a.name, func() {
+		if stepsToCrash.Add(-1) == 0 {
 			w.count("fault: checkpoint, fork or GC killed")
 			n.dead.Store(true)
 		}
 	})
-	k.wire = &wire{Remote: n.server, w: w, dead: &n.dead}
-	choose(k.rng, []choice{{3, k.checkpoint}, {5, k.collect}, {2, k.fork}, {1, k.restore}, {1, k.delete}})
+	a.connection = &connection{Remote: n.server, w: w, dead: &n.dead}
+	choose(a.rng, []choice{{3, a.checkpoint}, {5, a.collect}, {2, a.fork}, {1, a.restore}, {1, a.delete}})
 }
 
-func (k *keeper) ok(what string, err error, expected ...error) bool {
-	k.w.logf("%s: %s: %v", k.name, what, err)
+func (a *admin) ok(what string, err error, expected ...error) bool {
+	a.w.logf("%s: %s: %v", a.name, what, err)
 	if err == nil {
-		k.w.count(what + "s")
+		a.w.count(what + "s")
 	} else if !slices.ContainsFunc(append(expected, graft.ErrUnavailable), func(kind error) bool { return errors.Is(err, kind) }) {
-		k.w.failf("%s: %s: %v", k.name, what, err)
+		a.w.failf("%s: %s: %v", a.name, what, err)
 	}
 	return err == nil
 }
 
 // pick returns a recent commit of the main volume or of a fork, and its head.
-func (k *keeper) pick() (past, head commit, ok bool) {
-	id := k.w.main.ID
-	if i := k.rng.IntN(2*len(k.forks) + 1); i < len(k.forks) {
-		id = k.forks[i]
+func (a *admin) pick() (past, head commit, ok bool) {
+	id := a.w.main.ID
+	if i := a.rng.IntN(2*len(a.forks) + 1); i < len(a.forks) {
+		id = a.forks[i]
 	}
-	commits := k.w.oracle.latest(id).commits[1:]
+	commits := a.w.oracle.latest(id).commits[1:]
 	if len(commits) == 0 {
 		return past, head, false
 	}
-	return commits[len(commits)-1-k.rng.IntN(min(len(commits), 4))], commits[len(commits)-1], true
+	return commits[len(commits)-1-a.rng.IntN(min(len(commits), 4))], commits[len(commits)-1], true
 }
 
-func (k *keeper) checkpoint() {
-	if past, _, ok := k.pick(); ok {
-		_, err := k.wire.Checkpoint(k.w.ctx, past.Snapshot.Volume, graft.Point{LSN: past.Snapshot.LSN})
-		k.ok("checkpoint", err)
+func (a *admin) checkpoint() {
+	if past, _, ok := a.pick(); ok {
+		_, err := a.connection.Checkpoint(a.w.ctx, past.Snapshot.Volume, graft.Point{LSN: past.Snapshot.LSN})
+		a.ok("checkpoint", err)
 	}
 }
 
-func (k *keeper) collect() {
-	req := remote.CollectRequest{Grace: grace}
-	if k.rng.IntN(4) == 0 {
-		req.Keep = new(time.Duration(k.rng.Int64N(int64(grace))))
+func (a *admin) collect() {
+	req := remote.CollectRequest{Grace: gracePeriod}
+	if a.rng.IntN(4) == 0 {
+		req.Keep = new(time.Duration(a.rng.Int64N(int64(gracePeriod))))
 	}
-	collected, err := k.wire.Collect(k.w.ctx, req, nil)
-	if k.ok("collection", err) && collected.DeletedObjects > 0 {
-		k.w.count("collections that deleted")
+	collected, err := a.connection.Collect(a.w.ctx, req, nil)
+	if a.ok("collection", err) && collected.DeletedObjects > 0 {
+		a.w.count("collections that deleted")
 	}
 }
 
-func (k *keeper) fork() {
-	past, _, ok := k.pick()
+func (a *admin) fork() {
+	past, _, ok := a.pick()
 	if !ok {
 		return
 	}
-	fork, first, err := k.wire.Fork(k.w.ctx, remote.ForkRequest{From: past.Snapshot, ID: graft.NewVolumeID(), Client: k.id})
-	if k.ok("fork", err, graft.ErrGone) {
-		k.forks = append(k.forks, fork.ID)
-		k.holds(first, past)
+	fork, first, err := a.connection.Fork(a.w.ctx, remote.ForkRequest{From: past.Snapshot, ID: graft.NewVolumeID(), Client: a.id})
+	if a.ok("fork", err, graft.ErrGone) {
+		a.forks = append(a.forks, fork.ID)
+		a.checkCopy(first, past)
 	}
 }
 
-func (k *keeper) restore() {
-	past, head, ok := k.pick()
+func (a *admin) restore() {
+	past, head, ok := a.pick()
 	if !ok {
 		return
 	}
-	k.w.oracle.offer(k.id, past.content)
-	at, err := k.wire.Restore(k.w.ctx, remote.RestoreRequest{Base: head.Snapshot, To: past.Snapshot.LSN, ID: graft.NewCommitID(), Client: k.id})
-	if k.ok("restore", err, graft.ErrGone, graft.ErrConflict) {
-		k.holds(at, past)
+	a.w.oracle.allow(a.id, past.content)
+	at, err := a.connection.Restore(a.w.ctx, remote.RestoreRequest{Base: head.Snapshot, To: past.Snapshot.LSN, ID: graft.NewCommitID(), Client: a.id})
+	if a.ok("restore", err, graft.ErrGone, graft.ErrConflict) {
+		a.checkCopy(at, past)
 	}
 }
 
-func (k *keeper) holds(at graft.Snapshot, source commit) {
-	if !k.w.oracle.at(at.Volume, at.LSN).equal(source.content) {
-		k.w.failf("%s: %v is no copy of %v", k.name, at, source.Snapshot)
+func (a *admin) checkCopy(at graft.Snapshot, source commit) {
+	if !a.w.oracle.at(at.Volume, at.LSN).equal(source.content) {
+		a.w.failf("%s: %v is no copy of %v", a.name, at, source.Snapshot)
 	}
 }
 
-// delete takes the oldest fork, from which later ones may descend.
-func (k *keeper) delete() {
-	if len(k.forks) > 0 {
-		k.ok("deletion", k.wire.Delete(k.w.ctx, k.forks[0], k.id))
-		k.forks = k.forks[1:]
+// delete deletes the oldest fork, from which later ones may descend.
+func (a *admin) delete() {
+	if len(a.forks) > 0 {
+		a.ok("deletion", a.connection.Delete(a.w.ctx, a.forks[0], a.id))
+		a.forks = a.forks[1:]
 	}
 }

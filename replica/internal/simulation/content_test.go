@@ -10,33 +10,34 @@ import (
 	"graft/internal/pageset"
 )
 
-// A content is the model of a file. It never changes, and has no page of zeros.
+// A content is the model of a file. It is immutable, and stores no page of zeros.
 type content struct {
 	length int64
 	pages  map[pageset.Index][]byte
 }
 
-// A zone is a stretch of bytes that the tests write to.
-type zone struct{ offset, length int64 }
+// A region is a range of bytes that the tests write to.
+type region struct{ offset, length int64 }
 
-// The zones lie at the start, across two rows of the table, and at the very end.
-var zones = []zone{
+// The regions lie at the start, across two rows of the page table, and at the very end.
+var regions = []region{
 	{0, 24 * graft.PageSize},
 	{244 * graft.PageSize, 24 * graft.PageSize},
 	{graft.MaxLength - 4*graft.PageSize, 4 * graft.PageSize},
 }
 
-// pick returns a part of the zone: whole pages, or any bytes.
-func (z zone) pick(rng *rand.Rand) zone {
+// pick returns a part of the region: whole pages, or any bytes.
+func (z region) pick(rng *rand.Rand) region {
 	offset := rng.Int64N(z.length)
 	length := 1 + rng.Int64N([]int64{100, 2 * graft.PageSize, 2 * graft.PageSize, 2 * z.length}[rng.IntN(4)])
 	if rng.IntN(2) == 0 {
-		offset, length = pageset.At(offset).Offset(), int64(pageset.Count(length))*graft.PageSize
+		offset = pageset.At(offset).Offset()
+		length = int64(pageset.Count(length)) * graft.PageSize
 	}
-	return zone{z.offset + offset, min(length, z.length-offset)}
+	return region{z.offset + offset, min(length, z.length-offset)}
 }
 
-func (c content) read(z zone) []byte {
+func (c content) read(z region) []byte {
 	p := make([]byte, max(0, min(z.length, c.length-z.offset)))
 	for n := 0; n < len(p); {
 		at := z.offset + int64(n)
@@ -55,7 +56,8 @@ func (c content) with(length int64) content {
 }
 
 func (c content) set(index pageset.Index, page []byte) {
-	if c.pages[index] = page; pageset.IsZero(page) {
+	c.pages[index] = page
+	if pageset.IsZero(page) {
 		delete(c.pages, index)
 	}
 }
@@ -67,15 +69,18 @@ func (c content) write(p []byte, offset int64) content {
 		copy(page, c.pages[pageset.At(offset)])
 		n := copy(page[offset%graft.PageSize:], p)
 		c.set(pageset.At(offset), page)
-		p, offset = p[n:], offset+int64(n)
+		p = p[n:]
+		offset += int64(n)
 	}
 	return c
 }
 
-func (c content) punch(z zone) content {
+func (c content) punch(z region) content {
 	c = c.with(c.length)
 	for index, old := range c.pages {
-		if from, to := max(0, z.offset-index.Offset()), min(graft.PageSize, z.offset+z.length-index.Offset()); from < to {
+		from := max(0, z.offset-index.Offset())
+		to := min(graft.PageSize, z.offset+z.length-index.Offset())
+		if from < to {
 			page := slices.Clone(old)
 			clear(page[from:to])
 			c.set(index, page)
@@ -85,12 +90,12 @@ func (c content) punch(z zone) content {
 }
 
 func (c content) truncate(length int64) content {
-	c = c.punch(zone{length, graft.MaxLength - length})
+	c = c.punch(region{length, graft.MaxLength - length})
 	c.length = length
 	return c
 }
 
-// differences returns the pages that the two do not have alike.
+// differences returns the pages that differ.
 func (c content) differences(other content) (pages []pageset.Index) {
 	for index, page := range c.pages {
 		if !bytes.Equal(page, other.pages[index]) {
@@ -110,8 +115,8 @@ func (c content) equal(other content) bool {
 	return c.length == other.length && maps.EqualFunc(c.pages, other.pages, bytes.Equal)
 }
 
-// noise returns bytes that compress well and differ in every sector.
-func noise(rng *rand.Rand, length int64) []byte {
+// randomBytes returns bytes that compress well and differ in every sector.
+func randomBytes(rng *rand.Rand, length int64) []byte {
 	p := make([]byte, length)
 	for i := 0; i < len(p); i += 256 {
 		p[i] = 1 + byte(rng.IntN(255))

@@ -10,52 +10,52 @@ import (
 	"graft/replica/internal/simdisk"
 )
 
-// A scene is one operation, and what comes before it.
-type scene struct {
+// A scenario is one operation, and the steps that prepare for it.
+type scenario struct {
 	name    string
 	setUp   func(c, other *client)
 	operate func(*client)
 }
 
-func pages(first, count int64) zone { return zone{first * graft.PageSize, count * graft.PageSize} }
+func pages(first, count int64) region { return region{first * graft.PageSize, count * graft.PageSize} }
 
-func (c *client) store(z zone) {
+func (c *client) writeAndFsync(z region) {
 	c.writeAt(z)
 	c.fsync()
 }
 
-func (c *client) publish(z zone) {
-	c.store(z)
+func (c *client) writeAndPush(z region) {
+	c.writeAndFsync(z)
 	c.push()
 }
 
-func ahead(c, _ *client) { c.store(pages(2, 3)) }
+func ahead(c, _ *client) { c.writeAndFsync(pages(2, 3)) }
 
 func behind(c, other *client) {
 	c.readAll()
-	other.publish(pages(6, 3))
+	other.writeAndPush(pages(6, 3))
 }
 
 func inConflict(c, other *client) {
 	ahead(c, other)
-	other.publish(pages(6, 3))
+	other.writeAndPush(pages(6, 3))
 	c.push()
 }
 
-// cluttered leaves files to compact, to evict and to delete.
-func cluttered(c, _ *client) {
+// withReclaimableFiles creates files to compact, to evict and to delete.
+func withReclaimableFiles(c, _ *client) {
 	c.readAll()
-	c.publish(pages(0, 16))
-	c.store(pages(1, 17))
-	c.store(pages(3, 16))
+	c.writeAndPush(pages(0, 16))
+	c.writeAndFsync(pages(1, 17))
+	c.writeAndFsync(pages(3, 16))
 	c.reclaim()
-	c.store(pages(4, 16))
+	c.writeAndFsync(pages(4, 16))
 	c.p.store.SetCacheSize(1)
 }
 
-var scenes = []scene{
+var scenarios = []scenario{
 	{"commit", ahead, func(c *client) {
-		c.writeAt(zone{100, 18 * graft.PageSize})
+		c.writeAt(region{100, 18 * graft.PageSize})
 		c.fsync()
 	}},
 	{"prepare", ahead, func(c *client) {
@@ -74,22 +74,22 @@ var scenes = []scene{
 	{"fork", inConflict, (*client).resolveByFork},
 	{"reset", inConflict, (*client).resolveByReset},
 	{"merge", inConflict, (*client).resolveByMerge},
-	{"reclaim", cluttered, (*client).reclaim},
+	{"reclaim", withReclaimableFiles, (*client).reclaim},
 	{"hydrate", ahead, (*client).hydrate},
-	{"remove", behind, (*client).leave},
+	{"remove", behind, (*client).removeVolume},
 }
 
-// stage returns a client that is about to operate.
-func (s scene) stage(w *world) *client {
+// prepareClient returns a client that is ready for the operation.
+func (s scenario) prepareClient(w *world) *client {
 	other := w.newClient(replica.Options{}, false)
-	other.publish(pages(0, 20))
+	other.writeAndPush(pages(0, 20))
 	c := w.newClient(replica.Options{FileSize: 32 << 10}, false)
 	s.setUp(c, other)
 	return c
 }
 
-// resume takes the operation up again, and sees it through to the remote.
-func (s scene) resume(c *client) {
+// resume repeats the operation, syncs with the remote, and checks the result.
+func (s scenario) resume(c *client) {
 	if !c.ready() {
 		return
 	}
@@ -102,7 +102,7 @@ func (s scene) resume(c *client) {
 	if resolve := s.name == "fork" || s.name == "reset" || s.name == "merge"; !resolve || status.State == replica.Conflict {
 		s.operate(c)
 	}
-	c.settle()
+	c.syncWithRemote()
 	c.w.oracle.audit()
 	c.w.checkHistory()
 }
@@ -110,21 +110,23 @@ func (s scene) resume(c *client) {
 func (c *client) readOffline() {
 	c.p.volume.SetRemote(nil)
 	c.readAll()
-	c.p.volume.SetRemote(c.p.wire)
+	c.p.volume.SetRemote(c.p.connection)
 }
 
-// crashAt reports whether the operation had a step n, and its recovery a step m.
-func (s scene) crashAt(t *testing.T, counts tally, how crash, n, m int) (crashed, again bool) {
-	live(t, uint64(1000*n+m), counts, func(w *world) {
-		c := s.stage(w)
+// crashAt crashes at I/O step n of the operation, and again at step m of the
+// recovery. It reports whether each of them had that many steps.
+func (s scenario) crashAt(t *testing.T, counts eventCounts, how crash, n, m int) (crashed, again bool) {
+	runInWorld(t, uint64(1000*n+m), counts, func(w *world) {
+		c := s.prepareClient(w)
 		p := c.p
-		p.arm(n, how)
+		p.crashAfter(n, how)
 		s.operate(c)
 		crashed = p.dead.Load()
-		p.die(how)
+		p.crashNow(how)
 		recoveries := 0
-		c.recoveryFuse = func() (int, crash) {
-			if recoveries++; recoveries > 1 {
+		c.recoveryCrash = func() (int, crash) {
+			recoveries++
+			if recoveries > 1 {
 				return 0, kill
 			}
 			return m, crashes[(n+m)%len(crashes)]
@@ -135,16 +137,18 @@ func (s scene) crashAt(t *testing.T, counts tally, how crash, n, m int) (crashed
 	return crashed, again
 }
 
-// Each step meets a kill and a power cut, and then a second crash during the
-// recovery: at one of its steps, or in the long run at each in turn.
+// The test kills the process and cuts the power at each I/O step, and then crashes
+// again at one step of the recovery. With GRAFT_LONG it tries every such step.
 func TestCrashAtEveryStep(t *testing.T) {
-	counts := tally{}
-	for _, s := range scenes {
+	counts := eventCounts{}
+	for _, s := range scenarios {
 		t.Run(s.name, func(t *testing.T) {
-			for n, crashed := 1, true; crashed; n++ {
+			crashed := true
+			for n := 1; crashed; n++ {
 				for i, how := range crashes {
 					if long {
-						for m, again := 1, true; again; m++ {
+						again := true
+						for m := 1; again; m++ {
 							crashed, again = s.crashAt(t, counts, how, n, m)
 						}
 					} else if how == kill || i == 1+n%3 {
@@ -163,13 +167,14 @@ func TestCrashAtEveryStep(t *testing.T) {
 // An I/O error may fail the operation, but what is acknowledged afterwards must
 // survive a power cut. A full disk needs no restart, unless it failed a sync.
 func TestDiskErrorAtEveryStep(t *testing.T) {
-	counts := tally{}
-	for _, s := range scenes {
+	counts := eventCounts{}
+	for _, s := range scenarios {
 		t.Run(s.name, func(t *testing.T) {
-			for n, struck := 1, true; struck; n++ {
+			failed := true
+			for n := 1; failed; n++ {
 				for i, fault := range []error{syscall.EIO, syscall.ENOSPC} {
 					if long || i == n%2 {
-						live(t, uint64(n), counts, func(w *world) { struck = s.failAt(s.stage(w), n, fault) })
+						runInWorld(t, uint64(n), counts, func(w *world) { failed = s.failAt(s.prepareClient(w), n, fault) })
 					}
 				}
 			}
@@ -178,21 +183,21 @@ func TestDiskErrorAtEveryStep(t *testing.T) {
 	t.Log("\n", counts)
 }
 
-func (s scene) failAt(c *client, n int, fault error) (struck bool) {
+func (s scenario) failAt(c *client, n int, fault error) (failed bool) {
 	p := c.p
-	p.armFault(n, fault)
+	p.failAfter(n, fault)
 	s.operate(c)
-	p.armFault(0, nil)
-	struck = p.hurt.Load()
-	if errors.Is(fault, syscall.ENOSPC) && p.struck != simdisk.Sync {
-		p.hurt.Store(false)
+	p.failAfter(0, nil)
+	failed = p.diskFailed.Load()
+	if errors.Is(fault, syscall.ENOSPC) && p.failedOp != simdisk.Sync {
+		p.diskFailed.Store(false)
 	}
 	if c.ready() {
-		c.store(pages(10, 2))
+		c.writeAndFsync(pages(10, 2))
 		c.reclaim()
-		c.store(pages(11, 2))
-		c.p.die(crashes[1+n%3])
+		c.writeAndFsync(pages(11, 2))
+		c.p.crashNow(crashes[1+n%3])
 	}
 	s.resume(c)
-	return struck
+	return failed
 }

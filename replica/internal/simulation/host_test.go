@@ -8,7 +8,7 @@ import (
 	"graft/replica"
 )
 
-// A host stands in for a mount. It moves the model at each change that comes
+// A host stands in for a mount. It updates the model at each change that comes
 // from the remote, and checks that the change loses nothing.
 type host struct {
 	c *client
@@ -24,12 +24,14 @@ func (host) Withheld() replica.Withheld { return replica.Withheld{} }
 func (host) MoveJournals(func() (*replica.Volume, error)) error { return nil }
 
 func (h host) Switch(_ context.Context, s *replica.Switch) error {
-	c, oracle := h.c, h.c.w.oracle
-	if !c.baton.try() {
+	c := h.c
+	oracle := h.c.w.oracle
+	if !c.mu.TryLock() {
 		return replica.ErrHeld
 	}
-	defer c.baton.give()
-	v, old := h.p.volume, c.state()
+	defer c.mu.Unlock()
+	v := h.p.volume
+	old := c.state()
 	base := oracle.at(old.volume, v.Status().RemoteLSN)
 	firstPage, firstErr := s.FirstPage()
 	changed, err := s.Apply()
@@ -57,7 +59,7 @@ func (h host) Switch(_ context.Context, s *replica.Switch) error {
 		}
 	case replica.Reset:
 		c.w.count("resolves by reset")
-		if saved := h.p.wire.committed.Load(); saved == nil || saved.Volume == old.volume || !oracle.at(saved.Volume, saved.LSN).equal(old.content) {
+		if saved := h.p.connection.committed.Load(); saved == nil || saved.Volume == old.volume || !oracle.at(saved.Volume, saved.LSN).equal(old.content) {
 			c.failf("a reset has not saved the local commits")
 		}
 	}
@@ -69,13 +71,13 @@ func (h host) Switch(_ context.Context, s *replica.Switch) error {
 			c.failf("page %d has changed, and the host was not told", page)
 		}
 	}
-	if want := next.content.with(graft.PageSize).read(zone{0, graft.PageSize}); firstErr == nil && !bytes.Equal(firstPage, want) {
+	if want := next.content.with(graft.PageSize).read(region{0, graft.PageSize}); firstErr == nil && !bytes.Equal(firstPage, want) {
 		c.failf("the host was shown another first page than it got")
 	}
 	c.logf("switch of kind %d to %d", s.Kind, next.pulled)
 	c.serial++
-	c.enter(next)
+	c.addState(next)
 	c.open = next.content
-	oracle.offer(h.p.store.Client(), next.content)
+	oracle.allow(h.p.store.Client(), next.content)
 	return nil
 }

@@ -25,7 +25,7 @@ type history struct {
 	calls []porcupine.Operation
 }
 
-// A proposal is the input of a commit. That of a read is zero.
+// A proposal is the input of a commit. The input of a read is the zero value.
 type proposal struct {
 	base graft.Snapshot
 	id   graft.CommitID
@@ -41,7 +41,8 @@ func (h *history) record(in proposal, call func() (graft.Snapshot, error)) (graf
 	at, err := call()
 	out := answer{at: at, conflict: errors.Is(err, graft.ErrConflict)}
 	op.Return = h.clock.Add(1)
-	if out.unknown = err != nil && !out.conflict; out.unknown {
+	out.unknown = err != nil && !out.conflict
+	if out.unknown {
 		op.Return = math.MaxInt64
 	}
 	op.Output = out
@@ -56,7 +57,9 @@ var logModel = porcupine.Model{
 	Init:  func() any { return []graft.CommitID{{}} },
 	Equal: func(a, b any) bool { return slices.Equal(a.([]graft.CommitID), b.([]graft.CommitID)) },
 	Step: func(state, input, output any) (bool, any) {
-		log, in, out := state.([]graft.CommitID), input.(proposal), output.(answer)
+		log := state.([]graft.CommitID)
+		in := input.(proposal)
+		out := output.(answer)
 		has := func(s graft.Snapshot) bool { return int(s.LSN) < len(log) && log[s.LSN] == s.Commit }
 		isHead := func(s graft.Snapshot) bool { return has(s) && int(s.LSN) == len(log)-1 }
 		switch {
@@ -71,7 +74,7 @@ var logModel = porcupine.Model{
 	},
 }
 
-// checkHistory holds the calls against logModel.
+// checkHistory checks the calls against logModel.
 func (w *world) checkHistory() {
 	commits := w.oracle.latest(w.main.ID).commits
 	// A call that got no answer matters only if it took effect.
@@ -84,9 +87,9 @@ func (w *world) checkHistory() {
 	}
 }
 
-// A wire is a process's connection to a server. It records the history, and
-// carries no new write once the process is dead.
-type wire struct {
+// A connection is a process's connection to a server. It records the history, and
+// refuses new requests once the process is dead.
+type connection struct {
 	remote.Remote
 	w    *world
 	dead *atomic.Bool
@@ -97,17 +100,17 @@ type wire struct {
 	committed atomic.Pointer[graft.Snapshot]
 }
 
-func (x *wire) call(volume graft.VolumeID, in proposal, call func() (graft.Snapshot, error)) (graft.Snapshot, error) {
+func (x *connection) call(volume graft.VolumeID, in proposal, call func() (graft.Snapshot, error)) (graft.Snapshot, error) {
 	switch {
 	case x.dead.Load():
-		return graft.Snapshot{}, errAway
+		return graft.Snapshot{}, errOffline
 	case volume != x.w.main.ID:
 		return call()
 	}
 	return x.w.history.record(in, call)
 }
 
-func (x *wire) Commit(ctx context.Context, req remote.CommitRequest) (graft.Snapshot, error) {
+func (x *connection) Commit(ctx context.Context, req remote.CommitRequest) (graft.Snapshot, error) {
 	if stall := time.Duration(x.stall.Swap(0)); stall > 0 {
 		x.w.count("fault: client suspended inside a push")
 		if err := pause(ctx, stall); err != nil {
@@ -121,11 +124,11 @@ func (x *wire) Commit(ctx context.Context, req remote.CommitRequest) (graft.Snap
 	return at, err
 }
 
-func (x *wire) Restore(ctx context.Context, req remote.RestoreRequest) (graft.Snapshot, error) {
+func (x *connection) Restore(ctx context.Context, req remote.RestoreRequest) (graft.Snapshot, error) {
 	return x.call(req.Base.Volume, proposal{req.Base, req.ID}, func() (graft.Snapshot, error) { return x.Remote.Restore(ctx, req) })
 }
 
-func (x *wire) PullGraft(ctx context.Context, req remote.PullRequest) (g remote.Graft, err error) {
+func (x *connection) PullGraft(ctx context.Context, req remote.PullRequest) (g remote.Graft, err error) {
 	if req.To != 0 {
 		return x.Remote.PullGraft(ctx, req)
 	}
@@ -136,22 +139,22 @@ func (x *wire) PullGraft(ctx context.Context, req remote.PullRequest) (g remote.
 	return g, err
 }
 
-func (x *wire) Fork(ctx context.Context, req remote.ForkRequest) (remote.Volume, graft.Snapshot, error) {
+func (x *connection) Fork(ctx context.Context, req remote.ForkRequest) (remote.Volume, graft.Snapshot, error) {
 	if x.dead.Load() {
-		return remote.Volume{}, graft.Snapshot{}, errAway
+		return remote.Volume{}, graft.Snapshot{}, errOffline
 	}
-	x.w.oracle.offer(req.Client, x.w.oracle.at(req.From.Volume, req.From.LSN))
+	x.w.oracle.allow(req.Client, x.w.oracle.at(req.From.Volume, req.From.LSN))
 	return x.Remote.Fork(ctx, req)
 }
 
-func (x *wire) WritePages(ctx context.Context, volume graft.VolumeID, pages iter.Seq2[remote.Page, error]) ([]remote.Segment, error) {
+func (x *connection) WritePages(ctx context.Context, volume graft.VolumeID, pages iter.Seq2[remote.Page, error]) ([]remote.Segment, error) {
 	if x.dead.Load() {
-		return nil, errAway
+		return nil, errOffline
 	}
 	return x.Remote.WritePages(ctx, volume, pages)
 }
 
-func (x *wire) ReadPages(ctx context.Context, at graft.Snapshot, pages *roaring.Bitmap, each func(remote.Page) error) (int64, error) {
+func (x *connection) ReadPages(ctx context.Context, at graft.Snapshot, pages *roaring.Bitmap, each func(remote.Page) error) (int64, error) {
 	if x.dead.Load() {
 		return 0, errors.New("the process is dead")
 	}

@@ -8,15 +8,16 @@ import (
 	"graft/replica"
 )
 
-// loseRemote takes from the remote what a settled client has: by a deletion, or
-// by going back to a backup. Once the client has noticed, it must stay rejected
-// and keep each page through outages, crashes and a full cache.
+// loseRemote makes the remote lose commits that a synced client has, by deleting
+// the volume or by restoring a backup. Once the client has noticed, it must stay
+// rejected and keep each page through outages, crashes and a full cache.
 func (c *client) loseRemote() {
-	c.settle()
-	w, id := c.w, c.p.volume.ID()
+	c.syncWithRemote()
+	w := c.w
+	id := c.p.volume.ID()
 	c.p.store.SetCacheSize(1 << 30)
 	backup := w.store.Clone()
-	c.writeAt(zones[0])
+	c.writeAt(regions[0])
 	c.fsync()
 	c.push()
 	c.readAll()
@@ -27,7 +28,7 @@ func (c *client) loseRemote() {
 	}
 	w.count("remotes that lost a volume")
 	// No server remembers it either.
-	c.shares = false
+	c.usesSharedServer = false
 	c.p.node = nil
 	c.p.connect()
 	c.ok("pull", c.p.volume.Pull(w.ctx, 0), graft.ErrDeleted, graft.ErrDiverged)
@@ -42,11 +43,11 @@ func (c *client) loseRemote() {
 			return
 		}
 		if c.rng.IntN(3) == 0 {
-			c.p.node.awayUntil.Store(time.Now().Add(time.Hour).UnixNano())
+			c.p.node.offlineUntil.Store(time.Now().Add(time.Hour).UnixNano())
 			c.ok("pull", c.p.volume.Pull(w.ctx, 0), graft.ErrUnavailable, graft.ErrDeleted)
 			continue
 		}
-		c.p.die(crashes[c.rng.IntN(len(crashes))])
+		c.p.crashNow(crashes[c.rng.IntN(len(crashes))])
 		if !c.ready() {
 			return
 		}

@@ -13,20 +13,20 @@ import (
 	"graft/server"
 )
 
-// A node is a server and its way to the object store: a process of its own, or
-// a part of a client.
+// A node is a server with its connection to the object store. It is either a
+// process of its own, or part of a client.
 type node struct {
 	w      *world
 	name   string
 	server *server.Server
 
-	dead      atomic.Bool
-	awayUntil atomic.Int64 // in Unix nanoseconds
+	dead         atomic.Bool
+	offlineUntil atomic.Int64 // in Unix nanoseconds
 	// step, if not nil, is called before and after each request that writes.
 	step func()
 }
 
-var errAway = fmt.Errorf("%w: simulated", graft.ErrUnavailable)
+var errOffline = fmt.Errorf("%w: simulated", graft.ErrUnavailable)
 
 func (w *world) newNode(name string, step func()) *node {
 	n := &node{w: w, name: name, step: step}
@@ -35,10 +35,11 @@ func (w *world) newNode(name string, step func()) *node {
 }
 
 func (w *world) serve(n *node, store *memstore.Store) {
-	var err error
-	if n.server, err = server.New(store, w.serverOptions); err != nil {
+	s, err := server.New(store, w.serverOptions)
+	if err != nil {
 		panic(err)
 	}
+	n.server = s
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.nodes = append(w.nodes, n)
@@ -58,42 +59,43 @@ func (w *world) sharedNode() *node {
 	return n
 }
 
-// fate returns the numbers that decide what becomes of a request. They do not
+// randomFor returns the random numbers that decide the outcome of a request. They do not
 // depend on which of two goroutines runs first.
-func (n *node) fate(req *memstore.Request) *rand.Rand {
+func (n *node) randomFor(req *memstore.Request) *rand.Rand {
 	h := fnv.New64a()
 	h.Write([]byte(n.name + string(req.Op) + req.Key))
 	return rand.New(rand.NewPCG(n.w.seed^h.Sum64(), uint64(time.Now().UnixNano())))
 }
 
 func (n *node) request(ctx context.Context, req *memstore.Request, act func() error) error {
-	w, rng := n.w, n.fate(req)
-	if err := n.travel(ctx, rng); err != nil {
+	w := n.w
+	rng := n.randomFor(req)
+	if err := n.networkDelay(ctx, rng); err != nil {
 		return err
 	}
 	if n.step != nil && req.Op.Writes() {
 		n.step()
 		defer n.step()
 	}
-	if n.dead.Load() || time.Now().UnixNano() < n.awayUntil.Load() {
-		return errAway
+	if n.dead.Load() || time.Now().UnixNano() < n.offlineUntil.Load() {
+		return errOffline
 	}
-	among := int64(6000) // reads are far more, and their faults tell less
+	outOf := int64(6000) // reads are far more common, and their faults test less
 	if req.Op.Writes() {
-		among = 1000
+		outOf = 1000
 		w.oracle.beforeWrite(req.Key)
 	}
-	if rng.Int64N(among) < w.faultRate.Load() {
-		return n.misbehave(ctx, rng, req, act)
+	if rng.Int64N(outOf) < w.faultRate.Load() {
+		return n.injectFault(ctx, rng, req, act)
 	}
 	err := act()
-	if late := n.travel(ctx, rng); late != nil {
+	if late := n.networkDelay(ctx, rng); late != nil {
 		return late
 	}
 	return err
 }
 
-func (n *node) travel(ctx context.Context, rng *rand.Rand) error {
+func (n *node) networkDelay(ctx context.Context, rng *rand.Rand) error {
 	return pause(ctx, time.Millisecond+time.Duration(rng.Int64N(int64(20*time.Millisecond))))
 }
 
@@ -106,9 +108,10 @@ func pause(ctx context.Context, d time.Duration) error {
 	}
 }
 
-func (n *node) misbehave(ctx context.Context, rng *rand.Rand, req *memstore.Request, act func() error) error {
-	w, long := n.w, time.Duration(rng.Int64N(int64(10*time.Second)))
-	kinds := []string{"failed", "delayed", "reply lost", "repeated", "landed late"}
+func (n *node) injectFault(ctx context.Context, rng *rand.Rand, req *memstore.Request, act func() error) error {
+	w := n.w
+	long := time.Duration(rng.Int64N(int64(10 * time.Second)))
+	kinds := []string{"failed", "delayed", "reply lost", "repeated", "arrived late"}
 	if !req.Op.Writes() {
 		kinds = kinds[:2]
 	}
@@ -130,12 +133,12 @@ func (n *node) misbehave(ctx context.Context, rng *rand.Rand, req *memstore.Requ
 			return err
 		}
 		return act()
-	case "landed late":
-		w.stragglers.Go(func() {
+	case "arrived late":
+		w.lateRequests.Go(func() {
 			time.Sleep(long)
 			w.oracle.beforeWrite(req.Key)
 			_ = act()
 		})
 	}
-	return errAway
+	return errOffline
 }

@@ -11,12 +11,13 @@ import (
 	"graft/replica"
 )
 
-// What a person does to a volume, and what must hold after every step.
+// This file has the commands that a person runs on a volume, and the checks that
+// follow every step.
 
 func (c *client) push() {
 	v := c.p.volume
 	var err error
-	c.idle(func() { err = v.Push(c.w.ctx, nil) })
+	c.unlocked(func() { err = v.Push(c.w.ctx, nil) })
 	if c.ok("push", err, graft.ErrConflict) && v.Status().UnpushedCommits > 0 {
 		c.failf("a push has succeeded, and left commits behind")
 	}
@@ -25,14 +26,16 @@ func (c *client) push() {
 func (c *client) pull() {
 	v := c.p.volume
 	head := graft.LSN(len(c.w.oracle.latest(v.ID()).commits) - 1)
-	patience, expected := time.Minute, []error{graft.ErrConflict, context.DeadlineExceeded}
+	timeout := time.Minute
+	expected := []error{graft.ErrConflict, context.DeadlineExceeded}
 	if v.Uncommitted() {
-		patience, expected = 200*time.Millisecond, append(expected, replica.ErrHeld)
+		timeout = 200 * time.Millisecond
+		expected = append(expected, replica.ErrHeld)
 	}
-	ctx, cancel := context.WithTimeout(c.w.ctx, patience)
+	ctx, cancel := context.WithTimeout(c.w.ctx, timeout)
 	defer cancel()
 	var err error
-	c.idle(func() { err = v.Pull(ctx, 0) })
+	c.unlocked(func() { err = v.Pull(ctx, 0) })
 	if c.ok("pull", err, expected...) && v.Status().RemoteLSN < head {
 		c.failf("a pull has stopped at %d, short of %d", v.Status().RemoteLSN, head)
 	}
@@ -45,47 +48,50 @@ func (c *client) resolve() {
 }
 
 func (c *client) resolveByFork() {
-	v, own := c.p.volume, c.ownPages()
+	v := c.p.volume
+	own := c.ownPages()
 	var saved replica.Saved
 	var err error
-	// The name stays until the volume changes, so that a fork that broke off is taken up again.
+	// The name stays until the volume changes, so that an interrupted fork is continued.
 	name := fmt.Sprintf("%s-%d", c.name, c.serial)
-	c.idle(func() { saved, err = v.ResolveFork(c.w.ctx, name, nil) })
+	c.unlocked(func() { saved, err = v.ResolveFork(c.w.ctx, name, nil) })
 	if s := c.state(); s.volume != v.ID() {
 		c.w.count("resolves by fork")
 		c.serial++
-		s.volume, s.pulled = v.ID(), 0
-		c.enter(s)
+		s.volume = v.ID()
+		s.pulled = 0
+		c.addState(s)
 	}
-	c.resolved("resolve by fork", err, saved, own)
+	c.checkResolve("resolve by fork", err, saved, own)
 }
 
 func (c *client) resolveByReset() {
 	c.commit()
-	v, own := c.p.volume, c.ownPages()
+	v := c.p.volume
+	own := c.ownPages()
 	var saved replica.Saved
 	var err error
-	c.idle(func() { saved, err = v.ResolveReset(c.w.ctx, nil) })
-	c.resolved("resolve by reset", err, saved, own)
+	c.unlocked(func() { saved, err = v.ResolveReset(c.w.ctx, nil) })
+	c.checkResolve("resolve by reset", err, saved, own)
 }
 
 func (c *client) resolveByMerge() {
 	c.commit()
 	v := c.p.volume
 	var err error
-	c.idle(func() { err = v.ResolveMerge(c.w.ctx) })
-	c.resolved("resolve by merge", err, replica.Saved{}, nil, replica.ErrUnmergeable)
+	c.unlocked(func() { err = v.ResolveMerge(c.w.ctx) })
+	c.checkResolve("resolve by merge", err, replica.Saved{}, nil, replica.ErrUnmergeable)
 }
 
-// ownPages returns those that the unpushed commits have changed.
+// ownPages returns the pages that the unpushed commits have changed.
 func (c *client) ownPages() []pageset.Index {
 	s := c.state()
 	return s.content.differences(c.w.oracle.at(s.volume, c.p.volume.Status().RemoteLSN))
 }
 
-func (c *client) resolved(what string, err error, saved replica.Saved, own []pageset.Index, expected ...error) {
-	if c.w.stormy.Load() {
-		expected = append(expected, graft.ErrConflict) // with an earlier try that landed late
+func (c *client) checkResolve(what string, err error, saved replica.Saved, own []pageset.Index, expected ...error) {
+	if c.w.remoteFaults.Load() {
+		expected = append(expected, graft.ErrConflict) // with an earlier attempt that arrived late
 	}
 	if !c.ok(what, err, expected...) || c.p.dead.Load() {
 		return
@@ -109,18 +115,19 @@ func (c *client) hydrate() {
 
 func (c *client) verify() {
 	verified, err := c.p.volume.Verify(c.w.ctx, nil)
-	if c.ok("verify", err) && len(verified.Damaged) > 0 && !c.w.stormy.Load() && !c.p.dead.Load() {
+	if c.ok("verify", err) && len(verified.Damaged) > 0 && !c.w.remoteFaults.Load() && !c.p.dead.Load() {
 		c.failf("verify: %q", verified.Damaged)
 	}
 }
 
-// check holds the volume's status against the model and the remote.
+// check compares the volume's status with the model and the remote.
 func (c *client) check() {
 	v := c.p.volume
 	if v == nil || c.p.dead.Load() {
 		return
 	}
-	s, status := c.state(), v.Status()
+	s := c.state()
+	status := v.Status()
 	if status.LocalLSN != s.lsn || status.Length != c.open.length || string(v.Note()) != s.note {
 		c.failf("commit %d %q with %d bytes shows as %d %q with %d", s.lsn, s.note, c.open.length, status.LocalLSN, v.Note(), status.Length)
 	}
@@ -138,14 +145,14 @@ func (c *client) check() {
 	}
 	// Below a floor the remote may no longer know whose commit it was.
 	history := c.w.oracle.latest(s.volume)
-	if next := int(status.RemoteLSN) + 1; next >= len(history.commits) || history.commits[next].Client == c.p.store.Client() && !history.floored {
+	if next := int(status.RemoteLSN) + 1; next >= len(history.commits) || history.commits[next].Client == c.p.store.Client() && !history.checkpointed {
 		c.failf("a conflict on remote commit %d, which no other client has followed", status.RemoteLSN)
 	}
 }
 
-// settle brings a client on which nothing fails any more in step with the remote.
-func (c *client) settle() {
-	if c.ready() && c.p.hurt.Load() {
+// syncWithRemote brings a client to the synced state, once the faults have stopped.
+func (c *client) syncWithRemote() {
+	if c.ready() && c.p.diskFailed.Load() {
 		c.restart()
 	}
 	for range 4 {
@@ -165,19 +172,19 @@ func (c *client) settle() {
 			choose(c.rng, []choice{{1, c.resolveByFork}, {1, c.resolveByReset}})
 		}
 	}
-	c.failf("does not come to rest: %+v", c.p.volume.Status())
+	c.failf("does not become synced: %+v", c.p.volume.Status())
 }
 
-// finish lets every client settle, and audits the remote.
+// finish syncs every client with the remote, and audits the remote.
 func (w *world) finish() {
 	w.faultRate.Store(0)
 	for _, c := range w.clients {
 		if w.t.Failed() {
 			return
 		}
-		c.settle()
+		c.syncWithRemote()
 	}
-	w.stragglers.Wait()
+	w.lateRequests.Wait()
 	w.oracle.audit()
 	w.checkHistory()
 }

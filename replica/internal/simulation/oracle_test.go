@@ -13,22 +13,22 @@ import (
 )
 
 // The oracle reads each remote commit once, through a server that has no faults,
-// and remembers it for ever. Every commit must be, whole, a state that its
-// client once committed.
+// and remembers it for ever. The content of every remote commit must equal a
+// state that its client once committed locally.
 type oracle struct {
 	w      *world
 	remote remote.Remote
 
-	baton   baton // guards the maps
-	offers  map[remote.ClientID][]content
-	volumes map[graft.VolumeID]*chronicle
+	mu      simMutex // guards the maps
+	allowed map[remote.ClientID][]content
+	volumes map[graft.VolumeID]*volumeHistory
 }
 
-// A chronicle is a volume's one history.
-type chronicle struct {
+// A volumeHistory is all the commits that a volume has had.
+type volumeHistory struct {
 	commits []commit // by LSN
-	// floored says that a checkpoint was tried, and lossy that pages were lost.
-	floored, lossy bool
+	// checkpointed says that a checkpoint was tried, and lostPages that pages were lost.
+	checkpointed, lostPages bool
 }
 
 type commit struct {
@@ -39,17 +39,17 @@ type commit struct {
 func newOracle(w *world) *oracle {
 	n := &node{w: w}
 	w.serve(n, w.store)
-	return &oracle{w: w, remote: n.server, baton: newBaton(), offers: map[remote.ClientID][]content{}, volumes: map[graft.VolumeID]*chronicle{}}
+	return &oracle{w: w, remote: n.server, mu: newSimMutex(), allowed: map[remote.ClientID][]content{}, volumes: map[graft.VolumeID]*volumeHistory{}}
 }
 
-// offer allows the client to put that content into the remote.
-func (o *oracle) offer(client remote.ClientID, c content) {
-	o.baton.take()
-	defer o.baton.give()
-	o.offers[client] = append(o.offers[client], c)
+// allow allows the client to put that content into the remote.
+func (o *oracle) allow(client remote.ClientID, c content) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.allowed[client] = append(o.allowed[client], c)
 }
 
-// beforeWrite reads the commits that a checkpoint or a deletion may take away.
+// beforeWrite reads the commits that a checkpoint or a deletion may remove.
 func (o *oracle) beforeWrite(key string) {
 	parts := strings.Split(key, "/")
 	if len(parts) < 3 || parts[0] != "volumes" || parts[2] != "floor" {
@@ -57,22 +57,22 @@ func (o *oracle) beforeWrite(key string) {
 	}
 	id, err := graft.ParseVolumeID(parts[1])
 	o.w.must("reading a key", err)
-	o.baton.take()
-	defer o.baton.give()
-	o.catchUp(id).floored = true
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.catchUp(id).checkpointed = true
 }
 
 // latest returns the volume's history up to now.
-func (o *oracle) latest(id graft.VolumeID) chronicle {
-	o.baton.take()
-	defer o.baton.give()
+func (o *oracle) latest(id graft.VolumeID) volumeHistory {
+	o.mu.Lock()
+	defer o.mu.Unlock()
 	return *o.catchUp(id)
 }
 
 // at returns the content of a commit that someone has seen.
 func (o *oracle) at(id graft.VolumeID, lsn graft.LSN) content {
-	o.baton.take()
-	defer o.baton.give()
+	o.mu.Lock()
+	defer o.mu.Unlock()
 	c := o.volumes[id]
 	if c == nil || int(lsn) >= len(c.commits) {
 		c = o.catchUp(id)
@@ -84,10 +84,10 @@ func (o *oracle) at(id graft.VolumeID, lsn graft.LSN) content {
 	return c.commits[lsn].content
 }
 
-func (o *oracle) catchUp(id graft.VolumeID) *chronicle {
+func (o *oracle) catchUp(id graft.VolumeID) *volumeHistory {
 	c := o.volumes[id]
 	if c == nil {
-		c = &chronicle{commits: make([]commit, 1)}
+		c = &volumeHistory{commits: make([]commit, 1)}
 		o.volumes[id] = c
 	}
 	head, err := o.remote.Snapshot(o.w.ctx, id, graft.Point{})
@@ -98,7 +98,7 @@ func (o *oracle) catchUp(id graft.VolumeID) *chronicle {
 	o.w.must("the oracle's log", err)
 	for _, next := range commits {
 		got, lost := o.read(o.remote, next.Snapshot)
-		c.lossy = c.lossy || !lost.IsEmpty()
+		c.lostPages = c.lostPages || !lost.IsEmpty()
 		c.commits = append(c.commits, commit{next, o.identify(next, got, lost)})
 		o.w.count("remote commits")
 	}
@@ -106,9 +106,9 @@ func (o *oracle) catchUp(id graft.VolumeID) *chronicle {
 }
 
 func (o *oracle) identify(c remote.Commit, got content, lost *roaring.Bitmap) content {
-	for _, offer := range slices.Backward(o.offers[c.Client]) {
-		if matches(got, lost, offer) {
-			return offer
+	for _, candidate := range slices.Backward(o.allowed[c.Client]) {
+		if matches(got, lost, candidate) {
+			return candidate
 		}
 	}
 	o.w.failf("remote commit %d of %s is no state that its client committed", c.Snapshot.LSN, c.Snapshot.Volume)
@@ -134,34 +134,35 @@ func (o *oracle) read(r remote.Remote, at graft.Snapshot) (content, *roaring.Bit
 		return nil
 	})
 	// Only the fork of a base that a checkpoint took may lack pages.
-	if !errors.Is(err, graft.ErrGone) || at.Volume == o.w.main.ID || !o.anyFloor() {
+	if !errors.Is(err, graft.ErrGone) || at.Volume == o.w.main.ID || !o.anyCheckpoint() {
 		o.w.must("the oracle's pages", err)
 	}
 	return got, lost
 }
 
-func (o *oracle) anyFloor() bool {
+func (o *oracle) anyCheckpoint() bool {
 	for _, c := range o.volumes {
-		if c.floored {
+		if c.checkpointed {
 			return true
 		}
 	}
 	return false
 }
 
-// mayBeGone reports whether pages of that commit may have been given up.
+// mayBeGone reports whether pages of that commit may have been dropped.
 func (o *oracle) mayBeGone(id graft.VolumeID, lsn graft.LSN) bool {
 	c := o.latest(id)
-	if c.lossy || !c.floored {
-		return c.lossy
+	if c.lostPages || !c.checkpointed {
+		return c.lostPages
 	}
 	_, err := o.remote.Snapshot(o.w.ctx, id, graft.Point{LSN: lsn})
 	return errors.Is(err, graft.ErrGone)
 }
 
-// audit has a server with no cache check all that the remote still keeps.
+// audit uses a server with an empty cache to check everything that the remote still keeps.
 func (o *oracle) audit() {
-	w, fresh := o.w, &node{w: o.w}
+	w := o.w
+	fresh := &node{w: o.w}
 	w.serve(fresh, w.store)
 	volumes, err := fresh.server.List(w.ctx)
 	w.must("listing the volumes", err)
@@ -169,7 +170,7 @@ func (o *oracle) audit() {
 		id := v.Volume.ID
 		known := o.latest(id)
 		problems, err := fresh.server.Verify(w.ctx, id, nil)
-		// A fork that broke off before it claimed its name has none, and no user.
+		// A fork that was interrupted before it claimed its name has no name, and no client uses it.
 		if !slices.ContainsFunc(w.clients, func(c *client) bool { return c.p.volume != nil && c.p.volume.ID() == id }) {
 			problems = slices.DeleteFunc(problems, func(problem string) bool {
 				return strings.Contains(problem, "names/client") || strings.Contains(problem, "-reset-")
@@ -185,7 +186,7 @@ func (o *oracle) audit() {
 				w.failf("commit %d of %s has been replaced", c.Snapshot.LSN, id)
 			} else if i == 0 || i == len(commits)-1 {
 				got, lost := o.read(fresh.server, c.Snapshot)
-				if !matches(got, lost, known.commits[c.Snapshot.LSN].content) || !lost.IsEmpty() && !known.lossy {
+				if !matches(got, lost, known.commits[c.Snapshot.LSN].content) || !lost.IsEmpty() && !known.lostPages {
 					w.failf("commit %d of %s has changed", c.Snapshot.LSN, id)
 				}
 			}

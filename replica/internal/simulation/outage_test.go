@@ -9,11 +9,12 @@ import (
 	"graft/replica"
 )
 
-// givesUp checks that a call waits for the remote for half a minute, by the
+// wantTimeout checks that a call waits for the remote for half a minute, by the
 // simulated clock, and no more.
-func (c *client) givesUp(what string, call func() error) {
+func (c *client) wantTimeout(what string, call func() error) {
 	start := time.Now()
-	if err, waited := call(), time.Since(start); !errors.Is(err, graft.ErrUnavailable) || waited < 30*time.Second || waited > 32*time.Second {
+	err := call()
+	if waited := time.Since(start); !errors.Is(err, graft.ErrUnavailable) || waited < 30*time.Second || waited > 32*time.Second {
 		c.failf("%s ended after %v with %v", what, waited, err)
 	}
 }
@@ -25,25 +26,26 @@ func (c *client) wantState(want replica.State) {
 }
 
 func TestOutageOfMinutes(t *testing.T) {
-	live(t, 1, tally{}, func(w *world) {
-		w.newClient(replica.Options{}, false).publish(pages(0, 8))
+	runInWorld(t, 1, eventCounts{}, func(w *world) {
+		w.newClient(replica.Options{}, false).writeAndPush(pages(0, 8))
 		c := w.newClient(replica.Options{}, false)
 		v := c.p.volume
 		v.Sync(replica.SyncOptions{Push: true, Pull: true})
-		c.p.node.awayUntil.Store(time.Now().Add(5 * time.Minute).UnixNano())
+		c.p.node.offlineUntil.Store(time.Now().Add(5 * time.Minute).UnixNano())
 
 		start := time.Now()
-		if c.store(pages(1, 2)); time.Since(start) > 0 {
+		c.writeAndFsync(pages(1, 2))
+		if time.Since(start) > 0 {
 			c.failf("an fsync has waited for the network")
 		}
-		c.givesUp("a read", func() error {
+		c.wantTimeout("a read", func() error {
 			_, err := v.ReadAt(make([]byte, 1), 0)
 			return err
 		})
-		c.givesUp("the wait for a push", v.AwaitPush)
+		c.wantTimeout("the wait for a push", v.AwaitPush)
 		c.wantState(replica.Offline)
 
-		c.idle(func() { time.Sleep(4*time.Minute + 5*time.Second) })
+		c.unlocked(func() { time.Sleep(4*time.Minute + 5*time.Second) })
 		c.wantState(replica.Synced)
 		c.check()
 		c.readAll()
@@ -51,13 +53,14 @@ func TestOutageOfMinutes(t *testing.T) {
 }
 
 func TestAwaitedPushIsInTheRemoteOrFails(t *testing.T) {
-	live(t, 1, tally{}, func(w *world) {
-		winner, loser := w.newClient(replica.Options{}, false), w.newClient(replica.Options{}, false)
-		winner.store(pages(0, 2))
-		loser.store(pages(1, 2))
-		winner.p.node.awayUntil.Store(time.Now().Add(10 * time.Second).UnixNano())
+	runInWorld(t, 1, eventCounts{}, func(w *world) {
+		winner := w.newClient(replica.Options{}, false)
+		loser := w.newClient(replica.Options{}, false)
+		winner.writeAndFsync(pages(0, 2))
+		loser.writeAndFsync(pages(1, 2))
+		winner.p.node.offlineUntil.Store(time.Now().Add(10 * time.Second).UnixNano())
 		w.must("the wait for a push", winner.p.volume.AwaitPush())
-		winner.p.die(kill)
+		winner.p.crashNow(kill)
 		if !w.oracle.at(w.main.ID, 1).equal(winner.open) {
 			w.failf("the remote lacks an acknowledged commit")
 		}

@@ -13,7 +13,7 @@ import (
 type crash struct {
 	name     string
 	powerCut bool
-	// chance is that of each unsynced part of the disk to survive a power cut.
+	// chance is the probability that an unsynced part of the disk survives a power cut.
 	chance float64
 }
 
@@ -22,72 +22,77 @@ var (
 	crashes = []crash{kill, {"power cut", true, 0}, {"power cut, torn", true, 0.5}, {"power cut, torn", true, 0.9}}
 )
 
-// A process is one life of a client's daemon. A crash copies the disk and cuts
-// the network; the process runs on, to no effect, until its client notices.
+// A process is one run of a client's daemon. A crash copies the disk and cuts the
+// network. The process keeps running, with no effect, until its client notices.
 type process struct {
-	c    *client
-	disk *simdisk.Disk
-	node *node
-	wire *wire
+	c          *client
+	disk       *simdisk.Disk
+	node       *node
+	connection *connection
 
 	store  *replica.Store
 	volume *replica.Volume
 
 	dead atomic.Bool
-	// hurt says that the disk has returned an error.
-	hurt atomic.Bool
+	// diskFailed says that the disk has returned an error.
+	diskFailed atomic.Bool
 
-	mu        sync.Mutex // guards the fields below
-	fuse      int        // I/O steps until the crash, if above zero
-	crash     crash
-	faultFuse int // I/O on page files until the fault, if above zero
-	fault     error
-	struck    simdisk.Op // the I/O that met a fault: a sync, if any did
-	remains   *simdisk.Disk
-	// oldest is the first of the client's states that recovery may come to.
+	mu             sync.Mutex // guards the fields below
+	stepsToCrash   int        // I/O steps until the crash, if above zero
+	crash          crash
+	stepsToFault   int // I/O on page files until the fault, if above zero
+	fault          error
+	failedOp       simdisk.Op // the kind of I/O that failed; Sync if any sync did
+	diskAfterCrash *simdisk.Disk
+	// oldest is the index of the client's oldest state that recovery may return to.
 	oldest int
 }
 
-// arm makes the process crash before its nth I/O step from now.
-func (p *process) arm(n int, how crash) {
+// crashAfter makes the process crash before its nth I/O step from now.
+func (p *process) crashAfter(n int, how crash) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.fuse, p.crash = n, how
+	p.stepsToCrash = n
+	p.crash = how
 }
 
-// armFault makes the nth I/O on a log or cache file fail. Errors from the index
+// failAfter makes the nth I/O on a log or cache file fail. Errors from the index
 // end the process, which is a crash like any other.
-func (p *process) armFault(n int, err error) {
+func (p *process) failAfter(n int, err error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.faultFuse, p.fault = n, err
+	p.stepsToFault = n
+	p.fault = err
 }
 
 // step counts a change to the disk or the object store.
 func (p *process) step() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.fuse--; p.fuse != 0 || p.dead.Swap(true) {
+	p.stepsToCrash--
+	if p.stepsToCrash != 0 || p.dead.Swap(true) {
 		return
 	}
-	c, w := p.c, p.c.w
+	c := p.c
+	w := p.c.w
 	w.count("fault: " + p.crash.name)
 	w.logf("%s: %s", c.name, p.crash.name)
-	if p.oldest = int(c.newest.Load()); p.crash.powerCut || p.struck == simdisk.Sync {
+	p.oldest = int(c.newest.Load())
+	if p.crash.powerCut || p.failedOp == simdisk.Sync {
 		p.oldest = int(c.durable.Load())
 	}
 	if p.crash.powerCut {
-		p.remains = p.disk.AfterPowerCut(w.seed+uint64(c.newest.Load()), p.crash.chance)
+		p.diskAfterCrash = p.disk.AfterPowerCut(w.seed+uint64(c.newest.Load()), p.crash.chance)
 	} else {
-		p.remains = p.disk.AfterKill()
+		p.diskAfterCrash = p.disk.AfterKill()
 	}
-	if !c.shares {
+	if !c.usesSharedServer {
 		p.node.dead.Store(true)
 	}
 }
 
-func (p *process) die(how crash) {
-	p.arm(1, how)
+func (p *process) crashNow(how crash) {
+	p.crashAfter(1, how)
 	p.step()
 }
 
@@ -100,31 +105,32 @@ func (p *process) beforeIO(op simdisk.Op, path string) error {
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.faultFuse--; p.faultFuse != 0 {
+	p.stepsToFault--
+	if p.stepsToFault != 0 {
 		return nil
 	}
-	p.hurt.Store(true)
-	if p.struck != simdisk.Sync {
-		p.struck = op
+	p.diskFailed.Store(true)
+	if p.failedOp != simdisk.Sync {
+		p.failedOp = op
 	}
 	p.c.w.count("fault: disk " + string(op) + " failed")
 	p.c.w.logf("%s: %s of %s: %v", p.c.name, op, path, p.fault)
 	return p.fault
 }
 
-// connect gives the process a server, or another if that one has died.
+// connect gives the process a server, or a new one if its server has died.
 func (p *process) connect() {
 	c := p.c
 	switch {
-	case p.node == nil && !c.shares:
+	case p.node == nil && !c.usesSharedServer:
 		p.node = c.w.newNode(c.name, p.step)
-	case c.shares && (p.node == nil || p.node.dead.Load()):
+	case c.usesSharedServer && (p.node == nil || p.node.dead.Load()):
 		p.node = c.w.sharedNode()
 	default:
 		return
 	}
-	p.wire = &wire{Remote: p.node.server, w: c.w, dead: &p.dead}
+	p.connection = &connection{Remote: p.node.server, w: c.w, dead: &p.dead}
 	if p.volume != nil {
-		p.volume.SetRemote(p.wire)
+		p.volume.SetRemote(p.connection)
 	}
 }

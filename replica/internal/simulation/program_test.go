@@ -11,12 +11,13 @@ import (
 	"graft/internal/pageset"
 )
 
-// What a program does to its file. Each step does the same to the model.
+// This file has the steps that a program takes on its file. Each step also updates the model.
 
-func (c *client) pick() zone { return c.zones[c.rng.IntN(len(c.zones))].pick(c.rng) }
+func (c *client) pick() region { return c.regions[c.rng.IntN(len(c.regions))].pick(c.rng) }
 
-// edited ends a change to the transaction. One that failed may be half done.
-func (c *client) edited(what string, err error, result content) {
+// finishEdit updates the model after a change to the transaction. A failed change
+// may be half done, so it is rolled back.
+func (c *client) finishEdit(what string, err error, result content) {
 	if c.ok(what, err) {
 		c.open = result
 	} else {
@@ -24,26 +25,26 @@ func (c *client) edited(what string, err error, result content) {
 	}
 }
 
-func (c *client) writeAt(z zone) {
-	p := noise(c.rng, z.length)
+func (c *client) writeAt(z region) {
+	p := randomBytes(c.rng, z.length)
 	if c.rng.IntN(8) == 0 {
 		clear(p[c.rng.IntN(len(p)):])
 	}
 	_, err := c.p.volume.WriteAt(p, z.offset)
-	c.edited(fmt.Sprint("write ", z), err, c.open.write(p, z.offset))
+	c.finishEdit(fmt.Sprint("write ", z), err, c.open.write(p, z.offset))
 }
 
 func (c *client) write() { c.writeAt(c.pick()) }
 
 func (c *client) punch() {
 	z := c.pick()
-	c.edited(fmt.Sprint("punch ", z), c.p.volume.Punch(z.offset, z.length), c.open.punch(z))
+	c.finishEdit(fmt.Sprint("punch ", z), c.p.volume.Punch(z.offset, z.length), c.open.punch(z))
 }
 
 func (c *client) truncate() {
 	z := c.pick()
 	length := []int64{z.offset, z.offset + z.length, z.offset + z.length, 0}[c.rng.IntN(4)]
-	c.edited(fmt.Sprint("truncate ", length), c.p.volume.Truncate(length), c.open.truncate(length))
+	c.finishEdit(fmt.Sprint("truncate ", length), c.p.volume.Truncate(length), c.open.truncate(length))
 }
 
 func (c *client) rollback() {
@@ -62,37 +63,40 @@ func (c *client) next() (state, bool) {
 		return s, false
 	}
 	c.serial++
-	s.lsn, s.note, s.content = s.lsn+1, fmt.Sprint(c.serial), c.open
+	s.lsn = s.lsn + 1
+	s.note = fmt.Sprint(c.serial)
+	s.content = c.open
 	return s, true
 }
 
 func (c *client) commit() {
 	if s, ok := c.next(); ok && c.ok(fmt.Sprint("commit ", s.lsn), c.p.volume.Commit([]byte(s.note))) {
-		c.enter(s)
-		c.w.oracle.offer(c.p.store.Client(), s.content)
+		c.addState(s)
+		c.w.oracle.allow(c.p.store.Client(), s.content)
 		c.w.count("local commits")
 	}
 }
 
-// prepare commits in two steps, or takes the first one back.
+// prepare commits in two steps, or prepares and then aborts.
 func (c *client) prepare() {
-	v, before := c.p.volume, c.state()
+	v := c.p.volume
+	before := c.state()
 	s, ok := c.next()
 	if !ok || !c.ok(fmt.Sprint("prepare ", s.lsn), v.Prepare([]byte(s.note))) {
 		return
 	}
-	c.enter(s)
-	choose(c.rng, []choice{{2, c.persist}, {1, c.reclaim}, {1, func() { c.readZone("read beside a prepared commit", v, before.content, c.pick()) }}})
-	verdict := c.rng.IntN(3) > 0
+	c.addState(s)
+	choose(c.rng, []choice{{2, c.persist}, {1, c.reclaim}, {1, func() { c.readRegion("read beside a prepared commit", v, before.content, c.pick()) }}})
+	keep := c.rng.IntN(3) > 0
 	switch {
-	case !c.ok(fmt.Sprint("decide ", verdict), v.Decide(verdict)):
-		c.p.die(kill)
+	case !c.ok(fmt.Sprint("decide ", keep), v.Decide(keep)):
+		c.p.crashNow(kill)
 		c.ready()
-	case verdict:
-		c.w.oracle.offer(c.p.store.Client(), s.content)
+	case keep:
+		c.w.oracle.allow(c.p.store.Client(), s.content)
 		c.w.count("local commits")
 	default:
-		c.enter(before)
+		c.addState(before)
 		c.open = before.content
 	}
 }
@@ -110,7 +114,7 @@ func (c *client) fsync() {
 
 func (c *client) reclaim() { c.ok("reclaim", c.p.store.Reclaim()) }
 
-func (c *client) readZone(what string, r io.ReaderAt, want content, z zone, expected ...error) bool {
+func (c *client) readRegion(what string, r io.ReaderAt, want content, z region, expected ...error) bool {
 	got := bytes.Repeat([]byte{0xee}, int(z.length))
 	n, err := r.ReadAt(got, z.offset)
 	if errors.Is(err, io.EOF) {
@@ -130,28 +134,31 @@ func (c *client) readZone(what string, r io.ReaderAt, want content, z zone, expe
 }
 
 func (c *client) read() {
-	c.readZone("read", c.p.volume, c.open, zones[c.rng.IntN(len(zones))].pick(c.rng))
+	c.readRegion("read", c.p.volume, c.open, regions[c.rng.IntN(len(regions))].pick(c.rng))
 }
 
-// readAll reads the whole file. What is unpushed needs no remote.
+// readAll reads the whole file. Unpushed pages must be readable without the remote.
 func (c *client) readAll() {
-	v, whole := c.p.volume, true
-	for _, z := range zones {
-		whole = c.readZone("read", v, c.open, z) && whole
+	v := c.p.volume
+	whole := true
+	for _, z := range regions {
+		whole = c.readRegion("read", v, c.open, z) && whole
 	}
-	if whole || c.p.hurt.Load() {
+	if whole || c.p.diskFailed.Load() {
 		return
 	}
 	for _, page := range c.open.differences(c.w.oracle.at(v.ID(), v.Status().RemoteLSN)) {
-		if !c.readZone("read of an unpushed page", v, c.open, zone{page.Offset(), graft.PageSize}) && !c.p.hurt.Load() && !c.p.dead.Load() {
+		if !c.readRegion("read of an unpushed page", v, c.open, region{page.Offset(), graft.PageSize}) && !c.p.diskFailed.Load() && !c.p.dead.Load() {
 			c.failf("the unpushed page %d cannot be read", page)
 		}
 	}
 }
 
 func (c *client) seek() {
-	v, from := c.p.volume, c.pick().offset
-	data, hole := c.open.length, from
+	v := c.p.volume
+	from := c.pick().offset
+	data := c.open.length
+	hole := from
 	for page := range c.open.pages {
 		if page >= pageset.At(from) {
 			data = min(data, max(from, page.Offset()))
@@ -168,8 +175,8 @@ func (c *client) seek() {
 	}
 }
 
-// look opens, reads or closes a view.
-func (c *client) look() {
+// useView opens, reads or closes a view.
+func (c *client) useView() {
 	i := c.rng.IntN(3)
 	if i >= len(c.views) {
 		c.logf("view")
@@ -177,11 +184,11 @@ func (c *client) look() {
 		return
 	}
 	var expected []error
-	if c.w.stormy.Load() {
+	if c.w.remoteFaults.Load() {
 		expected = append(expected, graft.ErrGone) // a view holds back no checkpoint
 	}
-	for _, z := range zones {
-		c.readZone("read of a view", c.views[i], c.views[i].content, z, expected...)
+	for _, z := range regions {
+		c.readRegion("read of a view", c.views[i], c.views[i].content, z, expected...)
 	}
 	if c.rng.IntN(2) == 0 {
 		c.views[i].Close()

@@ -37,7 +37,7 @@ func TestMain(m *testing.M) {
 	m.Run()
 }
 
-// startCodecs has the server make the compressors that it shares. Their
+// startCodecs makes the server create the compressors that it shares. Their
 // channels would otherwise belong to the first bubble, and fail in the second.
 func startCodecs() error {
 	ctx := context.Background()
@@ -63,28 +63,30 @@ func startCodecs() error {
 	return err
 }
 
-// live runs a story in a world of its own, on a simulated clock.
-func live(t *testing.T, seed uint64, counts tally, story func(*world)) {
+// runInWorld runs a script in a new world, on a simulated clock.
+func runInWorld(t *testing.T, seed uint64, counts eventCounts, script func(*world)) {
 	counts["runs"]++
 	synctest.Test(t, func(t *testing.T) {
 		cryptotest.SetGlobalRandom(t, seed)
 		w := newWorld(t, seed, counts)
 		defer w.close()
-		story(w)
+		script(w)
 	})
 }
 
-// eachSeed runs a story on the first few seeds; or on GRAFT_SEED; or on new ones
-// for the time in GRAFT_SOAK. It returns what happened in them.
-func eachSeed(t *testing.T, few uint64, story func(*world)) tally {
-	first, more := uint64(1), func(done uint64) bool { return done < few || long && done < 30*few }
+// eachSeed runs a script with the first few seeds. If GRAFT_SEED is set it uses
+// that seed, and if GRAFT_SOAK is set it uses new seeds for that long.
+func eachSeed(t *testing.T, few uint64, script func(*world)) eventCounts {
+	first := uint64(1)
+	more := func(done uint64) bool { return done < few || long && done < 30*few }
 	if text := os.Getenv("GRAFT_SOAK"); text != "" {
 		duration, err := time.ParseDuration(text)
 		if err != nil {
 			t.Fatalf("GRAFT_SOAK: %v", err)
 		}
 		end := time.Now().Add(duration)
-		first, more = rand.Uint64N(1e12), func(uint64) bool { return time.Now().Before(end) }
+		first = rand.Uint64N(1e12)
+		more = func(uint64) bool { return time.Now().Before(end) }
 	}
 	if text := os.Getenv("GRAFT_SEED"); text != "" {
 		var err error
@@ -93,25 +95,25 @@ func eachSeed(t *testing.T, few uint64, story func(*world)) tally {
 		}
 		more = func(done uint64) bool { return done == 0 }
 	}
-	counts := tally{}
+	counts := eventCounts{}
 	defer func() {
 		if testing.Verbose() {
 			t.Logf("seeds from %d:\n%v", first, counts)
 		}
 	}()
 	for done := uint64(0); more(done); done++ {
-		live(t, first+done, counts, story)
+		runInWorld(t, first+done, counts, script)
 	}
 	return counts
 }
 
-func (t tally) String() string {
+func (c eventCounts) String() string {
 	var text strings.Builder
 	faults := 0
-	for _, name := range slices.Sorted(maps.Keys(t)) {
-		fmt.Fprintf(&text, "%9d %s\n", t[name], name)
+	for _, name := range slices.Sorted(maps.Keys(c)) {
+		fmt.Fprintf(&text, "%9d %s\n", c[name], name)
 		if strings.HasPrefix(name, "fault: ") {
-			faults += t[name]
+			faults += c[name]
 		}
 	}
 	return text.String() + fmt.Sprintf("%9d crashes and faults in all", faults)

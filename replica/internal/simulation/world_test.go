@@ -10,14 +10,16 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
 	"graft"
 	"graft/internal/objstore/memstore"
 	"graft/remote"
 	"graft/server"
 )
 
-// A world is one run: an object store, the servers and clients on it, and what
-// must be true of them. It lives in a synctest bubble.
+// A world is one run: an object store, the servers and clients on it, and the
+// checks on them. It lives in a synctest bubble.
 type world struct {
 	t     *testing.T
 	ctx   context.Context
@@ -33,40 +35,41 @@ type world struct {
 
 	// faultRate is how many writes in a thousand go wrong.
 	faultRate atomic.Int64
-	// stormy says that the remote has had faults at some time.
-	stormy atomic.Bool
-	// stragglers are the requests that land after their callers have given up.
-	stragglers sync.WaitGroup
+	// remoteFaults says that the remote has had faults at some time.
+	remoteFaults atomic.Bool
+	// lateRequests are the requests that take effect after their callers have given up.
+	lateRequests sync.WaitGroup
 
 	mu     sync.Mutex // guards the fields below
 	trace  []string
-	counts tally
+	counts eventCounts
 	nodes  []*node
 	shared *node
 }
 
-// A tally counts what happened, by name.
-type tally map[string]int
+// eventCounts counts the events of a run, by name.
+type eventCounts map[string]int
 
-func newWorld(t *testing.T, seed uint64, counts tally) *world {
+func newWorld(t *testing.T, seed uint64, counts eventCounts) *world {
 	w := &world{t: t, ctx: t.Context(), seed: seed, start: time.Now(), store: memstore.New(), counts: counts}
 	if seed%4 != 0 { // so that small volumes have many indexes, parts and segments
 		w.serverOptions = server.Options{IndexCommits: 2 + int(seed%5), PartExtents: 4 + int(seed%7), SegmentSize: 1 << (10 + seed%6)}
 	}
 	w.oracle = newOracle(w)
-	var err error
-	if w.main, err = w.oracle.remote.Create(w.ctx, graft.NewVolumeID(), "main"); err != nil {
+	main, err := w.oracle.remote.Create(w.ctx, graft.NewVolumeID(), "main")
+	if err != nil {
 		t.Fatal(err)
 	}
+	w.main = main
 	return w
 }
 
-// close ends all that runs in the world.
+// close stops all clients and servers.
 func (w *world) close() {
 	for _, c := range w.clients {
-		_ = c.shut() // its disk may be made to fail
+		_ = c.shutdown() // may fail, from an injected disk error
 	}
-	w.stragglers.Wait()
+	w.lateRequests.Wait()
 	for _, n := range w.nodes {
 		if err := n.server.Close(); err != nil {
 			w.failf("closing a server: %v", err)
@@ -74,7 +77,7 @@ func (w *world) close() {
 	}
 }
 
-// random returns the numbers of one actor, which depend on no other's.
+// random returns an actor's own source of random numbers.
 func (w *world) random(actor uint64) *rand.Rand { return rand.New(rand.NewPCG(w.seed, actor)) }
 
 func (w *world) count(what string) {
@@ -90,7 +93,7 @@ func (w *world) logf(format string, args ...any) {
 	w.trace = append(w.trace, line)
 }
 
-// failf reports the first broken promise, with what led to it.
+// failf reports the first failure, with the trace that led to it.
 func (w *world) failf(format string, args ...any) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
@@ -103,7 +106,7 @@ func (w *world) failf(format string, args ...any) {
 	}
 }
 
-// must reports whether a step that nothing excuses has worked.
+// must fails the run if a step that has to work has not, and reports whether it worked.
 func (w *world) must(what string, err error) bool {
 	if err != nil {
 		w.failf("%s: %v", what, err)
@@ -111,7 +114,7 @@ func (w *world) must(what string, err error) bool {
 	return err == nil
 }
 
-// A choice is something to do, and how often among others.
+// A choice is an action, with its relative probability.
 type choice struct {
 	weight int
 	do     func()
@@ -124,28 +127,22 @@ func choose(rng *rand.Rand, choices []choice) {
 	}
 	n := rng.IntN(total)
 	for _, c := range choices {
-		if n -= c.weight; n < 0 {
+		n -= c.weight
+		if n < 0 {
 			c.do()
 			return
 		}
 	}
 }
 
-// A baton is a mutex that may be held while the simulated clock moves, which it
-// does not while a goroutine waits for a sync.Mutex.
-type baton chan struct{}
+// A simMutex is a mutex that may be held while the simulated clock advances. The
+// clock stands still while a goroutine waits for a sync.Mutex.
+type simMutex struct{ held *semaphore.Weighted }
 
-func newBaton() baton { return make(baton, 1) }
+func newSimMutex() simMutex { return simMutex{semaphore.NewWeighted(1)} }
 
-func (b baton) take() { b <- struct{}{} }
+func (m simMutex) Lock() { _ = m.held.Acquire(context.Background(), 1) }
 
-func (b baton) give() { <-b }
+func (m simMutex) Unlock() { m.held.Release(1) }
 
-func (b baton) try() bool {
-	select {
-	case b <- struct{}{}:
-		return true
-	default:
-		return false
-	}
-}
+func (m simMutex) TryLock() bool { return m.held.TryAcquire(1) }
