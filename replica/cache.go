@@ -11,14 +11,10 @@ import (
 	"graft/replica/internal/pagetable"
 )
 
-// pageCache is the fetch.Cache of a volume. Its lock is localState.mu.
+// pageCache is the fetch.Cache of a volume. Its methods are called with localState.mu held.
 type pageCache struct{ local *localState }
 
-func (c pageCache) Lock() { c.local.mu.Lock() }
-
-func (c pageCache) Unlock() { c.local.mu.Unlock() }
-
-func (c pageCache) MissingLocked(first, end uint64) (*roaring.Bitmap, graft.Snapshot, error) {
+func (c pageCache) Missing(first, end uint64) (*roaring.Bitmap, graft.Snapshot, error) {
 	l := c.local
 	missing := pageset.Within(l.present, first, end)
 	missing.AndNot(l.dirty)
@@ -26,7 +22,7 @@ func (c pageCache) MissingLocked(first, end uint64) (*roaring.Bitmap, graft.Snap
 	return missing, l.base, err
 }
 
-func (c pageCache) StoreLocked(pages fetch.Batch, stored *roaring.Bitmap) {
+func (c pageCache) Store(pages fetch.Batch, stored *roaring.Bitmap) {
 	runs, err := c.local.appendToCacheLocked(pages)
 	if err != nil {
 		return

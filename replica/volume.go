@@ -18,7 +18,8 @@ var ErrClosed = errors.New("the volume is closed")
 // local commits on top of it, and one open transaction. It is safe for
 // concurrent use.
 //
-// Each part below uses only the parts that are declared before it.
+// Each part below uses only the parts that are declared before it. The one
+// exception is the fetcher in localState, which calls connection.download.
 //
 // Locks are taken in this order:
 //
@@ -65,7 +66,8 @@ func newVolume(s *Store, slot index.Slot, stored storedVolume) *Volume {
 	v.reclaimer = newReclaimer(ctx, local, v.flusher, s.space)
 	v.connection = &connection{local: local, reclaimer: v.reclaimer, changed: newSignal(), onDisowned: s.doubtFixedCopies}
 	local.fetcher = fetch.New(ctx, fetch.Options{
-		Download: v.connection.download, Cache: pageCache{local}, Budget: s.budget, Backoff: outageBackoff, ErrClosed: ErrClosed,
+		Download: v.connection.download, Cache: pageCache{local}, CacheLock: &local.mu,
+		Budget: s.budget, Backoff: outageBackoff, ErrClosed: ErrClosed,
 	})
 	v.reader = &reader{local: local, cacheSize: &s.cacheSize}
 	v.writer = &writer{local: local, reader: v.reader, space: s.space, reclaimWanted: s.reclaimWanted}

@@ -136,8 +136,8 @@ func (f *Fetcher) downloadOnce(job *fetch) error {
 // deliver gives pages to the readers that wait for them, and then to the Cache.
 // A page that the Cache cannot store is fetched again for the next reader.
 func (f *Fetcher) deliver(job *fetch, pages Batch) {
-	f.opts.Cache.Lock()
-	defer f.opts.Cache.Unlock()
+	f.opts.CacheLock.Lock()
+	defer f.opts.CacheLock.Unlock()
 
 	f.mu.Lock()
 	job.wants = slices.DeleteFunc(job.wants, func(w Want) bool {
@@ -151,7 +151,7 @@ func (f *Fetcher) deliver(job *fetch, pages Batch) {
 	pages = slices.DeleteFunc(pages, func(p remote.Page) bool { return !job.current.CheckedRemove(uint32(p.Index)) })
 	f.mu.Unlock()
 
-	f.opts.Cache.StoreLocked(pages, job.stored)
+	f.opts.Cache.Store(pages, job.stored)
 }
 
 // abandonIfUnwanted reports whether no reader waits for the fetch. If so, it also

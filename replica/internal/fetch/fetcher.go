@@ -42,26 +42,26 @@ func NewBudget() Budget {
 // deliver as they arrive, and removes them from the set.
 type DownloadFunc func(ctx context.Context, at graft.Snapshot, pages *roaring.Bitmap, deliver func(Batch) error) error
 
-// A Cache is the local copy of the newest commit, which a Fetcher fills.
-//
-// Its lock keeps the newest commit from changing. The Fetcher holds that lock
-// while it delivers pages, and callers hold it for Request, ReadAhead, Prefetch
-// and Invalidate. So a page cannot arrive between a cache miss and the Request,
-// and a page that a commit has replaced is never stored.
+// A Cache is the local copy of the newest commit, which a Fetcher fills. Its
+// methods are called with Options.CacheLock held, and must not call the Fetcher.
 type Cache interface {
-	sync.Locker
-	// MissingLocked returns the pages in [first, end) that only the remote has,
+	// Missing returns the pages in [first, end) that only the remote has,
 	// and the snapshot to read them at.
-	MissingLocked(first, end uint64) (*roaring.Bitmap, graft.Snapshot, error)
-	// StoreLocked keeps as many of the pages as it can, and adds those to stored.
-	StoreLocked(pages Batch, stored *roaring.Bitmap)
+	Missing(first, end uint64) (*roaring.Bitmap, graft.Snapshot, error)
+	// Store keeps as many of the pages as it can, and adds those to stored.
+	Store(pages Batch, stored *roaring.Bitmap)
 }
 
 // Options set up a Fetcher. All fields are required.
 type Options struct {
 	Download DownloadFunc
 	Cache    Cache
-	Budget   Budget
+	// CacheLock keeps the newest commit from changing. The Fetcher holds it while
+	// it delivers pages, and callers hold it for Request, ReadAhead, Prefetch and
+	// Invalidate. So a page cannot arrive between a cache miss and the Request,
+	// and a page that a commit has replaced is never stored.
+	CacheLock sync.Locker
+	Budget    Budget
 	// Backoff sets the pauses between downloads while the remote is unavailable.
 	Backoff retry.Backoff
 	// ErrClosed is the error for pages that are requested after the context has ended.
@@ -75,7 +75,7 @@ type Fetcher struct {
 	running sync.WaitGroup
 
 	// mu guards the fields below, and the mutable fields of each fetch and
-	// Waiter. It is taken after the Cache's lock, and not held during a download.
+	// Waiter. It is taken after CacheLock, and not held during a download.
 	mu       sync.Mutex
 	fetches  []*fetch
 	streams  streams
@@ -119,7 +119,7 @@ func (w *Waiter) Wait() error {
 }
 
 // Request adds each want to a fetch that will bring its page, and starts new
-// fetches where there is none. The caller holds the Cache's lock, and calls
+// fetches where there is none. The caller holds CacheLock, and calls
 // waiter.Wait after releasing it.
 func (f *Fetcher) Request(wants []Want, waiter *Waiter) {
 	if len(wants) == 0 {
@@ -158,7 +158,7 @@ func (f *Fetcher) Request(wants []Want, waiter *Waiter) {
 }
 
 // Prefetch starts a fetch of the pages in [first, end) that are neither in the
-// Cache nor being fetched. The caller holds the Cache's lock. After releasing
+// Cache nor being fetched. The caller holds CacheLock. After releasing
 // it, the caller may call wait, which returns the pages that the fetch stored.
 // Prefetch reports no errors: a Request for the other pages will.
 func (f *Fetcher) Prefetch(first, end uint64) (wait func() *roaring.Bitmap) {
@@ -177,7 +177,7 @@ func (f *Fetcher) Prefetch(first, end uint64) (wait func() *roaring.Bitmap) {
 
 // Invalidate says that the pages are changing in the newest commit. Fetches in
 // progress still deliver the old versions to the readers that wait for them, but
-// do not store them or take new readers. The caller holds the Cache's lock.
+// do not store them or take new readers. The caller holds CacheLock.
 func (f *Fetcher) Invalidate(pages *roaring.Bitmap) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -200,7 +200,7 @@ func (f *Fetcher) findLocked(page uint32) *fetch {
 // [first, end) that are neither in the Cache nor being fetched. It returns nil if
 // there are none.
 func (f *Fetcher) planMissingLocked(first, end uint64) (*fetch, error) {
-	missing, at, err := f.opts.Cache.MissingLocked(first, end)
+	missing, at, err := f.opts.Cache.Missing(first, end)
 	if err != nil {
 		return nil, err
 	}

@@ -58,11 +58,11 @@ type fakeCache struct {
 	has *roaring.Bitmap
 }
 
-func (c *fakeCache) MissingLocked(first, end uint64) (*roaring.Bitmap, graft.Snapshot, error) {
+func (c *fakeCache) Missing(first, end uint64) (*roaring.Bitmap, graft.Snapshot, error) {
 	return roaring.AndNot(pageset.Range(first, min(end, volumePages)), c.has), graft.Snapshot{LSN: 1}, nil
 }
 
-func (c *fakeCache) StoreLocked(pages Batch, stored *roaring.Bitmap) {
+func (c *fakeCache) Store(pages Batch, stored *roaring.Bitmap) {
 	for _, p := range pages {
 		c.has.Add(uint32(p.Index))
 		stored.Add(uint32(p.Index))
@@ -83,7 +83,7 @@ func withFetcher(t *testing.T, test func(*testing.T, testFetcher)) {
 		f := testFetcher{remote: &fakeRemote{omit: roaring.New()}, cache: &fakeCache{has: roaring.New()}, cancel: cancel}
 		budget := NewBudget()
 		f.Fetcher = New(ctx, Options{
-			Cache: f.cache, Budget: budget, Backoff: retry.Backoff{First: time.Second}, ErrClosed: errClosed,
+			Cache: f.cache, CacheLock: f.cache, Budget: budget, Backoff: retry.Backoff{First: time.Second}, ErrClosed: errClosed,
 			Download: func(ctx context.Context, at graft.Snapshot, pages *roaring.Bitmap, deliver func(Batch) error) error {
 				_, err := ReadBatches(ctx, f.remote, at, pages, deliver)
 				return err

@@ -64,7 +64,7 @@ func (ss *streams) addRead(first, end uint64) *stream {
 // ReadAhead notes a read of the pages in [first, end). If the read continues a
 // sequential stream, ReadAhead starts fetches of the pages that come next. They
 // stay within the volume's length and half the cache's size, both given in
-// pages. The caller holds the Cache's lock.
+// pages. The caller holds CacheLock.
 func (f *Fetcher) ReadAhead(first, end, volumePages, cachePages uint64) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
