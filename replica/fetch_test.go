@@ -170,7 +170,7 @@ func TestReadAheadGrowsOnSequentialReads(t *testing.T) {
 		var total, largest uint64
 		reads := c.spy.takeReads()
 		for _, read := range reads {
-			total = total + read.GetCardinality()
+			total += read.GetCardinality()
 			largest = max(largest, read.GetCardinality())
 		}
 		if total != pages || largest < 128 || len(reads) > 20 {

@@ -25,7 +25,7 @@ type View struct {
 	// same as in the newest commit. A changed page is read from saved, or else
 	// from the snapshot that inRemote lists it under, or else is a hole.
 	changed  *roaring.Bitmap
-	saved    *pagetable.Pinned
+	saved    pagetable.Pinned
 	inRemote map[graft.Snapshot]*roaring.Bitmap
 	closed   bool
 }
@@ -40,7 +40,7 @@ func (v *Volume) View() *View {
 func (l *localState) openViewLocked(r *reader) *View {
 	view := &View{
 		local: l, reader: r, lsn: l.lsn, length: l.length,
-		changed: roaring.New(), saved: l.table.NewPinned(), inRemote: map[graft.Snapshot]*roaring.Bitmap{},
+		changed: roaring.New(), saved: *l.table.NewPinned(), inRemote: map[graft.Snapshot]*roaring.Bitmap{},
 	}
 	l.views = append(l.views, view)
 	return view

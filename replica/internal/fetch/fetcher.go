@@ -89,7 +89,7 @@ func New(ctx context.Context, opts Options) *Fetcher { return &Fetcher{ctx: ctx,
 func (f *Fetcher) Wait() {
 	// A fetch is started under the lock. So after this, none can be about to start.
 	f.mu.Lock()
-	f.mu.Unlock() //nolint:staticcheck,gocritic // the empty critical section is a barrier
+	f.mu.Unlock() //nolint:staticcheck // the empty critical section is a barrier
 	f.running.Wait()
 }
 

@@ -63,7 +63,7 @@ func (c *client) next() (state, bool) {
 		return s, false
 	}
 	c.serial++
-	s.lsn = s.lsn + 1
+	s.lsn++
 	s.note = fmt.Sprint(c.serial)
 	s.content = c.open
 	return s, true
