@@ -25,16 +25,47 @@ func (v *Volume) Log(ctx context.Context, limit uint64) ([]remote.Commit, error)
 	if err != nil || head.LSN == 0 {
 		return nil, err
 	}
-	var first graft.LSN
-	if limit > 0 && limit < uint64(head.LSN) {
-		first = head.LSN - graft.LSN(limit) + 1
-	}
-	commits, err := v.remote.PullCommits(ctx, v.ID, first, head.LSN)
-	if errors.Is(err, graft.ErrGone) {
-		commits, err = v.remote.PullCommits(ctx, v.ID, 0, head.LSN)
-	}
+	var commits []remote.Commit
+	err = v.withNewest(ctx, head, func(head graft.Snapshot) (err error) {
+		commits, err = v.commitsUpTo(ctx, head.LSN, limit)
+		return err
+	})
 	slices.Reverse(commits)
 	return commits, err
+}
+
+// commitsUpTo returns up to limit commits that end with last, oldest first.
+func (v *Volume) commitsUpTo(ctx context.Context, last graft.LSN, limit uint64) ([]remote.Commit, error) {
+	var first graft.LSN // zero means the oldest that is kept
+	if limit > 0 && limit < uint64(last) {
+		first = last - graft.LSN(limit) + 1
+	}
+	commits, err := v.remote.PullCommits(ctx, v.ID, first, last)
+	if errors.Is(err, graft.ErrGone) {
+		return v.remote.PullCommits(ctx, v.ID, 0, last)
+	}
+	return commits, err
+}
+
+// withNewest calls work with head, which was the newest commit a moment ago. Another
+// client may commit again and checkpoint before work is done, so that head is gone.
+// The user did not ask for that commit in particular, so withNewest then calls work
+// again with the commit that is newest now.
+func (v *Volume) withNewest(ctx context.Context, head graft.Snapshot, work func(graft.Snapshot) error) error {
+	for {
+		workErr := work(head)
+		if !errors.Is(workErr, graft.ErrGone) {
+			return workErr
+		}
+		newest, err := v.remote.Snapshot(ctx, v.ID, graft.Point{})
+		if err != nil {
+			return err
+		}
+		if newest.LSN <= head.LSN {
+			return workErr
+		}
+		head = newest
+	}
 }
 
 // Fork makes a new volume with the content that v has at a point.
@@ -48,7 +79,15 @@ func (v *Volume) Fork(ctx context.Context, name string, at graft.Point) (fork re
 	if err != nil {
 		return fork, err
 	}
-	fork, _, err = v.remote.Fork(ctx, remote.ForkRequest{From: from, ID: graft.NewVolumeID(), Name: name, Client: v.clientID})
+	forkFrom := func(from graft.Snapshot) (err error) {
+		fork, _, err = v.remote.Fork(ctx, remote.ForkRequest{From: from, ID: graft.NewVolumeID(), Name: name, Client: v.clientID})
+		return err
+	}
+	if at.IsZero() {
+		err = v.withNewest(ctx, from, forkFrom)
+	} else {
+		err = forkFrom(from)
+	}
 	if err == nil {
 		v.remotes.recordRemoteOf(fork, v.endpoint.URL)
 	}

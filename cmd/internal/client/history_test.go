@@ -1,6 +1,7 @@
 package client
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -10,6 +11,7 @@ import (
 
 	"graft"
 	"graft/cmd/internal/control"
+	"graft/remote"
 )
 
 func wantContent(t *testing.T, v *Volume, at graft.Point, want string) {
@@ -67,6 +69,51 @@ func TestCheckpointBelowTheFloorFailsOnlyForACommitNumber(t *testing.T) {
 		t.Errorf("got %v, want ErrGone", err)
 	}
 	wantLog(t, v, 2, "[3]")
+}
+
+// An overtakenRemote runs overtake once, just after it has answered a call of Snapshot.
+type overtakenRemote struct {
+	remote.Remote
+	overtake func()
+}
+
+func (r *overtakenRemote) Snapshot(ctx context.Context, id graft.VolumeID, at graft.Point) (graft.Snapshot, error) {
+	snapshot, err := r.Remote.Snapshot(ctx, id, at)
+	if r.overtake != nil {
+		r.overtake()
+		r.overtake = nil
+	}
+	return snapshot, err
+}
+
+func TestACheckpointOvertakesTheCommitThatACommandHasChosen(t *testing.T) {
+	open := func() (*Client, *Volume) {
+		url := newRemote(t)
+		createVolume(t, url, "v", "one")
+		other := newClient(t, newFakeDaemon(t).dir, url)
+		c := newClient(t, newDir(t), url)
+		v := openVolume(t, c, "v")
+		v.remote = &overtakenRemote{v.remote, func() {
+			_, err := importText(t, other, "v", "two")
+			must(t, err)
+			_, err = openVolume(t, other, "v").Checkpoint(t.Context(), graft.Point{})
+			must(t, err)
+		}}
+		return c, v
+	}
+
+	c, v := open()
+	_, err := v.Fork(t.Context(), "fork", graft.Point{})
+	must(t, err)
+	wantContent(t, openVolume(t, c, "fork"), graft.Point{}, "two")
+
+	_, v = open()
+	wantLog(t, v, 0, "[2]")
+
+	_, v = open()
+	if _, err := v.Fork(t.Context(), "fork", graft.Point{LSN: 1}); !errors.Is(err, graft.ErrGone) {
+		t.Errorf("a fork of commit 1 gives %v, want ErrGone", err)
+	}
 }
 
 func TestCommandsOnTheNewestCommitFailIfTheyCannotPush(t *testing.T) {
