@@ -56,9 +56,9 @@ linters:
             - { pkg: graft/fusefs, desc: a remote knows no mount }
             - { pkg: graft/cmd, desc: nothing imports the command }
         server:
-          files: ["${config-path}/server/**", "!${config-path}/server/httpapi/**", "!$test"]
+          files: ["${config-path}/server/**", "!$test"]
           deny:
-            - { pkg: graft/server/httpapi, desc: the server knows no HTTP }
+            - { pkg: graft/server/httpapi, desc: only the command imports the HTTP API }
             - { pkg: graft/remote/dial, desc: dial imports the server }
         client-side:
           files: ["${config-path}/replica/**", "${config-path}/fusefs/**", "!$test"]

@@ -7,8 +7,8 @@ import (
 	"graft"
 )
 
-// Keeper has the operations that limit and check what a remote stores.
-type Keeper interface {
+// Maintenance has the operations that limit and check what a remote stores.
+type Maintenance interface {
 	// Checkpoint drops the history before a point: the commit at that point becomes the
 	// floor. It returns the floor. A point before the current floor changes nothing.
 	Checkpoint(ctx context.Context, volume graft.VolumeID, at graft.Point) (graft.LSN, error)

@@ -5,7 +5,7 @@ package remote
 type Remote interface {
 	Metastore
 	Pagestore
-	Keeper
+	Maintenance
 	// Close frees the remote's connections and memory.
 	Close() error
 }

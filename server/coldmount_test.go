@@ -15,6 +15,7 @@ import (
 	"graft/remote"
 	. "graft/remote/remotetest"
 	"graft/server/internal/format"
+	"graft/server/internal/packer"
 )
 
 // appendFakeCommit appends a commit to the log whose segments do not exist. That makes an
@@ -36,13 +37,13 @@ func appendFakeCommit(t *testing.T, store *memstore.Store, v *Volume, length int
 // compress to about a half, unevenly.
 func sequentialExtents(random *rand.Rand, pages uint64) (extents []format.Extent) {
 	frame := format.FrameRef{Offset: 4 << 20}
-	for page := uint64(0); page < pages; page += framePages {
+	for page := uint64(0); page < pages; page += packer.FramePages {
 		frame.Offset = frame.End()
 		if frame.Offset >= 4<<20 {
 			frame = format.FrameRef{Segment: format.SegmentRef{ID: remote.NewSegmentID(), Pages: 2048}, Offset: 8}
 		}
 		frame.Length = 15000 + random.Uint32N(2000)
-		extents = append(extents, format.Extent{Span: format.Span{First: page, End: page + framePages}, Frame: frame})
+		extents = append(extents, format.Extent{Span: format.Span{First: page, End: page + packer.FramePages}, Frame: frame})
 	}
 	return extents
 }
@@ -70,8 +71,8 @@ func TestColdMount(t *testing.T) {
 				}
 				path := Content{}
 				for i := range uint64(5) {
-					for page := range pageset.Index(framePages) {
-						path[pageset.Index(i*(pages/4-framePages))+page] = 1
+					for page := range pageset.Index(packer.FramePages) {
+						path[pageset.Index(i*(pages/4-packer.FramePages))+page] = 1
 					}
 				}
 				v.Write(path)
@@ -92,7 +93,7 @@ func TestColdMount(t *testing.T) {
 				mount := recorder.take()
 				Equal(t, mount.count(format.PartsPrefix), 0)
 				for i := range uint64(5) {
-					got, err := cold.Read(roaring.BitmapOf(uint32(i * (pages/4 - framePages))))
+					got, err := cold.Read(roaring.BitmapOf(uint32(i * (pages/4 - packer.FramePages))))
 					Must(t, err)
 					Equal(t, got.GetCardinality(), 1)
 				}

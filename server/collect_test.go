@@ -13,6 +13,7 @@ import (
 	"graft/remote"
 	. "graft/remote/remotetest"
 	"graft/server/internal/format"
+	"graft/server/internal/packer"
 )
 
 func collectHourly(t *testing.T, r remote.Remote) remote.Collected {
@@ -104,7 +105,7 @@ func TestUploadThatOutlastsTheGrace(t *testing.T) {
 		store := memstore.New()
 		v := NewVolume(t, open(t, store, tinyOptions), "")
 		collectOften(t, open(t, store, tinyOptions))
-		content := Fill(0, 4*chunkPages, 1)
+		content := Fill(0, 4*packer.ChunkPages, 1)
 		segments, err := v.Remote.WritePages(t.Context(), v.ID(), func(yield func(remote.Page, error) bool) {
 			for page, err := range content.Pages() {
 				time.Sleep(time.Minute)
@@ -114,7 +115,7 @@ func TestUploadThatOutlastsTheGrace(t *testing.T) {
 			}
 		})
 		Must(t, err)
-		v.Apply(remote.CommitRequest{Base: v.Head, ID: graft.NewCommitID(), Length: 4 * chunkPages * graft.PageSize, Segments: segments}, content)
+		v.Apply(remote.CommitRequest{Base: v.Head, ID: graft.NewCommitID(), Length: 4 * packer.ChunkPages * graft.PageSize, Segments: segments}, content)
 		time.Sleep(2 * time.Hour)
 		v.Verify()
 	})

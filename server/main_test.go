@@ -49,13 +49,6 @@ func writeAndReadOnePage(ctx context.Context) error {
 	return err
 }
 
-// These are the sizes that package packer works with.
-const (
-	framePages     = 8
-	chunkPages     = 64
-	segmentsAtOnce = 10
-)
-
 // scaled returns the size of a run: small in CI, and large with GRAFT_LONG=1.
 func scaled(short, long int) int {
 	if os.Getenv("GRAFT_LONG") != "" {

@@ -8,6 +8,7 @@ import (
 	"graft/internal/objstore"
 	"graft/internal/objstore/memstore"
 	. "graft/remote/remotetest"
+	"graft/server/internal/bucket"
 	"graft/server/internal/format"
 )
 
@@ -38,7 +39,7 @@ func (s unsortedStore) List(ctx context.Context, prefix string, limit int) iter.
 // longLog returns a volume with more commits than one short listing shows.
 func longLog(t *testing.T, store objstore.Store) *Volume {
 	v := NewVolume(t, open(t, store, Options{}), "v")
-	for i := range uint64(10) {
+	for i := range uint64(bucket.KeysToList + 2) {
 		v.Write(Content{0: i + 1})
 	}
 	return v

@@ -15,6 +15,7 @@ import (
 	"graft/remote"
 	. "graft/remote/remotetest"
 	"graft/server/internal/format"
+	"graft/server/internal/packer"
 )
 
 func discard(remote.Page) error { return nil }
@@ -83,14 +84,14 @@ func TestLargePushOverlapsItsPuts(t *testing.T) {
 		store, recorder := recordRequests(memstore.New())
 		v := NewVolume(t, open(t, store, tinyOptions), "")
 		recorder.take()
-		v.Prepare(Fill(0, 20*chunkPages, 1))
+		v.Prepare(Fill(0, 20*packer.ChunkPages, 1))
 		r := recorder.take()
 		Equal(t, r.puts(), 20)
 		// More than one, as only so many segments may be in memory.
-		Equal(t, r.roundTrips, 20/segmentsAtOnce+1)
-		atMost(t, "bytes for random pages", r.bytes, 20*chunkPages*graft.PageSize*101/100)
-		v.Prepare(Fill(0, chunkPages, 2))
-		atMost(t, "bytes for pages that compress", recorder.take().bytes, chunkPages*graft.PageSize/20)
+		Equal(t, r.roundTrips, 20/packer.SegmentsAtOnce+1)
+		atMost(t, "bytes for random pages", r.bytes, 20*packer.ChunkPages*graft.PageSize*101/100)
+		v.Prepare(Fill(0, packer.ChunkPages, 2))
+		atMost(t, "bytes for pages that compress", recorder.take().bytes, packer.ChunkPages*graft.PageSize/20)
 	})
 }
 

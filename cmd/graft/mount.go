@@ -75,8 +75,8 @@ func mount(c *cli.Context, cl *client.Client) error {
 	if c.Bool(fromFstabFlag) && cl.IsMountedAt(c.Context, req.Volume, req.Path) {
 		return nil
 	}
-	req.Command = program != nil
-	req.Leased = program != nil || c.Bool("foreground")
+	req.RunsProgram = program != nil
+	req.UnmountOnHangUp = program != nil || c.Bool("foreground")
 	mounted, err := cl.Mount(c.Context, req)
 	switch {
 	case err != nil || c.Bool(fromFstabFlag):
@@ -84,7 +84,7 @@ func mount(c *cli.Context, cl *client.Client) error {
 	case program != nil:
 		return cl.RunProgram(c.Context, mounted, program)
 	}
-	if err := ui.Result(mounted.File); err != nil || !req.Leased {
+	if err := ui.Result(mounted.File); err != nil || !req.UnmountOnHangUp {
 		return err
 	}
 	return cl.WaitForUnmount(c.Context, mounted, unmountTimeout)

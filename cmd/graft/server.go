@@ -95,11 +95,12 @@ func serverConfig(c *cli.Context) (config httpapi.Config, err error) {
 			Role: flagValue[httpapi.Role](c, "role"), Limits: httpapi.Limits{Calls: int64(c.Uint("max-calls"))},
 			Logger: serverLogger(flagValue[slog.Level](c, "log-level")),
 		},
-		Door: httpapi.Door{
+		Listen: httpapi.ListenConfig{
 			Address: c.String("listen"), Public: c.IsSet("key-file") || c.Bool("no-auth"),
 			CertFile: c.String("tls-cert"), KeyFile: c.String("tls-key"),
 		},
-		Poll: durationOf(c, "poll"), CacheDir: c.String("cache-dir"), CacheSize: sizeOf(c, "cache-size"),
+		OpenStore: dial.OpenStore,
+		Poll:      durationOf(c, "poll"), CacheDir: c.String("cache-dir"), CacheSize: sizeOf(c, "cache-size"),
 	}
 	config.Store, err = dial.Normalize(c.String("store"))
 	if err != nil {

@@ -24,8 +24,8 @@ Example:
    graft verify orders`,
 		Action: withVolume(func(c *cli.Context, v *client.Volume) error {
 			res, err := v.Verify(c.Context)
-			if res.Mended > 0 {
-				ui.Say("mended %s from the remote", human.Count(res.Mended, "local page"))
+			if res.Repaired > 0 {
+				ui.Say("mended %s from the remote", human.Count(res.Repaired, "local page"))
 			}
 			for _, damage := range res.Damaged {
 				err = errors.Join(err, ui.Result(ui.Safe(damage)))

@@ -65,7 +65,7 @@ func disk(r *run, _ *h.Remote) testFile {
 
 func graft(volume string, flags ...string) func(*run, *h.Remote) testFile {
 	return func(r *run, bucket *h.Remote) testFile {
-		m := h.NewClient(r, bucket).Attach(bucket, volume, h.TempDir(r), append(flags, "--create")...)
+		m := h.NewClient(r, bucket).NewMount(bucket, volume, h.TempDir(r), append(flags, "--create")...)
 		return testFile{m.File, m.Client.DataDir, m.Push}
 	}
 }

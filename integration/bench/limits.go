@@ -9,7 +9,7 @@ import (
 // limits measures what this machine's kernel allows any FUSE file system.
 func limits(r *run) {
 	dir := h.TempDir(r)
-	side := h.NewMount(r, h.DirRemote(r), "--no-passthrough").Beside("side")
+	side := h.NewMount(r, h.DirRemote(r), "--no-passthrough").SideFile("side")
 	large := dir + "/large"
 	small := dir + "/small"
 	loadPages(r, large)

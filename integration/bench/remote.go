@@ -48,7 +48,7 @@ func (b bucket) count(work func()) s3test.Counts {
 }
 
 func mount(r *run, remote *h.Remote, volume string, flags ...string) *h.Mount {
-	return h.NewClient(r, remote).Attach(remote, volume, h.TempDir(r), flags...)
+	return h.NewClient(r, remote).NewMount(remote, volume, h.TempDir(r), flags...)
 }
 
 func mebibytes(n int64) float64 { return float64(n) / h.MiB }
@@ -67,14 +67,14 @@ func followerLag(r *run) {
 	m := h.NewMount(r, server)
 	writer := h.OpenSQLite(r, m.File, "pragma journal_mode = wal", "create table t as select 0 as n")
 	m.Push()
-	follower := h.OpenSQLite(r, m.Other().File, "select n from t")
+	follower := h.OpenSQLite(r, m.OnNewClient().File, "select n from t")
 	var trips samples
 	for n := 1; n <= r.rounds; n++ {
 		time.Sleep(1200 * time.Millisecond) // past the push interval
 		writer.Exec("update t set n = n + 1")
 		start := time.Now()
 		for follower.Exec("select n from t") != fmt.Sprint(n) {
-			if time.Since(start) > h.Patience {
+			if time.Since(start) > h.WaitTimeout {
 				r.Fatal("the follower never sees the commit")
 			}
 			time.Sleep(time.Millisecond)

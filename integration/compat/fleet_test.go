@@ -132,18 +132,18 @@ func TestOneVersionRecoversTheOthersDataDirectory(t *testing.T) {
 	bothWays(t, func(t *testing.T, first, second string) {
 		remote := harness.DirRemote(t)
 		client := newClient(t, first, remote)
-		m := client.Attach(remote, "v", harness.TempDir(t), "--create", "--sync", "off")
+		m := client.NewMount(remote, "v", harness.TempDir(t), "--create", "--sync", "off")
 		harness.SQL(t, m.File, "pragma journal_mode=wal", "create table t as select 'pushed' as a")
 		m.Push()
 		harness.SQL(t, m.File, "insert into t values ('unpushed')")
-		harness.WriteFile(t, m.Beside("side"), []byte("beside"))
+		harness.WriteFile(t, m.SideFile("side"), []byte("beside"))
 		client.KillDaemon()
 
 		client.Binary = second
 		m.MountAgain()
-		harness.WantFile(t, m.Beside("side"), []byte("beside"))
+		harness.WantFile(t, m.SideFile("side"), []byte("beside"))
 		harness.WantSQL(t, m.File, "select group_concat(a) from t", "pushed,unpushed")
-		harness.WantSQL(t, m.Fresh(), "select group_concat(a) from t", "pushed,unpushed")
+		harness.WantSQL(t, m.FileOnNewClient(), "select group_concat(a) from t", "pushed,unpushed")
 		m.Do("verify")
 	})
 }

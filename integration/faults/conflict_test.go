@@ -30,7 +30,7 @@ func change(t *testing.T, m *h.Mount, content []byte, page int, fill byte) []byt
 // newConflict puts loser into a conflict with a new client. loser must be mounted with --sync off.
 func newConflict(t *testing.T, loser *h.Mount, theirPage, ourPage int) conflict {
 	t.Helper()
-	c := conflict{winner: loser.Other(), loser: loser}
+	c := conflict{winner: loser.OnNewClient(), loser: loser}
 	base := h.Random(1, basePages*h.Page)
 	h.WriteFile(t, c.winner.File, base)
 	c.winner.Push()
@@ -46,7 +46,7 @@ func TestExactlyOneOfTwoCommitsWins(t *testing.T) {
 	t.Parallel()
 	h.EachRemote(t, func(t *testing.T, remote *h.Remote) {
 		first := h.NewMount(t, remote, "--sync", "off")
-		mounts := []*h.Mount{first, first.Other("--sync", "off")}
+		mounts := []*h.Mount{first, first.OnNewClient("--sync", "off")}
 		for round := range h.Scale(3, 100) {
 			var contents [2][]byte
 			for i, m := range mounts {
@@ -94,8 +94,8 @@ func TestLoserKeepsWorking(t *testing.T) {
 func TestWriteBeforeAFetchedCommitIsAppliedConflicts(t *testing.T) {
 	t.Parallel()
 	m := h.NewMount(t, h.DirRemote(t))
-	winner := m.Other()
-	reader := h.Hold(t, m.File)
+	winner := m.OnNewClient()
+	reader := h.HoldOpen(t, m.File)
 	theirs := change(t, winner, nil, 0, 't')
 	m.AwaitState("behind")
 	ours := change(t, m, nil, 1, 'o')
@@ -114,14 +114,14 @@ func TestRemoteDurabilityOutlivesTheMachine(t *testing.T) {
 			want = change(t, m, want, page, 'a')
 		}
 		m.Client.KillDaemon()
-		h.WantFile(t, m.Other().File, want)
+		h.WantFile(t, m.OnNewClient().File, want)
 	})
 }
 
 func TestRefusedCommitFailsTheFsync(t *testing.T) {
 	t.Parallel()
 	m := h.NewMount(t, h.DirRemote(t), "--durability", "remote", "--sync", "push")
-	winner := m.Other()
+	winner := m.OnNewClient()
 	theirs := change(t, winner, nil, 0, 't')
 	winner.Push()
 	for range 2 {

@@ -22,7 +22,7 @@ func TestFullDisk(t *testing.T) {
 			disk := h.SmallDisk(t, 400*h.MiB)
 			c := h.NewClient(t, first.Remote)
 			c.DataDir = disk + "/graft"
-			m := c.Attach(first.Remote, first.Volume, h.TempDir(t), "--sync", "off")
+			m := c.NewMount(first.Remote, first.Volume, h.TempDir(t), "--sync", "off")
 			content = change(t, m, content, 0, 'a')
 			ballast := h.FillDisk(t, disk, room)
 
@@ -75,7 +75,7 @@ func TestCopiedDataDirectoryConflicts(t *testing.T) {
 			}
 			c := copyOf(t, m)
 			m.MountAgain()
-			clone := c.Attach(m.Remote, m.Volume, h.TempDir(t), "--sync", "off")
+			clone := c.NewMount(m.Remote, m.Volume, h.TempDir(t), "--sync", "off")
 
 			theirs := change(t, m, base, 2, 't')
 			ours := change(t, clone, base, 3, 'o')
@@ -100,7 +100,7 @@ func TestRestoredDataDirectoryCatchesUp(t *testing.T) {
 	content = change(t, m, content, 1, 'b')
 	m.Push()
 
-	restored := backup.Attach(m.Remote, m.Volume, h.TempDir(t))
+	restored := backup.NewMount(m.Remote, m.Volume, h.TempDir(t))
 	restored.WantEverywhere(change(t, restored, content, 2, 'c'))
 }
 

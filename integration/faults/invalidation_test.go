@@ -34,7 +34,7 @@ func newStuckPull(t *testing.T) stuckPull {
 	m := h.NewMount(t, remote)
 	h.SQL(t, m.File, "create table t as select 1 as n, randomblob(3000) from generate_series(1, 1000)")
 	m.Push()
-	s := stuckPull{Mount: m.Other("--sync", "off"), t: t, proxy: proxy}
+	s := stuckPull{Mount: m.OnNewClient("--sync", "off"), t: t, proxy: proxy}
 	s.daemon = s.Client.DaemonPID()
 	h.SQL(t, s.File, "select count(*) from sqlite_schema")
 	old := h.Files(remote.Objects)

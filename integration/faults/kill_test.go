@@ -98,7 +98,7 @@ func (g *generator) advance(t *testing.T) {
 // wantWholeHistory checks that each remote commit is a later generation than the one before it.
 func wantWholeHistory(t *testing.T, m *h.Mount, last uint64) {
 	t.Helper()
-	h.Equal(t, "generation on a new client", wholeGeneration(t, m.Fresh()), last)
+	h.Equal(t, "generation on a new client", wholeGeneration(t, m.FileOnNewClient()), last)
 	file := h.TempDir(t) + "/commit"
 	later := last + 1
 	for _, commit := range m.Client.Log(m.Volume) {
@@ -161,7 +161,7 @@ func TestKillDaemonAndServerUnderSQLite(t *testing.T) {
 			m := h.NewMount(t, h.ServerRemote(t), append(words[1:], "--push-interval", "20ms")...)
 			h.CreateBank(t, m.File, pragmas)
 			m.Push()
-			reader := h.BankReader(t, m.Other().File, "")
+			reader := h.BankReader(t, m.OnNewClient().File, "")
 
 			step := 0
 			for range kills {
@@ -181,7 +181,7 @@ func TestKillDaemonAndServerUnderSQLite(t *testing.T) {
 			}
 			reader.AwaitStep(step)
 			reader.Close()
-			h.Equal(t, "step on a new client", h.AuditBank(t, m.Fresh()), step)
+			h.Equal(t, "step on a new client", h.AuditBank(t, m.FileOnNewClient()), step)
 			m.AuditHistory()
 			m.Do("verify")
 		})

@@ -77,7 +77,7 @@ func TestWriteThatTheKernelWithdrewIsNotReadBack(t *testing.T) {
 	h.Must(t, syscall.Kill(daemon, syscall.SIGCONT))
 	p.Wait()
 
-	h.AwaitFile(t, m.File, h.ReadFile(t, m.Fresh())) // the kernel reports the close later
+	h.AwaitFile(t, m.File, h.ReadFile(t, m.FileOnNewClient())) // the kernel reports the close later
 }
 
 func awaitInProc(t *testing.T, pid int, file, text string) {
@@ -128,7 +128,7 @@ func TestKillDuringASQLiteCommitLeavesNoHalfTransaction(t *testing.T) {
 			m.Remote.Restart()
 			rows := h.SQL(t, m.File, "select count(*) from t")
 			h.Equal(t, "half a transaction", rows == "1", false)
-			fresh := m.Fresh()
+			fresh := m.FileOnNewClient()
 			h.CheckSQLite(t, fresh)
 			h.WantSQL(t, fresh, "select count(*) from t", rows)
 		})

@@ -18,7 +18,7 @@ func TestWhatNFSRemembersAsMissingIsNotTrusted(t *testing.T) {
 			here.Fails(1, "log", "v")
 
 			writer := h.NewMount(t, store)
-			follower := here.Attach(nfs.remote, "v", h.TempDir(t), "--sync", "off")
+			follower := here.NewMount(nfs.remote, "v", h.TempDir(t), "--sync", "off")
 			for commit := range 3 {
 				follower.Pull()
 				content := h.Random(uint64(commit), h.Page)
@@ -45,7 +45,7 @@ func TestAStoreThatHangsHangsNothingElse(t *testing.T) {
 	late := mountNFS(t, store, false)
 	stopped := h.NewMount(t, away.remote)
 	command := h.NewClient(t, away.remote)
-	writer := h.NewClient(t, late.remote).Attach(late.remote, "late", h.TempDir(t), "--create")
+	writer := h.NewClient(t, late.remote).NewMount(late.remote, "late", h.TempDir(t), "--create")
 	first := h.Random(1, h.Page)
 	second := h.Random(2, h.Page)
 

@@ -17,7 +17,7 @@ func coldMount(t *testing.T, remote *h.Remote, flags ...string) (*h.Mount, []byt
 	writer := h.NewMount(t, remote)
 	h.WriteFile(t, writer.File, content)
 	writer.Do("unmount")
-	return writer.Other(flags...), content
+	return writer.OnNewClient(flags...), content
 }
 
 func TestReadWaitsOutAShortOutage(t *testing.T) {
@@ -37,7 +37,7 @@ func TestReadWaitsOutAShortOutage(t *testing.T) {
 func TestLongOutageIsEREMOTEIOUntilItEnds(t *testing.T) {
 	t.Parallel()
 	m, content := coldMount(t, h.ServerRemote(t))
-	durable := h.NewClient(t, m.Remote).Attach(m.Remote, "durable", h.TempDir(t), "--create", "--durability", "remote")
+	durable := h.NewClient(t, m.Remote).NewMount(m.Remote, "durable", h.TempDir(t), "--create", "--durability", "remote")
 	m.Remote.Stop()
 	content = change(t, m, content, 100, 'w')
 
@@ -49,7 +49,7 @@ func TestLongOutageIsEREMOTEIOUntilItEnds(t *testing.T) {
 	// SQLite would report EIO as a corrupt database.
 	writer := h.NewMount(t, h.DirRemote(t))
 	h.SQL(t, writer.File, "create table t as select randomblob(1000) from generate_series(1, 2000)")
-	db := h.OpenSQLite(t, writer.Fresh(), "select count(*) from sqlite_schema")
+	db := h.OpenSQLite(t, writer.FileOnNewClient(), "select count(*) from sqlite_schema")
 	writer.Remote.Stop()
 	db.Send("select rowid from t where rowid = 1500;")
 
@@ -68,9 +68,9 @@ func TestLongOutageIsEREMOTEIOUntilItEnds(t *testing.T) {
 	m.Remote.Restart()
 	h.WantFile(t, m.File, content)
 	m.AwaitState("synced")
-	h.WantFile(t, m.Other().File, content)
+	h.WantFile(t, m.OnNewClient().File, content)
 	h.WriteAt(t, durable.File, 0, []byte("  known"))
-	h.WantFile(t, durable.Other().File, []byte("  known outcome"))
+	h.WantFile(t, durable.OnNewClient().File, []byte("  known outcome"))
 }
 
 func TestStalledDownloadIsRetried(t *testing.T) {

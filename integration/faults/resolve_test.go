@@ -92,7 +92,7 @@ func TestResetUnderAnOpenSQLiteConnection(t *testing.T) {
 			m := mountWithSyncOff(t, h.DirRemote(t))
 			db := h.OpenSQLite(t, m.File, "pragma journal_mode = "+journal, "create table a(x)", "create table b(x)")
 			m.Push()
-			winner := m.Other()
+			winner := m.OnNewClient()
 			h.SQL(t, winner.File, "insert into a values('theirs')")
 			winner.Push()
 			db.Exec("insert into b values('ours')")
@@ -104,7 +104,7 @@ func TestResetUnderAnOpenSQLiteConnection(t *testing.T) {
 			db.Want(all, "theirs\nok")
 			h.WantSQL(t, m.Remote.Mount(t, saved), all, "ours\nok")
 			db.Exec("insert into b values('redone')")
-			h.WantSQL(t, m.Fresh(), all, "theirs\nredone\nok")
+			h.WantSQL(t, m.FileOnNewClient(), all, "theirs\nredone\nok")
 		})
 	}
 }
@@ -131,7 +131,7 @@ func TestResetMakesOpenHandlesStale(t *testing.T) {
 func TestResetOfAnOpenSingleFileIsRefused(t *testing.T) {
 	t.Parallel()
 	c := newConflict(t, h.NewFileMount(t, h.DirRemote(t), "--sync", "off"), 1, 1)
-	reader := h.Hold(t, c.loser.File)
+	reader := h.HoldOpen(t, c.loser.File)
 	h.Mentions(t, c.loser.Fails(1, "resolve", "--reset"), fmt.Sprint(reader.PID()))
 	h.WantFile(t, c.loser.File, c.ours)
 	reader.Close()
@@ -201,7 +201,7 @@ func TestRejectedWorkCanBeForked(t *testing.T) {
 	// The store comes back from a backup, and another history takes the same LSN.
 	h.Must(t, os.RemoveAll(m.Remote.Objects))
 	h.Must(t, os.Rename(old, m.Remote.Objects))
-	other := m.Other()
+	other := m.OnNewClient()
 	theirs := change(t, other, content[:h.Page], 1, 'x')
 	other.Push()
 

@@ -86,7 +86,7 @@ func TestHoles(t *testing.T) {
 		f.truncate(1000 * h.Page)
 		f.close()
 
-		for _, path := range []string{m.Fresh(), m.File} {
+		for _, path := range []string{m.FileOnNewClient(), m.File} {
 			f := open(t, path, unix.O_RDONLY)
 			var edges []int64
 			var at int64
@@ -120,7 +120,7 @@ func TestShrinkThenGrowReadsZeros(t *testing.T) {
 			first.Push()
 			h.WantFile(t, first.File, want)
 
-			m := first.Other("--sync", "off") // has none of the pages
+			m := first.OnNewClient("--sync", "off") // has none of the pages
 			f := open(t, m.File, unix.O_RDWR)
 			f.truncate(cut)
 			between(m, f)
@@ -147,7 +147,7 @@ func TestGreatestLength(t *testing.T) {
 	h.Equal(t, "length after the refusals", f.stat().Size, 0)
 	f.write(most-3, []byte("end"))
 	f.close()
-	h.Must(t, h.Diff(h.ReadAt(t, m.Fresh(), most-4, 100), []byte("\x00end")))
+	h.Must(t, h.Diff(h.ReadAt(t, m.FileOnNewClient(), most-4, 100), []byte("\x00end")))
 }
 
 func TestLocks(t *testing.T) {
@@ -182,10 +182,10 @@ func TestWarmReadsAndLocksNeedNoDaemon(t *testing.T) {
 		return err == nil && bytes.Equal(got, want) &&
 			unix.FcntlFlock(uintptr(f.fd), unix.F_SETLK, &unix.Flock_t{Type: unix.F_WRLCK}) == nil &&
 			unix.Flock(f.fd, unix.LOCK_EX) == nil &&
-			unix.Access(m.Beside("missing"), unix.F_OK) == unix.ENOENT &&
+			unix.Access(m.SideFile("missing"), unix.F_OK) == unix.ENOENT &&
 			unix.Access(m.File, unix.R_OK) == nil
 	}
-	_ = unix.Access(m.Beside("missing"), unix.F_OK)
+	_ = unix.Access(m.SideFile("missing"), unix.F_OK)
 	_ = unix.Access(m.File, unix.R_OK)
 
 	pid := m.Client.DaemonPID()
@@ -196,7 +196,7 @@ func TestWarmReadsAndLocksNeedNoDaemon(t *testing.T) {
 	select {
 	case ok := <-done:
 		h.Equal(t, "all calls succeeded", ok, true)
-	case <-time.After(h.Patience / 4):
+	case <-time.After(h.WaitTimeout / 4):
 		t.Error("a cached read, a lock or a look-up waits for the daemon")
 	}
 }
@@ -216,7 +216,7 @@ func TestModeOwnerAndTimes(t *testing.T) {
 
 		m.Push()
 		h.Must(t, os.Chtimes(m.File, past, past))
-		other := m.Other()
+		other := m.OnNewClient()
 		h.WriteAt(t, other.File, 0, []byte("them"))
 		other.Push()
 		m.Pull()

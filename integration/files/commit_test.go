@@ -36,7 +36,7 @@ func TestCommitPoints(t *testing.T) {
 			h.Must(t, err)
 			h.Must(t, unix.Close(dup))
 		})
-		h.WantFile(t, m.Fresh(), nil)
+		h.WantFile(t, m.FileOnNewClient(), nil)
 		step("another handle's fsync", 1, two.sync)
 		h.Equal(t, "uncommitted bytes", m.Status().UncommittedBytes, 0)
 		step("fdatasync", 1, func() {
@@ -65,12 +65,12 @@ func TestForcedUnmountCommits(t *testing.T) {
 	f := open(t, m.File, unix.O_RDWR)
 	f.write(0, []byte("never synced"))
 	m.Do("unmount", "--force")
-	h.WantFile(t, m.Other().File, []byte("never synced"))
+	h.WantFile(t, m.OnNewClient().File, []byte("never synced"))
 }
 
 func TestFsyncWithoutCloseReplicates(t *testing.T) {
 	eachMount(t, func(t *testing.T, m *h.Mount) {
-		follower := m.Other()
+		follower := m.OnNewClient()
 		f := open(t, m.File, unix.O_RDWR)
 		f.write(0, []byte("synced"))
 		f.sync()
@@ -92,7 +92,7 @@ func TestStoresAfterCloseAreCommitted(t *testing.T) {
 		}
 		store(h.Page-3, "with msync")
 		h.Must(t, unix.Msync(mapping, unix.MS_SYNC))
-		h.WantFile(t, m.Fresh(), want)
+		h.WantFile(t, m.FileOnNewClient(), want)
 		store(3*h.Page, "without")
 		h.Must(t, unix.Munmap(mapping))
 		m.Remount()
@@ -156,11 +156,11 @@ func TestNoCommitBesideAHotJournal(t *testing.T) {
 		t.Fatal("the transaction did not spill")
 	}
 	h.Equal(t, "commits at the kill", m.Commits(db.Kill), 0)
-	h.WantFile(t, m.Fresh(), want)
+	h.WantFile(t, m.FileOnNewClient(), want)
 	m.Remount()
-	h.WantFile(t, m.Fresh(), want)
+	h.WantFile(t, m.FileOnNewClient(), want)
 	h.WantSQL(t, m.File, "select sum(n) from t", "500")
-	h.WantSQL(t, m.Fresh(), "select sum(n) from t; pragma integrity_check", "500\nok")
+	h.WantSQL(t, m.FileOnNewClient(), "select sum(n) from t; pragma integrity_check", "500\nok")
 }
 
 func TestRemountShowsTheLastWrite(t *testing.T) {
@@ -190,7 +190,7 @@ func TestSignalsFailNoFetchOrCommit(t *testing.T) {
 	want := h.Random(1, 8*h.MiB)
 	h.WriteFile(t, first.File, want)
 	first.Push()
-	m := first.Other("--durability", "remote")
+	m := first.OnNewClient("--durability", "remote")
 	f := open(t, m.File, unix.O_RDWR)
 
 	runtime.LockOSThread()
@@ -215,5 +215,5 @@ func TestSignalsFailNoFetchOrCommit(t *testing.T) {
 		f.sync()
 		h.Must(t, h.Diff(f.read(int64(at)+200*h.KiB, 100), want[at+200*h.KiB:][:100]))
 	}
-	h.WantFile(t, m.Other().File, want)
+	h.WantFile(t, m.OnNewClient().File, want)
 }

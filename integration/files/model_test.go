@@ -126,7 +126,7 @@ func (m *model) switchClient() {
 			if next != nil {
 				next.Client.StopDaemon()
 			}
-			next = m.mount.Other("--push-interval", "20ms")
+			next = m.mount.OnNewClient("--push-interval", "20ms")
 		}
 		m.previous = m.mount
 		m.mount = next

@@ -29,7 +29,7 @@ func TestWritesGoOnOffline(t *testing.T) {
 			if s := m.AwaitState("synced"); s.UnpushedCommits != 0 || s.LastError != "" {
 				t.Fatalf("want nothing unpushed and no error: %+v", s)
 			}
-			h.WantFile(t, m.Other().File, want)
+			h.WantFile(t, m.OnNewClient().File, want)
 		}
 
 		writeOffline()
@@ -51,5 +51,5 @@ func TestPushFinishesAfterUnmount(t *testing.T) {
 	h.WriteFile(t, m.File, []byte("written offline"))
 	m.Do("unmount", "--timeout", "100ms")
 	m.Remote.Restart()
-	h.AwaitFile(t, m.Other().File, []byte("written offline"))
+	h.AwaitFile(t, m.OnNewClient().File, []byte("written offline"))
 }

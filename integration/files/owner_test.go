@@ -53,7 +53,7 @@ func TestAppUnderAnotherUserWorksOnEveryMachine(t *testing.T) {
 		{[]string{"--uid", "4101", "--mode", "400"}, []user{alice, alice}},
 		{[]string{"--gid", "4100", "--mode", "0640", "--no-passthrough"}, []user{alice, bob}},
 	} {
-		file := m.Other(append(follower.flags, "--read-only")...).File
+		file := m.OnNewClient(append(follower.flags, "--read-only")...).File
 		for _, u := range follower.users {
 			reader := u.openSQLite(t, file)
 			reader.Want("select count(*) from t", "2")
@@ -94,7 +94,7 @@ func TestSetgidFolderPassesOnItsGroup(t *testing.T) {
 	h.Exec(t, "chmod", "2775", m.Path)
 	h.Output(t, alice.runAs(exec.Command("sh", "-ec", `cd "$0"; umask 002; rm data; mkdir -p a/b; touch data a/b/file; ln -s file a/link`, m.Path)))
 	for name, want := range map[string]string{"data": "664", "a/b": "2775", "a/b/file": "664", "a/link": "777"} {
-		wantOwner(t, m.Beside(name), "4101:4100 "+want)
+		wantOwner(t, m.SideFile(name), "4101:4100 "+want)
 	}
 	alice.openSQLite(t, m.File).Exec("pragma journal_mode = wal; create table t(a)")
 	bob.openSQLite(t, m.File).Exec("insert into t values (1)")

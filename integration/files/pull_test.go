@@ -32,8 +32,8 @@ func wantHeldBack(t *testing.T, m *h.Mount, reason, content string) {
 func TestHandleHoldsTheSnapshot(t *testing.T) {
 	eachMount(t, func(t *testing.T, m *h.Mount) {
 		publish(t, m, "old")
-		writer := m.Other()
-		reader := h.Hold(t, m.File)
+		writer := m.OnNewClient()
+		reader := h.HoldOpen(t, m.File)
 		publish(t, writer, "new and longer")
 		wantHeldBack(t, m, fmt.Sprint(reader.PID()), "old")
 		h.Equal(t, "state", m.Status().State, "behind")
@@ -49,7 +49,7 @@ func TestMappingHoldsTheSnapshot(t *testing.T) {
 	f := open(t, m.File, unix.O_RDONLY)
 	mapping := f.mmap(3, unix.PROT_READ)
 	f.close()
-	publish(t, m.Other(), "new")
+	publish(t, m.OnNewClient(), "new")
 	wantHeldBack(t, m, fmt.Sprint(os.Getpid()), "old")
 	h.Equal(t, "mapped bytes", string(mapping), "old")
 	h.Must(t, unix.Munmap(mapping))
@@ -60,9 +60,9 @@ func TestSideFileHandleHoldsTheSnapshot(t *testing.T) {
 	t.Parallel()
 	m := h.NewMount(t, h.DirRemote(t))
 	publish(t, m, "old")
-	h.WriteFile(t, m.Beside("data-lock"), []byte("lock"))
-	holder := h.Hold(t, m.Beside("data-lock"))
-	publish(t, m.Other(), "new")
+	h.WriteFile(t, m.SideFile("data-lock"), []byte("lock"))
+	holder := h.HoldOpen(t, m.SideFile("data-lock"))
+	publish(t, m.OnNewClient(), "new")
 	wantHeldBack(t, m, fmt.Sprint(holder.PID()), "old")
 	holder.Close()
 	h.AwaitFile(t, m.File, []byte("new"))
@@ -85,7 +85,7 @@ func TestJournalHoldsTheSnapshot(t *testing.T) {
 			publish(t, m, "old")
 			journal := m.File + test.suffix
 			h.WriteFile(t, journal, append([]byte(test.header), h.Random(1, 2*h.Page)...))
-			publish(t, m.Other(), "new")
+			publish(t, m.OnNewClient(), "new")
 			wantHeldBack(t, m, test.suffix, "old")
 			m.Remount()
 			wantHeldBack(t, m, test.suffix, "old")
@@ -98,7 +98,7 @@ func TestJournalHoldsTheSnapshot(t *testing.T) {
 
 func TestAppendAfterAPull(t *testing.T) {
 	eachMount(t, func(t *testing.T, m *h.Mount) {
-		other := m.Other("--sync", "off")
+		other := m.OnNewClient("--sync", "off")
 		var want []byte
 		for i := range 6 {
 			turn := []*h.Mount{m, other}[i%2]
@@ -139,7 +139,7 @@ func TestPullKeepsUnchangedPagesCached(t *testing.T) {
 	writer := h.NewMount(t, h.DirRemote(t))
 	want := h.Random(1, pages*h.Page)
 	publish(t, writer, string(want))
-	m := writer.Other("--sync", "off")
+	m := writer.OnNewClient("--sync", "off")
 	h.WantFile(t, m.File, want)
 	h.Equal(t, "cached pages", h.CachedPages(t, m.File), pages)
 
@@ -157,7 +157,7 @@ func TestPullWaitsForMinLSN(t *testing.T) {
 	t.Parallel()
 	writer := h.NewMount(t, h.DirRemote(t))
 	publish(t, writer, "one")
-	m := writer.Other("--sync", "off")
+	m := writer.OnNewClient("--sync", "off")
 	m.Fails(1, "pull", "--min-lsn", "2", "--timeout", "200ms")
 	pull := h.Start(t, m.Client.Command("pull", m.Volume, "--min-lsn", "2"))
 	publish(t, writer, "two")
@@ -176,7 +176,7 @@ func TestSyncModes(t *testing.T) {
 		t.Run(mode, func(t *testing.T) {
 			t.Parallel()
 			m := h.NewMount(t, h.DirRemote(t), "--sync", mode, "--poll", "20ms", "--push-interval", "20ms")
-			other := m.Other("--poll", "20ms")
+			other := m.OnNewClient("--poll", "20ms")
 
 			h.WriteFile(t, m.File, []byte("ours"))
 			if !enabled.push {

@@ -20,16 +20,16 @@ func wantWarning(t *testing.T, m *h.Mount, text string, want bool) {
 func TestDatabaseAmongTheSideFilesGetsAWarning(t *testing.T) {
 	t.Parallel()
 	m := h.NewMount(t, h.DirRemote(t))
-	h.Must(t, os.MkdirAll(m.Beside("tmp/db"), 0o755))
-	h.WriteFile(t, m.Beside("tmp/notes"), h.Random(1, h.Page))
-	h.SQL(t, m.Beside("tmp/db/production.sqlite3"), "pragma journal_mode = wal", "create table t(a)")
+	h.Must(t, os.MkdirAll(m.SideFile("tmp/db"), 0o755))
+	h.WriteFile(t, m.SideFile("tmp/notes"), h.Random(1, h.Page))
+	h.SQL(t, m.SideFile("tmp/db/production.sqlite3"), "pragma journal_mode = wal", "create table t(a)")
 	h.Eventually(t, func() error {
 		if !strings.Contains(m.Client.DaemonLog(), "--name production.sqlite3") {
 			return errors.New("the log does not name the database")
 		}
 		return nil
 	})
-	h.Must(t, os.Rename(m.Beside("tmp"), m.Beside("storage")))
+	h.Must(t, os.Rename(m.SideFile("tmp"), m.SideFile("storage")))
 
 	unmount := func() { m.Do("unmount") }
 	for _, step := range []func(){func() {}, unmount, m.Client.StopDaemon, m.MountAgain} {
@@ -39,13 +39,13 @@ func TestDatabaseAmongTheSideFilesGetsAWarning(t *testing.T) {
 	h.Equal(t, "lines in the log", strings.Count(m.Client.DaemonLog(), "--name production.sqlite3"), 1)
 
 	// A daemon that is killed cannot save its list of databases.
-	h.Sh(t, `printf 'key\nvalue\n' | mdb_load -T -n "$1"`, m.Beside("storage/lmdb"))
+	h.Sh(t, `printf 'key\nvalue\n' | mdb_load -T -n "$1"`, m.SideFile("storage/lmdb"))
 	for _, step := range []func(){m.Client.KillDaemon, m.MountAgain} {
 		step()
 		wantWarning(t, m, "storage/db/production.sqlite3, storage/lmdb;", true)
 	}
-	h.Must(t, os.Remove(m.Beside("storage/lmdb")))
-	h.Must(t, os.Rename(m.Beside("storage/db/production.sqlite3"), m.File))
+	h.Must(t, os.Remove(m.SideFile("storage/lmdb")))
+	h.Must(t, os.Rename(m.SideFile("storage/db/production.sqlite3"), m.File))
 	h.Equal(t, "warnings", len(m.Status().Warnings), 0)
 }
 

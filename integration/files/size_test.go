@@ -22,7 +22,7 @@ func TestSparseTebibyteCostsItsPages(t *testing.T) {
 		}
 		m.Push()
 
-		other := m.Other()
+		other := m.OnNewClient()
 		for _, at := range places {
 			h.Must(t, h.Diff(h.ReadAt(t, other.File, at, h.Page), h.Random(uint64(at), h.Page)))
 		}
@@ -52,5 +52,5 @@ func TestLargeTransactionSpills(t *testing.T) {
 	if peak := m.Client.PeakMemory(); peak > limit {
 		t.Errorf("a transaction of %d MiB took the daemon to %d MiB", size/h.MiB, peak/h.MiB)
 	}
-	h.WantNoise(t, m.Other().File, 1, size)
+	h.WantNoise(t, m.OnNewClient().File, 1, size)
 }

@@ -14,7 +14,7 @@ import (
 func TestPullGivesAnInotifyEvent(t *testing.T) {
 	t.Parallel()
 	m := h.NewMount(t, h.DirRemote(t))
-	follower := m.Other("--read-only")
+	follower := m.OnNewClient("--read-only")
 	for _, watched := range []string{follower.Path, follower.File} {
 		fd, err := unix.InotifyInit1(unix.IN_CLOEXEC | unix.IN_NONBLOCK)
 		h.Must(t, err)
@@ -25,7 +25,7 @@ func TestPullGivesAnInotifyEvent(t *testing.T) {
 
 		h.WriteFile(t, m.File, []byte(watched))
 		m.Push()
-		h.Must(t, events.SetReadDeadline(time.Now().Add(h.Patience)))
+		h.Must(t, events.SetReadDeadline(time.Now().Add(h.WaitTimeout)))
 		event := make([]byte, h.Page)
 		_, err = events.Read(event)
 		h.Must(t, err)

@@ -36,34 +36,34 @@ func AuditBank(t T, file string) int {
 	return step
 }
 
-// A Banker is a writer or a reader of the bank, with one connection.
-type Banker struct{ *Process }
+// A BankProcess is a writer or a reader of the bank, with one connection.
+type BankProcess struct{ *Process }
 
-func startBanker(t T, args ...string) Banker {
+func startBanker(t T, args ...string) BankProcess {
 	t.Helper()
-	return Banker{Start(t, exec.Command(BuildC(t, "integration/harness/testdata/bank.c", "-lsqlite3"), args...))}
+	return BankProcess{Start(t, exec.Command(BuildC(t, "integration/harness/testdata/bank.c", "-lsqlite3"), args...))}
 }
 
-// BankWriter starts a writer, which waits for [Banker.Transfer].
-func BankWriter(t T, file, pragmas string, seed uint64) Banker {
+// BankWriter starts a writer, which waits for [BankProcess.Transfer].
+func BankWriter(t T, file, pragmas string, seed uint64) BankProcess {
 	t.Helper()
 	return startBanker(t, "write", file, pragmas+"; pragma cache_size = 8", fmt.Sprint(seed))
 }
 
 // BankReader starts a reader, which audits the bank continuously and exits at the first error.
-func BankReader(t T, file, pragmas string) Banker {
+func BankReader(t T, file, pragmas string) BankProcess {
 	t.Helper()
 	return startBanker(t, "read", file, pragmas)
 }
 
 // Transfer tells a writer to make n transfers and then print "done". It does not wait.
-func (b Banker) Transfer(n int) {
+func (b BankProcess) Transfer(n int) {
 	b.t.Helper()
 	b.Send(strconv.Itoa(n))
 }
 
 // Step returns the last step that the writer committed or the reader saw, or -1.
-func (b Banker) Step() int {
+func (b BankProcess) Step() int {
 	words := strings.Fields(b.Output())
 	for i := len(words) - 2; i >= 0; i-- {
 		if step, err := strconv.Atoi(words[i+1]); err == nil && (words[i] == "ack" || words[i] == "saw") {
@@ -74,7 +74,7 @@ func (b Banker) Step() int {
 }
 
 // AwaitStep waits until the banker has reached that step.
-func (b Banker) AwaitStep(step int) {
+func (b BankProcess) AwaitStep(step int) {
 	b.t.Helper()
 	Eventually(b.t, func() error {
 		b.t.Helper()

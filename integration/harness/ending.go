@@ -1,9 +1,9 @@
 package harness
 
-// Endings are the ways in which a mount can end under programs that use it.
-var Endings = []string{"kill", "stop", "force"}
+// WaysToEndAMount are the ways in which a mount can end under programs that use it.
+var WaysToEndAMount = []string{"kill", "stop", "force"}
 
-// End ends the mount in one of the [Endings].
+// End ends the mount in one of the [WaysToEndAMount].
 func (m *Mount) End(how string) {
 	m.t.Helper()
 	switch how {

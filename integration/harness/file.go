@@ -131,8 +131,8 @@ func AwaitFile(t T, path string, want []byte) {
 	Eventually(t, func() error { return Diff(ReadFile(t, path), want) })
 }
 
-// Hold keeps a file open for reading in a child process, until the caller closes that process.
-func Hold(t T, path string) *Process {
+// HoldOpen keeps a file open for reading in a child process, until the caller closes that process.
+func HoldOpen(t T, path string) *Process {
 	t.Helper()
 	p := Start(t, exec.Command("sh", "-c", `exec 3<"$0" && echo open && exec cat`, path))
 	p.Expect("open\n")

@@ -20,17 +20,17 @@ type Mount struct {
 // NewMount makes the volume "v" in the remote and mounts it on a new client.
 func NewMount(t T, remote *Remote, flags ...string) *Mount {
 	t.Helper()
-	return NewClient(t, remote).Attach(remote, "v", TempDir(t), append(flags, "--create")...)
+	return NewClient(t, remote).NewMount(remote, "v", TempDir(t), append(flags, "--create")...)
 }
 
 // NewFileMount is NewMount for a single-file mount.
 func NewFileMount(t T, remote *Remote, flags ...string) *Mount {
 	t.Helper()
-	return NewClient(t, remote).Attach(remote, "v", EmptyFile(t), append(flags, "--create")...)
+	return NewClient(t, remote).NewMount(remote, "v", EmptyFile(t), append(flags, "--create")...)
 }
 
-// Attach mounts a volume of the client's remote at path.
-func (c *Client) Attach(remote *Remote, volume, path string, flags ...string) *Mount {
+// NewMount mounts a volume of the client's remote at path.
+func (c *Client) NewMount(remote *Remote, volume, path string, flags ...string) *Mount {
 	c.t.Helper()
 	m := &Mount{Client: c, Remote: remote, Volume: volume, Path: path, t: c.t}
 	m.File = c.MountAt(volume, path, flags...)
@@ -38,29 +38,29 @@ func (c *Client) Attach(remote *Remote, volume, path string, flags ...string) *M
 	return m
 }
 
-// Other mounts the same volume on a new, empty client.
-func (m *Mount) Other(flags ...string) *Mount {
+// OnNewClient mounts the same volume on a new, empty client.
+func (m *Mount) OnNewClient(flags ...string) *Mount {
 	m.t.Helper()
-	return NewClient(m.t, m.Remote).Attach(m.Remote, m.Volume, TempDir(m.t), flags...)
+	return NewClient(m.t, m.Remote).NewMount(m.Remote, m.Volume, TempDir(m.t), flags...)
 }
 
-// Fresh pushes, mounts the volume on a new client that does not sync, and returns the
+// FileOnNewClient pushes, mounts the volume on a new client that does not sync, and returns the
 // path of that client's file.
-func (m *Mount) Fresh() string {
+func (m *Mount) FileOnNewClient() string {
 	m.t.Helper()
 	m.Push()
-	return m.Other("--sync", "off").File
+	return m.OnNewClient("--sync", "off").File
 }
 
 // WantEverywhere ends the test unless the file has that content here and on a new client.
 func (m *Mount) WantEverywhere(want []byte) {
 	m.t.Helper()
 	WantFile(m.t, m.File, want)
-	WantFile(m.t, m.Fresh(), want)
+	WantFile(m.t, m.FileOnNewClient(), want)
 }
 
-// Beside returns the path of a side file.
-func (m *Mount) Beside(name string) string { return filepath.Join(filepath.Dir(m.File), name) }
+// SideFile returns the path of a side file.
+func (m *Mount) SideFile(name string) string { return filepath.Join(filepath.Dir(m.File), name) }
 
 // Do runs a graft command, which must succeed, on the volume.
 func (m *Mount) Do(verb string, args ...string) string {

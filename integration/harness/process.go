@@ -76,7 +76,7 @@ func (p *Process) Send(line string) {
 // between the previous marker and this one.
 func (p *Process) Expect(marker string) string {
 	p.t.Helper()
-	timeout := time.After(Scale(2*Patience, time.Hour))
+	timeout := time.After(Scale(2*WaitTimeout, time.Hour))
 	for {
 		exited := p.Exited()
 		if before, ok := p.consume(marker); ok {
@@ -129,7 +129,7 @@ func (p *Process) Wait() int {
 	_ = p.stdin.Close()
 	select {
 	case <-p.done:
-	case <-time.After(Scale(2*Patience, time.Hour)):
+	case <-time.After(Scale(2*WaitTimeout, time.Hour)):
 		p.t.Fatalf("%s does not end:\n%s", p.cmd, tail(p.Output()))
 	}
 	return p.cmd.ProcessState.ExitCode()

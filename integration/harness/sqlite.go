@@ -9,7 +9,7 @@ import (
 
 // SQLiteShell returns the sqlite3 command with a busy timeout, not yet started.
 func SQLiteShell(args ...string) *exec.Cmd {
-	timeout := fmt.Sprint(".timeout ", Patience.Milliseconds())
+	timeout := fmt.Sprint(".timeout ", WaitTimeout.Milliseconds())
 	return exec.Command("sqlite3", append([]string{"-batch", "-init", "/dev/null", "-cmd", timeout}, args...)...)
 }
 

@@ -17,7 +17,7 @@ func withCache(t *testing.T, remote *h.Remote, size int64, flags ...string) *h.M
 	t.Helper()
 	c := h.NewClient(t, remote)
 	c.Env = append(c.Env, fmt.Sprint("GRAFT_CACHE_SIZE=", size))
-	return c.Attach(remote, "v", h.TempDir(t), append(flags, "--create")...)
+	return c.NewMount(remote, "v", h.TempDir(t), append(flags, "--create")...)
 }
 
 func awaitDiskUsage(t *testing.T, dir string, limit int64) {
@@ -67,7 +67,7 @@ func TestUnpushedPagesAreNeverEvicted(t *testing.T) {
 	m.Crash()
 	h.WantNoise(t, m.File, 1, size)
 	m.Remote.Restart()
-	h.WantNoise(t, m.Fresh(), 1, size)
+	h.WantNoise(t, m.FileOnNewClient(), 1, size)
 }
 
 func TestHydratedVolumeWorksOffline(t *testing.T) {

@@ -56,7 +56,7 @@ func TestCheckpointAndGCBoundTheRemote(t *testing.T) {
 	h.EachRemote(t, func(t *testing.T, remote *h.Remote) {
 		m := h.NewMount(t, remote, "--sync", "off")
 		content := overwrite(t, m, h.Scale(h.MiB, 64*h.MiB), 50)
-		reader := m.Other("--sync", "off")
+		reader := m.OnNewClient("--sync", "off")
 		h.ReadAt(t, reader.File, 0, 1) // caches an index of the segments that are about to be deleted
 
 		m.Do("checkpoint")
@@ -90,8 +90,8 @@ func TestClientThatWasIdleDuringGC(t *testing.T) {
 	t.Parallel()
 	h.EachRemote(t, func(t *testing.T, remote *h.Remote) {
 		m := versions(t, remote, 1)
-		idle := m.Other("--sync", "off")
-		busy := m.Other("--sync", "off")
+		idle := m.OnNewClient("--sync", "off")
+		busy := m.OnNewClient("--sync", "off")
 		h.WantFile(t, idle.File, version(1))
 		h.WriteFile(t, busy.File, []byte("written asleep"))
 		for lsn := 2; lsn <= 5; lsn++ {
@@ -121,7 +121,7 @@ func TestGCBesideWritersReadersAndForks(t *testing.T) {
 	m := h.NewMount(t, h.DirRemote(t), "--push-interval", "10ms")
 	h.CreateBank(t, m.File, "pragma journal_mode = wal")
 	m.Push()
-	reader := h.BankReader(t, m.Other().File, "")
+	reader := h.BankReader(t, m.OnNewClient().File, "")
 	writer := h.BankWriter(t, m.File, "", 1)
 	operator := h.NewClient(t, m.Remote)
 	var forks []string
@@ -188,7 +188,7 @@ func TestVerifyNamesRemoteDamage(t *testing.T) {
 func TestLostPageIsEIO(t *testing.T) {
 	t.Parallel()
 	m := versions(t, h.DirRemote(t), 1)
-	reader := m.Other("--sync", "off")
+	reader := m.OnNewClient("--sync", "off")
 	h.WriteFile(t, m.File, version(4))
 	m.Do("checkpoint")
 	m.Client.OK("gc", "--grace", "0s")
@@ -203,7 +203,7 @@ func TestLostPageIsEIO(t *testing.T) {
 func TestResolveBelowTheFloorSavesWhatExists(t *testing.T) {
 	t.Parallel()
 	m := versions(t, h.DirRemote(t), 2)
-	stale := m.Other("--sync", "off") // never fetches the three other pages
+	stale := m.OnNewClient("--sync", "off") // never fetches the three other pages
 	ours := h.Random(9, h.Page)
 	h.WriteAt(t, stale.File, 0, ours)
 	h.WriteFile(t, m.File, version(5))

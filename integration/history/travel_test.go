@@ -18,7 +18,7 @@ func TestRestoreADroppedTable(t *testing.T) {
 		m.Push()
 		before := time.Now().Format(time.RFC3339Nano)
 		time.Sleep(10 * time.Millisecond)
-		follower := h.OpenSQLite(t, m.Other("--poll", "20ms").File, count)
+		follower := h.OpenSQLite(t, m.OnNewClient("--poll", "20ms").File, count)
 		db.Exec("drop table orders")
 		follower.Await("select count(*) from sqlite_schema", "0")
 
@@ -110,7 +110,7 @@ func TestForkCostsNoPageAndOutlivesItsParent(t *testing.T) {
 		if grown := h.DiskUsage(remote.Objects) - stored; grown > size/100 {
 			t.Errorf("two forks added %d bytes to the remote", grown)
 		}
-		h.Equal(t, "the fork's size", job.Attach(remote, id, h.TempDir(t)).Status().SizeBytes, size)
+		h.Equal(t, "the fork's size", job.NewMount(remote, id, h.TempDir(t)).Status().SizeBytes, size)
 
 		for _, step := range [][2]string{{production.Volume, "child"}, {"child", "grandchild"}} {
 			job.OK("delete", step[0], "--yes")
@@ -158,7 +158,7 @@ func TestJobForksWritesAndDeletes(t *testing.T) {
 
 		h.Equal(t, "bytes of segments", h.DiskUsage(remote.Objects+"/segments"), stored)
 		h.Equal(t, "volumes", len(h.JSON[h.Status](job, "list")), 1)
-		h.WantSQL(t, production.Fresh(), "select count(*) from t; pragma integrity_check", "1000\nok")
+		h.WantSQL(t, production.FileOnNewClient(), "select count(*) from t; pragma integrity_check", "1000\nok")
 		job.OK("fork", production.Volume, "scratch")
 	})
 }

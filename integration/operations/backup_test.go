@@ -28,7 +28,7 @@ func aheadOfItsBackup(t *testing.T) (m *h.Mount, backup string) {
 // mountBackup mounts the backup's volume on a new client.
 func mountBackup(t *testing.T, backup string) *h.Mount {
 	copied := &h.Remote{URL: backup}
-	return h.NewClient(t, copied).Attach(copied, "v", h.TempDir(t))
+	return h.NewClient(t, copied).NewMount(copied, "v", h.TempDir(t))
 }
 
 // checkpointPast makes three commits that do not change page 0. It then runs `graft
@@ -89,7 +89,7 @@ func TestPullUsesAnotherURLDuringAnOutage(t *testing.T) {
 	link := filepath.Join(h.TempDir(t), "link")
 	h.Must(t, os.Symlink(writer.Remote.Objects, link))
 	linked := &h.Remote{URL: link}
-	follower := h.NewClient(t, linked).Attach(linked, "v", h.TempDir(t), "--sync", "off")
+	follower := h.NewClient(t, linked).NewMount(linked, "v", h.TempDir(t), "--sync", "off")
 	follower.Do("hydrate")
 	h.WriteFile(t, writer.File, []byte("two"))
 	writer.Push()
@@ -135,7 +135,7 @@ func TestCheckpointConfirmsNoPullFromABackup(t *testing.T) {
 	m, backup := backedUp(t)
 	commitInBackup(t, backup)
 	duringAnOutage(t, m.Remote, func() { m.Do("pull", "--remote", backup) })
-	checkpointPast(t, m.Other())
+	checkpointPast(t, m.OnNewClient())
 	m.Remount()
 	m.Fails(1, "push")
 	h.Equal(t, "state", m.Status().State, "rejected")
@@ -145,7 +145,7 @@ func TestPullInAnOutageFromAStoreThatWasCheckpointed(t *testing.T) {
 	t.Parallel()
 	m, _ := backedUp(t)
 	m.Do("hydrate")
-	writer := m.Other()
+	writer := m.OnNewClient()
 	checkpointPast(t, writer)
 	want := h.ReadFile(t, writer.File)
 	duringAnOutage(t, m.Remote, func() {
@@ -159,10 +159,10 @@ func TestPullInAnOutageFromAStoreThatWasCheckpointed(t *testing.T) {
 func TestPullInAnOutageCachesNoPageOfAnotherHistory(t *testing.T) {
 	t.Parallel()
 	writer, backup := aheadOfItsBackup(t)
-	m := writer.Other("--sync", "off")
+	m := writer.OnNewClient("--sync", "off")
 	checkpointPast(t, mountBackup(t, backup))
 	duringAnOutage(t, m.Remote, func() {
-		holder := h.Hold(t, m.File) // the pull then reads the old page 0, to see whether this is SQLite
+		holder := h.HoldOpen(t, m.File) // the pull then reads the old page 0, to see whether this is SQLite
 		m.Fails(1, "pull", "--remote", backup, "--timeout", "4s")
 		holder.Close()
 	})
@@ -191,7 +191,7 @@ func TestOtherCredentialsDoNotConfirmAPullFromABackup(t *testing.T) {
 	t.Parallel()
 	writer, backup := backedUp(t)
 	server := h.StartServer(t, writer.Remote).Remote()
-	m := h.NewClient(t, server).Attach(server, "v", h.TempDir(t), "--sync", "off")
+	m := h.NewClient(t, server).NewMount(server, "v", h.TempDir(t), "--sync", "off")
 	commitInBackup(t, backup)
 	server.Stop()
 	m.Do("pull", "--remote", backup)
@@ -221,10 +221,10 @@ func TestResolveIsRefusedDuringAPullFromAnotherURL(t *testing.T) {
 func TestForkEndsTheWarningOfAHeldPull(t *testing.T) {
 	t.Parallel()
 	m, _ := backedUp(t)
-	other := m.Other()
+	other := m.OnNewClient()
 	h.WriteFile(t, other.File, []byte("theirs"))
 	other.Push()
-	holder := h.Hold(t, m.File)
+	holder := h.HoldOpen(t, m.File)
 	m.Fails(1, "pull", "--timeout", "1s")
 	h.WriteFile(t, m.File, []byte("mine"))
 	holder.Close()
@@ -235,7 +235,7 @@ func TestForkEndsTheWarningOfAHeldPull(t *testing.T) {
 func TestHydrateTakesNoPageFromADivergedBackup(t *testing.T) {
 	t.Parallel()
 	m, backup := aheadOfItsBackup(t)
-	follower := m.Other("--sync", "off")
+	follower := m.OnNewClient("--sync", "off")
 	checkpointPast(t, mountBackup(t, backup))
 
 	follower.Do("hydrate", "--remote", backup)

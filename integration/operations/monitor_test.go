@@ -35,7 +35,7 @@ func TestCheckAndHealthAgree(t *testing.T) {
 		c.OK("status")
 	}
 
-	m := c.Attach(remote, "v", h.TempDir(t), "--create", "--push-interval", "1h")
+	m := c.NewMount(remote, "v", h.TempDir(t), "--create", "--push-interval", "1h")
 	h.WriteFile(t, m.File, []byte("pushed at once"))
 	m.AwaitState("synced")
 	want("0s", "")
@@ -52,9 +52,9 @@ func TestCheckAndHealthAgree(t *testing.T) {
 	want("1h", "v: offline")
 	remote.Restart()
 	m.AwaitState("synced")
-	h.SQL(t, m.Beside("stray.db"), "create table t(a)")
+	h.SQL(t, m.SideFile("stray.db"), "create table t(a)")
 	want("1h", "stray.db")
-	h.Exec(t, "rm", m.Beside("stray.db"))
+	h.Exec(t, "rm", m.SideFile("stray.db"))
 
 	m.Do("unmount")
 	want("0s", "")

@@ -44,7 +44,7 @@ func TestMountOverAnEmptyMount(t *testing.T) {
 	remote := h.DirRemote(t)
 	disk := h.SmallDisk(t, 8*h.MiB)
 	h.Must(t, os.MkdirAll(disk+"/lost+found", 0o700))
-	m := h.NewClient(t, remote).Attach(remote, "v", disk, "--create")
+	m := h.NewClient(t, remote).NewMount(remote, "v", disk, "--create")
 	h.WriteFile(t, m.File, []byte("over"))
 	m.Crash()
 	m.WantEverywhere([]byte("over"))
@@ -79,7 +79,7 @@ func TestMountThatEndsUnderOpenFilesStaysDead(t *testing.T) {
 			h.Mentions(t, c.Fails(1, "status", "--check"), "under open files")
 
 			h.WantSQL(t, c.MountAt("v", path), "select * from t", "1")
-			h.Hold(t, file)
+			h.HoldOpen(t, file)
 			c.StopDaemon()
 			c.OK("unmount", "v")
 			h.Must(t, os.Remove(path))
@@ -101,7 +101,7 @@ func TestOpenFilesCountInEveryNamespace(t *testing.T) {
 	h.Mentions(t, m.Fails(1, "status", "--check"), "does not reach the volume")
 	db.Close()
 	m.Client.Await("v", "unmounted", func(s h.Status) bool { return s.Mountpoint == "" })
-	h.WantSQL(t, m.Fresh(), "select count(*) from t", "2")
+	h.WantSQL(t, m.FileOnNewClient(), "select count(*) from t", "2")
 }
 
 func TestCommandEndsBesideAnotherProgram(t *testing.T) {

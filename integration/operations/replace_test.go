@@ -26,7 +26,7 @@ func TestHistoryCommandsTakeEffectUnderAWriter(t *testing.T) {
 			h.CreateBank(t, seed, pragmas)
 			c := h.NewClient(t, remote)
 			c.OK("import", "--create", "v", seed)
-			m := c.Attach(remote, "v", h.TempDir(t))
+			m := c.NewMount(remote, "v", h.TempDir(t))
 			writer := h.BankWriter(t, m.File, pragmas, h.Seed(t))
 			writer.Transfer(1 << 30)
 			for range 2 {
@@ -39,7 +39,7 @@ func TestHistoryCommandsTakeEffectUnderAWriter(t *testing.T) {
 				t.Fatal(writer.Output())
 			}
 			writer.Kill()
-			h.Equal(t, "step on a new client", h.AuditBank(t, m.Fresh()), h.AuditBank(t, m.File))
+			h.Equal(t, "step on a new client", h.AuditBank(t, m.FileOnNewClient()), h.AuditBank(t, m.File))
 
 			var replaced int
 			for _, commit := range c.Log("v") {
@@ -61,7 +61,7 @@ func TestHistoryCommandThatCannotHoldWritersOffChangesNothing(t *testing.T) {
 	db := h.OpenSQLite(t, m.File, "begin; insert into t values(2)")
 	h.Mentions(t, m.Fails(1, "restore", "--at", "1"), "nothing was changed", "sqlite3")
 	db.Exec("commit")
-	h.WantSQL(t, m.Fresh(), "select count(*) from t", "2")
+	h.WantSQL(t, m.FileOnNewClient(), "select count(*) from t", "2")
 	h.Equal(t, "commits", len(m.Client.Log("v")), 2)
 }
 
@@ -97,7 +97,7 @@ func TestImportUndoesWhatThisClientWroteMeanwhile(t *testing.T) {
 	h.Equal(t, imported.String(), imported.Code, 0)
 	m.WantEverywhere(content)
 
-	other := m.Other()
+	other := m.OnNewClient()
 	refused := importSlowly(t, m, content, func() {
 		h.WriteFile(t, other.File, []byte("theirs"))
 		other.Push()
@@ -124,7 +124,7 @@ func TestImportKeepsWhatFitsInTheCache(t *testing.T) {
 	h.WantFile(t, small.Mount("w"), content)
 
 	remote.Stop()
-	m := c.Attach(remote, "v", h.TempDir(t))
+	m := c.NewMount(remote, "v", h.TempDir(t))
 	h.WantFile(t, m.File, content)
 	h.WriteFile(t, m.File, []byte("with the mount's keys"))
 	remote.Restart()
@@ -239,7 +239,7 @@ func TestFailedImportLeavesNoCopy(t *testing.T) {
 	pipe, err := os.OpenFile(source, os.O_WRONLY, 0)
 	h.Must(t, err)
 	defer pipe.Close()
-	h.Must(t, pipe.SetDeadline(time.Now().Add(h.Patience)))
+	h.Must(t, pipe.SetDeadline(time.Now().Add(h.WaitTimeout)))
 	_, err = pipe.Write(h.Random(1, 10*h.MiB))
 	h.Must(t, err)
 	command.Kill()

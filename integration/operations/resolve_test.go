@@ -58,7 +58,7 @@ func conflict(t *testing.T, base, theirs, ours func(file string)) (*h.Mount, str
 	m := h.NewMount(t, h.DirRemote(t), "--sync", "off")
 	base(m.File)
 	m.Push()
-	other := m.Other()
+	other := m.OnNewClient()
 	theirs(other.File)
 	other.Push()
 	ours(m.File)

@@ -19,13 +19,13 @@ func rejectedBelowTheFloor(t *testing.T) (writer, follower *h.Mount, theirs []by
 	writer, backup := backedUp(t)
 	h.WriteFile(t, writer.File, append(pageOf('m'), pageOf('m')...))
 	writer.Push()
-	follower = writer.Other("--sync", "off")
+	follower = writer.OnNewClient("--sync", "off")
 
 	writer.Remote.RollBack(t, backup)
 	writer.Fails(1, "push")
 	follower.Fails(1, "push")
 
-	other := writer.Other("--sync", "push")
+	other := writer.OnNewClient("--sync", "push")
 	h.WriteFile(t, other.File, append(pageOf('a'), pageOf('a')...))
 	other.Push()
 	for _, letter := range []byte("bcd") {
@@ -72,7 +72,7 @@ func TestRejectedClientReadsNoPageOfAnotherHistory(t *testing.T) {
 func TestMissingStoreThatComesBackPastTheBase(t *testing.T) {
 	t.Parallel()
 	writer, _ := backedUp(t)
-	follower := writer.Other("--sync", "off")
+	follower := writer.OnNewClient("--sync", "off")
 	h.Sh(t, `mv "$1" "$1.away" && mkdir "$1"`, writer.Remote.Objects)
 	follower.Fails(1, "push")
 	h.Sh(t, `rm -r "$1" && mv "$1.away" "$1"`, writer.Remote.Objects)
@@ -90,11 +90,11 @@ func TestMissingStoreThatComesBackPastTheBase(t *testing.T) {
 func TestHydrateRescuesARejectedVolumeFromABackup(t *testing.T) {
 	t.Parallel()
 	m, old := aheadOfItsBackup(t)
-	follower := m.Other("--sync", "off")
+	follower := m.OnNewClient("--sync", "off")
 	good := m.Remote.BackUp(t)
 	m.Remote.RollBack(t, old)
 	follower.Fails(1, "push")
-	checkpointPast(t, m.Other())
+	checkpointPast(t, m.OnNewClient())
 
 	follower.Do("hydrate", "--remote", good)
 	h.WantFile(t, follower.File, []byte("two"))
@@ -135,7 +135,7 @@ func TestMountOfThePastReadsNoPageOfAnotherHistory(t *testing.T) {
 	past := m.Client.MountAt("v", h.TempDir(t), "--at", "2")
 	m.Remote.RollBack(t, backup)
 	m.Fails(1, "push")
-	checkpointPast(t, m.Other())
+	checkpointPast(t, m.OnNewClient())
 	if got, err := h.TryRead(t, past); err == nil {
 		t.Fatalf("read %q, although the remote has lost that commit", got)
 	}

@@ -15,7 +15,7 @@ func TestBolt(t *testing.T) {
 	bolt := h.BuildGo(t, "bolt", ".", "./integration/programs/bolt")
 	m := h.NewMount(t, h.DirRemote(t))
 	digest := h.Exec(t, bolt, "fill", m.File)
-	fresh := m.Fresh()
+	fresh := m.FileOnNewClient()
 	h.Equal(t, "bbolt check", h.Exec(t, h.BuildGo(t, "bbolt", ".", "go.etcd.io/bbolt/cmd/bbolt"), "check", fresh), "OK")
 	h.Equal(t, "digest on a new client", h.Exec(t, bolt, "digest", fresh), digest)
 }
@@ -28,7 +28,7 @@ func TestLMDB(t *testing.T) {
 			t.Parallel()
 			dump := func(file string) string { return h.Sh(t, `mdb_dump -n "$1" | sha256sum`, file) }
 			first := h.NewMount(t, h.DirRemote(t))
-			turns := []*h.Mount{first, first.Other()}
+			turns := []*h.Mount{first, first.OnNewClient()}
 			twin := h.TempDir(t) + "/twin"
 			for round := range 4 {
 				m := turns[round%2]
@@ -37,7 +37,7 @@ func TestLMDB(t *testing.T) {
 				h.Exec(t, lmdb, twin, flags, fmt.Sprint(round))
 				m.Push()
 			}
-			h.Equal(t, "dump on a new client", dump(turns[1].Fresh()), dump(twin))
+			h.Equal(t, "dump on a new client", dump(turns[1].FileOnNewClient()), dump(twin))
 		})
 	}
 }
@@ -63,11 +63,11 @@ func TestDuckDB(t *testing.T) {
 
 	ask(db, "insert into t values (50000, 'in the WAL')")
 	h.Equal(t, "status warns of the WAL", m.Status().Warns("data.wal"), true)
-	h.Equal(t, "total on a new client", total(m.Fresh()), "4999950000")
+	h.Equal(t, "total on a new client", total(m.FileOnNewClient()), "4999950000")
 
 	db.Kill()
 	m.Crash()
 	h.Equal(t, "total after a crash", total(m.File), "5000000000")
 	h.Equal(t, "warnings after a close", m.Status().Warns("data.wal"), false)
-	h.Equal(t, "total on a new client", total(m.Fresh()), "5000000000")
+	h.Equal(t, "total on a new client", total(m.FileOnNewClient()), "5000000000")
 }

@@ -23,7 +23,7 @@ func TestExt4OnALoopDevice(t *testing.T) {
 	want := h.Sh(t, hashes, inner)
 	h.Exec(t, "umount", inner)
 
-	fresh := m.Fresh()
+	fresh := m.FileOnNewClient()
 	h.Exec(t, "e2fsck", "-fn", fresh)
 	h.Exec(t, "mount", "-o", "loop,ro", fresh, inner)
 	h.Equal(t, "hashes on a new client", h.Sh(t, hashes, inner), want)
@@ -36,7 +36,7 @@ func TestMkfsDiscardsATebibyte(t *testing.T) {
 	h.Must(t, os.Truncate(m.File, h.TiB))
 	h.WriteAt(t, m.File, 500*h.GiB+50*h.MiB, h.Random(1, 32*h.MiB))
 	h.Exec(t, "mkfs.ext4", "-q", "-F", m.File)
-	fresh := m.Fresh()
+	fresh := m.FileOnNewClient()
 	if stored := h.DiskUsage(m.Remote.Objects); stored > 16*h.MiB {
 		t.Errorf("an empty file system takes %d bytes of the remote", stored)
 	}
@@ -62,7 +62,7 @@ func TestQcow2(t *testing.T) {
 	h.Mentions(t, second.Stderr, "lock")
 	holder.Close()
 
-	fresh := m.Fresh()
+	fresh := m.FileOnNewClient()
 	h.Exec(t, "qemu-img", "check", fresh)
 	h.Exec(t, "qemu-img", "compare", "-f", "raw", "-F", "qcow2", raw, fresh)
 }

@@ -21,7 +21,7 @@ func TestFio(t *testing.T) {
 			}
 			m := h.NewMount(t, h.DirRemote(t))
 			fio(m.File, "--do_verify=1")
-			fio(m.Fresh(), "--verify_only")
+			fio(m.FileOnNewClient(), "--verify_only")
 		})
 	}
 }
@@ -30,7 +30,7 @@ func TestFio(t *testing.T) {
 func TestEverydayTools(t *testing.T) {
 	t.Parallel()
 	m := h.NewMount(t, h.DirRemote(t))
-	follower := m.Other("--sync", "off")
+	follower := m.OnNewClient("--sync", "off")
 	plain := h.TempDir(t)
 	for i, script := range []string{
 		`cp "$1" data`,
@@ -58,5 +58,5 @@ func TestEverydayTools(t *testing.T) {
 			}
 		}
 	}
-	h.Exec(t, "cmp", plain+"/data", m.Fresh())
+	h.Exec(t, "cmp", plain+"/data", m.FileOnNewClient())
 }

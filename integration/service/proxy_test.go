@@ -35,7 +35,7 @@ func TestAProxysBare404IsAnOutage(t *testing.T) {
 		writer := h.NewMount(t, remote, "--sync", "off")
 		content := h.Random(1, h.Page)
 		h.WriteAt(t, writer.File, 0, content)
-		reader := writer.Fresh()
+		reader := writer.FileOnNewClient()
 		proxy.SetRule(s3test.Times(-1, "", "", s3test.BareNotFound))
 		h.Mentions(t, h.NewClient(t, remote).Fails(1, "list"), "unavailable", "404")
 

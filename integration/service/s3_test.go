@@ -45,7 +45,7 @@ func TestStallsAreGivenUpAndRetried(t *testing.T) {
 	content := h.Random(1, 64*h.KiB)
 	h.WriteAt(t, writer.File, 0, content)
 	writer.Push()
-	reader := writer.Other("--sync", "off")
+	reader := writer.OnNewClient("--sync", "off")
 
 	stallGet := s3test.Times(1, "GET", "/segments/", s3test.StallBody)
 	stallPut := s3test.Times(1, "PUT", "/log/", s3test.Stall)

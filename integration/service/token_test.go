@@ -108,7 +108,7 @@ func TestCommitsSurviveAnExpiredTokenAndArePushedWithANewOne(t *testing.T) {
 	var mounted h.Result
 	for ttl := 2 * time.Second; mounted.Stdout == ""; ttl *= 2 {
 		mounted = client.Run("mount", "v", h.TempDir(t), "--token-file", saveSecret(t, tm.issue("v", "write", ttl.String())))
-		if mounted.Code != 0 && (!strings.Contains(mounted.Stderr, "expired") || ttl > h.Patience) {
+		if mounted.Code != 0 && (!strings.Contains(mounted.Stderr, "expired") || ttl > h.WaitTimeout) {
 			t.Fatal(mounted)
 		}
 	}
@@ -222,11 +222,11 @@ func TestReadTokenResetsOnlyAClientThatNeverWrote(t *testing.T) {
 	backup := store.BackUp(t)
 	h.WriteFile(t, writer.File, []byte("two"))
 	writer.Push()
-	follower := writer.Other("--token-file", token("read"))
+	follower := writer.OnNewClient("--token-file", token("read"))
 	h.WantFile(t, follower.File, []byte("two"))
 
 	store.RollBack(t, backup)
-	other := h.NewClient(t, store).Attach(store, "v", h.TempDir(t))
+	other := h.NewClient(t, store).NewMount(store, "v", h.TempDir(t))
 	for _, text := range []string{"three", "four"} {
 		h.WriteFile(t, other.File, []byte(text))
 		other.Push()

@@ -60,14 +60,14 @@ type bank struct {
 	*h.Mount
 	mode      mode
 	followers []*h.Mount
-	readers   []h.Banker
+	readers   []h.BankProcess
 }
 
 func openBank(m mode) *bank {
 	b := &bank{Mount: m.empty(), mode: m}
 	h.CreateBank(m.T, b.File, fmt.Sprintf("pragma page_size = %d; pragma auto_vacuum = %s; %s", m.pageSize, m.autoVacuum, m.pragma()))
 	b.Push()
-	b.followers = []*h.Mount{b.Other(m.flags()...), b.Other(m.flags("--read-only")...)}
+	b.followers = []*h.Mount{b.OnNewClient(m.flags()...), b.OnNewClient(m.flags("--read-only")...)}
 	for _, follower := range b.followers {
 		for _, pragmas := range []string{"", "pragma mmap_size = 268435456", "pragma cache_size = 1"} {
 			b.readers = append(b.readers, h.BankReader(m.T, follower.File, pragmas))
@@ -131,7 +131,7 @@ func TestBankWithKilledWriters(t *testing.T) {
 		step := 0
 		for range h.Scale(6, 100) {
 			// In normal locking a second writer is there to take over from the first.
-			writers := make([]h.Banker, map[string]int{"normal": 2, "exclusive": 1}[m.locking])
+			writers := make([]h.BankProcess, map[string]int{"normal": 2, "exclusive": 1}[m.locking])
 			for i := range writers {
 				if !h.Long() && random.IntN(2) == 0 {
 					m.synchronous = []string{"off", "normal", "full"}[random.IntN(3)]

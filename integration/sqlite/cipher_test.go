@@ -24,7 +24,7 @@ func TestEncryptedDatabaseIsNotMerged(t *testing.T) {
 			with recursive ids(id) as (values(1) union all select id + 1 from ids where id < 300)
 				insert into t select id, 1, randomblob(300) from ids`)
 		winner.Push()
-		loser := winner.Other(s.flags("--sync", "off")...)
+		loser := winner.OnNewClient(s.flags("--sync", "off")...)
 		s.cipher(winner.File, "update t set n = 2 where id = 250")
 		winner.Push()
 		s.cipher(loser.File, "insert into other values(1)")

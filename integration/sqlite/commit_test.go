@@ -64,7 +64,7 @@ func TestFirstTransactionOfANewDatabase(t *testing.T) {
 		_, follower := s.follow(m)
 		const create = "create table t as select 1 as n, randomblob(900) from generate_series(1, 300)"
 		h.OpenSQLite(s.T, m.File, "pragma cache_size = 2", "begin", create).Kill()
-		h.WantFile(s.T, m.Fresh(), nil)
+		h.WantFile(s.T, m.FileOnNewClient(), nil)
 
 		h.OpenSQLite(s.T, m.File, s.pragma(), create)
 		follower.Await("select count(*) from sqlite_schema", "1")

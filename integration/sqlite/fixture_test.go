@@ -86,14 +86,14 @@ func (s fixture) connect(m *h.Mount, first ...string) *h.SQLite {
 // follow opens a connection on a new client.
 func (s fixture) follow(m *h.Mount, flags ...string) (*h.Mount, *h.SQLite) {
 	s.Helper()
-	follower := m.Other(s.flags(flags...)...)
+	follower := m.OnNewClient(s.flags(flags...)...)
 	return follower, h.OpenSQLite(s.T, follower.File, "select count(*) from sqlite_schema")
 }
 
 // wantOnNewClient checks the query's result, and the database's integrity, on a new client.
 func (s fixture) wantOnNewClient(m *h.Mount, query, want string) {
 	s.Helper()
-	h.WantSQL(s.T, m.Fresh(), query+"; pragma integrity_check", want+"\nok")
+	h.WantSQL(s.T, m.FileOnNewClient(), query+"; pragma integrity_check", want+"\nok")
 }
 
 // wantIntact checks the query's result, and the database's integrity, on an open connection.

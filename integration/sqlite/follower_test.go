@@ -30,7 +30,7 @@ func TestReadTransactionKeepsItsSnapshot(t *testing.T) {
 func TestExclusiveReaderHoldsPullsBack(t *testing.T) {
 	eachJournalMode(t, deleteAndWAL, func(s fixture) {
 		m := s.database()
-		other := m.Other(s.flags()...)
+		other := m.OnNewClient(s.flags()...)
 		reader := h.OpenSQLite(s.T, other.File, "pragma locking_mode = exclusive", "select * from other")
 		h.SQL(s.T, m.File, "update t set n = 2")
 		m.Push()
@@ -62,7 +62,7 @@ func TestLongLivedMappedFollower(t *testing.T) {
 func TestTwoClientsTakeTurns(t *testing.T) {
 	eachJournalMode(t, journalModes, func(s fixture) {
 		first := s.database()
-		mounts := []*h.Mount{first, first.Other(s.flags()...)}
+		mounts := []*h.Mount{first, first.OnNewClient(s.flags()...)}
 		dbs := []*h.SQLite{s.connect(mounts[0]), s.connect(mounts[1])}
 		for turn := range h.Scale(6, 200) {
 			mine := dbs[turn%2]
@@ -180,7 +180,7 @@ func TestPullOfAPageThatIsBeingFetched(t *testing.T) {
 	m := h.NewMount(t, remote)
 	h.SQL(t, m.File, "create table t as select 1 as n, randomblob(3000) from generate_series(1, 1000)")
 	m.Push()
-	other := m.Other("--sync", "off")
+	other := m.OnNewClient("--sync", "off")
 	h.SQL(t, m.File, "update t set n = 2")
 	m.Push()
 

@@ -12,19 +12,19 @@ import (
 func TestHelperFollowsNoLinkToAnIndex(t *testing.T) {
 	t.Parallel()
 	m := h.NewMount(t, h.DirRemote(t))
-	other := m.Other("--sync", "off")
+	other := m.OnNewClient("--sync", "off")
 
 	outside := filepath.Join(h.TempDir(t), "outside")
 	h.OpenSQLite(t, outside, "pragma journal_mode = wal", "create table mine(x)")
 	before, err := os.ReadFile(outside + "-shm")
 	h.Must(t, err)
-	link := other.Beside("link")
+	link := other.SideFile("link")
 	h.Must(t, os.Symlink(outside+"-shm", link))
 	_ = os.Rename(link, other.File+"-shm") // the mount may refuse it
 	// mkdir forces a new lookup, so the kernel forgets that the name was missing.
 	_ = os.Mkdir(other.File+"-shm", 0o755)
 
-	h.Hold(t, other.File)
+	h.HoldOpen(t, other.File)
 	h.SQL(t, m.File, "create table t as select 600 as n")
 	m.Push()
 	other.Pull()

@@ -40,7 +40,7 @@ func TestStatusNamesTheLeakedReader(t *testing.T) {
 func TestMostTriesOfAHeldPullTakeNoLock(t *testing.T) {
 	eachJournalMode(t, deleteAndWAL, func(s fixture) {
 		m := s.database()
-		other := m.Other(s.flags("--sync", "off")...)
+		other := m.OnNewClient(s.flags("--sync", "off")...)
 		leakReadTransaction(s, other)
 		h.SQL(s.T, m.File, "update t set n = 2")
 		m.Push()
@@ -72,9 +72,9 @@ func TestPullAppliesAmongBusyReadersOnceALeakedTransactionEnds(t *testing.T) {
 		m := s.empty()
 		h.CreateBank(s.T, m.File, s.pragma())
 		m.Push()
-		other := m.Other(s.flags()...)
+		other := m.OnNewClient(s.flags()...)
 		leaked := leakReadTransaction(s, other)
-		var readers []h.Banker
+		var readers []h.BankProcess
 		for range 3 {
 			reader := h.BankReader(s.T, other.File, "")
 			reader.AwaitStep(0)

@@ -30,7 +30,7 @@ func (s fixture) databaseInPIDNamespace() *h.Mount {
 		_, err := os.Stat(filepath.Join(c.DataDir, "daemon.sock"))
 		return err
 	})
-	return c.Attach(first.Remote, first.Volume, h.TempDir(s.T), s.flags()...)
+	return c.NewMount(first.Remote, first.Volume, h.TempDir(s.T), s.flags()...)
 }
 
 // connectUnreaped opens a connection whose parent never waits for it, so that kill
@@ -106,7 +106,7 @@ func TestLiveWritersJournalIsNotDeleted(t *testing.T) {
 // commitElsewhere has another client push a commit that adds 1 to the sum.
 func (s fixture) commitElsewhere(m *h.Mount) {
 	s.Helper()
-	other := m.Other(s.flags()...)
+	other := m.OnNewClient(s.flags()...)
 	h.SQL(s.T, other.File, "update t set n = n + 1 where id = 1")
 	other.Push()
 }

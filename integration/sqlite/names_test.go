@@ -42,12 +42,12 @@ func TestOnlyRegularFilesGetAJournalsName(t *testing.T) {
 			h.Exec(s.T, "cp", s.plainDatabase(1), m.File)
 		}
 		o := s.outsideFile()
-		h.Must(s.T, o.makeSpecialFile(kind, m.Beside("odd")))
+		h.Must(s.T, o.makeSpecialFile(kind, m.SideFile("odd")))
 		for _, suffix := range journalSuffixes {
 			if o.makeSpecialFile(kind, m.File+suffix) == nil {
 				s.Fatalf("a %s was made at %s", kind, suffix)
 			}
-			if os.Rename(m.Beside("odd"), m.File+suffix) == nil {
+			if os.Rename(m.SideFile("odd"), m.File+suffix) == nil {
 				s.Fatalf("a %s was renamed to %s", kind, suffix)
 			}
 			h.Equal(s.T, "names after a rename to "+suffix, h.Exec(s.T, "ls", m.Path), "data\nodd")
@@ -66,11 +66,11 @@ func TestSpecialFileGetsAJournalsNameThroughARemount(t *testing.T) {
 	eachVariant(t, walOnly, [][]string{specialFileKinds, journalSuffixes}, func(s fixture, choices []string) {
 		m := s.database()
 		o := s.outsideFile()
-		h.Must(s.T, o.makeSpecialFile(choices[0], m.Beside("renamed"+choices[1])))
+		h.Must(s.T, o.makeSpecialFile(choices[0], m.SideFile("renamed"+choices[1])))
 		m.Do("unmount")
 		mount := m.Client.Run(append([]string{"mount", m.Volume, m.Path}, s.flags("--name", "renamed")...)...)
 		if mount.Code == 0 {
-			h.SQL(s.T, m.Other().File, "insert into other values(1)")
+			h.SQL(s.T, m.OnNewClient().File, "insert into other values(1)")
 			m.Status()
 			m.Do("unmount")
 		} else {

@@ -120,7 +120,7 @@ func TestOpenWALIsDeletedOnANewMount(t *testing.T) {
 func TestFileThatAPullHasReplacedIsNoLongerADatabase(t *testing.T) {
 	eachVariant(t, []string{"delete"}, nil, func(s fixture, _ []string) {
 		m := s.database()
-		other := m.Other(s.flags()...)
+		other := m.OnNewClient(s.flags()...)
 		content := h.Random(1, 5*h.Page)
 		h.WriteFile(s.T, other.File, content)
 		other.Push()

@@ -61,7 +61,7 @@ func (s fixture) misbehave(old *h.SQLite, action string) {
 
 func TestConnectionThatOutlivesItsMountHarmsNothing(t *testing.T) {
 	lists := [][]string{
-		h.Endings,
+		h.WaysToEndAMount,
 		{"unused", "wrote", "checkpointed", "reading", "writing"},
 		{"write", "close", "switch", "checkpoint"},
 		{"idle", "spilled"},
@@ -73,7 +73,7 @@ func TestConnectionThatOutlivesItsMountHarmsNothing(t *testing.T) {
 
 // These cases arise when Graft is upgraded while an app keeps its connections open.
 func TestAppThatOutlivesItsMount(t *testing.T) {
-	lists := [][]string{h.Endings, {"unused", "wrote", "checkpointed"}}
+	lists := [][]string{h.WaysToEndAMount, {"unused", "wrote", "checkpointed"}}
 	eachVariant(t, deleteAndWAL, lists, func(s fixture, choices []string) {
 		s.outlive(choices[0], choices[1], "write", false)
 		s.outlive(choices[0], choices[1], "close", false)
@@ -108,7 +108,7 @@ func (s fixture) outlive(ending, past, action string, spilled bool) {
 
 // In exclusive mode a connection needs no -shm, so it opens nothing but the WAL.
 func TestUnusedExclusiveConnectionOutlivesItsMount(t *testing.T) {
-	eachVariant(t, walOnly, [][]string{h.Endings, {"exclusive", "locked-out"}}, func(s fixture, choices []string) {
+	eachVariant(t, walOnly, [][]string{h.WaysToEndAMount, {"exclusive", "locked-out"}}, func(s fixture, choices []string) {
 		s.outlive(choices[0], choices[1], "write", false)
 	})
 }

@@ -62,7 +62,7 @@ func TestSnapshotIsPutBackWithItsJournal(t *testing.T) {
 		}
 		awaitHeldBack(m)
 		for _, file := range files {
-			h.WantFile(s.T, m.Beside(filepath.Base(file)), h.ReadFile(s.T, file))
+			h.WantFile(s.T, m.SideFile(filepath.Base(file)), h.ReadFile(s.T, file))
 		}
 		if choices[1] == "journal-first" {
 			m.Fails(1, "push")

@@ -27,7 +27,7 @@ func (s fixture) onSmallDisk(size int64, flags ...string) (m *h.Mount, disk stri
 	disk = h.SmallDisk(s.T, size)
 	c := h.NewClient(s.T, first.Remote)
 	c.DataDir = disk + "/graft"
-	return c.Attach(first.Remote, first.Volume, h.TempDir(s.T), s.flags(flags...)...), disk
+	return c.NewMount(first.Remote, first.Volume, h.TempDir(s.T), s.flags(flags...)...), disk
 }
 
 // failOnFullDisk fills the disk while a transaction has spilled, and then runs the

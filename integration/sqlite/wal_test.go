@@ -188,7 +188,7 @@ func TestRewindAfterRemoteDurabilityIsANewCommit(t *testing.T) {
 		survivor := s.connect(m)
 		s.injectUnpublishedCommit(m, "kill-after-wal-sync")
 		s.wantPushed(m, 300)
-		h.WantSQL(s.T, m.Other("--at", fmt.Sprint(m.Status().RemoteLSN-1)).File, sum, "360")
+		h.WantSQL(s.T, m.OnNewClient("--at", fmt.Sprint(m.Status().RemoteLSN-1)).File, sum, "360")
 		survivor.Exec("update t set n = 2 where id = 300")
 		wantIntact(survivor, sum, "301")
 		s.wantOnNewClient(m, sum, "301")

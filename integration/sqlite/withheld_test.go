@@ -61,7 +61,7 @@ func TestResetSavesWhatWasHeldBack(t *testing.T) {
 		m := s.database()
 		s.commitOnTornFile(m)
 		m.Client.Run("push", m.Volume)
-		other := m.Other()
+		other := m.OnNewClient()
 		h.SQL(s.T, other.File, "update t set n = 3")
 		other.Push()
 		h.Mentions(s.T, m.Fails(1, "pull", "--timeout", "200ms"), "held back")

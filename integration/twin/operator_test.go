@@ -84,7 +84,7 @@ func (sc *scenario) putBack(s snapshot) {
 		sc.note("%s of %s is put back by: %s", name, filepath.Base(s.dir), copier)
 		h.Sh(sc.t, copier, s.dir, name, sc.mount.Path)
 		if i == interruptAfter {
-			sc.endBy(pick(sc, h.Endings...))
+			sc.endBy(pick(sc, h.WaysToEndAMount...))
 			sc.mountAgain()
 			sc.movedAWALAside()
 		}
@@ -120,7 +120,7 @@ func (sc *scenario) moveAwayAndBack() {
 	dir := h.TempDir(sc.t)
 	for _, name := range sc.shuffledNames(sc.mount.Path) {
 		sc.note("mv %s %s", name, filepath.Base(dir))
-		h.Exec(sc.t, "mv", sc.mount.Beside(name), dir)
+		h.Exec(sc.t, "mv", sc.mount.SideFile(name), dir)
 	}
 	sc.putBack(sc.checkSnapshot(dir))
 }
@@ -133,7 +133,7 @@ func (sc *scenario) discardJournals() {
 	for _, name := range sc.shuffledNames(sc.mount.Path) {
 		if sc.chance(80) && strings.Contains(name, "-") {
 			sc.note("%s goes by: %s", name, script)
-			h.Sh(sc.t, script, sc.mount.Beside(name), h.TempDir(sc.t))
+			h.Sh(sc.t, script, sc.mount.SideFile(name), h.TempDir(sc.t))
 			sc.counts.add("journals discarded")
 		}
 	}

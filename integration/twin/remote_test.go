@@ -73,7 +73,7 @@ func (sc *scenario) handOver() {
 func (sc *scenario) pull() {
 	sc.handOver()
 	if sc.peer == nil {
-		sc.peer = sc.mount.Other("--sync", "off")
+		sc.peer = sc.mount.OnNewClient("--sync", "off")
 	}
 	sc.peer.Pull()
 	sql := "begin; " + sc.change() + "; " + sc.insert(1) + "; commit"

@@ -13,6 +13,7 @@ package retry
 import (
 	"context"
 	"iter"
+	"math"
 	"math/rand/v2"
 	"time"
 )
@@ -92,6 +93,8 @@ func (b Backoff) addJitter(pause time.Duration) time.Duration {
 	if b.Jitter == 0 {
 		return pause
 	}
-	random := rand.New(rand.NewPCG(uint64(time.Now().UnixNano()), 0)).Float64()
+	var source rand.PCG // used directly, because a rand.Rand would allocate
+	source.Seed(uint64(time.Now().UnixNano()), 0)
+	random := float64(source.Uint64()) / math.MaxUint64
 	return time.Duration(float64(pause) * (1 - b.Jitter + 2*b.Jitter*random))
 }

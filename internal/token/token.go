@@ -55,10 +55,10 @@ type Grant struct {
 	Expires time.Time
 }
 
-// Names reports whether the grant lists the volume or covers all volumes. It does not
+// Lists reports whether the grant lists the volume or covers all volumes. It does not
 // consider that a token for a volume may also work for its forks: see
 // remote.Volume.Owner.
-func (g Grant) Names(volume graft.VolumeID) bool {
+func (g Grant) Lists(volume graft.VolumeID) bool {
 	return g.All || slices.Contains(g.Volumes, volume)
 }
 

@@ -25,11 +25,11 @@
 //
 // Progress goes to the [remote.Meter] in the upload's context, and the replica treats a
 // push as alive for as long as its Meter is called. A push that only waits in line
-// behind other uploads is alive too while their bytes move: see [Pacer.Watch].
+// behind other uploads is alive too while their bytes move: see [UploadLimiter.ForwardProgress].
 //
 // # Size and number of uploads
 //
-// At first a [Pacer] runs all uploads at once and at their full size. If the network
+// At first an [UploadLimiter] runs all uploads at once and at their full size. If the network
 // proves slow, it keeps only as many bytes in flight as the network moves in about 3
 // seconds, and asks its callers for smaller uploads, down to 256 KiB.
 //

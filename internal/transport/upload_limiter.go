@@ -40,10 +40,10 @@ const (
 // the upload.
 var errPreempted = errors.New("the link is too slow for so many uploads")
 
-// A Pacer fits uploads to the speed of the network. It tells callers how large an
+// An UploadLimiter fits uploads to the speed of the network. It tells callers how large an
 // upload should be, and limits how many bytes are in flight at once. It delays no
 // upload until it has seen that the network is slow.
-type Pacer struct {
+type UploadLimiter struct {
 	mu sync.Mutex // guards the fields below, and the fields of the uploads
 	// window is how many bytes may be in flight. The oldest upload may always run, however
 	// large it is.
@@ -76,22 +76,22 @@ type upload struct {
 	sent        int64
 }
 
-// NewPacer returns a Pacer that assumes a fast network.
-func NewPacer() *Pacer {
-	return &Pacer{window: maxWindow, waitingMeters: map[*remote.Meter]struct{}{}}
+// NewUploadLimiter returns an UploadLimiter that assumes a fast network.
+func NewUploadLimiter() *UploadLimiter {
+	return &UploadLimiter{window: maxWindow, waitingMeters: map[*remote.Meter]struct{}{}}
 }
 
-// Size returns how many bytes the next upload should have at most.
-func (l *Pacer) Size() int {
+// MaxUploadSize returns how many bytes the next upload should have at most.
+func (l *UploadLimiter) MaxUploadSize() int {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return int(max(l.window/uploadsPerWindow, minUploadSize))
 }
 
-// Watch calls the context's meter with zero bytes about once a second while any upload
+// ForwardProgress calls the context's meter with zero bytes about once a second while any upload
 // makes progress, until stop is called. This keeps a caller whose uploads wait behind
 // others from being mistaken for stalled.
-func (l *Pacer) Watch(ctx context.Context) (stop func()) {
+func (l *UploadLimiter) ForwardProgress(ctx context.Context) (stop func()) {
 	meter := remote.MeterOf(ctx)
 	if meter == nil {
 		return func() {}
@@ -109,7 +109,7 @@ func (l *Pacer) Watch(ctx context.Context) (stop func()) {
 // Send waits until the window has room for size bytes, and then calls send. It may
 // cancel send's context to make way for earlier uploads, and call send again later.
 // Over all those calls, it reports at most size bytes to the context's meter.
-func (l *Pacer) Send(ctx context.Context, size int, send func(context.Context) error) error {
+func (l *UploadLimiter) Send(ctx context.Context, size int, send func(context.Context) error) error {
 	u := &upload{size: int64(size), admitted: make(chan struct{}, 1)}
 	l.enqueue(u)
 	defer l.dequeue(u)
@@ -136,7 +136,7 @@ func (l *Pacer) Send(ctx context.Context, size int, send func(context.Context) e
 	}
 }
 
-func (l *Pacer) enqueue(u *upload) {
+func (l *UploadLimiter) enqueue(u *upload) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.uploads = append(l.uploads, u)
@@ -146,7 +146,7 @@ func (l *Pacer) enqueue(u *upload) {
 	l.admitLocked()
 }
 
-func (l *Pacer) dequeue(u *upload) {
+func (l *UploadLimiter) dequeue(u *upload) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.uploads = slices.DeleteFunc(l.uploads, func(other *upload) bool { return other == u })
@@ -156,14 +156,14 @@ func (l *Pacer) dequeue(u *upload) {
 	l.admitLocked()
 }
 
-func (l *Pacer) setCancel(u *upload, cancel context.CancelCauseFunc) {
+func (l *UploadLimiter) setCancel(u *upload, cancel context.CancelCauseFunc) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	u.cancel = cancel
 }
 
 // requeue makes a preempted upload wait again. It keeps its place in the line.
-func (l *Pacer) requeue(u *upload) {
+func (l *UploadLimiter) requeue(u *upload) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	u.running = false
@@ -172,7 +172,7 @@ func (l *Pacer) requeue(u *upload) {
 }
 
 // admitLocked starts the waiting uploads that fit in the window, oldest first.
-func (l *Pacer) admitLocked() {
+func (l *UploadLimiter) admitLocked() {
 	var inFlight int64
 	for i, u := range l.uploads {
 		inFlight += u.size
@@ -191,7 +191,7 @@ func (l *Pacer) admitLocked() {
 
 // recordProgress counts bytes that a running upload has sent. It returns how many of
 // them no earlier attempt has already reported to the caller's meter.
-func (l *Pacer) recordProgress(u *upload, bytes int64) int64 {
+func (l *UploadLimiter) recordProgress(u *upload, bytes int64) int64 {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if bytes > 0 && time.Since(u.began) > warmUp {
@@ -200,7 +200,7 @@ func (l *Pacer) recordProgress(u *upload, bytes int64) int64 {
 	return l.countLocked(u, bytes)
 }
 
-func (l *Pacer) countLocked(u *upload, bytes int64) (unreported int64) {
+func (l *UploadLimiter) countLocked(u *upload, bytes int64) (unreported int64) {
 	l.moved += bytes
 	l.progressed = true
 	u.sent = min(u.sent+bytes, u.size)
@@ -211,7 +211,7 @@ func (l *Pacer) countLocked(u *upload, bytes int64) (unreported int64) {
 
 // finish adjusts the window by how long an upload took. It returns how many bytes have
 // yet to be reported to the caller's meter.
-func (l *Pacer) finish(u *upload, err error) (unreported int64) {
+func (l *UploadLimiter) finish(u *upload, err error) (unreported int64) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if err == nil {
@@ -230,13 +230,13 @@ func (l *Pacer) finish(u *upload, err error) (unreported int64) {
 
 // bytesMovedInLocked returns how many bytes all uploads together move in d, at their
 // rate since u began.
-func (l *Pacer) bytesMovedInLocked(u *upload, d time.Duration) int64 {
+func (l *UploadLimiter) bytesMovedInLocked(u *upload, d time.Duration) int64 {
 	return int64(float64(l.moved-u.movedBefore) * d.Seconds() / time.Since(u.began).Seconds())
 }
 
 // review runs every reviewInterval while there are uploads. It tells the waiting meters
 // of any progress, and preempts uploads if the network is overloaded.
-func (l *Pacer) review() {
+func (l *UploadLimiter) review() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if len(l.uploads) == 0 {
@@ -258,7 +258,7 @@ func (l *Pacer) review() {
 // preemptLocked acts if the running uploads would need longer than maxBacklogTime. It
 // then shrinks the window, and cancels the uploads that no longer fit, except those
 // that are at least half sent. They start again when there is room.
-func (l *Pacer) preemptLocked(slowUpload *upload) {
+func (l *UploadLimiter) preemptLocked(slowUpload *upload) {
 	var unsent int64
 	for _, u := range l.uploads {
 		if u.running {

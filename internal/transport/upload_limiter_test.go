@@ -47,12 +47,12 @@ func (n *network) send(ctx context.Context, size int64) error {
 }
 
 // push uploads bytes as the server uploads segments, and returns how many arrived.
-func (n *network) push(ctx context.Context, limiter *Pacer, bytes int) (int, error) {
+func (n *network) push(ctx context.Context, limiter *UploadLimiter, bytes int) (int, error) {
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(10)
 	var uploaded atomic.Int64
 	for bytes > 0 && ctx.Err() == nil {
-		size := min(bytes, limiter.Size(), 4<<20)
+		size := min(bytes, limiter.MaxUploadSize(), 4<<20)
 		bytes -= size
 		group.Go(func() error {
 			err := limiter.Send(ctx, size, func(ctx context.Context) error { return n.send(ctx, int64(size)) })
@@ -83,7 +83,7 @@ func TestUploadsFitTheNetwork(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
-				limiter := NewPacer()
+				limiter := NewUploadLimiter()
 				start := time.Now()
 				remaining := total
 				for failures := 0; remaining > 0; failures++ {
@@ -94,8 +94,8 @@ func TestUploadsFitTheNetwork(t *testing.T) {
 					remaining -= uploaded
 				}
 				share := int64(100 * total / time.Since(start).Seconds() / float64(c.network.rate))
-				if share < c.share || limiter.Size() > c.largest {
-					t.Errorf("%d%% of the network was used, and uploads have %d bytes", share, limiter.Size())
+				if share < c.share || limiter.MaxUploadSize() > c.largest {
+					t.Errorf("%d%% of the network was used, and uploads have %d bytes", share, limiter.MaxUploadSize())
 				}
 			})
 		})
@@ -104,7 +104,7 @@ func TestUploadsFitTheNetwork(t *testing.T) {
 
 func TestUploadsThatOverloadTheNetworkTakeTurns(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		limiter := NewPacer()
+		limiter := NewUploadLimiter()
 		slow := &network{rate: 64 << 10, perUpload: 64 << 10}
 		ctx, cancel := context.WithTimeout(t.Context(), 140*time.Second)
 		defer cancel()
@@ -112,17 +112,17 @@ func TestUploadsThatOverloadTheNetworkTakeTurns(t *testing.T) {
 			t.Errorf("%d bytes uploaded, then %v", uploaded, err)
 		}
 		// The network gets better.
-		if _, err := (&network{rate: 100 << 20, perUpload: 100 << 20}).push(t.Context(), limiter, 64<<20); err != nil || limiter.Size() < 4<<20 {
-			t.Errorf("uploads have %d bytes, %v", limiter.Size(), err)
+		if _, err := (&network{rate: 100 << 20, perUpload: 100 << 20}).push(t.Context(), limiter, 64<<20); err != nil || limiter.MaxUploadSize() < 4<<20 {
+			t.Errorf("uploads have %d bytes, %v", limiter.MaxUploadSize(), err)
 		}
 	})
 }
 
 func TestAWaitingMeterIsCalledOnlyWhileOtherUploadsProgress(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		limiter := NewPacer()
+		limiter := NewUploadLimiter()
 		var calls atomic.Int64
-		defer limiter.Watch(remote.WithMeter(t.Context(), func(int64) { calls.Add(1) }))()
+		defer limiter.ForwardProgress(remote.WithMeter(t.Context(), func(int64) { calls.Add(1) }))()
 		ctx, cancel := context.WithCancel(t.Context())
 		var hung sync.WaitGroup
 		hung.Go(func() {

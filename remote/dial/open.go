@@ -22,6 +22,16 @@ func Open(url string, creds remote.Credentials) (remote.Remote, error) {
 	return Dialer{}.Open(url, creds)
 }
 
+// OpenStore is Open for `graft server`. It takes a file: or s3: URL, and reads the
+// credentials from the environment. The other arguments are those of a [Dialer].
+func OpenStore(url string, opts server.Options, wrap func(objstore.Store) objstore.Store) (remote.Remote, error) {
+	creds, err := Credentials(url, "")
+	if err != nil {
+		return nil, err
+	}
+	return Dialer{Server: opts, WrapStore: wrap}.Open(url, creds)
+}
+
 // A Dialer opens remotes with options for the server's code. The options apply to file:
 // and s3: URLs, for which that code runs in this process.
 type Dialer struct {

@@ -25,9 +25,9 @@ type Options struct {
 	// Pagestore is the URL for pages. If it is nil, Metastore is used.
 	Pagestore   *url.URL
 	Credentials remote.Credentials
-	// Patience is how long a request may move no byte before it fails. Zero means
+	// StallTimeout is how long a request may move no byte before it fails. Zero means
 	// transport.StallTimeout.
-	Patience time.Duration
+	StallTimeout time.Duration
 }
 
 type client struct {
@@ -37,12 +37,12 @@ type client struct {
 	// uploadingPages limits the pages that all calls together are uploading.
 	uploadingPages *semaphore.Weighted
 	// Small uploads are limited separately, so that they do not wait behind large ones.
-	smallUploads, bulkUploads *transport.Pacer
+	smallUploads, bulkUploads *transport.UploadLimiter
 }
 
 // New returns a client of a server. It makes no request.
 func New(opts Options) (remote.Remote, error) {
-	rt, err := transport.New(opts.Credentials.RootCAs, cmp.Or(opts.Patience, transport.StallTimeout))
+	rt, err := transport.New(opts.Credentials.RootCAs, cmp.Or(opts.StallTimeout, transport.StallTimeout))
 	if err != nil {
 		return nil, err
 	}
@@ -53,8 +53,8 @@ func New(opts Options) (remote.Remote, error) {
 		pages:          wireconnect.NewPagestoreClient(sender, cmp.Or(opts.Pagestore, opts.Metastore).String(), options),
 		transport:      rt,
 		uploadingPages: semaphore.NewWeighted(2 * uploadsPerCall * wire.MaxWritePages),
-		smallUploads:   transport.NewPacer(),
-		bulkUploads:    transport.NewPacer(),
+		smallUploads:   transport.NewUploadLimiter(),
+		bulkUploads:    transport.NewUploadLimiter(),
 	}, nil
 }
 

@@ -26,8 +26,8 @@ const (
 func (c *client) WritePages(ctx context.Context, volume graft.VolumeID, pages iter.Seq2[remote.Page, error]) ([]remote.Segment, error) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
-	defer c.smallUploads.Watch(ctx)()
-	defer c.bulkUploads.Watch(ctx)()
+	defer c.smallUploads.ForwardProgress(ctx)()
+	defer c.bulkUploads.ForwardProgress(ctx)()
 	uploads, uploadCtx := errgroup.WithContext(ctx)
 	uploads.SetLimit(uploadsPerCall)
 	var results []*[]remote.Segment
@@ -89,7 +89,7 @@ func (c *client) batches(pages iter.Seq2[remote.Page, error]) iter.Seq2[*wire.Pa
 // batchPages returns how many pages the next batch may have at the network's current
 // speed.
 func (c *client) batchPages() int {
-	return min(c.bulkUploads.Size()/graft.PageSize, wire.MaxWritePages)
+	return min(c.bulkUploads.MaxUploadSize()/graft.PageSize, wire.MaxWritePages)
 }
 
 // upload sends one batch, and returns the segments in which the server stored it.

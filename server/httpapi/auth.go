@@ -56,11 +56,11 @@ func (a *authorizer) coveringID(ctx context.Context, d *wire.Decoder, volume gra
 	if err := d.Err(graft.ErrInvalid); err != nil {
 		return volume, err
 	}
-	if c.grant.Names(volume) {
+	if c.grant.Lists(volume) {
 		return volume, nil
 	}
 	owner, err := a.owners.find(ctx, volume)
-	if err == nil && !c.grant.Names(owner) || isAbsent(err) {
+	if err == nil && !c.grant.Lists(owner) || isAbsent(err) {
 		err = errNotCovered(volume.String())
 	}
 	return owner, err
@@ -69,7 +69,7 @@ func (a *authorizer) coveringID(ctx context.Context, d *wire.Decoder, volume gra
 func isAdminOfAll(grant token.Grant) bool { return grant.All && grant.Access == token.Admin }
 
 func covers(grant token.Grant, volume remote.Volume) bool {
-	return grant.Names(volume.ID) || grant.Names(volume.Owner)
+	return grant.Lists(volume.ID) || grant.Lists(volume.Owner)
 }
 
 // errNotCovered is the same whether or not the volume exists, so that the holder of a

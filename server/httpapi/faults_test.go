@@ -25,7 +25,7 @@ func TestHeartbeatsKeepALongCallAlive(t *testing.T) {
 	const timeout = time.Second
 	for heartbeat, outcome := range map[time.Duration]error{10 * time.Millisecond: nil, time.Hour: transport.ErrStalled} {
 		backend := newBlockingRemote(t)
-		client := connectWith(t, httpremote.Options{Metastore: listen(t, New(backend, Options{Heartbeat: heartbeat})), Patience: timeout})
+		client := connectWith(t, httpremote.Options{Metastore: listen(t, New(backend, Options{Heartbeat: heartbeat})), StallTimeout: timeout})
 		if outcome == nil {
 			time.AfterFunc(5*timeout/2, func() { close(backend.unblock) })
 		} else {
@@ -78,7 +78,7 @@ func TestCallsSurviveTruncatedResponses(t *testing.T) {
 func TestStoppingFinishesCallsAndEndsLongPolls(t *testing.T) {
 	t.Parallel()
 	backend := newBlockingRemote(t)
-	listener := must(Door{Address: "127.0.0.1:0"}.Listen())
+	listener := must(ListenConfig{Address: "127.0.0.1:0"}.Listen())
 	at := &url.URL{Scheme: "http", Host: listener.Addr().String()}
 	base := newVolume(t, backend, "", 1)
 	ctx, stop := context.WithCancel(t.Context())

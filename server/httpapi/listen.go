@@ -14,8 +14,8 @@ import (
 // not set.
 var ErrBeyondLoopback = errors.New("beyond loopback")
 
-// A Door says where a server listens, and whether with TLS.
-type Door struct {
+// A ListenConfig says where a server listens, and whether with TLS.
+type ListenConfig struct {
 	Address string
 	// Public allows an address that other machines can reach.
 	Public bool
@@ -24,7 +24,7 @@ type Door struct {
 }
 
 // Listen starts to listen on the address.
-func (d Door) Listen() (net.Listener, error) {
+func (d ListenConfig) Listen() (net.Listener, error) {
 	address, err := net.ResolveTCPAddr("tcp", d.Address)
 	if err != nil {
 		return nil, fmt.Errorf("%w: the address to listen on is HOST:PORT: %w", graft.ErrInvalid, err)
@@ -43,7 +43,7 @@ func (d Door) Listen() (net.Listener, error) {
 	return tls.NewListener(listener, config), nil
 }
 
-func (d Door) tlsConfig() (*tls.Config, error) {
+func (d ListenConfig) tlsConfig() (*tls.Config, error) {
 	if d.CertFile == "" {
 		return nil, nil
 	}

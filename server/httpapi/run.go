@@ -26,9 +26,12 @@ import (
 type Config struct {
 	// Options must have a Logger. Run sets its Registry.
 	Options Options
-	Door    Door
-	// Store is a file: or s3: URL. Its keys come from the environment.
+	Listen  ListenConfig
+	// Store is a file: or s3: URL.
 	Store string
+	// OpenStore returns a server on the store at that URL. The server must reach the
+	// store through wrap's result.
+	OpenStore func(url string, opts server.Options, wrap func(objstore.Store) objstore.Store) (remote.Remote, error)
 	// Poll is how often the store is asked for commits that other servers made.
 	Poll time.Duration
 
@@ -48,7 +51,7 @@ func Run(ctx context.Context, config Config) error {
 	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	config.Options.Registry = registry
 
-	listener, err := config.Door.Listen()
+	listener, err := config.Listen.Listen()
 	if err != nil {
 		return err
 	}
@@ -65,7 +68,7 @@ func Run(ctx context.Context, config Config) error {
 		serverOpts.CacheSize = config.CacheSize
 	}
 	var store objstore.Store
-	backend, err := openStore(config.Store, serverOpts, func(opened objstore.Store) objstore.Store {
+	backend, err := config.OpenStore(config.Store, serverOpts, func(opened objstore.Store) objstore.Store {
 		store = opened
 		return outageStore{storemetrics.New(registry).Wrap(opened)}
 	})
@@ -91,7 +94,7 @@ func Run(ctx context.Context, config Config) error {
 		background.Go(func() { s.collectPeriodically(ctx, config.Collect, config.CollectInterval) })
 	}
 	log.Info("listening", "address", listener.Addr().String(), "store", config.Store, "role", s.opts.Role,
-		"tls", config.Door.CertFile != "", "tokens", len(s.opts.Keys) > 0)
+		"tls", config.Listen.CertFile != "", "tokens", len(s.opts.Keys) > 0)
 	return s.Serve(ctx, listener)
 }
 

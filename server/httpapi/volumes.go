@@ -47,7 +47,7 @@ func (s *metastore) Lookup(ctx context.Context, req *connect.Request[wire.Lookup
 		text := req.Msg.GetIdOrName()
 		volume, err := s.remote.Lookup(ctx, text)
 		id, _ := graft.ParseVolumeID(text) // zero for a name
-		if !grant.Names(id) && (isAbsent(err) || err == nil && !covers(grant, volume)) {
+		if !grant.Lists(id) && (isAbsent(err) || err == nil && !covers(grant, volume)) {
 			return nil, errNotCovered(text)
 		}
 		return &wire.VolumeResponse{Volume: wire.FromVolume(volume)}, err
@@ -93,9 +93,9 @@ func (s *metastore) Fork(ctx context.Context, req *connect.Request[wire.ForkRequ
 		}
 		// If the id exists, Fork treats the call as a retry, and may finish the earlier
 		// call's work. So the id must be new, or belong to a volume that the token covers.
-		if !grant.Names(fork.ID) {
+		if !grant.Lists(fork.ID) {
 			switch owner, err := s.auth.owners.find(ctx, fork.ID); {
-			case err == nil && !grant.Names(owner):
+			case err == nil && !grant.Lists(owner):
 				return nil, fmt.Errorf("%w: the fork's id is that of a volume which the token does not cover", graft.ErrDenied)
 			case err != nil && !isAbsent(err):
 				return nil, err

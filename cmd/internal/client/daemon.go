@@ -115,7 +115,7 @@ func callWithProgress[Request, Response any](ctx context.Context, d *daemonConn,
 // find returns the local volume that a VOLUME argument means, or nil if there is
 // none. It adds the argument to the query. It starts no daemon in a data
 // directory that has never had one.
-func (d *daemonConn) find(ctx context.Context, arg string, query control.Query) (*control.Known, error) {
+func (d *daemonConn) find(ctx context.Context, arg string, query control.Query) (*control.LocalVolume, error) {
 	if d.conn == nil && !d.dir.HasState() {
 		return nil, nil
 	}
@@ -125,7 +125,7 @@ func (d *daemonConn) find(ctx context.Context, arg string, query control.Query) 
 	}
 	query.Path = path
 	if isIDOrName(arg) {
-		query.Word = arg
+		query.IDOrName = arg
 	}
 	return call(ctx, d, control.Find, query)
 }
@@ -133,7 +133,7 @@ func (d *daemonConn) find(ctx context.Context, arg string, query control.Query) 
 // findIncludingImports is like find, but if no other volume matches, it also
 // returns a local copy that only caches an import. It prefers a volume whose
 // remote is url.
-func (d *daemonConn) findIncludingImports(ctx context.Context, arg, url string) (*control.Known, error) {
+func (d *daemonConn) findIncludingImports(ctx context.Context, arg, url string) (*control.LocalVolume, error) {
 	return d.find(ctx, arg, control.Query{URL: url, Imported: true})
 }
 

@@ -28,7 +28,7 @@ func (c *Client) Delete(ctx context.Context, arg string) error {
 	if err == nil {
 		err = v.pushLocalCommits(ctx)
 	}
-	var toDrop *control.Known
+	var toDrop *control.LocalVolume
 	if err == nil {
 		toDrop, err = v.deleteInRemote(ctx)
 	}
@@ -50,7 +50,7 @@ func (c *Client) Delete(ctx context.Context, arg string) error {
 // isGoneFromRemote reports whether err, from the local volume's own remote, shows
 // that the remote no longer has the volume. For a cached import, "not found" is
 // enough only once the daemon has marked the import as rejected.
-func (c *Client) isGoneFromRemote(ctx context.Context, local *control.Known, err error) bool {
+func (c *Client) isGoneFromRemote(ctx context.Context, local *control.LocalVolume, err error) bool {
 	if errors.Is(err, graft.ErrDeleted) {
 		return true
 	}
@@ -63,7 +63,7 @@ func (c *Client) isGoneFromRemote(ctx context.Context, local *control.Known, err
 // The command may have been given a URL other than the copy's own remote. That URL
 // may lead to the same store, to a place that the store has moved to, or to a
 // backup. Deleting a volume from a backup must not drop the copy.
-func (v *Volume) deleteInRemote(ctx context.Context) (toDrop *control.Known, err error) {
+func (v *Volume) deleteInRemote(ctx context.Context) (toDrop *control.LocalVolume, err error) {
 	var keep bool
 	otherURL := v.local != nil && v.local.Endpoint.URL != v.endpoint.URL
 	if otherURL {

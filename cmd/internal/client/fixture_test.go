@@ -136,7 +136,7 @@ type fakeDaemon struct {
 	// mu guards the fields below.
 	mu       sync.Mutex
 	handlers control.Handlers
-	local    *control.Known
+	local    *control.LocalVolume
 	status   control.Status
 	// requests has the requests that have arrived, by method.
 	requests map[string][]json.RawMessage
@@ -187,7 +187,7 @@ func (d *fakeDaemon) serve(socket *net.UnixConn) {
 func (d *fakeDaemon) setVolume(v remote.Volume, url string, status control.Status) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.local = &control.Known{
+	d.local = &control.LocalVolume{
 		Ref: control.Ref{ID: v.ID}, Name: v.Name, Endpoint: control.Endpoint{URL: url},
 		Mountpoint: status.Mountpoint, Unpushed: status.UnpushedCommits,
 	}
@@ -203,12 +203,12 @@ func (d *fakeDaemon) markImported() {
 	d.local.Imported = true
 }
 
-func (d *fakeDaemon) findLocked(q control.Query) (*control.Known, error) {
+func (d *fakeDaemon) findLocked(q control.Query) (*control.LocalVolume, error) {
 	if d.local == nil || d.local.Imported && !q.Imported {
 		return nil, nil
 	}
 	found := *d.local
-	found.ByPath = !slices.Contains([]string{found.Name, found.Ref.ID.String()}, q.Word)
+	found.ByPath = !slices.Contains([]string{found.Name, found.Ref.ID.String()}, q.IDOrName)
 	if found.ByPath && q.Path != found.Mountpoint {
 		return nil, nil
 	}

@@ -17,7 +17,7 @@ import (
 // WaitForUnmount does the work of `graft mount --foreground`. It waits until the
 // volume is unmounted, and unmounts it if ctx ends first. Then it pushes as
 // Unmount does.
-func (c *Client) WaitForUnmount(ctx context.Context, mounted control.Known, timeout time.Duration) (err error) {
+func (c *Client) WaitForUnmount(ctx context.Context, mounted control.LocalVolume, timeout time.Duration) (err error) {
 	ref, err := call(ctx, c.daemon, control.AwaitUnmount, mounted.Ref)
 	interrupted := ctx.Err() != nil
 	ctx = context.WithoutCancel(ctx)
@@ -25,7 +25,7 @@ func (c *Client) WaitForUnmount(ctx context.Context, mounted control.Known, time
 	case errors.Is(err, control.ErrStopping):
 		return nil
 	case interrupted:
-		return c.unmount(ctx, mounted.Mountpoint, control.UnmountRequest{Force: true, OpenFiles: control.LeaveDead}, timeout)
+		return c.unmount(ctx, mounted.Mountpoint, control.UnmountRequest{Force: true, OpenFiles: control.KeepDeadMount}, timeout)
 	case err != nil:
 		return err
 	}
@@ -36,7 +36,7 @@ func (c *Client) WaitForUnmount(ctx context.Context, mounted control.Known, time
 // RunProgram does the work of `graft mount -- COMMAND`. It runs the program, then
 // unmounts and pushes. If the program failed, RunProgram returns that failure.
 // Otherwise it fails if the remote lacks anything that the program wrote.
-func (c *Client) RunProgram(ctx context.Context, mounted control.Known, cmd *exec.Cmd) error {
+func (c *Client) RunProgram(ctx context.Context, mounted control.LocalVolume, cmd *exec.Cmd) error {
 	cmd.Env = append(os.Environ(), "GRAFT_FILE="+mounted.File)
 	cmd.Stdin = os.Stdin
 	cmd.Stdout = os.Stdout
@@ -61,7 +61,7 @@ func (c *Client) RunProgram(ctx context.Context, mounted control.Known, cmd *exe
 	return programErr
 }
 
-func (c *Client) unmountAfterProgram(ctx context.Context, mounted control.Known) error {
+func (c *Client) unmountAfterProgram(ctx context.Context, mounted control.LocalVolume) error {
 	// The program may have resolved or unmounted the volume.
 	current, err := c.findMounted(ctx, mounted.Mountpoint)
 	if err != nil {
@@ -72,7 +72,7 @@ func (c *Client) unmountAfterProgram(ctx context.Context, mounted control.Known)
 		mounted = *current
 		// An older daemon ignores OpenFiles, so with Force it would cut off the programs
 		// that still have a file open.
-		req := control.UnmountRequest{Ref: mounted.Ref, Force: c.daemon.conn.CheckRevision() == nil, OpenFiles: control.Spare}
+		req := control.UnmountRequest{Ref: mounted.Ref, Force: c.daemon.conn.CheckRevision() == nil, OpenFiles: control.FailIfOpen}
 		if _, err := call(ctx, c.daemon, control.Unmount, req); err != nil {
 			unmountErr = fmt.Errorf("%s was not unmounted: %w", mounted.Label(), err)
 		}
@@ -81,7 +81,7 @@ func (c *Client) unmountAfterProgram(ctx context.Context, mounted control.Known)
 }
 
 // pushOrFail pushes, and fails unless the remote then has all that was written.
-func (c *Client) pushOrFail(ctx context.Context, mounted control.Known) error {
+func (c *Client) pushOrFail(ctx context.Context, mounted control.LocalVolume) error {
 	if err := c.pushToOwnRemote(ctx, mounted, 0); err != nil {
 		return err
 	}

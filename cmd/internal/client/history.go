@@ -116,7 +116,7 @@ func (v *Volume) commit(ctx context.Context, change transfer.Change) (graft.Snap
 	}
 	snapshot, err := change.Commit(ctx, v.remote, change.Base)
 	if errors.Is(err, graft.ErrConflict) {
-		err = control.ErrOvertaken(v.Label())
+		err = control.ConcurrentCommitError(v.Label())
 	}
 	return snapshot, err
 }

@@ -41,7 +41,7 @@ func (v *Volume) newImportCache(ctx context.Context) *importCache {
 	if _, err := call(ctx, v.daemon, control.BeginImport, req); err != nil {
 		cache.close()
 	} else if v.local == nil {
-		v.local = &control.Known{Ref: control.Ref{ID: v.ID}}
+		v.local = &control.LocalVolume{Ref: control.Ref{ID: v.ID}}
 	}
 	return cache
 }

@@ -31,12 +31,12 @@ func noMatchError(dir datadir.Dir, arg string) error {
 
 // findMounted returns the local volume that arg means, or nil. If several match,
 // it prefers a mounted one, even if that is a mount with --at.
-func (c *Client) findMounted(ctx context.Context, arg string) (*control.Known, error) {
+func (c *Client) findMounted(ctx context.Context, arg string) (*control.LocalVolume, error) {
 	return c.daemon.find(ctx, arg, control.Query{URL: c.remotes.givenURL, Mounted: true})
 }
 
 // requireLocal returns the local volume that arg means, and fails if there is none.
-func (c *Client) requireLocal(ctx context.Context, arg string) (*control.Known, error) {
+func (c *Client) requireLocal(ctx context.Context, arg string) (*control.LocalVolume, error) {
 	local, err := c.daemon.find(ctx, arg, control.Query{URL: c.remotes.givenURL})
 	if local == nil && err == nil {
 		err = noMatchError(c.dir, arg)
@@ -46,7 +46,7 @@ func (c *Client) requireLocal(ctx context.Context, arg string) (*control.Known, 
 
 // requireLocalOrImport is like requireLocal, and also accepts a local copy that
 // only caches an import.
-func (c *Client) requireLocalOrImport(ctx context.Context, arg string) (*control.Known, error) {
+func (c *Client) requireLocalOrImport(ctx context.Context, arg string) (*control.LocalVolume, error) {
 	local, err := c.daemon.findIncludingImports(ctx, arg, c.remotes.givenURL)
 	if local == nil && err == nil {
 		err = noMatchError(c.dir, arg)
@@ -71,7 +71,7 @@ type location struct {
 	endpoint control.Endpoint
 	// local is the local volume that the argument matches, or nil. Its remote need
 	// not be the endpoint.
-	local *control.Known
+	local *control.LocalVolume
 }
 
 // locate turns a VOLUME argument into a location. This client need not have the volume.

@@ -20,7 +20,7 @@ import (
 
 // Mount has the daemon mount a volume. req.Volume and req.Path are as the user typed
 // them. If Mount fails, it removes the directories that it made for the mount point.
-func (c *Client) Mount(ctx context.Context, req control.MountRequest) (mounted control.Known, err error) {
+func (c *Client) Mount(ctx context.Context, req control.MountRequest) (mounted control.LocalVolume, err error) {
 	req.Path, err = datadir.RealPath(req.Path)
 	if err != nil {
 		return mounted, err
@@ -56,7 +56,7 @@ func (c *Client) Mount(ctx context.Context, req control.MountRequest) (mounted c
 		loc.local, _ = c.daemon.findIncludingImports(ctx, loc.idOrName, loc.endpoint.URL)
 	}
 	if loc.localInSameRemote() {
-		req.Known = loc.local.Ref.ID
+		req.LocalID = loc.local.Ref.ID
 	}
 	if err := fusefs.Prepare(req.Path); err != nil {
 		return mounted, err
@@ -78,7 +78,7 @@ func (c *Client) Mount(ctx context.Context, req control.MountRequest) (mounted c
 
 // mountAndCheck has the daemon mount the volume. It undoes the mount if this process
 // cannot see it, which happens when the daemon runs in another mount namespace.
-func (c *Client) mountAndCheck(ctx context.Context, req control.MountRequest) (mounted control.Known, err error) {
+func (c *Client) mountAndCheck(ctx context.Context, req control.MountRequest) (mounted control.LocalVolume, err error) {
 	if req.UID != nil || req.GID != nil || req.Mode != nil || req.NoExec {
 		if err := c.daemon.requireCurrent(ctx); err != nil {
 			return mounted, err
@@ -87,8 +87,8 @@ func (c *Client) mountAndCheck(ctx context.Context, req control.MountRequest) (m
 	if mounted, err = call(ctx, c.daemon, control.Mount, req); err != nil || fusefs.Shows(req.Path) {
 		return mounted, err
 	}
-	_, err = call(context.WithoutCancel(ctx), c.daemon, control.Retract, mounted.Ref)
-	return mounted, errors.Join(control.ErrElsewhere(req.Path, c.daemon.conn.PID()), err)
+	_, err = call(context.WithoutCancel(ctx), c.daemon, control.UndoMount, mounted.Ref)
+	return mounted, errors.Join(control.MountNamespaceError(req.Path, c.daemon.conn.PID()), err)
 }
 
 // makeDirs is like os.MkdirAll, but it accepts a path that exists as a file. It

@@ -34,11 +34,11 @@ func TestMountRefusesAPathThatOverlapsGraftsFiles(t *testing.T) {
 func TestMountThatTheCommandCannotSeeIsUndone(t *testing.T) {
 	d := newFakeDaemon(t)
 	ref := control.Ref{ID: graft.NewVolumeID()}
-	answer(d, control.Mount, control.Known{Ref: ref}, nil)
-	answer(d, control.Retract, control.None{}, nil)
+	answer(d, control.Mount, control.LocalVolume{Ref: ref}, nil)
+	answer(d, control.UndoMount, control.None{}, nil)
 	_, err := newClient(t, d.dir, "").mountAndCheck(t.Context(), control.MountRequest{Path: t.TempDir()})
 	wantErrorText(t, err, "another mount namespace")
-	equal(t, "the undone mount", onlyRequestTo(t, d, control.Retract), ref)
+	equal(t, "the undone mount", onlyRequestTo(t, d, control.UndoMount), ref)
 }
 
 func TestMakeDirsReturnsOnlyWhatItMade(t *testing.T) {

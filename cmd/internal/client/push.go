@@ -22,7 +22,7 @@ func (c *Client) Push(ctx context.Context, arg string, timeout time.Duration) (g
 	if err != nil {
 		return 0, err
 	}
-	return c.daemon.push(ctx, control.PushRequest{Access: access, Adopt: true, Timeout: timeout})
+	return c.daemon.push(ctx, control.PushRequest{Access: access, SaveEndpoint: true, Timeout: timeout})
 }
 
 // confirmInRemote is Push for a volume that this client has never mounted, and so
@@ -33,7 +33,7 @@ func (c *Client) confirmInRemote(ctx context.Context, arg string, timeout time.D
 	if err != nil {
 		return 0, err
 	}
-	checkImport := func(local *control.Known) error {
+	checkImport := func(local *control.LocalVolume) error {
 		if local == nil || !local.Imported || local.Endpoint.URL != loc.endpoint.URL {
 			return nil
 		}
@@ -86,7 +86,7 @@ func (c *Client) PushAll(ctx context.Context, timeout time.Duration) error {
 
 // pushToOwnRemote pushes a volume's unpushed commits, if it has any. It ignores a
 // --remote that is not the volume's own, since that may be a backup.
-func (c *Client) pushToOwnRemote(ctx context.Context, local control.Known, timeout time.Duration) error {
+func (c *Client) pushToOwnRemote(ctx context.Context, local control.LocalVolume, timeout time.Duration) error {
 	status, err := c.daemon.status(ctx, local.Ref)
 	if err != nil || status.UnpushedCommits == 0 {
 		return err

@@ -28,7 +28,7 @@ func TestPushAsksTheDaemonToSaveTheGivenRemote(t *testing.T) {
 	must(t, err)
 	equal(t, "the commit", lsn, 7)
 	req := onlyRequestTo(t, d, control.Push)
-	if !req.Adopt || req.Endpoint.URL != movedTo || req.Timeout != time.Minute {
+	if !req.SaveEndpoint || req.Endpoint.URL != movedTo || req.Timeout != time.Minute {
 		t.Errorf("the request is %+v", req)
 	}
 }
@@ -99,13 +99,13 @@ func TestProgramsSuccessDoesNotHideWhatTheRemoteLacks(t *testing.T) {
 		answer(d, control.Unmount, control.None{}, test.unmountErr)
 		answer(d, control.Push, 0, test.pushErr)
 
-		err := newClient(t, d.dir, "").unmountAfterProgram(t.Context(), control.Known{Mountpoint: test.status.Mountpoint})
+		err := newClient(t, d.dir, "").unmountAfterProgram(t.Context(), control.LocalVolume{Mountpoint: test.status.Mountpoint})
 		if want == "" {
 			must(t, err)
 		} else {
 			wantErrorText(t, err, want)
 		}
-		equal(t, "what happens to open files", onlyRequestTo(t, d, control.Unmount).OpenFiles, control.Spare)
+		equal(t, "what happens to open files", onlyRequestTo(t, d, control.Unmount).OpenFiles, control.FailIfOpen)
 		equal(t, "pushes", uint64(len(requestsTo(t, d, control.Push))), test.status.UnpushedCommits)
 	}
 }

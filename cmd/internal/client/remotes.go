@@ -41,7 +41,7 @@ type remoteSet struct {
 
 // chooseURL returns the remote for a volume. local is nil if this client has no
 // copy of the volume, and idOrName is empty if the command names no volume.
-func (s *remoteSet) chooseURL(idOrName string, local *control.Known) (url string, from Origin, err error) {
+func (s *remoteSet) chooseURL(idOrName string, local *control.LocalVolume) (url string, from Origin, err error) {
 	switch {
 	case s.givenURL != "":
 		return s.givenURL, FromFlag, nil
@@ -65,7 +65,7 @@ func (s *remoteSet) chooseURL(idOrName string, local *control.Known) (url string
 // endpoint returns the remote that chooseURL picks, with credentials. It prefers
 // the credentials that the command was given. It uses those that the daemon
 // saved for the volume only with the URL for which they were saved.
-func (s *remoteSet) endpoint(idOrName string, local *control.Known) (e control.Endpoint, err error) {
+func (s *remoteSet) endpoint(idOrName string, local *control.LocalVolume) (e control.Endpoint, err error) {
 	var saved control.Endpoint
 	if local != nil {
 		saved = local.Endpoint

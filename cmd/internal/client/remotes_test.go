@@ -13,7 +13,7 @@ import (
 
 func TestOrderOfPrecedenceOfRemotes(t *testing.T) {
 	s := &remoteSet{dir: newDir(t)}
-	var local *control.Known
+	var local *control.LocalVolume
 	want := func(url string, from Origin) {
 		t.Helper()
 		if gotURL, gotFrom, err := s.chooseURL("v", local); gotURL != url || gotFrom != from || err != nil {
@@ -30,7 +30,7 @@ func TestOrderOfPrecedenceOfRemotes(t *testing.T) {
 	s.recordRemoteOf(remote.Volume{ID: graft.NewVolumeID(), Name: "v"}, createdIn)
 	want(createdIn, FromVolume)
 
-	local = &control.Known{Endpoint: control.Endpoint{URL: newRemote(t)}}
+	local = &control.LocalVolume{Endpoint: control.Endpoint{URL: newRemote(t)}}
 	want(local.Endpoint.URL, FromVolume)
 
 	s.givenURL = newRemote(t)
@@ -40,7 +40,7 @@ func TestOrderOfPrecedenceOfRemotes(t *testing.T) {
 // TestChoiceOfCredentials opens no remote, so the URLs are never contacted.
 func TestChoiceOfCredentials(t *testing.T) {
 	const ownURL = "http://own.invalid"
-	local := &control.Known{Endpoint: control.Endpoint{URL: ownURL, Credentials: remote.Credentials{Token: "saved"}}}
+	local := &control.LocalVolume{Endpoint: control.Endpoint{URL: ownURL, Credentials: remote.Credentials{Token: "saved"}}}
 	tokenFile := filepath.Join(t.TempDir(), "token")
 	must(t, os.WriteFile(tokenFile, []byte("given\n"), 0o600))
 	t.Setenv("GRAFT_TOKEN", "")

@@ -29,8 +29,8 @@ func (c *Client) unmount(ctx context.Context, arg string, req control.UnmountReq
 			return clearDeadMount(path)
 		}
 		return noMatchError(c.dir, arg)
-	case local.Abandoned != "":
-		err = clearDeadMount(local.Abandoned)
+	case local.DeadMountpoint != "":
+		err = clearDeadMount(local.DeadMountpoint)
 	case local.Mountpoint == "":
 		err = fmt.Errorf("%s is not mounted", local.Label())
 	}

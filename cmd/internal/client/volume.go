@@ -23,7 +23,7 @@ type Volume struct {
 	remote   remote.Remote
 	endpoint control.Endpoint
 	// local is this client's copy, or nil. It is never a mount with --at.
-	local *control.Known
+	local *control.LocalVolume
 	// created says that this command created the volume.
 	created bool
 }
@@ -47,7 +47,7 @@ func (c *Client) open(ctx context.Context, loc location, create bool) (v *Volume
 	}
 	v.Volume, v.created, err = control.LookUp(ctx, v.remote, loc.idOrName, create)
 	if err != nil {
-		return nil, control.Explain(err, loc.idOrName, loc.endpoint.URL)
+		return nil, control.ExplainLookupError(err, loc.idOrName, loc.endpoint.URL)
 	}
 	live := control.Ref{ID: v.ID}
 	if loc.local != nil && loc.local.Ref == live {
@@ -57,7 +57,7 @@ func (c *Client) open(ctx context.Context, loc location, create bool) (v *Volume
 	// The argument matched no local volume, a mount with --at, or another volume
 	// of the same name. So the local copy, if any, must be found by its id.
 	if loc.localInSameRemote() && loc.local.Ref.ID != v.ID {
-		warning, err := loc.local.Yield(v.ID)
+		warning, err := loc.local.CheckReusedName(v.ID)
 		if err != nil {
 			return nil, v.undoCreate(ctx, err)
 		}
@@ -93,7 +93,7 @@ func (v *Volume) undoCreate(ctx context.Context, cause error) error {
 	if !v.created {
 		return cause
 	}
-	return errors.Join(cause, control.Uncreate(ctx, v.remote, v.Volume, v.clientID))
+	return errors.Join(cause, control.UndoCreate(ctx, v.remote, v.Volume, v.clientID))
 }
 
 // Label returns the volume's name, or its id if it has no name.

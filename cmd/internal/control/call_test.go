@@ -162,7 +162,7 @@ func TestStoppedDaemonIsToldFromCrashedOne(t *testing.T) {
 		listen(t, dir, func(socket *net.UnixConn) {
 			_ = json.NewEncoder(socket).Encode(greeting{Protocol: protocol, PID: 42})
 			if stopped {
-				Farewell(socket)
+				AnnounceStop(socket)
 			}
 			socket.Close()
 			close(closed)

@@ -40,10 +40,10 @@ func runSpawnedDaemon(dir datadir.Dir) {
 		err = fmt.Errorf("%w: %s", graft.ErrDamaged, failure)
 	}
 	if err != nil {
-		Refuse(first, err)
+		ReportStartFailure(first, err)
 		os.Exit(1)
 	}
-	SignLock(lock)
+	PublishPID(lock)
 	handlers := Handlers{}
 	getenv.Handle(handlers, func(_ context.Context, _ *Session, name string) (string, error) { return os.Getenv(name), nil })
 	Stop.Handle(handlers, func(_ context.Context, s *Session, _ None) (None, error) {

@@ -10,11 +10,11 @@ import (
 	"graft/fusefs"
 )
 
-// SignLock lets commands learn the daemon's pid even when the daemon cannot answer. It
+// PublishPID lets commands learn the daemon's pid even when the daemon cannot answer. It
 // takes a POSIX lock on the lock file, in addition to the flock. The kernel reports
 // the owner of a POSIX lock with the pid that it has in the asker's namespace, and
 // releases the lock when the daemon's files are closed.
-func SignLock(lock *os.File) {
+func PublishPID(lock *os.File) {
 	_ = unix.FcntlFlock(lock.Fd(), unix.F_SETLK, &unix.Flock_t{Type: unix.F_WRLCK}) // without it, graft-helper still aborts the mounts
 }
 
@@ -22,7 +22,7 @@ func SignLock(lock *os.File) {
 // and is stuck on one of its own mounts. The daemon's graft-helper process does the
 // same, but it may have been killed too.
 //
-// The daemon itself must not call this function after SignLock. The function opens
+// The daemon itself must not call this function after PublishPID. The function opens
 // and closes the lock file, and closing a file releases the process's POSIX locks on it.
 func AbortMountsIfKilled(dir datadir.Dir) error {
 	pid := lockOwnerPID(dir)
@@ -35,7 +35,7 @@ func AbortMountsIfKilled(dir datadir.Dir) error {
 	return nil
 }
 
-// lockOwnerPID returns the pid that SignLock published, or 0.
+// lockOwnerPID returns the pid that PublishPID published, or 0.
 func lockOwnerPID(dir datadir.Dir) int {
 	f, err := os.OpenFile(dir.LockFile(), os.O_RDONLY|unix.O_NONBLOCK|unix.O_NOFOLLOW, 0)
 	if err != nil {

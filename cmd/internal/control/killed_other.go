@@ -8,8 +8,8 @@ import (
 	"graft/cmd/internal/datadir"
 )
 
-// SignLock does nothing on systems where Graft cannot mount.
-func SignLock(*os.File) {}
+// PublishPID does nothing on systems where Graft cannot mount.
+func PublishPID(*os.File) {}
 
 // AbortMountsIfKilled does nothing on systems where Graft cannot mount.
 func AbortMountsIfKilled(datadir.Dir) error { return nil }

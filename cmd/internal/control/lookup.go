@@ -26,9 +26,9 @@ func LookUp(ctx context.Context, r remote.Remote, idOrName string, create bool) 
 	return v, err == nil, err
 }
 
-// Uncreate deletes the volume that LookUp created for a command that then failed. It
+// UndoCreate deletes the volume that LookUp created for a command that then failed. It
 // works even if ctx has ended. It keeps a volume that has received a commit meanwhile.
-func Uncreate(ctx context.Context, r remote.Remote, v remote.Volume, client remote.ClientID) error {
+func UndoCreate(ctx context.Context, r remote.Remote, v remote.Volume, client remote.ClientID) error {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 10*time.Second)
 	defer cancel()
 	head, err := r.Snapshot(ctx, v.ID, graft.Point{})
@@ -44,8 +44,8 @@ func Uncreate(ctx context.Context, r remote.Remote, v remote.Volume, client remo
 // mistypedID matches a volume's id in which a character is missing, extra or wrong.
 var mistypedID = regexp.MustCompile(`^4[0-9A-Za-z]{23,27}$`)
 
-// Explain adds the remote's URL, and advice for the user, to an error from LookUp.
-func Explain(err error, idOrName, url string) error {
+// ExplainLookupError adds the remote's URL, and advice for the user, to an error from LookUp.
+func ExplainLookupError(err error, idOrName, url string) error {
 	switch {
 	case !errors.Is(err, graft.ErrNotFound) || !strings.Contains(err.Error(), "no volume"):
 		// A missing bucket is also ErrNotFound, and the advice would be wrong for that.

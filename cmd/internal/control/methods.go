@@ -19,16 +19,16 @@ type None struct{}
 // The daemon's methods.
 const (
 	// Find returns the local volume that a query matches, or nil.
-	Find Method[Query, *Known] = "find"
+	Find Method[Query, *LocalVolume] = "find"
 	// Statuses returns the status of one volume, or of all if the request is nil.
 	Statuses Method[*Ref, []Status] = "status"
 	// SetCacheSize sets the limit of the page cache, in bytes.
 	SetCacheSize Method[int64, None] = "cache-size"
 
 	// Mount serves a volume at a path.
-	Mount Method[MountRequest, Known] = "mount"
-	// Retract undoes a Mount whose result the command cannot see.
-	Retract Method[Ref, None] = "retract"
+	Mount Method[MountRequest, LocalVolume] = "mount"
+	// UndoMount undoes a Mount whose result the command cannot see.
+	UndoMount Method[Ref, None] = "retract"
 	// Unmount commits and unmounts. It does not push.
 	Unmount Method[UnmountRequest, None] = "unmount"
 	// AwaitUnmount waits until the volume is unmounted. It returns the volume that the
@@ -71,8 +71,8 @@ type Endpoint struct {
 
 // A Query asks which local volume a VOLUME argument means.
 type Query struct {
-	// Word is the argument, if it has the form of an id or a name.
-	Word string `json:"Word"`
+	// IDOrName is the argument, if it has the form of an id or a name.
+	IDOrName string `json:"Word"`
 	// Path is the argument as a resolved path.
 	Path string
 	// URL, if set, prefers a volume of that remote.
@@ -86,8 +86,8 @@ type Query struct {
 // A Ref names one of the daemon's volumes.
 type Ref struct {
 	ID graft.VolumeID
-	// Past is the mount point of a mount with --at. It is empty for the live volume.
-	Past string `json:"Past"`
+	// FixedMountpoint is the mount point of a mount with --at. It is empty for the live volume.
+	FixedMountpoint string `json:"Past"`
 }
 
 // An Access is a local volume, with the remote and credentials that the command
@@ -118,19 +118,19 @@ func (m SyncMode) Pulls() bool { return m == SyncBoth || m == SyncPull }
 type MountRequest struct {
 	// Volume is an id or a name.
 	Volume string
-	// Known is the id of the local volume that Volume matches in the same remote, if
+	// LocalID is the id of the local volume that Volume matches in the same remote, if
 	// there is one. It lets the daemon mount by name during an outage.
-	Known    graft.VolumeID `json:"Known"`
+	LocalID  graft.VolumeID `json:"Known"`
 	Endpoint Endpoint
 	Create   bool
 	// Path exists, and has no symbolic links. The command has checked that, because
 	// the daemon must not examine a path that could be inside one of its own mounts.
 	Path string
-	// Leased has the daemon unmount when this connection closes.
-	Leased bool `json:"Leased"`
-	// Command says that a program uses the mount until this connection closes. A
+	// UnmountOnHangUp has the daemon unmount when this connection closes.
+	UnmountOnHangUp bool `json:"Leased"`
+	// RunsProgram says that a program uses the mount until this connection closes. A
 	// daemon that receives a signal waits for that before it stops.
-	Command bool `json:"Command"`
+	RunsProgram bool `json:"Command"`
 
 	// The remaining fields are the flags of `graft mount`.
 	FileName                                                      string
@@ -157,18 +157,18 @@ type OpenFiles string
 const (
 	// Detach cuts the program off, and frees the mount point.
 	Detach OpenFiles = ""
-	// Spare makes the unmount fail.
-	Spare OpenFiles = "spare"
-	// LeaveDead cuts the program off, and keeps a dead mount at the mount point.
-	LeaveDead OpenFiles = "leave-dead"
+	// FailIfOpen makes the unmount fail.
+	FailIfOpen OpenFiles = "spare"
+	// KeepDeadMount cuts the program off, and keeps a dead mount at the mount point.
+	KeepDeadMount OpenFiles = "leave-dead"
 )
 
 // A PushRequest asks for the local commits to be pushed.
 type PushRequest struct {
 	Access
-	// Adopt saves the endpoint for the volume once the remote has accepted it. Without
+	// SaveEndpoint saves the endpoint for the volume once the remote has accepted it. Without
 	// it, the endpoint serves this call alone, and only if the saved one is refused.
-	Adopt bool `json:"Adopt"`
+	SaveEndpoint bool `json:"Adopt"`
 	// CheckImport pushes nothing. It checks that the remote still has the import that
 	// the local copy caches.
 	CheckImport bool
@@ -222,8 +222,8 @@ type HydrateRequest struct {
 
 // Verified is the outcome of checking the local pages.
 type Verified struct {
-	// Mended counts the pages that were repaired from the remote.
-	Mended int `json:"Mended"`
+	// Repaired counts the pages that were repaired from the remote.
+	Repaired int `json:"Mended"`
 	// Damaged has one line for each damage that remains.
 	Damaged []string
 }

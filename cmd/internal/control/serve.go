@@ -18,7 +18,7 @@ import (
 // Listen creates dir's socket. The caller must hold the directory's lock. Its umask
 // must keep other users out, because the socket's mode is set only afterwards.
 func Listen(dir datadir.Dir) (l *net.UnixListener, err error) {
-	if err := Unlisten(dir); err != nil {
+	if err := RemoveSocket(dir); err != nil {
 		return nil, err
 	}
 	err = withSocketAddr(dir, func(addr *net.UnixAddr) error {
@@ -34,22 +34,22 @@ func Listen(dir datadir.Dir) (l *net.UnixListener, err error) {
 	return l, os.Chmod(dir.Path(socketName), 0o600)
 }
 
-// Unlisten removes dir's socket.
-func Unlisten(dir datadir.Dir) error {
+// RemoveSocket removes dir's socket.
+func RemoveSocket(dir datadir.Dir) error {
 	if err := os.Remove(dir.Path(socketName)); !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
 	return nil
 }
 
-// Refuse tells the command that spawned this daemon why the daemon cannot start.
-func Refuse(socket *net.UnixConn, cause error) {
+// ReportStartFailure tells the command that spawned this daemon why the daemon cannot start.
+func ReportStartFailure(socket *net.UnixConn, cause error) {
 	_ = json.NewEncoder(socket).Encode(greeting{Protocol: protocol, Error: toWire(cause)})
 }
 
-// Farewell sends ErrStopping as the reply to a command's next call, before that call
+// AnnounceStop sends ErrStopping as the reply to a command's next call, before that call
 // is made. The command can then tell a daemon that was stopped from one that crashed.
-func Farewell(socket *net.UnixConn) {
+func AnnounceStop(socket *net.UnixConn) {
 	_ = socket.SetWriteDeadline(time.Now().Add(time.Second))
 	_ = json.NewEncoder(socket).Encode(reply{Error: toWire(ErrStopping)})
 }

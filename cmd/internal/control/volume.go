@@ -7,15 +7,15 @@ import (
 	"graft"
 )
 
-// Known describes a volume of which this client has a copy.
-type Known struct {
+// LocalVolume describes a volume of which this client has a copy.
+type LocalVolume struct {
 	Ref      Ref
 	Name     string
 	Endpoint Endpoint
 	// Mountpoint and File are empty while the volume is not mounted.
 	Mountpoint, File string
-	// Abandoned is the path of a dead mount of the volume, if there is one.
-	Abandoned string `json:"Abandoned"`
+	// DeadMountpoint is the path of a dead mount of the volume, if there is one.
+	DeadMountpoint string `json:"Abandoned"`
 	// ByPath says that the query matched by its path, not by id or name.
 	ByPath bool
 	// Imported says that the copy only caches the pages of an import. It has not been
@@ -26,12 +26,12 @@ type Known struct {
 }
 
 // Label returns the volume's name, or its id if it has no name.
-func (k *Known) Label() string { return cmp.Or(k.Name, k.Ref.ID.String()) }
+func (k *LocalVolume) Label() string { return cmp.Or(k.Name, k.Ref.ID.String()) }
 
-// Yield is called when the remote has given k's name to another volume. It fails if k
+// CheckReusedName is called when the remote has given k's name to another volume. It fails if k
 // is mounted or has unpushed commits, because the user might then mean either
 // volume. Otherwise the name means the other volume, and the user gets a warning.
-func (k *Known) Yield(other graft.VolumeID) (warning string, err error) {
+func (k *LocalVolume) CheckReusedName(other graft.VolumeID) (warning string, err error) {
 	reused := fmt.Sprintf("in the remote, %s now means volume %s", k.Name, other)
 	switch {
 	case k.Unpushed > 0:

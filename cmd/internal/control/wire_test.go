@@ -22,7 +22,7 @@ func TestFieldNamesOnTheWire(t *testing.T) {
 		{Endpoint{}, "URL Credentials"},
 		{Query{}, "Word Path URL Mounted Imported"},
 		{Ref{}, "ID Past"},
-		{Known{}, "Ref Name Endpoint Mountpoint File Abandoned ByPath Imported Unpushed"},
+		{LocalVolume{}, "Ref Name Endpoint Mountpoint File Abandoned ByPath Imported Unpushed"},
 		{MountRequest{}, "Volume Known Endpoint Create Path Leased Command FileName At Sync PushInterval Poll " +
 			"ReadOnly RemoteDurability AllowOther NoPassthrough NoExec UID GID Mode"},
 		{UnmountRequest{}, "Ref Force OpenFiles"},

@@ -80,12 +80,12 @@ func Run(ctx context.Context, opts Options) error {
 	if err != nil {
 		return err
 	}
-	control.SignLock(dirLock)
+	control.PublishPID(dirLock)
 	d := &daemon{Options: opts, dirLock: dirLock}
 	listener, err := d.start()
 	if err != nil {
 		if spawner != nil {
-			control.Refuse(spawner, err)
+			control.ReportStartFailure(spawner, err)
 		}
 		return err
 	}

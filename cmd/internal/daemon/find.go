@@ -11,30 +11,30 @@ import (
 
 // A candidate is a volume that a VOLUME argument may mean.
 type candidate struct {
-	control.Known
+	control.LocalVolume
 	superseded bool
 }
 
 func (v *volume) candidate() candidate {
 	s, m := v.settingsAndMount()
-	c := candidate{control.Known{Ref: v.ref(), Name: v.replica.Name(), Endpoint: s.endpoint(), Imported: s.Imported}, s.Superseded}
+	c := candidate{control.LocalVolume{Ref: v.ref(), Name: v.replica.Name(), Endpoint: s.endpoint(), Imported: s.Imported}, s.Superseded}
 	if m != nil {
 		c.Mountpoint = m.path
 		c.File = m.fs.File()
 	} else {
-		c.Abandoned = s.Mountpoint
+		c.DeadMountpoint = s.Mountpoint
 	}
 	return c
 }
 
-// known describes the volume to a command.
-func (v *volume) known() control.Known {
-	k := v.candidate().Known
+// describe returns what a command needs to know about the volume.
+func (v *volume) describe() control.LocalVolume {
+	k := v.candidate().LocalVolume
 	k.Unpushed = v.replica.Status().UnpushedCommits
 	return k
 }
 
-func (d *daemon) find(_ context.Context, _ *control.Session, q control.Query) (*control.Known, error) {
+func (d *daemon) find(_ context.Context, _ *control.Session, q control.Query) (*control.LocalVolume, error) {
 	var all []candidate
 	for _, v := range d.volumes.all() {
 		if c := v.candidate(); q.Imported || !c.Imported {
@@ -54,13 +54,13 @@ func (d *daemon) find(_ context.Context, _ *control.Session, q control.Query) (*
 // choose returns the volume that q means, or nil. If a word is both the name or id
 // of a volume and a path, it means the volume. If several volumes match equally
 // well, choose fails rather than guess.
-func choose(all []candidate, q control.Query) (*control.Known, error) {
+func choose(all []candidate, q control.Query) (*control.LocalVolume, error) {
 	matches := filter(all, func(c candidate) bool {
-		return q.Word != "" && (c.Name == q.Word && !c.superseded || strings.EqualFold(c.Ref.ID.String(), q.Word))
+		return q.IDOrName != "" && (c.Name == q.IDOrName && !c.superseded || strings.EqualFold(c.Ref.ID.String(), q.IDOrName))
 	})
 	if len(matches) == 0 {
 		matches = filter(all, func(c candidate) bool {
-			return q.Path != "" && (q.Path == c.Mountpoint || q.Path == c.File || q.Path == c.Abandoned)
+			return q.Path != "" && (q.Path == c.Mountpoint || q.Path == c.File || q.Path == c.DeadMountpoint)
 		})
 		for i := range matches {
 			matches[i].ByPath = true
@@ -73,14 +73,14 @@ func choose(all []candidate, q control.Query) (*control.Known, error) {
 	if q.Mounted {
 		matches = prefer(matches, mounted)
 	}
-	matches = prefer(matches, func(c candidate) bool { return c.Ref.Past == "" })
+	matches = prefer(matches, func(c candidate) bool { return c.Ref.FixedMountpoint == "" })
 	matches = prefer(matches, mounted)
 	if len(matches) == 0 {
 		return nil, nil
 	}
 	sameVolume := !slices.ContainsFunc(matches, func(c candidate) bool { return c.Ref.ID != matches[0].Ref.ID })
 	if len(matches) == 1 || sameVolume && !q.Mounted {
-		return &matches[0].Known, nil
+		return &matches[0].LocalVolume, nil
 	}
 	var choices []string
 	for _, c := range matches {

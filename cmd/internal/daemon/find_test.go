@@ -14,11 +14,11 @@ func TestChoose(t *testing.T) {
 		if ids[id].IsZero() {
 			ids[id] = graft.NewVolumeID()
 		}
-		return candidate{Known: control.Known{Ref: control.Ref{ID: ids[id]}, Name: name, Endpoint: control.Endpoint{URL: url}, Mountpoint: mountpoint, File: mountpoint + "/data"}}
+		return candidate{LocalVolume: control.LocalVolume{Ref: control.Ref{ID: ids[id]}, Name: name, Endpoint: control.Endpoint{URL: url}, Mountpoint: mountpoint, File: mountpoint + "/data"}}
 	}
 	past := func(id, name, mountpoint string) candidate {
 		c := volume(id, name, "u", mountpoint)
-		c.Ref.Past = mountpoint
+		c.Ref.FixedMountpoint = mountpoint
 		return c
 	}
 	all := []candidate{
@@ -31,20 +31,20 @@ func TestChoose(t *testing.T) {
 	all[6].superseded = true
 	const none, ambiguous = -1, -2
 	for q, want := range map[control.Query]int{
-		{Word: "a", Mounted: true}:                 0,
-		{Word: "a", Path: "/b1"}:                   0,
-		{Word: strings.ToLower(ids["a"].String())}: 0,
-		{Word: "a1", Path: "/a1"}:                  1,
-		{Path: "/a1/data"}:                         1,
-		{Word: "b"}:                                2,
-		{Word: "b", Mounted: true}:                 3,
-		{Word: "c"}:                                ambiguous,
-		{Word: "c", URL: "w"}:                      5,
-		{Word: ids["d1"].String()}:                 6,
-		{Word: "d"}:                                7,
-		{Word: "e"}:                                8,
-		{Word: "e", Mounted: true}:                 ambiguous,
-		{Word: "A"}:                                none,
+		{IDOrName: "a", Mounted: true}:                 0,
+		{IDOrName: "a", Path: "/b1"}:                   0,
+		{IDOrName: strings.ToLower(ids["a"].String())}: 0,
+		{IDOrName: "a1", Path: "/a1"}:                  1,
+		{Path: "/a1/data"}:                             1,
+		{IDOrName: "b"}:                                2,
+		{IDOrName: "b", Mounted: true}:                 3,
+		{IDOrName: "c"}:                                ambiguous,
+		{IDOrName: "c", URL: "w"}:                      5,
+		{IDOrName: ids["d1"].String()}:                 6,
+		{IDOrName: "d"}:                                7,
+		{IDOrName: "e"}:                                8,
+		{IDOrName: "e", Mounted: true}:                 ambiguous,
+		{IDOrName: "A"}:                                none,
 	} {
 		got, err := choose(all, q)
 		if (err != nil) != (want == ambiguous) || (got == nil) != (want < 0) || got != nil && got.Ref != all[want].Ref {

@@ -20,7 +20,7 @@ func (d *daemon) newHandlers() control.Handlers {
 	control.Mount.Handle(h, d.mounter.mount)
 	control.AwaitUnmount.Handle(h, d.mounter.awaitUnmount)
 	control.Unmount.Handle(h, d.mounter.unmount)
-	control.Retract.Handle(h, d.mounter.retract)
+	control.UndoMount.Handle(h, d.mounter.undoMount)
 	control.Push.Handle(h, d.push)
 	control.Pull.Handle(h, d.pull)
 	control.Resolve.Handle(h, d.resolve)

@@ -51,6 +51,9 @@ func newImporter(volumes *volumeTable, remotes *remotes, lifecycle *lifecycle, d
 }
 
 func (im *importer) begin(ctx context.Context, session *control.Session, req control.ImportRequest) (control.None, error) {
+	if im.lookup(session) != nil {
+		return control.None{}, fmt.Errorf("%w: this command has already begun an import", graft.ErrInvalid)
+	}
 	if err := im.volumes.dropForeignImportCache(ctx, req.Volume.ID, req.Endpoint); err != nil {
 		return control.None{}, err
 	}

@@ -113,7 +113,7 @@ func (l *lifecycle) notifyOpenSessions() {
 	defer l.mu.Unlock()
 	for socket, open := range l.sessions {
 		if open {
-			control.Farewell(socket)
+			control.AnnounceStop(socket)
 		}
 	}
 }

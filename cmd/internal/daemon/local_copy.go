@@ -70,7 +70,7 @@ func (d *daemon) verify(ctx context.Context, session *control.Session, req contr
 	}
 	err = v.withEndpoint(ctx, req.Endpoint, func(ctx context.Context) error {
 		verified, err := v.replica.Verify(ctx, session.Progress)
-		result = control.Verified{Mended: verified.Mended, Damaged: verified.Damaged}
+		result = control.Verified{Repaired: verified.Mended, Damaged: verified.Damaged}
 		return err
 	})
 	return result, err

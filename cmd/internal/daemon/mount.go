@@ -32,20 +32,20 @@ type mounter struct {
 	log       *slog.Logger
 }
 
-func (mr *mounter) mount(ctx context.Context, session *control.Session, req control.MountRequest) (control.Known, error) {
+func (mr *mounter) mount(ctx context.Context, session *control.Session, req control.MountRequest) (control.LocalVolume, error) {
 	r, err := mr.remotes.get(req.Endpoint)
 	if err != nil {
-		return control.Known{}, err
+		return control.LocalVolume{}, err
 	}
 	defer r.Release()
 	m := newMount(req.Path, req.ReadOnly || !req.At.IsZero())
 	if err := mr.mounts.reserve(m); err != nil {
-		return control.Known{}, err
+		return control.LocalVolume{}, err
 	}
-	target, err := findMountTarget(ctx, session, r, req, mr.volumes.lookup(control.Ref{ID: req.Known}))
+	target, err := findMountTarget(ctx, session, r, req, mr.volumes.lookup(control.Ref{ID: req.LocalID}))
 	if err != nil {
 		mr.freeMountpoint(m)
-		return control.Known{}, err
+		return control.LocalVolume{}, err
 	}
 	if !target.remoteUnavailable {
 		mr.volumes.dropImportCacheUnless(ctx, target.volume.ID, func(v *volume) bool {
@@ -69,20 +69,20 @@ func (mr *mounter) mount(ctx context.Context, session *control.Session, req cont
 	v, err := mr.mountVolume(ctx, session, m, target, req)
 	if err != nil {
 		mr.freeMountpoint(m)
-		return control.Known{}, errors.Join(err, target.deleteIfCreated(ctx, r, mr.client))
+		return control.LocalVolume{}, errors.Join(err, target.deleteIfCreated(ctx, r, mr.client))
 	}
 	mr.log.Info("mounted", "volume", v.id(), "name", v.replica.Name(), "path", m.path, "remote", req.Endpoint.URL)
 	go mr.cleanUpAfterEnd(v, m)
-	if req.Leased {
+	if req.UnmountOnHangUp {
 		session.OnHangUp(func() { mr.unmountAfterHangUp(m) })
 	}
-	if req.Command {
+	if req.RunsProgram {
 		session.OnHangUp(mr.programs.begin())
 	}
 	if target.superseded != nil {
 		mr.markSuperseded(ctx, target.superseded)
 	}
-	return v.known(), nil
+	return v.describe(), nil
 }
 
 func (mr *mounter) freeMountpoint(m *mount) {
@@ -199,7 +199,7 @@ func (mr *mounter) startFUSE(v *volume, m *mount, req control.MountRequest) (err
 	})
 	if missing, ok := errors.AsType[*fs.PathError](err); ok && missing.Path == m.path && errors.Is(err, fs.ErrNotExist) {
 		// The command has just seen the path, so it must be in another mount namespace.
-		return control.ErrElsewhere(m.path, os.Getpid())
+		return control.MountNamespaceError(m.path, os.Getpid())
 	}
 	if err == nil {
 		v.setMount(m)

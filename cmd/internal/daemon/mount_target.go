@@ -39,31 +39,31 @@ func findMountTarget(ctx context.Context, session *control.Session, r remote.Rem
 		defer cancel()
 	}
 	target.volume, err = r.Lookup(lookupCtx, req.Volume)
-	known := local.known()
+	described := local.describe()
 	unavailable := err != nil && (lookupCtx.Err() != nil || errors.Is(err, graft.ErrUnavailable))
 	switch {
-	case err == nil && target.volume.ID == known.Ref.ID:
+	case err == nil && target.volume.ID == described.Ref.ID:
 		return target, nil
-	case known.Imported && !unavailable:
+	case described.Imported && !unavailable:
 		return lookUpOrCreate(ctx, r, req)
 	case err == nil: // the name now means another volume
 	case ctx.Err() != nil || !live:
-		return target, control.Explain(err, req.Volume, req.Endpoint.URL)
-	case req.Create && known.Unpushed == 0 && known.Mountpoint == "" && isMissing(err) && isDeleted(ctx, r, known.Ref.ID):
+		return target, control.ExplainLookupError(err, req.Volume, req.Endpoint.URL)
+	case req.Create && described.Unpushed == 0 && described.Mountpoint == "" && isMissing(err) && isDeleted(ctx, r, described.Ref.ID):
 		if target, err = lookUpOrCreate(ctx, r, req); err != nil {
 			return target, err
 		}
 	default:
 		if unavailable {
-			session.Warnf("the remote is away, so %s starts from what this client has: %v", known.Label(), err)
+			session.Warnf("the remote is away, so %s starts from what this client has: %v", described.Label(), err)
 		}
 		return mountTarget{
-			volume:            remote.Volume{ID: known.Ref.ID, Name: known.Name},
+			volume:            remote.Volume{ID: described.Ref.ID, Name: described.Name},
 			remoteUnavailable: unavailable,
 			lookupRefused:     !unavailable,
 		}, nil
 	}
-	warning, err := known.Yield(target.volume.ID)
+	warning, err := described.CheckReusedName(target.volume.ID)
 	if err != nil {
 		return target, err
 	}
@@ -82,7 +82,7 @@ func isDeleted(ctx context.Context, r remote.Remote, id graft.VolumeID) bool {
 
 func lookUpOrCreate(ctx context.Context, r remote.Remote, req control.MountRequest) (target mountTarget, err error) {
 	target.volume, target.created, err = control.LookUp(ctx, r, req.Volume, req.Create)
-	return target, control.Explain(err, req.Volume, req.Endpoint.URL)
+	return target, control.ExplainLookupError(err, req.Volume, req.Endpoint.URL)
 }
 
 // deleteIfCreated deletes the volume from the remote, if it was made for this mount.
@@ -90,5 +90,5 @@ func (t mountTarget) deleteIfCreated(ctx context.Context, r remote.Remote, clien
 	if !t.created {
 		return nil
 	}
-	return control.Uncreate(ctx, r, t.volume, client)
+	return control.UndoCreate(ctx, r, t.volume, client)
 }

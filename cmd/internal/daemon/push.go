@@ -27,7 +27,7 @@ func (d *daemon) push(ctx context.Context, session *control.Session, req control
 	}
 	if !v.isFixed() {
 		err = retryPush(ctx, req.Timeout, session.Progress, func(ctx context.Context, progress remote.Progress) error {
-			if req.Adopt {
+			if req.SaveEndpoint {
 				return d.pushAndConfirm(ctx, session, v, req.Endpoint, progress)
 			}
 			if req.CheckImport {
@@ -42,7 +42,7 @@ func (d *daemon) push(ctx context.Context, session *control.Session, req control
 	}
 	switch withheld := status.Withheld; {
 	case err != nil || withheld.Reason == "":
-	case withheld.Writes && req.Adopt:
+	case withheld.Writes && req.SaveEndpoint:
 		// Only `graft push` fails for this. A command that pushes as a first step
 		// needs no more than the last commit.
 		return status.RemoteLSN, fmt.Errorf("the remote has the last commit of %s, but not all of its file: %s", v.label(), withheld.Reason)

@@ -135,7 +135,7 @@ func (r *replacement) explain(ctx context.Context, session *control.Session, mad
 	case errors.Is(err, replica.ErrHeld):
 		return fmt.Errorf("nothing was changed, as the file of %s is%s", label, strings.TrimPrefix(err.Error(), "the pull is"))
 	case errors.Is(err, replica.ErrOvertaken):
-		return control.ErrOvertaken(label)
+		return control.ConcurrentCommitError(label)
 	case errors.Is(err, graft.ErrConflict):
 		return explainConflict(ctx, r.volume)
 	default:

@@ -45,7 +45,7 @@ func (d *daemon) stop(_ context.Context, session *control.Session, _ control.Non
 // closes the store.
 func (d *daemon) shutDown() (warnings []string, err error) {
 	notifySystemd("STOPPING=1")
-	unlistenErr := control.Unlisten(d.Dir)
+	unlistenErr := control.RemoveSocket(d.Dir)
 	d.lifecycle.awaitCalls()
 	warnings, unmountErr := d.unmountAll()
 	d.pushAll()

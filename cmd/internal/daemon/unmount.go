@@ -33,17 +33,17 @@ func unmountMode(req control.UnmountRequest) fusefs.Ending {
 	switch {
 	case !req.Force:
 		return fusefs.IfUnused
-	case req.OpenFiles == control.Spare:
+	case req.OpenFiles == control.FailIfOpen:
 		return fusefs.IfClosed
-	case req.OpenFiles == control.LeaveDead:
+	case req.OpenFiles == control.KeepDeadMount:
 		return fusefs.LeaveDead
 	}
 	return fusefs.Detach
 }
 
-// retract undoes a mount that succeeded, but that the command cannot see from its
+// undoMount undoes a mount that succeeded, but that the command cannot see from its
 // mount namespace.
-func (mr *mounter) retract(ctx context.Context, _ *control.Session, ref control.Ref) (control.None, error) {
+func (mr *mounter) undoMount(ctx context.Context, _ *control.Session, ref control.Ref) (control.None, error) {
 	v, err := mr.volumes.get(ref)
 	if err != nil {
 		return control.None{}, err

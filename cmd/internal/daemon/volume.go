@@ -24,7 +24,8 @@ type volume struct {
 	pastMountpoint string
 
 	// mu guards the fields below. To change the first three, a caller must also
-	// hold the volume's claim.
+	// hold the volume's claim, unless the volume is one that it has just made: the
+	// copy for a mount of the past, or the fork that a reset saves.
 	mu       sync.Mutex
 	settings settings
 	// remote is the volume's own remote: the one that its settings name.
@@ -39,7 +40,7 @@ type volume struct {
 
 func (v *volume) id() graft.VolumeID { return v.replica.ID() }
 
-func (v *volume) ref() control.Ref { return control.Ref{ID: v.id(), Past: v.pastMountpoint} }
+func (v *volume) ref() control.Ref { return control.Ref{ID: v.id(), FixedMountpoint: v.pastMountpoint} }
 
 // label is what messages call the volume.
 func (v *volume) label() string { return cmp.Or(v.replica.Name(), v.id().String()) }

@@ -78,7 +78,7 @@ func (b *Bucket) RecentStore(ctx context.Context) (*format.Store, error) {
 
 // WritableStore must be called before every write. It returns the store object
 // once the store has shown that it honours create-only writes, which order commits.
-// Only the first call makes requests.
+// It makes no request once that check has passed for the current store object.
 func (b *Bucket) WritableStore(ctx context.Context) (*format.Store, error) {
 	if store := b.identity.writable(); store != nil {
 		return store, nil

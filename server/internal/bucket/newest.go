@@ -12,15 +12,15 @@ import (
 // Numbers in keys are written so that the highest sorts first. The newest claim,
 // commit, floor or root is therefore the first key of a short listing.
 
-// keysToList is how many keys are listed to find the first. If a prefix has fewer,
+// KeysToList is how many keys are listed to find the first. If a prefix has fewer,
 // the listing is complete, and objstore has checked the order of all its keys.
-const keysToList = 8
+const KeysToList = 8
 
 // FirstKey returns the key that is listed first under prefix, or "". If the listing
 // is not complete, the result is right only if the store sorts its keys.
 func (b *Bucket) FirstKey(ctx context.Context, prefix string) (key string, complete bool, err error) {
 	count := 0
-	for object, err := range b.store.List(ctx, prefix, keysToList) {
+	for object, err := range b.store.List(ctx, prefix, KeysToList) {
 		if err != nil {
 			return "", false, err
 		}
@@ -29,7 +29,7 @@ func (b *Bucket) FirstKey(ctx context.Context, prefix string) (key string, compl
 		}
 		count++
 	}
-	return key, count < keysToList, nil
+	return key, count < KeysToList, nil
 }
 
 // A FirstListed is the number in the key that is listed first under a prefix.

@@ -30,8 +30,8 @@ const (
 	enoughWaiters = 40
 )
 
-// segmentsAtOnce limits the segments that a packer has open or is writing.
-const segmentsAtOnce = 10
+// SegmentsAtOnce limits the segments that a packer has open or is writing.
+const SegmentsAtOnce = 10
 
 // A segmentPacker appends the frames of all its uploads to one open segment, and
 // writes that to the store when it is full or has waited long enough. Its memory is
@@ -48,7 +48,7 @@ type segmentPacker struct {
 	// bufferSize is the capacity that a new segment's buffer starts with.
 	bufferSize int
 	buffers    sync.Pool // of *[]byte
-	pacer      *transport.Pacer
+	limiter    *transport.UploadLimiter
 
 	// chunkSlots limits the chunks that are being compressed or wait to be added.
 	chunkSlots *semaphore.Weighted
@@ -108,10 +108,10 @@ func newSegmentPacker(lifetime context.Context, b *bucket.Bucket, segments *buck
 		segments:     segments,
 		segmentSize:  segmentSize,
 		bufferSize:   bufferSize,
-		pacer:        transport.NewPacer(),
+		limiter:      transport.NewUploadLimiter(),
 		chunkSlots:   semaphore.NewWeighted(int64(min(runtime.GOMAXPROCS(0), 16) + 2)),
 		adding:       semaphore.NewWeighted(1),
-		segmentSlots: semaphore.NewWeighted(segmentsAtOnce),
+		segmentSlots: semaphore.NewWeighted(SegmentsAtOnce),
 	}
 }
 
@@ -122,7 +122,7 @@ func (p *segmentPacker) add(ctx context.Context, c *chunk, from *upload) (*pendi
 		return nil, nil, err
 	}
 	defer p.adding.Release(1)
-	fullSize := min(p.segmentSize, p.pacer.Size())
+	fullSize := min(p.segmentSize, p.limiter.MaxUploadSize())
 	p.mu.Lock()
 	if p.open == nil {
 		// The writes that free a slot need mu.
@@ -230,7 +230,7 @@ func (p *segmentPacker) write(ctx context.Context, s *pendingSegment) {
 	s.writer = nil
 	key := format.SegmentKey(s.ref.ID)
 	began := p.bucket.Now()
-	s.err = p.pacer.Send(remote.WithMeter(ctx, p.progressMeter(s, int64(len(data)))), len(data), func(ctx context.Context) error {
+	s.err = p.limiter.Send(remote.WithMeter(ctx, p.progressMeter(s, int64(len(data)))), len(data), func(ctx context.Context) error {
 		return p.bucket.Ensure(ctx, key, data)
 	})
 	if s.err != nil {

@@ -57,7 +57,7 @@ func hangingStore(inFlight *atomic.Int32) *memstore.Store {
 
 func TestPagesAreStoredInOrderAndPinned(t *testing.T) {
 	u := newTestUploader(t.Context(), memstore.New())
-	content := Fill(0, 3*chunkPages, 1)
+	content := Fill(0, 3*ChunkPages, 1)
 	delete(content, 5)
 	pin := gcpin.New(u.bucket)
 	written, err := u.uploader.Upload(t.Context(), graft.NewVolumeID(), pin, content.Pages())
@@ -122,7 +122,7 @@ func TestAFailedUploadReturnsOnlyStoredSegments(t *testing.T) {
 			}
 			return act()
 		}))
-		written, err := u.upload(t.Context(), Fill(0, 3*chunkPages, 1))
+		written, err := u.upload(t.Context(), Fill(0, 3*ChunkPages, 1))
 		Fails(t, err, errFull)
 		Equal(t, len(written), 2)
 		for _, extents := range written {
@@ -138,11 +138,11 @@ func TestWritesAreLimitedAndEndWithTheirUpload(t *testing.T) {
 		ctx, cancel := context.WithCancel(t.Context())
 		ended := make(chan error)
 		go func() {
-			_, err := u.upload(ctx, Fill(0, 2*segmentsAtOnce*chunkPages, 1))
+			_, err := u.upload(ctx, Fill(0, 2*SegmentsAtOnce*ChunkPages, 1))
 			ended <- err
 		}()
 		synctest.Wait()
-		Equal(t, inFlight.Load(), segmentsAtOnce)
+		Equal(t, inFlight.Load(), SegmentsAtOnce)
 		cancel()
 		Fails(t, <-ended, context.Canceled)
 		synctest.Wait()

@@ -22,11 +22,11 @@ import (
 )
 
 const (
-	// framePages is the number of pages in a frame. Larger frames compress better
+	// FramePages is the number of pages in a frame. Larger frames compress better
 	// and make the index smaller, but a read of one page fetches its whole frame.
-	framePages = 8
-	// chunkPages is the number of pages that one goroutine compresses.
-	chunkPages = 8 * framePages
+	FramePages = 8
+	// ChunkPages is the number of pages that one goroutine compresses.
+	ChunkPages = 8 * FramePages
 )
 
 // An Uploader stores the pages of any number of concurrent uploads.
@@ -42,7 +42,7 @@ type Uploader struct {
 func NewUploader(lifetime context.Context, b *bucket.Bucket, segments *bucket.Segments, segmentSize int) *Uploader {
 	return &Uploader{
 		small: newSegmentPacker(lifetime, b, segments, segmentSize, 0),
-		bulk:  newSegmentPacker(lifetime, b, segments, segmentSize, segmentSize+2*chunkPages*graft.PageSize),
+		bulk:  newSegmentPacker(lifetime, b, segments, segmentSize, segmentSize+2*ChunkPages*graft.PageSize),
 	}
 }
 
@@ -53,8 +53,8 @@ func (up *Uploader) Upload(ctx context.Context, id graft.VolumeID, pin *gcpin.Pi
 	group, groupCtx := errgroup.WithContext(ctx)
 	u := &upload{volume: id, pin: pin, meter: remote.MeterOf(ctx), packer: up.small, group: group, lastAdded: make(chan struct{})}
 	close(u.lastAdded)
-	defer up.small.pacer.Watch(ctx)()
-	defer up.bulk.pacer.Watch(ctx)()
+	defer up.small.limiter.ForwardProgress(ctx)()
+	defer up.bulk.limiter.ForwardProgress(ctx)()
 	err := u.readPages(groupCtx, pages, up.bulk)
 	err = cmp.Or(group.Wait(), err)
 	if len(u.pieces) > 0 {
@@ -82,7 +82,7 @@ func (up *Uploader) Upload(ctx context.Context, id graft.VolumeID, pin *gcpin.Pi
 	return written, err
 }
 
-// A chunk is up to chunkPages pages of one upload, and their frames.
+// A chunk is up to ChunkPages pages of one upload, and their frames.
 type chunk struct {
 	pages  []pageset.Index
 	data   []byte
@@ -138,7 +138,7 @@ func (u *upload) readPages(ctx context.Context, pages iter.Seq2[remote.Page, err
 		case uint64(page.Index) < next:
 			return fmt.Errorf("%w: page %d is given twice, or after a higher one", graft.ErrInvalid, page.Index)
 		}
-		if len(c.pages) == chunkPages {
+		if len(c.pages) == ChunkPages {
 			// Assigning again would race with the submitted chunks, which read the field.
 			if u.packer != bulk {
 				u.packer = bulk
@@ -171,7 +171,7 @@ func (u *upload) submit(ctx context.Context, c *chunk) error {
 		defer u.packer.chunkSlots.Release(1)
 		defer chunkPool.Put(c)
 		data := c.data
-		for pages := range slices.Chunk(c.pages, framePages) {
+		for pages := range slices.Chunk(c.pages, FramePages) {
 			size := len(pages) * graft.PageSize
 			c.frames.Add(u.volume, pages, data[:size])
 			data = data[size:]
@@ -193,12 +193,12 @@ func (u *upload) add(ctx context.Context, c *chunk) error {
 	}
 	p := &u.pieces[len(u.pieces)-1]
 	for i, page := range c.pages {
-		if i%framePages != 0 && page == c.pages[i-1]+1 {
+		if i%FramePages != 0 && page == c.pages[i-1]+1 {
 			p.extents[len(p.extents)-1].End++
 			continue
 		}
 		span := format.Span{First: uint64(page), End: uint64(page) + 1}
-		p.extents = append(p.extents, format.Extent{Span: span, Frame: places[i/framePages], Content: format.Data})
+		p.extents = append(p.extents, format.Extent{Span: span, Frame: places[i/FramePages], Content: format.Data})
 	}
 	return u.countStored()
 }
