@@ -89,5 +89,5 @@ type volumeContent struct {
 func (c *volumeContent) length() int64       { return c.tracker.Length() }
 func (c *volumeContent) dataBytes() int64    { return c.volume.DataBytes() }
 func (c *volumeContent) uncommitted() bool   { return c.volume.Uncommitted() }
-func (c *volumeContent) headerPatched() bool { return c.tracker.Patched() }
+func (c *volumeContent) headerPatched() bool { return c.tracker.HeaderPatched() }
 func (c *volumeContent) inWALMode() bool     { return c.tracker.SawWALMode() }

@@ -36,7 +36,7 @@ const (
 
 // sharedSuffixes name the side files that all users of a database must be able to
 // write: SQLite's, DuckDB's WAL and LMDB's lock file.
-var sharedSuffixes = []string{tracker.Journal.Suffix(), tracker.WAL.Suffix(), tracker.Index.Suffix(), journals.DuckDBSuffix, "-lock"}
+var sharedSuffixes = []string{tracker.Journal.Suffix(), tracker.WAL.Suffix(), tracker.WALIndex.Suffix(), journals.DuckDBSuffix, "-lock"}
 
 // attributes works out what stat shows for each node. Those of side files are on
 // disk. Those of the volume's file and the root directory are in the mount's state.

@@ -160,7 +160,7 @@ func (c *committer) takeEffectsLocked() tracker.Effects {
 		c.stalePages = effects.Pages
 	}
 	if !c.readOnly {
-		c.ticker.reschedule(effects.Wake, c.stalePages != nil)
+		c.ticker.reschedule(effects.NextScan, c.stalePages != nil)
 	}
 	// SQLite is about to write over its WAL. Without passthrough, a frame that spans
 	// two pages which the kernel has not cached costs a request for each.
@@ -173,7 +173,7 @@ func (c *committer) takeEffectsLocked() tracker.Effects {
 	if c.lastWithheld() != (withheld{cause, writes}) {
 		c.withheld.Store(&withheld{cause, writes})
 	}
-	journaled := c.tracker.Journaled()
+	journaled := c.tracker.JournaledWithoutHeader()
 	changed := c.state.Update(func(state *mountstate.State) {
 		state.Journaled = state.Journaled || journaled
 		state.WithheldWrites = writes
@@ -230,7 +230,7 @@ func (c *committer) cleanCacheAfter(step func()) {
 	_ = c.run(func() error { // it fails only once the mount has ended
 		step()
 		closedGate = c.files.closeGateIfChanged(func() bool {
-			unpatched := c.tracker.Unpatch()
+			unpatched := c.tracker.RemoveHeaderPatch()
 			killed := c.writerKilled.Swap(false)
 			if killed {
 				c.markAllStaleLocked()

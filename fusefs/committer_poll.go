@@ -24,13 +24,13 @@ func (c *committer) tick() {
 func (c *committer) pollLocked() {
 	before := c.volume.NewestLSN()
 	began := time.Now()
-	err := c.tracker.Look()
+	err := c.tracker.Scan()
 	if err != nil && err.Error() != c.lastTickError {
 		c.lastTickError = err.Error()
 		c.log.Warn("cannot commit what SQLite wrote", "err", err)
 	}
 	switch {
-	case !c.tracker.NeedsLooks():
+	case !c.tracker.NeedsScans():
 		c.ticker.pause()
 	case c.volume.NewestLSN() != before:
 		c.ticker.schedule(fastTick)
@@ -58,7 +58,7 @@ func (c *committer) watchWALLocked() bool {
 // waits for the RELEASE requests of programs that have only just exited.
 func (c *committer) commitFinished() error {
 	c.files.awaitReleases()
-	err := c.run(c.tracker.Look)
+	err := c.run(c.tracker.Scan)
 	if err == nil {
 		err = c.resolveUnpublished()
 	}

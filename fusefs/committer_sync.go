@@ -38,7 +38,7 @@ func (c *committer) awaitReady(caller fusedev.Caller, replyKilled func(), offset
 // sync serves the fsync of a handle that the tracker knows. If it returns
 // tracker.SyncFile, the caller must still sync the side file itself.
 func (c *committer) sync(caller fusedev.Caller, h *handle) (tracker.Ack, error) {
-	if err := c.awaitReady(caller, caller.Dismiss); err != nil {
+	if err := c.awaitReady(caller, caller.ReplyInterrupted); err != nil {
 		return tracker.Done, err
 	}
 	c.syncsBegun.Add(1)

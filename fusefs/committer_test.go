@@ -79,7 +79,7 @@ func TestCopiedJournalIsWithheldAlsoAfterTheMountsEnd(t *testing.T) {
 		t.Errorf("while mounted: %+v", w)
 	}
 	m.end()
-	if m.host.Withheld().Reason == "" || Unmounted(m.volume).Withheld().Reason == "" {
+	if m.host.Withheld().Reason == "" || UnmountedHost(m.volume).Withheld().Reason == "" {
 		t.Error("nothing is withheld after the mount's end")
 	}
 }

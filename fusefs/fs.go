@@ -93,7 +93,7 @@ func (s *fileSystem) SetAttr(interrupted <-chan struct{}, in *fuse.SetAttrIn, ou
 // StatFs describes the local disk, which is where writes go first.
 func (s *fileSystem) StatFs(_ <-chan struct{}, _ *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
 	if s.files.hasEnded() {
-		return fuse.Status(errEnded) // Prepare recognises a dead mount by this error
+		return fuse.Status(errEnded) // PrepareMountPoint recognises a dead mount by this error
 	}
 	var stat syscall.Statfs_t
 	err := syscall.Statfs(s.volume.Dir(), &stat)

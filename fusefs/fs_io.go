@@ -19,7 +19,7 @@ import (
 // Read holds no mutex while it reads, and never needs the committer's.
 func (s *fileSystem) Read(interrupted <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
 	caller := s.conn.Caller(interrupted, &in.InHeader)
-	defer caller.OnKill(caller.Dismiss)()
+	defer caller.OnKill(caller.ReplyInterrupted)()
 	for {
 		t, err := s.files.target(in.NodeId)
 		if err != nil {
@@ -69,7 +69,7 @@ func (s *fileSystem) Write(interrupted <-chan struct{}, in *fuse.WriteIn, data [
 		caller := s.conn.Caller(interrupted, &in.InHeader)
 		replyKilled := func() {
 			dropUnwritten()
-			caller.Dismiss()
+			caller.ReplyInterrupted()
 		}
 		if err := s.committer.awaitReady(caller, replyKilled, offset, offset+int64(len(data))); err != nil {
 			return 0, s.errno.ofVolume(err)
@@ -118,7 +118,7 @@ func (s *fileSystem) withinFile(offsets ...int64) []int64 {
 func (s *fileSystem) truncate(caller fusedev.Caller, t target, h *handle, size int64) fuse.Status {
 	switch {
 	case t.role != sideRole:
-		if err := s.committer.awaitReady(caller, caller.Dismiss, s.withinFile(size)...); err != nil {
+		if err := s.committer.awaitReady(caller, caller.ReplyInterrupted, s.withinFile(size)...); err != nil {
 			return s.errno.ofVolume(err)
 		}
 		return s.errno.ofVolume(s.changeFile(t.node, func() error { return s.tracker.Truncate(h.trackedHandle(), size) }))
@@ -168,7 +168,7 @@ func (s *fileSystem) Fallocate(interrupted <-chan struct{}, in *fuse.FallocateIn
 		edges = s.withinFile(offset, offset+length)
 	}
 	caller := s.conn.Caller(interrupted, &in.InHeader)
-	if err := s.committer.awaitReady(caller, caller.Dismiss, edges...); err != nil {
+	if err := s.committer.awaitReady(caller, caller.ReplyInterrupted, edges...); err != nil {
 		return s.errno.ofVolume(err)
 	}
 	h := s.files.handle(in.Fh)
@@ -195,7 +195,7 @@ func (s *fileSystem) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekO
 			offset, err = n.fd.Seek(offset, int(in.Whence))
 			found = true
 		case offset < 0:
-		case n.role == replacedRole || !s.tracker.ShowsVolume():
+		case n.role == replacedRole || !s.tracker.MatchesVolume():
 			// The holes are unknown. A file system may always report that there are none.
 			length := attrs.length(n)
 			found = offset < length

@@ -27,7 +27,7 @@ func (s *fileSystem) Open(interrupted <-chan struct{}, in *fuse.OpenIn, out *fus
 	case h.ofHelper:
 	case t.role != sideRole && h.canWrite() && s.readOnly:
 		return fuse.EROFS
-	case t.role == volumeRole && (h.canWrite() || s.tracker.Patched()):
+	case t.role == volumeRole && (h.canWrite() || s.tracker.HeaderPatched()):
 		// A release that is still on its way would commit, or unpatch the header, only
 		// if this handle does not exist yet.
 		s.files.awaitReleases()
@@ -61,7 +61,7 @@ func (s *fileSystem) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
 	}
 	copiedJournal := closed.isSQLite // unless the program is SQLite itself
 	if tracked := closed.handle.tracked.Load(); tracked != nil {
-		tracked.Flush(tracker.Closer(in.LockOwner))
+		tracked.Flush(tracker.LockOwner(in.LockOwner))
 		copiedJournal = copiedJournal && !tracked.Connection()
 		// The kernel releases a dying process's locks only after this request.
 		if closed.mayBeSQLiteWriter && s.tracker.SawDatabase() && s.volume.Uncommitted() {
@@ -74,7 +74,7 @@ func (s *fileSystem) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
 	if copiedJournal {
 		// The tracker must record the copy before close returns. If the daemon died
 		// first, the next mount would take the journal for a leftover.
-		return s.errno.ofVolume(s.committer.run(s.tracker.Look))
+		return s.errno.ofVolume(s.committer.run(s.tracker.Scan))
 	}
 	return fuse.OK
 }

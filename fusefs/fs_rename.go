@@ -60,10 +60,10 @@ func (s *fileSystem) renameSQLiteFile(in *fuse.RenameIn, oldName, newName string
 		}
 		var err error
 		if fromSQLite {
-			_, err = s.tracker.Unlinked(from)
+			_, err = s.tracker.UnlinkChecked(from)
 		}
 		if toSQLite {
-			err = errors.Join(err, s.tracker.Arrive(to))
+			err = errors.Join(err, s.tracker.RenamedTo(to))
 		}
 		if err != nil { // the file has moved, so the rename must not fail now
 			s.log.Warn("cannot follow the rename of a file of SQLite's", "err", err)

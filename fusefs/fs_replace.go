@@ -48,7 +48,7 @@ func (s *fileSystem) renameOverVolume(caller fusedev.Caller, dirID uint64, name 
 	if _, isSQLite := s.layout.sqliteKind(dirID, name); isSQLite {
 		return syscall.EXDEV
 	}
-	if err := s.committer.awaitReady(caller, caller.Dismiss); err != nil {
+	if err := s.committer.awaitReady(caller, caller.ReplyInterrupted); err != nil {
 		return err
 	}
 	s.files.awaitReleases()
@@ -93,7 +93,7 @@ func (s *fileSystem) replaceWithSideFile(dirID uint64, name string) error {
 // replaceContent retires the node of the volume's file, and gives the volume the
 // content that fill writes, or none if fill is nil. If it succeeds, the caller must
 // install another node in the same event of the committer.
-func (s *fileSystem) replaceContent(fill tracker.Filler) error {
+func (s *fileSystem) replaceContent(fill tracker.FillFunc) error {
 	err := s.tracker.Replace(s.files.retireFile, fill)
 	if err != nil {
 		s.files.reinstateFile()

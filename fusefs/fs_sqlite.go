@@ -20,7 +20,7 @@ import (
 // openSQLiteFile calls open, which adds the handle to the file table, and tells the
 // tracker in the same event.
 func (s *fileSystem) openSQLiteFile(caller fusedev.Caller, kind tracker.Kind, h *handle, out *fuse.OpenOut, open func() error) error {
-	if err := s.committer.awaitReady(caller, caller.Dismiss); err != nil {
+	if err := s.committer.awaitReady(caller, caller.ReplyInterrupted); err != nil {
 		return err
 	}
 	if kind == tracker.WAL && h.access == tracker.ReadWrite {
@@ -57,7 +57,7 @@ func (s *fileSystem) openSQLiteFile(caller fusedev.Caller, kind tracker.Kind, h 
 }
 
 func (s *fileSystem) truncateSQLiteFile(caller fusedev.Caller, kind tracker.Kind, h *handle, size int64) error {
-	if err := s.committer.awaitReady(caller, caller.Dismiss); err != nil {
+	if err := s.committer.awaitReady(caller, caller.ReplyInterrupted); err != nil {
 		return err
 	}
 	var ack tracker.Ack
@@ -75,7 +75,7 @@ func (s *fileSystem) truncateSQLiteFile(caller fusedev.Caller, kind tracker.Kind
 }
 
 func (s *fileSystem) unlinkSQLiteFile(caller fusedev.Caller, kind tracker.Kind, thread uint32) error {
-	if err := s.committer.awaitReady(caller, caller.Dismiss); err != nil {
+	if err := s.committer.awaitReady(caller, caller.ReplyInterrupted); err != nil {
 		return err
 	}
 	if cause := s.committer.lastWithheld().cause; cause == tracker.UnappliedJournal || cause == tracker.UnappliedWAL {
@@ -138,9 +138,9 @@ func (s *fileSystem) prepareUnlink(kind tracker.Kind) error {
 // dying writer, or a child that has inherited its files, time to close them. If the
 // database is still locked exclusively, the writer is alive.
 func (s *fileSystem) checkJournalWriter() {
-	doubt := func() (d tracker.Doubt) {
+	doubt := func() (d tracker.UnlinkDoubt) {
 		_ = s.committer.run(func() error { // once the mount has ended, d stays NoDoubt
-			d = s.tracker.Doubt()
+			d = s.tracker.JournalUnlinkDoubt()
 			return nil
 		})
 		return d

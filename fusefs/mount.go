@@ -83,7 +83,7 @@ func (m *Mount) serve(opts Options) error {
 	}
 	conn, err := fusedev.Mount(m.fs, opts.Path, fusedev.Options{
 		Source: m.volume.ID().String(), Subtype: mountpoint.Subtype, NoExec: opts.NoExec, AllowOther: opts.AllowOther, Logger: m.log,
-		BeforeWait: helper.Ensure, Released: m.files.noteRelease,
+		BeforeBlockingNotify: helper.Ensure, Released: m.files.noteRelease,
 		// After a panic, locks may still be held, so the daemon cannot go on. The next
 		// `graft mount` removes the dead mount.
 		Panicked: func(cause any) {

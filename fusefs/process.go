@@ -14,13 +14,13 @@ import (
 // started as the helper, HelperMain does not return.
 func HelperMain() { helper.Main() }
 
-// Prepare returns an error if nothing can be mounted at path, which need not exist.
+// PrepareMountPoint returns an error if nothing can be mounted at path, which need not exist.
 // It unmounts a Graft mount there whose daemon has died.
-func Prepare(path string) error { return mountpoint.Prepare(path, attrExpiry) }
+func PrepareMountPoint(path string) error { return mountpoint.Prepare(path, attrExpiry) }
 
-// Shows reports whether this process sees a live Graft mount at path. A process
+// IsLiveMount reports whether this process sees a live Graft mount at path. A process
 // that serves mounts must not call it.
-func Shows(path string) bool { return mountpoint.IsLive(path) }
+func IsLiveMount(path string) bool { return mountpoint.IsLive(path) }
 
 // AbortIfKilled aborts the FUSE connections of a process that was killed and
 // cannot exit because it waits for its own mount. The mounts stay, and fail every

@@ -180,7 +180,7 @@ func (w *switcher) changeContent(s *replica.Switch, exclusion tracker.Exclusion)
 		return changed, err
 	}
 	err := w.committer.run(func() error {
-		return w.tracker.Pull(tracker.Switch{Exclusion: exclusion, Reset: s.Kind == replica.Reset, Apply: apply})
+		return w.tracker.Pull(tracker.PullOptions{Exclusion: exclusion, Reset: s.Kind == replica.Reset, Apply: apply})
 	})
 	if s.Kind == replica.Reset && !w.layout.singleFile {
 		w.notifier.dropName(w.layout.name + journals.DuckDBSuffix) // the reset may have moved it to the fork

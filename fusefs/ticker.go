@@ -45,13 +45,13 @@ func (t *ticker) soon() {
 
 // reschedule does what the tracker has asked for after an event. While the kernel has stale
 // pages, the tick that will drop them must not be postponed.
-func (t *ticker) reschedule(next tracker.Wake, hasStalePages bool) {
+func (t *ticker) reschedule(next tracker.ScanTime, hasStalePages bool) {
 	switch {
-	case next == tracker.Soon:
+	case next == tracker.ScanSoon:
 		t.soon()
-	case next == tracker.Later && !hasStalePages:
+	case next == tracker.ScanLater && !hasStalePages:
 		t.schedule(fastTick)
-	case next != tracker.Unchanged && (t.period == 0 || t.period == idleTick):
+	case next != tracker.ScanAsPlanned && (t.period == 0 || t.period == idleTick):
 		t.schedule(slowTick)
 	}
 }

@@ -15,13 +15,13 @@ import (
 func TestWhichRequestsOfTheTrackerPostponeTheTick(t *testing.T) {
 	for _, c := range []struct {
 		name          string
-		next          tracker.Wake
+		next          tracker.ScanTime
 		hasStalePages bool
 		wantTick      bool
 	}{
-		{"soon", tracker.Soon, false, true},
-		{"later", tracker.Later, false, false},
-		{"later, with stale pages", tracker.Later, true, true},
+		{"soon", tracker.ScanSoon, false, true},
+		{"later", tracker.ScanLater, false, false},
+		{"later, with stale pages", tracker.ScanLater, true, true},
 	} {
 		synctest.Test(t, func(t *testing.T) {
 			ticks := make(chan struct{}, 10)
@@ -48,7 +48,7 @@ func TestTickerBacksOffAndWakesUp(t *testing.T) {
 			t.Errorf("%s: the period is %v, want %v", when, ticker.period, want)
 		}
 	}
-	ticker.reschedule(tracker.Unchanged, false)
+	ticker.reschedule(tracker.ScanAsPlanned, false)
 	expect("without a reason to poll", 0)
 	for range 10 {
 		ticker.backOff(0)
@@ -57,6 +57,6 @@ func TestTickerBacksOffAndWakesUp(t *testing.T) {
 	ticker.backOff(time.Second)
 	expect("after a costly poll", 10*time.Second)
 	ticker.schedule(idleTick)
-	ticker.reschedule(tracker.Eventually, false)
+	ticker.reschedule(tracker.ScanEventually, false)
 	expect("once a journal appears", slowTick)
 }

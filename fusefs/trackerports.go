@@ -95,7 +95,7 @@ func (j *trackerJournals) Open(kind tracker.Kind) (tracker.File, error) {
 	if err != nil {
 		return nil, err
 	}
-	if kind == tracker.Index {
+	if kind == tracker.WALIndex {
 		id, passthrough := j.files.sqliteNodeID(kind)
 		j.slowIndex = id != 0 && !passthrough
 		if j.slowIndex {
@@ -112,7 +112,7 @@ func (j *trackerJournals) Remove(kind tracker.Kind) error {
 		return nil
 	}
 	name := j.database + kind.Suffix()
-	if kind == tracker.Index {
+	if kind == tracker.WALIndex {
 		j.zeroIndexHeader(name)
 	}
 	if err := j.journals.Side.Unlink(name, 0); err != nil {
@@ -133,7 +133,7 @@ func (j *trackerJournals) zeroIndexHeader(name string) {
 	}
 }
 
-func (j *trackerJournals) SeizeWAL(read func(tracker.File) error) error {
+func (j *trackerJournals) RevokeWAL(read func(tracker.File) error) error {
 	return j.journals.ReadAndRemove(j.database+tracker.WAL.Suffix(), func(f *os.File) error { return read(diskFile{f}) })
 }
 

@@ -25,13 +25,13 @@ const (
 // Unmount commits what programs have finished, and ends the mount. If it cuts off
 // programs that have files open, it returns their description. They get errors from
 // then on.
-func (m *Mount) Unmount(how Ending) (cutOff string, err error) {
+func (m *Mount) Unmount(how UnmountMode) (cutOff string, err error) {
 	select {
 	case <-m.done:
 		return "", m.endErr
 	default:
 	}
-	cutsOff := how == LeaveDead || how == Detach
+	cutsOff := how == KeepDeadMount || how == Detach
 	if cutsOff && m.files.inUse() {
 		m.notifier.flushMappings()
 	}
@@ -46,7 +46,7 @@ func (m *Mount) Unmount(how Ending) (cutOff string, err error) {
 	return cutOff, err
 }
 
-func (m *Mount) detachAndEnd(how Ending) (cutOff string, err error) {
+func (m *Mount) detachAndEnd(how UnmountMode) (cutOff string, err error) {
 	pollBriefly(func() bool { return !m.files.inUse() }) // a program may have just exited
 	m.switcher.betweenSwitches(func() { cutOff, err = m.detach(how) })
 	if errors.Is(err, fusedev.ErrBusy) {
@@ -62,7 +62,7 @@ func (m *Mount) detachAndEnd(how Ending) (cutOff string, err error) {
 
 // detach takes the mount off its path. It checks for open files itself, because the
 // kernel would allow the unmount while a copy in another namespace is in use.
-func (m *Mount) detach(how Ending) (cutOff string, err error) {
+func (m *Mount) detach(how UnmountMode) (cutOff string, err error) {
 	switch {
 	case m.files.closeGateIfIdle():
 		defer m.files.openGate()
@@ -78,7 +78,7 @@ func (m *Mount) detach(how Ending) (cutOff string, err error) {
 			m.notifier.dropAttributes(id)
 		}
 	}
-	if how == LeaveDead && cutOff != "" {
+	if how == KeepDeadMount && cutOff != "" {
 		return cutOff, nil
 	}
 	err = unmountWithRetries(m.Path(), force)

@@ -48,7 +48,7 @@ func WhileUnmounted(volume *replica.Volume, log *slog.Logger, work func() error)
 	volume.SetHost(m.host)
 	err = work()
 	m.end()
-	volume.SetHost(Unmounted(volume))
+	volume.SetHost(UnmountedHost(volume))
 	return errors.Join(err, m.endErr)
 }
 
@@ -73,9 +73,9 @@ func MayMerge(volume *replica.Volume) bool {
 	}
 }
 
-// Unmounted returns the host of a volume that this daemon has not mounted yet. That
+// UnmountedHost returns the host of a volume that this daemon has not mounted yet. That
 // host reports what the last mount has left on disk, and applies no pull.
-func Unmounted(volume *replica.Volume) replica.Host {
+func UnmountedHost(volume *replica.Volume) replica.Host {
 	return unmountedHost{volume, sync.OnceValue(func() *sidedb.Set {
 		dir := stateDir(volume)
 		last, _ := mountstate.Load(dir, defaultName) // if there is no list, the set searches
@@ -138,5 +138,5 @@ func hasUncommittedWAL(volume *replica.Volume, last mountstate.State) (bool, err
 		return false, err
 	}
 	defer wal.Close()
-	return tracker.HasTail(wal, volume.Note(), last.Rebooted())
+	return tracker.HasUncommittedWAL(wal, volume.Note(), last.Rebooted())
 }

@@ -19,17 +19,17 @@ type Mount struct{}
 // HelperMain does nothing.
 func HelperMain() {}
 
-// Prepare fails.
-func Prepare(string) error { return errNotLinux }
+// PrepareMountPoint fails.
+func PrepareMountPoint(string) error { return errNotLinux }
 
-// Shows reports false.
-func Shows(string) bool { return false }
+// IsLiveMount reports false.
+func IsLiveMount(string) bool { return false }
 
 // New fails.
 func New(*replica.Volume, Options) (*Mount, error) { return nil, errNotLinux }
 
-// Unmounted returns no host.
-func Unmounted(*replica.Volume) replica.Host { return nil }
+// UnmountedHost returns no host.
+func UnmountedHost(*replica.Volume) replica.Host { return nil }
 
 // WhileUnmounted runs work. Nothing can have been mounted.
 func WhileUnmounted(_ *replica.Volume, _ *slog.Logger, work func() error) error { return work() }
@@ -50,4 +50,4 @@ func (*Mount) Detached() bool { return false }
 func (*Mount) Done() <-chan struct{} { return nil }
 
 // Unmount is never called.
-func (*Mount) Unmount(Ending) (string, error) { return "", errNotLinux }
+func (*Mount) Unmount(UnmountMode) (string, error) { return "", errNotLinux }

@@ -58,7 +58,7 @@ func (c *Client) Mount(ctx context.Context, req control.MountRequest) (mounted c
 	if loc.localInSameRemote() {
 		req.LocalID = loc.local.Ref.ID
 	}
-	if err := fusefs.Prepare(req.Path); err != nil {
+	if err := fusefs.PrepareMountPoint(req.Path); err != nil {
 		return mounted, err
 	}
 	if info, err := os.Stat(req.Path); err == nil && info.Mode().IsRegular() && req.FileName != "" {
@@ -84,7 +84,7 @@ func (c *Client) mountAndCheck(ctx context.Context, req control.MountRequest) (m
 			return mounted, err
 		}
 	}
-	if mounted, err = call(ctx, c.daemon, control.Mount, req); err != nil || fusefs.Shows(req.Path) {
+	if mounted, err = call(ctx, c.daemon, control.Mount, req); err != nil || fusefs.IsLiveMount(req.Path) {
 		return mounted, err
 	}
 	_, err = call(context.WithoutCancel(ctx), c.daemon, control.UndoMount, mounted.Ref)
@@ -116,5 +116,5 @@ func (c *Client) IsMountedAt(ctx context.Context, volume, path string) bool {
 		return false
 	}
 	local, _ := c.findMounted(ctx, path)
-	return local != nil && local.Mountpoint == path && fusefs.Shows(path) && (local.Name == volume || strings.EqualFold(local.Ref.ID.String(), volume))
+	return local != nil && local.Mountpoint == path && fusefs.IsLiveMount(path) && (local.Name == volume || strings.EqualFold(local.Ref.ID.String(), volume))
 }

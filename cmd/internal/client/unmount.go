@@ -57,9 +57,9 @@ func clearDeadMount(path string) error {
 	if !isDeadMount(path) {
 		return nil
 	}
-	// Prepare clears the mount, and then checks that the directory beneath it is fit
+	// PrepareMountPoint clears the mount, and then checks that the directory beneath it is fit
 	// for a new mount. Its error matters here only if the dead mount is still there.
-	if err := fusefs.Prepare(path); isDeadMount(path) {
+	if err := fusefs.PrepareMountPoint(path); isDeadMount(path) {
 		return err
 	}
 	return nil

@@ -19,7 +19,7 @@ func always(a activity) func() activity { return func() activity { return a } }
 // newSocket returns a Unix socket that is connected to nothing.
 func newSocket(t *testing.T) *net.UnixConn {
 	t.Helper()
-	fd, err := syscall.Socket(syscall.AF_UNIX, syscall.SOCK_STREAM|syscall.SOCK_CLOEXEC, 0)
+	fd, err := syscall.Socket(syscall.AF_UNIX, syscall.SOCK_STREAM, 0)
 	must(t, err)
 	file := os.NewFile(uintptr(fd), "socket")
 	defer file.Close()

@@ -53,15 +53,15 @@ func (m *mount) awaitEndBriefly() {
 
 // unmount ends the mount. If that succeeds, it returns once the path and the
 // volume are free. The warning names the programs that still used the mount.
-func (m *mount) unmount(how fusefs.Ending) (warning string, err error) {
-	if how == fusefs.LeaveDead || how == fusefs.Detach {
+func (m *mount) unmount(how fusefs.UnmountMode) (warning string, err error) {
+	if how == fusefs.KeepDeadMount || how == fusefs.Detach {
 		m.force()
 	}
 	m.unmountMu.Lock()
 	cutOff, err := m.fs.Unmount(how)
 	if cutOff != "" {
 		warning = fmt.Sprintf("%s was in use by %s, which now gets errors", m.path, cutOff)
-		if how == fusefs.LeaveDead {
+		if how == fusefs.KeepDeadMount {
 			m.dead = true
 			warning += "; it stays as a dead mount until the next `graft mount` or `graft unmount`"
 		}

@@ -68,7 +68,7 @@ func (d *daemon) unmountAll() (warnings []string, err error) {
 	cutOff := make([]string, len(mounts))
 	var unmounts sync.WaitGroup
 	for i, m := range mounts {
-		unmounts.Go(func() { cutOff[i], failures[i] = m.unmount(fusefs.LeaveDead) })
+		unmounts.Go(func() { cutOff[i], failures[i] = m.unmount(fusefs.KeepDeadMount) })
 	}
 	unmounts.Wait()
 	for _, warning := range cutOff {

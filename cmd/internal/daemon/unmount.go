@@ -29,14 +29,14 @@ func (mr *mounter) unmount(_ context.Context, session *control.Session, req cont
 	})
 }
 
-func unmountMode(req control.UnmountRequest) fusefs.Ending {
+func unmountMode(req control.UnmountRequest) fusefs.UnmountMode {
 	switch {
 	case !req.Force:
 		return fusefs.IfUnused
 	case req.OpenFiles == control.FailIfOpen:
 		return fusefs.IfClosed
 	case req.OpenFiles == control.KeepDeadMount:
-		return fusefs.LeaveDead
+		return fusefs.KeepDeadMount
 	}
 	return fusefs.Detach
 }

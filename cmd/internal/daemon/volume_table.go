@@ -150,7 +150,7 @@ func (t *volumeTable) loadFromStore() (loaded []*volume) {
 		v.remote = t.remotes.getUnchecked(v.settings.endpoint())
 		stored.SetDoubted(v.settings.Unconfirmed)
 		stored.SetRemote(v.remote)
-		stored.SetHost(fusefs.Unmounted(stored))
+		stored.SetHost(fusefs.UnmountedHost(stored))
 		v.syncUnmounted()
 		t.insert(v)
 		loaded = append(loaded, v)

@@ -50,10 +50,10 @@ func (c Caller) OnKill(f func()) (stop func() (killed bool)) {
 	}
 }
 
-// Dismiss replies to the request with EINTR at once. The kernel then ignores the real
+// ReplyInterrupted replies to the request with EINTR at once. The kernel then ignores the real
 // reply and sends further requests, so the request's handler must not change anything
 // after this.
-func (c Caller) Dismiss() {
+func (c Caller) ReplyInterrupted() {
 	reply := make([]byte, outHeaderSize)
 	*view[fuse.OutHeader](reply) = fuse.OutHeader{Length: uint32(outHeaderSize), Status: -int32(unix.EINTR), Unique: c.unique}
 	_ = c.conn.send(reply) // it fails only once the mount is gone

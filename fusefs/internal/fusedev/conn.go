@@ -23,9 +23,9 @@ type Options struct {
 	Logger             *slog.Logger
 	// Panicked is called when the file system panics.
 	Panicked func(cause any)
-	// BeforeWait, if set, is called before each notification that can block so that not
+	// BeforeBlockingNotify, if set, is called before each notification that can block so that not
 	// even SIGKILL ends it. See AbortIfKilled.
-	BeforeWait func()
+	BeforeBlockingNotify func()
 	// Released, if set, is called for each RELEASE request before any later request is
 	// read.
 	Released func(fh uint64)
@@ -57,7 +57,7 @@ func Mount(fs fuse.RawFileSystem, path string, opts Options) (*Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &Conn{file: file, log: opts.Logger, beforeWait: opts.BeforeWait, released: opts.Released, protocol: fuse.NewProtocolServer(fs, &fuse.MountOptions{
+	c := &Conn{file: file, log: opts.Logger, beforeWait: opts.BeforeBlockingNotify, released: opts.Released, protocol: fuse.NewProtocolServer(fs, &fuse.MountOptions{
 		MaxWrite: maxTransfer, MaxBackground: 128,
 		DisableXAttrs: true, DisableReadDirPlus: true, ExplicitDataCacheControl: true,
 		ExtraCapabilities: fuse.CAP_NO_OPENDIR_SUPPORT,

@@ -59,8 +59,8 @@ func (m *barrierFS) Readlink(_ <-chan struct{}, in *fuse.InHeader) ([]byte, fuse
 }
 
 func serve(t *testing.T, fs fuse.RawFileSystem) (c *Conn, dir string, ended <-chan struct{}) {
-	if err := Check(); err != nil {
-		t.Skip(err)
+	if testing.Short() {
+		t.Skip("needs FUSE, which `make quick` does without")
 	}
 	dir = t.TempDir()
 	done := make(chan struct{})

@@ -101,7 +101,7 @@ func (*service) HasWriter(path string, writing *bool) error {
 
 func (*service) WaitUntilIdle(request LockRequest, idle *bool) error {
 	var err error
-	*idle, err = sqlite.AwaitPause(request.Path, request.Timeout)
+	*idle, err = sqlite.WaitUntilIdle(request.Path, request.Timeout)
 	if sqlite.IsAbsent(err) {
 		return nil
 	}

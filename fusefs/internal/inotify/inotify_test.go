@@ -19,7 +19,7 @@ func TestWriteThroughAnotherDescriptorIsReported(t *testing.T) {
 	for range 2 { // a watch that has fired can be set again
 		written := make(chan struct{})
 		if !OnNextWrite(f, func() { close(written) }) {
-			t.Skip("this user has no inotify instance left")
+			t.Fatal("this user has no inotify instance left")
 		}
 		if err := os.WriteFile(path, []byte("frame"), 0o600); err != nil {
 			t.Fatal(err)

@@ -58,7 +58,7 @@ func TestLocksAreSeenWithoutTakingOne(t *testing.T) {
 		if got, err := StrongestLock(path); got != want || err != nil {
 			t.Errorf("got level %d and %v, want %d", got, err, want)
 		}
-		if paused, err := AwaitPause(path, 0); paused != (want == Unlocked) || err != nil {
+		if paused, err := WaitUntilIdle(path, 0); paused != (want == Unlocked) || err != nil {
 			t.Errorf("at level %d: got a pause %t and %v", want, paused, err)
 		}
 	}

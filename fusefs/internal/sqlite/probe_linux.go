@@ -36,9 +36,9 @@ func conflictingLock(f *os.File, kind int16, start, length int64) (unix.Flock_t,
 	return lock, err
 }
 
-// AwaitPause waits up to the timeout for a moment at which the database has no open
+// WaitUntilIdle waits up to the timeout for a moment at which the database has no open
 // transaction, and reports whether such a moment came. It takes no lock.
-func AwaitPause(path string, timeout time.Duration) (bool, error) {
+func WaitUntilIdle(path string, timeout time.Duration) (bool, error) {
 	db, err := OpenRegular(path, os.O_RDONLY)
 	if err != nil {
 		return false, err

@@ -13,23 +13,23 @@ type Effects struct {
 	// RestartedAfter is set when a WAL has started a new generation. It is the number
 	// of frames in the previous generation.
 	RestartedAfter uint32
-	// Wake says when the mount should scan next.
-	Wake Wake
+	// NextScan says when the mount should scan next.
+	NextScan ScanTime
 }
 
-// A Wake says how soon the tracker needs its next scan.
-type Wake int
+// A ScanTime says how soon the tracker needs its next scan.
+type ScanTime int
 
 const (
-	// Unchanged keeps the scan that is already scheduled.
-	Unchanged Wake = iota
-	// Eventually is for a rollback journal, which may end without an event.
-	Eventually
-	// Later is for a prepared WAL transaction. The fsync of the next transaction will
+	// ScanAsPlanned keeps the scan that is already scheduled.
+	ScanAsPlanned ScanTime = iota
+	// ScanEventually is for a rollback journal, which may end without an event.
+	ScanEventually
+	// ScanLater is for a prepared WAL transaction. The fsync of the next transaction will
 	// decide on it, so while transactions keep coming, a scan would only delay them.
-	Later
-	// Soon is for a WAL that a connection has just begun to use.
-	Soon
+	ScanLater
+	// ScanSoon is for a WAL that a connection has just begun to use.
+	ScanSoon
 )
 
 func (e *Effects) invalidate(pages *roaring.Bitmap) {
@@ -39,4 +39,4 @@ func (e *Effects) invalidate(pages *roaring.Bitmap) {
 	e.Pages.Or(pages)
 }
 
-func (e *Effects) requestScan(w Wake) { e.Wake = max(e.Wake, w) }
+func (e *Effects) requestScan(w ScanTime) { e.NextScan = max(e.NextScan, w) }

@@ -32,13 +32,13 @@ func (t *Tracker) Unlink(kind Kind) (Ack, error) {
 	if err := t.CheckUnlink(kind); err != nil {
 		return Done, err
 	}
-	return t.Unlinked(kind)
+	return t.UnlinkChecked(kind)
 }
 
-// Unlinked is Unlink for a caller that has just called CheckUnlink.
-func (t *Tracker) Unlinked(kind Kind) (Ack, error) {
+// UnlinkChecked is Unlink for a caller that has just called CheckUnlink.
+func (t *Tracker) UnlinkChecked(kind Kind) (Ack, error) {
 	err := t.machine.loseName(kind)
-	if err != nil || kind == Database || kind == Index {
+	if err != nil || kind == Database || kind == WALIndex {
 		return Done, err
 	}
 	if t.machine.mode == unrecoveredMode {
@@ -52,10 +52,10 @@ func (t *Tracker) Unlinked(kind Kind) (Ack, error) {
 	return t.machine.takeDueAck(), nil
 }
 
-// Arrive reports that a file was renamed to the name of one of SQLite's side
+// RenamedTo reports that a file was renamed to the name of one of SQLite's side
 // files. If another file had that name, CheckUnlink must have allowed its removal.
-func (t *Tracker) Arrive(kind Kind) error {
-	if err := t.machine.loseName(kind); err != nil || kind == Index {
+func (t *Tracker) RenamedTo(kind Kind) error {
+	if err := t.machine.loseName(kind); err != nil || kind == WALIndex {
 		return err
 	}
 	t.sides.forget(kind)
@@ -74,7 +74,7 @@ func (t *Tracker) TruncateSide(kind Kind, h *Handle, size int64) (Ack, error) {
 	if h == nil || h.side != t.sides.get(kind) {
 		return t.truncateByPath(kind, size)
 	}
-	if kind == Index {
+	if kind == WALIndex {
 		// There is no scan here: readers need this truncation even when commits fail.
 		h.side.staleIndex = false
 		return Done, h.side.file.Truncate(size)

@@ -44,7 +44,7 @@ func (t *Tracker) connect(h *Handle) error {
 		err = t.connectJournal(h)
 	case WAL:
 		t.wal.noteConnection()
-	case Index:
+	case WALIndex:
 		err = h.side.noteIndexConnection()
 	}
 	if err != nil {
@@ -54,7 +54,7 @@ func (t *Tracker) connect(h *Handle) error {
 	if t.machine.mode != unrecoveredMode {
 		return nil
 	}
-	t.effects.requestScan(Eventually)
+	t.effects.requestScan(ScanEventually)
 	err = t.machine.scanJournals(publishedOnly)
 	if err != nil {
 		h.side.connections--
@@ -100,7 +100,7 @@ func (t *Tracker) Release(h *Handle) error {
 // disconnect handles SQLite's release of a side file.
 func (t *Tracker) disconnect(h *Handle) error {
 	var err error
-	if h.kind == Index && h.side.connections == 1 {
+	if h.kind == WALIndex && h.side.connections == 1 {
 		// This is the last moment at which the wal-index can be trusted.
 		err = t.machine.scanJournals(publishedOnly)
 	}
@@ -109,8 +109,8 @@ func (t *Tracker) disconnect(h *Handle) error {
 		t.journal.noteReleased()
 	}
 	if h.side.connections == 0 && t.sides.isCurrent(h) {
-		if h.kind == Index {
-			t.sides.forget(Index)
+		if h.kind == WALIndex {
+			t.sides.forget(WALIndex)
 		} else if h.side.emptyWhenClosed {
 			err = t.sides.empty(h.kind)
 		}

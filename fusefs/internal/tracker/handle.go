@@ -58,7 +58,7 @@ const (
 // Flush reports that a descriptor of the file was closed. This does not prove
 // that the writer is gone, because a child process also closes the descriptors
 // that it has inherited. Flush may run concurrently with events.
-func (h *Handle) Flush(owner Closer) {
+func (h *Handle) Flush(owner LockOwner) {
 	h.closedBy.add(owner)
 	h.flushed.Store(true)
 }

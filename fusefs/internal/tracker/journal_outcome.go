@@ -95,12 +95,12 @@ func (j *rollbackJournal) writerMayHaveGivenUp() bool {
 	return !j.txn.lockHeld && (j.txn.writeFailed || !j.file.counterChanged())
 }
 
-// A Doubt is what the tracker would need to know to decide on an unlink of the journal.
-type Doubt int
+// A UnlinkDoubt is what the tracker would need to know to decide on an unlink of the journal.
+type UnlinkDoubt int
 
 const (
 	// NoDoubt means that waiting would not change the decision.
-	NoDoubt Doubt = iota
+	NoDoubt UnlinkDoubt = iota
 	// JournalOpen means that the journal is still open. A dying writer or a child
 	// process may be about to close it.
 	JournalOpen
@@ -109,7 +109,7 @@ const (
 	WriterGone
 )
 
-func (j *rollbackJournal) doubt() Doubt {
+func (j *rollbackJournal) doubt() UnlinkDoubt {
 	txn := &j.txn
 	switch {
 	case txn.writer == nil || txn.writer.released || txn.abandoned || txn.fullySynced:

@@ -6,7 +6,7 @@ import (
 )
 
 const (
-	writerProcess Closer = iota + 1
+	writerProcess LockOwner = iota + 1
 	childProcess
 )
 

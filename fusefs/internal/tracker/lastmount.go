@@ -34,7 +34,7 @@ func ClearJournals(opts Options) error {
 	d := &draftFile{file: f}
 	defer d.close()
 	if base, err := d.commitCount(); err != nil || base == opts.Volume.Commits() {
-		return removeIfExists(opts.Journals, Index) // the journal and the WAL belong to the draft
+		return removeIfExists(opts.Journals, WALIndex) // the journal and the WAL belong to the draft
 	}
 	return errors.Join(opts.Store.RemoveDraft(), clearJournals(opts))
 }
@@ -47,7 +47,7 @@ func clearJournals(opts Options) error {
 		return err
 	}
 	continues := true
-	err := opts.Journals.SeizeWAL(func(wal File) (err error) {
+	err := opts.Journals.RevokeWAL(func(wal File) (err error) {
 		if !continues {
 			return nil
 		}
@@ -66,7 +66,7 @@ func clearJournals(opts Options) error {
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	return errors.Join(removeIfExists(opts.Journals, Journal), removeIfExists(opts.Journals, Index))
+	return errors.Join(removeIfExists(opts.Journals, Journal), removeIfExists(opts.Journals, WALIndex))
 }
 
 // leftBySQLite reports whether files with the names of SQLite's side files exist, and were
@@ -110,9 +110,9 @@ func removeIfExists(journals Journals, kind Kind) error {
 	return nil
 }
 
-// HasTail reports whether the WAL that a mount has left on disk holds transactions that
+// HasUncommittedWAL reports whether the WAL that a mount has left on disk holds transactions that
 // the volume lacks. The note is that of the volume's newest commit.
-func HasTail(file io.ReaderAt, note []byte, rebooted bool) (bool, error) {
+func HasUncommittedWAL(file io.ReaderAt, note []byte, rebooted bool) (bool, error) {
 	var wal sqlite.WAL
 	if valid, err := wal.Reopen(file); !valid {
 		return false, err

@@ -5,10 +5,10 @@ import (
 	"sync"
 )
 
-// A Closer identifies the descriptor table from which a descriptor was closed. The threads
+// A LockOwner identifies the descriptor table from which a descriptor was closed. The threads
 // of a process share one table. The value is the owner id that the kernel uses for POSIX
 // locks, so unlike a process id it means the same in every namespace.
-type Closer uint64
+type LockOwner uint64
 
 // The owners distinguish a commit from a crash. A process that dies closes both the
 // database and the journal, and so does a child that has inherited them. Only a live
@@ -25,14 +25,14 @@ const (
 
 // recentOwners lists the owners that most recently closed a descriptor of one handle.
 type recentOwners struct {
-	mu     sync.Mutex // guards recent
-	recent []Closer   // the latest is last
+	mu     sync.Mutex  // guards recent
+	recent []LockOwner // the latest is last
 }
 
-func (c *recentOwners) add(owner Closer) {
+func (c *recentOwners) add(owner LockOwner) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.recent = append(slices.DeleteFunc(c.recent, func(old Closer) bool { return old == owner }), owner)
+	c.recent = append(slices.DeleteFunc(c.recent, func(old LockOwner) bool { return old == owner }), owner)
 	c.recent = slices.Delete(c.recent, 0, max(0, len(c.recent)-keptOwners))
 }
 
@@ -42,7 +42,7 @@ func (c *recentOwners) clear() {
 	c.recent = c.recent[:0]
 }
 
-func (c *recentOwners) latest(n int) []Closer {
+func (c *recentOwners) latest(n int) []LockOwner {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return slices.Clone(c.recent[max(0, len(c.recent)-n):])
@@ -56,5 +56,5 @@ func (h *Handle) closedWithout(database *Handle) bool {
 	}
 	ofSide := h.closedBy.latest(comparedOwners)
 	ofDatabase := database.closedBy.latest(keptOwners)
-	return slices.ContainsFunc(ofSide, func(c Closer) bool { return !slices.Contains(ofDatabase, c) })
+	return slices.ContainsFunc(ofSide, func(c LockOwner) bool { return !slices.Contains(ofDatabase, c) })
 }

@@ -68,7 +68,7 @@ func (m *stateMachine) recoverLastMount() error {
 	if m.withheld.active() {
 		m.pending.writes = writeSummary{bySQLite: m.withheld.facts.maybeTorn}
 		m.setWithholdingMode()
-		err = removeIfExists(m.opts.Journals, Index)
+		err = removeIfExists(m.opts.Journals, WALIndex)
 	} else {
 		err = clearJournals(m.opts)
 	}
@@ -203,7 +203,7 @@ func (m *stateMachine) admitChange(h *Handle, c change) error {
 
 // admitForeignWriter is called before a program other than SQLite writes to a side file.
 func (m *stateMachine) admitForeignWriter(kind Kind) error {
-	if kind == Index || m.opts.ReadOnly {
+	if kind == WALIndex || m.opts.ReadOnly {
 		return nil
 	}
 	if err := m.scanJournals(publishedOnly); err != nil {
@@ -233,7 +233,7 @@ func (m *stateMachine) loseName(kind Kind) error {
 	switch {
 	case kind == Database:
 		m.databaseUnlinked = true
-	case kind == Index:
+	case kind == WALIndex:
 		m.wal.noteIndexUnlinked()
 	case kind == Journal && m.mode == journalMode:
 		return m.endJournalOrAbort(m.journal.outcomeAtUnlink())

@@ -17,7 +17,7 @@ func (m *stateMachine) beginJournalIfValid(h *Handle) error {
 	}
 	m.mode = journalMode
 	m.journal.begin(id, h)
-	m.effects.requestScan(Eventually)
+	m.effects.requestScan(ScanEventually)
 	return nil
 }
 

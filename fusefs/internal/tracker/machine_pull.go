@@ -16,8 +16,8 @@ const (
 	WALLocks
 )
 
-// A Switch describes how a pull changes the volume's content to the remote's.
-type Switch struct {
+// A PullOptions describes how a pull changes the volume's content to the remote's.
+type PullOptions struct {
 	Exclusion Exclusion
 	// Reset means that Apply saves this client's commits elsewhere. Everything in the
 	// file is then committed first, even if it would otherwise be withheld.
@@ -27,7 +27,7 @@ type Switch struct {
 	Apply func() (*roaring.Bitmap, error)
 }
 
-func (m *stateMachine) pull(s Switch) error {
+func (m *stateMachine) pull(s PullOptions) error {
 	if err := m.preparePull(s); err != nil {
 		return err
 	}
@@ -84,7 +84,7 @@ func (m *stateMachine) cleanUpAfterPull(exclusion Exclusion) error {
 
 // preparePull commits or drops the open transaction where that is safe. If
 // uncommitted writes remain, Switch.Apply refuses the pull.
-func (m *stateMachine) preparePull(s Switch) error {
+func (m *stateMachine) preparePull(s PullOptions) error {
 	if err := m.scanJournals(dropUnpublished); err != nil {
 		return err
 	}
@@ -114,7 +114,7 @@ func (m *stateMachine) preparePull(s Switch) error {
 	return m.errWithheld()
 }
 
-func (m *stateMachine) prepareWithheldForPull(s Switch) error {
+func (m *stateMachine) prepareWithheldForPull(s PullOptions) error {
 	if !s.Reset {
 		return m.errWithheld()
 	}

@@ -64,10 +64,10 @@ func (m *stateMachine) detectRewrite() error {
 	return m.trustWithheld()
 }
 
-// A Filler writes a file's content, and returns its length.
-type Filler func(io.WriterAt) (int64, error)
+// A FillFunc writes a file's content, and returns its length.
+type FillFunc func(io.WriterAt) (int64, error)
 
-func (m *stateMachine) replace(retire func(View), fill Filler) error {
+func (m *stateMachine) replace(retire func(View), fill FillFunc) error {
 	if err := m.prepareReplace(); err != nil {
 		return err
 	}
@@ -140,7 +140,7 @@ func (m *stateMachine) prepareReplace() error {
 
 // writeReplacement writes the new content and commits it. If a foreign journal or
 // WAL belongs to the content, it withholds the content instead.
-func (m *stateMachine) writeReplacement(fill Filler, foreignJournal bool) error {
+func (m *stateMachine) writeReplacement(fill FillFunc, foreignJournal bool) error {
 	volume := m.opts.Volume
 	volume.Rollback()
 	if err := volume.Truncate(0); err != nil {

@@ -60,7 +60,7 @@ const (
 	Database Kind = iota
 	Journal
 	WAL
-	Index
+	WALIndex
 	kinds
 )
 
@@ -68,7 +68,7 @@ const (
 func (k Kind) Suffix() string { return [kinds]string{"", "-journal", "-wal", "-shm"}[k] }
 
 // SideKinds are the kinds other than Database.
-var SideKinds = [...]Kind{Journal, WAL, Index}
+var SideKinds = [...]Kind{Journal, WAL, WALIndex}
 
 // A File is a side file, or one of the tracker's private files.
 type File interface {
@@ -89,10 +89,10 @@ type Journals interface {
 	// SlowIndex reports whether reading the wal-index is too slow to do during an fsync.
 	SlowIndex() bool
 
-	// SeizeWAL removes the WAL of an earlier mount, and stops programs that still have it
+	// RevokeWAL removes the WAL of an earlier mount, and stops programs that still have it
 	// open from writing to it. It calls read one or more times, and the last call sees
 	// everything that those programs wrote. If the first call fails, the WAL stays.
-	SeizeWAL(read func(File) error) error
+	RevokeWAL(read func(File) error) error
 	// SetAside saves a copy of a WAL that cannot be applied, where the user can find it.
 	SetAside(wal File) error
 }

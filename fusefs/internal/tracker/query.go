@@ -9,9 +9,9 @@ func (t *Tracker) ReadAt(p []byte, offset int64) (int, error) { return t.file.Re
 // with events.
 func (t *Tracker) Length() int64 { return t.file.length() }
 
-// ShowsVolume reports whether the file has the same holes and length as the
+// MatchesVolume reports whether the file has the same holes and length as the
 // volume. It may run concurrently with events.
-func (t *Tracker) ShowsVolume() bool { return t.file.matchesVolume() }
+func (t *Tracker) MatchesVolume() bool { return t.file.matchesVolume() }
 
 // IsDatabase reports whether the file has SQLite's header. It may fetch the
 // first page, and may run concurrently with events.
@@ -28,20 +28,20 @@ func (t *Tracker) SawDatabase() bool { return t.file.isDatabase() }
 // WAL mode. It may run concurrently with events.
 func (t *Tracker) SawWALMode() bool { return t.file.sawWALMode.Load() }
 
-// Journaled reports whether the file has had a valid journal or WAL while it had
+// JournaledWithoutHeader reports whether the file has had a valid journal or WAL while it had
 // no SQLite header, as an encrypted database does.
-func (t *Tracker) Journaled() bool { return t.file.journaledWithoutHeader }
+func (t *Tracker) JournaledWithoutHeader() bool { return t.file.journaledWithoutHeader }
 
-// Patched reports whether programs read a header that differs from the stored
+// HeaderPatched reports whether programs read a header that differs from the stored
 // header. It may run concurrently with events.
-func (t *Tracker) Patched() bool { return t.file.patch().changesHeader() }
+func (t *Tracker) HeaderPatched() bool { return t.file.patch().changesHeader() }
 
 // State returns the state after the last event.
 func (t *Tracker) State() State { return t.machine.state() }
 
-// NeedsLooks reports whether SQLite could finish a transaction without causing an
+// NeedsScans reports whether SQLite could finish a transaction without causing an
 // event, so that the mount must scan on a timer.
-func (t *Tracker) NeedsLooks() bool {
+func (t *Tracker) NeedsScans() bool {
 	if t.opts.ReadOnly {
 		return false
 	}
@@ -66,9 +66,9 @@ func (t *Tracker) HasUnpublished() bool {
 	return t.machine.mode == walMode && t.wal.committer.committedUnpublished()
 }
 
-// Doubt reports what is still unknown about the writer, if the journal were
+// JournalUnlinkDoubt reports what is still unknown about the writer, if the journal were
 // unlinked now. With a doubt, the mount should wait briefly before it unlinks.
-func (t *Tracker) Doubt() Doubt {
+func (t *Tracker) JournalUnlinkDoubt() UnlinkDoubt {
 	if t.machine.mode != journalMode {
 		return NoDoubt
 	}

@@ -42,7 +42,7 @@ func (s *sideFiles) journalOrWALConnected() bool { return s.connected(Journal) |
 
 // watch opens the file that has the name now, unless that file is already open.
 func (s *sideFiles) watch(kind Kind) error {
-	if side := s.byKind[kind]; side != nil && !side.unlinked && (kind != Index || side.connections > 0) {
+	if side := s.byKind[kind]; side != nil && !side.unlinked && (kind != WALIndex || side.connections > 0) {
 		return nil
 	}
 	f, err := s.journals.Open(kind)
@@ -117,7 +117,7 @@ func (s *sideFiles) identify(kind Kind) (journalID, error) {
 
 // markForeign records that a program other than SQLite wrote the file's current content.
 func (s *sideFiles) markForeign(kind Kind) error {
-	if kind == Index {
+	if kind == WALIndex {
 		return nil
 	}
 	id, err := s.identify(kind)

@@ -36,9 +36,9 @@ func New(opts Options) (*Tracker, error) {
 	}, nil
 }
 
-// Look scans the side files, and commits the transactions that programs have
+// Scan scans the side files, and commits the transactions that programs have
 // finished since the last event.
-func (t *Tracker) Look() error {
+func (t *Tracker) Scan() error {
 	if err := t.machine.scanJournals(publishedOnly); err != nil {
 		return err
 	}
@@ -56,16 +56,16 @@ func (t *Tracker) Look() error {
 // Pull switches the volume to the remote's content, between two transactions. It
 // fails with ErrBusy if a transaction is open, and with ErrWithheld if content
 // is withheld.
-func (t *Tracker) Pull(s Switch) error { return t.machine.pull(s) }
+func (t *Tracker) Pull(s PullOptions) error { return t.machine.pull(s) }
 
 // PrefetchForPull reads the pages that Pull will need, so that Pull does not wait
 // for the network while SQLite's locks are held. It may run concurrently with events.
 func (t *Tracker) PrefetchForPull() { t.file.snapshotHeader() }
 
-// Unpatch removes the header patch that a pull has installed. Call it only while
+// RemoveHeaderPatch removes the header patch that a pull has installed. Call it only while
 // nothing has the database open. It reports whether this changes what programs
 // read from the first page.
-func (t *Tracker) Unpatch() bool { return t.file.removePatch() }
+func (t *Tracker) RemoveHeaderPatch() bool { return t.file.removePatch() }
 
 // Replace puts another file in the database's place. If fill is not nil, the new
 // content becomes one durable commit, as a rename needs. If fill is nil, the new
@@ -74,7 +74,7 @@ func (t *Tracker) Unpatch() bool { return t.file.removePatch() }
 // The open handles stay with the old file. Before anything changes, retire
 // receives a view of that file's last commit. If Replace fails, the database is
 // unchanged.
-func (t *Tracker) Replace(retire func(View), fill Filler) error {
+func (t *Tracker) Replace(retire func(View), fill FillFunc) error {
 	return t.machine.replace(retire, fill)
 }
 

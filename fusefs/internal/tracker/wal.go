@@ -104,7 +104,7 @@ func (w *walState) newCommitter(overlay *walOverlay) *walCommitter {
 func (w *walState) activate(committer *walCommitter) {
 	w.committer = committer
 	w.file.setCommitted(overrides{overlay: committer.overlay, patch: w.file.patch()})
-	w.effects.requestScan(Soon)
+	w.effects.requestScan(ScanSoon)
 }
 
 // finishGeneration makes programs read the volume again instead of the overlay.
@@ -113,7 +113,7 @@ func (w *walState) activate(committer *walCommitter) {
 // have lost on an ordinary disk.
 func (w *walState) finishGeneration(writerMayBeAlive bool) error {
 	committer := w.committer
-	if err := committer.decideAtEnd(w.sides.connected(Index), writerMayBeAlive); err != nil {
+	if err := committer.decideAtEnd(w.sides.connected(WALIndex), writerMayBeAlive); err != nil {
 		return err
 	}
 	copied, err := committer.fullyCopied()
@@ -148,13 +148,13 @@ func (w *walState) closeOverlayFile() {
 
 // noteConnection is called before a new connection to the WAL is counted.
 func (w *walState) noteConnection() {
-	w.effects.requestScan(Soon)
+	w.effects.requestScan(ScanSoon)
 	if !w.sides.connected(WAL) {
 		w.sides.get(WAL).recovered = true
 	}
-	if index := w.sides.get(Index); index != nil && index.unlinked {
+	if index := w.sides.get(WALIndex); index != nil && index.unlinked {
 		// The new connection cannot open this wal-index, even if a process still has it.
-		w.sides.forget(Index)
+		w.sides.forget(WALIndex)
 	}
 	if w.active() {
 		w.committer.indexUnlinked = false
@@ -162,11 +162,11 @@ func (w *walState) noteConnection() {
 }
 
 func (w *walState) noteIndexUnlinked() {
-	if !w.sides.connected(Index) {
-		w.sides.forget(Index)
+	if !w.sides.connected(WALIndex) {
+		w.sides.forget(WALIndex)
 		return
 	}
-	w.sides.get(Index).unlinked = true
+	w.sides.get(WALIndex).unlinked = true
 	if w.active() {
 		w.committer.indexUnlinked = true
 	}
@@ -175,10 +175,10 @@ func (w *walState) noteIndexUnlinked() {
 // readIndex returns how much of the WAL is published. The result may fall short of
 // the truth, but never exceeds it.
 func (w *walState) readIndex(depth scanDepth) (indexState, error) {
-	if !w.sides.connected(Index) {
+	if !w.sides.connected(WALIndex) {
 		return indexState{}, nil
 	}
-	index := w.sides.get(Index)
+	index := w.sides.get(WALIndex)
 	if index.staleIndex {
 		return indexState{connected: true}, nil
 	}

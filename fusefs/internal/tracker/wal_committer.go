@@ -154,7 +154,7 @@ func (w *walCommitter) commitAll(depth scanDepth, index indexState) error {
 			return err
 		}
 		if w.unpublished != nil && w.undoView == nil {
-			w.effects.requestScan(Later)
+			w.effects.requestScan(ScanLater)
 			return nil
 		}
 	}

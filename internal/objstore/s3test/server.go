@@ -35,6 +35,9 @@ type Server struct {
 // Start runs a Server until the test ends.
 func Start(t testing.TB) *Server {
 	t.Helper()
+	if testing.Short() {
+		t.Skip("needs versitygw, which `make quick` does without")
+	}
 	s, err := Launch(t.TempDir())
 	if err != nil {
 		t.Fatal(err)

@@ -125,7 +125,7 @@ func (d *descriptor) sync() error {
 	return d.toSQLiteError(d.mount.sync(d.handle))
 }
 
-func (d *descriptor) flush(lockOwner tracker.Closer) {
+func (d *descriptor) flush(lockOwner tracker.LockOwner) {
 	if d.handle != nil {
 		d.handle.Flush(lockOwner)
 	}
@@ -137,7 +137,7 @@ func (d *descriptor) release() {
 	}
 }
 
-func (d *descriptor) close(lockOwner tracker.Closer) {
+func (d *descriptor) close(lockOwner tracker.LockOwner) {
 	d.flush(lockOwner)
 	d.release()
 }

@@ -14,17 +14,17 @@ import (
 // tracker's Journals and its Store.
 type disk struct {
 	w     *world
-	sides [tracker.Index]*diskFile
+	sides [tracker.WALIndex]*diskFile
 	// older has, for each name, the contents that a power cut may restore. A nil entry
 	// means that the file does not exist.
-	older [tracker.Index][]*content
+	older [tracker.WALIndex][]*content
 	draft *diskFile
 	// indexPath is the path of the -shm file, which must be a real file so that SQLite can
 	// map it.
 	indexPath string
 	// rewritten says which side files the tracker has changed without the kernel's
 	// knowledge.
-	rewritten [tracker.Index]bool
+	rewritten [tracker.WALIndex]bool
 }
 
 type diskFile struct {
@@ -121,7 +121,7 @@ func (d *disk) cutPower() {
 }
 
 func (d *disk) has(kind tracker.Kind) bool {
-	if kind != tracker.Index {
+	if kind != tracker.WALIndex {
 		return d.sides[kind] != nil
 	}
 	_, err := os.Lstat(d.indexPath)
@@ -131,7 +131,7 @@ func (d *disk) has(kind tracker.Kind) bool {
 func (d *disk) create(kind tracker.Kind) {
 	switch {
 	case d.has(kind):
-	case kind == tracker.Index:
+	case kind == tracker.WALIndex:
 		d.w.must(os.WriteFile(d.indexPath, nil, 0o600))
 	default:
 		d.sides[kind] = &diskFile{}
@@ -140,7 +140,7 @@ func (d *disk) create(kind tracker.Kind) {
 
 // fill writes a side file as a program does, with no event.
 func (d *disk) fill(kind tracker.Kind, data []byte) {
-	if kind == tracker.Index {
+	if kind == tracker.WALIndex {
 		d.w.must(os.WriteFile(d.indexPath, data, 0o600))
 	} else {
 		d.sides[kind].data = slices.Clone(data)
@@ -148,7 +148,7 @@ func (d *disk) fill(kind tracker.Kind, data []byte) {
 }
 
 func (d *disk) unlink(kind tracker.Kind) {
-	if kind != tracker.Index {
+	if kind != tracker.WALIndex {
 		d.sides[kind] = nil
 	} else if err := os.Remove(d.indexPath); !errors.Is(err, fs.ErrNotExist) {
 		d.w.must(err)
@@ -156,7 +156,7 @@ func (d *disk) unlink(kind tracker.Kind) {
 }
 
 func (d *disk) Open(kind tracker.Kind) (tracker.File, error) {
-	if kind == tracker.Index {
+	if kind == tracker.WALIndex {
 		f, err := os.OpenFile(d.indexPath, os.O_RDWR, 0)
 		return realFile{f}, err
 	}
@@ -177,7 +177,7 @@ func (d *disk) Remove(kind tracker.Kind) error {
 
 func (d *disk) SlowIndex() bool { return d.w.slowIndex }
 
-func (d *disk) SeizeWAL(read func(tracker.File) error) error {
+func (d *disk) RevokeWAL(read func(tracker.File) error) error {
 	f, err := d.Open(tracker.WAL)
 	if err != nil {
 		return err

@@ -128,7 +128,7 @@ func (w *world) noteTearing(p *process) {
 func (w *world) looksUnfinished(p *process) bool {
 	committed := w.volume.newest().data
 	switch {
-	case !p.did.wroteDatabase || len(committed) < headerSize || w.folder.mount.tracker.Patched():
+	case !p.did.wroteDatabase || len(committed) < headerSize || w.folder.mount.tracker.HeaderPatched():
 		return false
 	case p.has(walName):
 		return committed[18] == 2 // a complete WAL checkpoint ends by setting the length

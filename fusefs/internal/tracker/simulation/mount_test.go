@@ -124,7 +124,7 @@ func (m *mount) open(kind tracker.Kind, access tracker.Access) (*handle, error) 
 }
 
 // replace gives the name a new inode, of which the kernel has cached nothing.
-func (m *mount) replace(fill tracker.Filler) error {
+func (m *mount) replace(fill tracker.FillFunc) error {
 	err := m.tracker.Replace(func(old tracker.View) { old.Close() }, fill)
 	if err == nil {
 		m.databaseUnlinked = false
@@ -167,7 +167,7 @@ func (m *mount) truncate(kind tracker.Kind, h *handle, length int64) error {
 	}
 	if kind != tracker.Database {
 		ack, err := m.tracker.TruncateSide(kind, by, length)
-		if kind != tracker.Index {
+		if kind != tracker.WALIndex {
 			m.disk.rewritten[kind] = false // the kernel knows
 		}
 		return m.acknowledge(ack, err, h)
@@ -203,14 +203,14 @@ func (m *mount) release(h *handle) {
 	m.w.must(m.afterEvent(m.tracker.Release(h.Handle)))
 	inUse := slices.ContainsFunc(m.handles, func(h *handle) bool { return h.kind == tracker.Database })
 	if !inUse {
-		m.w.folder.endPatch(m.tracker.Unpatch())
+		m.w.folder.endPatch(m.tracker.RemoveHeaderPatch())
 	}
 	_ = m.afterEvent(nil)
 }
 
 // unlink also stands for a rename to some other name.
 func (m *mount) unlink(kind tracker.Kind) error {
-	if kind == tracker.Journal && m.tracker.Doubt() != tracker.NoDoubt && m.w.locks.highest(nil) == vfs.LOCK_EXCLUSIVE {
+	if kind == tracker.Journal && m.tracker.JournalUnlinkDoubt() != tracker.NoDoubt && m.w.locks.highest(nil) == vfs.LOCK_EXCLUSIVE {
 		m.tracker.FoundLocked()
 	}
 	ack, err := m.tracker.Unlink(kind)
@@ -240,10 +240,10 @@ func (m *mount) renameTo(kind tracker.Kind, data []byte) error {
 	}
 	m.disk.create(kind)
 	m.disk.fill(kind, data)
-	return m.afterEvent(m.tracker.Arrive(kind))
+	return m.afterEvent(m.tracker.RenamedTo(kind))
 }
 
-func (m *mount) scan() { m.w.must(m.afterEvent(m.tracker.Look())) }
+func (m *mount) scan() { m.w.must(m.afterEvent(m.tracker.Scan())) }
 
 func (m *mount) decideUnpublished() {
 	if m.tracker.HasUnpublished() {

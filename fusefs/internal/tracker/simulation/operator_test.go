@@ -9,7 +9,7 @@ import (
 )
 
 // operator is the lock owner of the programs that are not SQLite.
-const operator tracker.Closer = 0
+const operator tracker.LockOwner = 0
 
 // backgroundActivity randomly does something else on the machine, between two of SQLite's
 // steps.
@@ -161,7 +161,7 @@ func (w *world) copyIn(kind tracker.Kind, data []byte, truncate bool) error {
 
 func (w *world) writeInPieces(h *handle, data []byte) error {
 	m := w.folder.mount
-	if h.kind == tracker.Index {
+	if h.kind == tracker.WALIndex {
 		w.disk.fill(h.kind, data)
 		return nil
 	}

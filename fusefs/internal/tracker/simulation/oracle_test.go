@@ -137,7 +137,7 @@ func (w *world) checkDurable(replicated bool) {
 func (w *world) checkWhenIdle() {
 	w.logf("idle check")
 	m := w.folder.mount
-	if m.tracker.NeedsLooks() && !m.tracker.AwaitsWAL() {
+	if m.tracker.NeedsScans() && !m.tracker.AwaitsWAL() {
 		m.scan()
 	}
 	m.decideUnpublished()

@@ -17,7 +17,7 @@ type process struct {
 	settings
 	w         *world
 	name      string
-	lockOwner tracker.Closer
+	lockOwner tracker.LockOwner
 	conn      *sqlite3.Conn
 	files     []*file
 	index     *indexUser

@@ -92,7 +92,7 @@ func (w *world) switchTo(remote *state, exclusion tracker.Exclusion, reset bool)
 		return changed, err
 	}
 	w.pulled = false
-	return m.afterEvent(m.tracker.Pull(tracker.Switch{Exclusion: exclusion, Reset: reset, Apply: apply}))
+	return m.afterEvent(m.tracker.Pull(tracker.PullOptions{Exclusion: exclusion, Reset: reset, Apply: apply}))
 }
 
 // restartInPull recovers from a daemon's death during a pull. If the pull was applied, the
@@ -128,7 +128,7 @@ func (w *world) exclude() (_ tracker.Exclusion, unlock func(changed bool)) {
 		return 0, nil
 	}
 	// The locks on the database are the simulation's own, so an empty file stands for it.
-	path := strings.TrimSuffix(w.folder.indexPath, tracker.Index.Suffix())
+	path := strings.TrimSuffix(w.folder.indexPath, tracker.WALIndex.Suffix())
 	w.must(os.WriteFile(path, nil, 0o600))
 	x, err := sqlite.Exclude(path, 0)
 	if _, busy := errors.AsType[*sqlite.BusyError](err); busy {

@@ -78,7 +78,7 @@ func (w *world) killAll() {
 // putAll puts the files in place in a random order. It randomly deletes or keeps the side
 // files of earlier writers.
 func (w *world) putAll(files plainFiles) {
-	kinds := []tracker.Kind{tracker.Database, tracker.Journal, tracker.WAL, tracker.Index}
+	kinds := []tracker.Kind{tracker.Database, tracker.Journal, tracker.WAL, tracker.WALIndex}
 	shuffle(w.rand, kinds)
 	mustDelete := w.awaitsRecovery
 	restarts := w.chance(4)
@@ -91,7 +91,7 @@ func (w *world) putAll(files plainFiles) {
 		m := w.folder.mount
 		file := files[nameOf(kind)]
 		switch {
-		case file != nil && (kind != tracker.Index || w.chance(2)):
+		case file != nil && (kind != tracker.WALIndex || w.chance(2)):
 			w.must(w.put(kind, file.data))
 		case m.has(kind) && (mustDelete || restarts || w.chance(2)):
 			w.logf("rm %s", nameOf(kind))

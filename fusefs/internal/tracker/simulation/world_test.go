@@ -33,7 +33,7 @@ type world struct {
 	folder        *folder
 	locks         lockTable
 	processes     []*process
-	lastLockOwner tracker.Closer
+	lastLockOwner tracker.LockOwner
 	// unreleased are the files of dead processes whose release has not reached the mount
 	// yet.
 	unreleased []*descriptor
@@ -70,7 +70,7 @@ func (w *world) start(dir string) {
 	w.logf("%+v", w.conditions)
 	w.volume = &volume{step: w.daemonStep, log: []version{{}}}
 	w.disk = &disk{w: w, indexPath: filepath.Join(dir, indexName)}
-	w.disk.unlink(tracker.Index)
+	w.disk.unlink(tracker.WALIndex)
 	w.disk.saveForPowerCut()
 	w.folder = &folder{w: w, twin: plainFiles{databaseName: {}}, indexPath: w.disk.indexPath}
 	if w.journalsOutside {
