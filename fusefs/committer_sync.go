@@ -23,7 +23,7 @@ const errKilled = syscall.EINTR
 func (c *committer) awaitReady(caller fusedev.Caller, replyKilled func(), offsets ...int64) error {
 	stop := caller.OnKill(replyKilled)
 	for _, offset := range offsets {
-		if c.volume.FetchAround(offset) != nil {
+		if c.volume.FetchPartialPage(offset) != nil {
 			break // if the event needs the page, it fails at once with the same error
 		}
 	}

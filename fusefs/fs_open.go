@@ -92,6 +92,6 @@ func (s *fileSystem) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 	}
 	s.files.removeHandle(in.Fh) // the step above does not run once the mount has ended
 	if !h.ofHelper && !s.files.inUse() {
-		s.volume.Nudge()
+		s.volume.RetryPull()
 	}
 }

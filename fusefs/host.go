@@ -27,7 +27,7 @@ type host struct {
 	localFiles localFileWarnings
 }
 
-func (h *host) Look() error {
+func (h *host) CommitFinished() error {
 	err := h.committer.commitFinished()
 	h.probe.checkExternalWAL()
 	return err

@@ -88,7 +88,7 @@ type unmountedHost struct {
 	databases func() *sidedb.Set
 }
 
-func (unmountedHost) Look() error { return nil }
+func (unmountedHost) CommitFinished() error { return nil }
 
 func (unmountedHost) Switch(context.Context, *replica.Switch) error {
 	return fmt.Errorf("%w: the volume is not mounted", replica.ErrHeld)

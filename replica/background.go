@@ -33,8 +33,8 @@ type SyncOptions struct {
 	Poll time.Duration
 }
 
-// Sync replaces the volume's background work. The zero options stop it.
-func (v *Volume) Sync(opts SyncOptions) { v.background.configure(opts) }
+// SetSyncOptions replaces the volume's background work. The zero options stop it.
+func (v *Volume) SetSyncOptions(opts SyncOptions) { v.background.configure(opts) }
 
 // backgroundSync runs the loops that push, poll, and apply pulls.
 type backgroundSync struct {
@@ -170,7 +170,7 @@ func (b *backgroundSync) applyLoop(ctx context.Context) {
 	failures := failureLog{local: b.local, operation: "applying a pull"}
 	pause := time.Nanosecond // a pull may be pending already
 	for attempt := range retry.Attempts(ctx, backgroundBackoff) {
-		// The pause is taken here, so that Nudge can end it.
+		// The pause is taken here, so that RetryPull can end it.
 		if !b.waitUntilPullIsPending(ctx, pause) {
 			return
 		}

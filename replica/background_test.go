@@ -36,7 +36,7 @@ func TestConcurrentUseWithBackgroundWork(t *testing.T) {
 		})
 	}
 	for _, c := range []*testClient{writer, follower} {
-		c.Sync(SyncOptions{Push: true, Pull: true})
+		c.SetSyncOptions(SyncOptions{Push: true, Pull: true})
 		for range 2 {
 			var newest byte
 			repeat(func() error { return checkView(c.View(), pages, &newest) })
@@ -44,7 +44,7 @@ func TestConcurrentUseWithBackgroundWork(t *testing.T) {
 		repeat(c.store.Reclaim)
 		repeat(c.Persist)
 	}
-	repeat(func() error { return errors.Join(follower.Hydrate(ctx, nil), follower.Release()) })
+	repeat(func() error { return errors.Join(follower.Hydrate(ctx, nil), follower.Dehydrate()) })
 
 	for version := byte(2); version <= versions; version++ {
 		writer.write(0, 4, version)
@@ -73,7 +73,7 @@ func checkView(view *View, pages int, newest *byte) error {
 func TestBackgroundPushFinishesAfterAnOutage(t *testing.T) {
 	c := newTestClient(t, Options{})
 	c.SetRemote(nil)
-	c.Sync(SyncOptions{Push: true})
+	c.SetSyncOptions(SyncOptions{Push: true})
 	c.fsync(0, 2, 1)
 	eventually(t, "offline", func() bool { return c.Status().State == Offline })
 	c.SetRemote(c.spy)

@@ -87,7 +87,7 @@ func TestHydratedVolumeKeepsAllPages(t *testing.T) {
 		c.expectLocal(0, 100, 1)
 		c.expectLocal(100, 150, 2)
 	}
-	must(t, c.Release())
+	must(t, c.Dehydrate())
 	c.reclaim()
 	if size := c.diskUse(); size > smallCache.CacheSize {
 		t.Errorf("after Release the files hold %d bytes", size)

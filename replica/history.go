@@ -16,25 +16,25 @@ import (
 // remote has disowned the volume, or the volume is doubted, the remote must prove
 // that it has the commit by showing it.
 
-// ShowsBase returns nil if r has the volume's base, and graft.ErrGone if r cannot tell.
-func (v *Volume) ShowsBase(ctx context.Context, r remote.Remote) error {
+// CheckHasBase returns nil if r has the volume's base, and graft.ErrGone if r cannot tell.
+func (v *Volume) CheckHasBase(ctx context.Context, r remote.Remote) error {
 	return findCommit(ctx, r, v.local.currentBase())
 }
 
-// Accepts returns why r could not serve as the volume's remote, or nil. It
+// CheckMayHaveBase returns why r could not serve as the volume's remote, or nil. It
 // accepts a remote that cannot tell whether it has the base.
-func (v *Volume) Accepts(ctx context.Context, r remote.Remote) error {
+func (v *Volume) CheckMayHaveBase(ctx context.Context, r remote.Remote) error {
 	return v.connection.checkMayHaveBase(ctx, r)
 }
 
-// Continues is like Accepts, but requires proof if the volume is disowned or doubted.
-func (v *Volume) Continues(ctx context.Context, r remote.Remote) error {
+// CheckContinuesHistory is like CheckMayHaveBase, but requires proof if the volume is disowned or doubted.
+func (v *Volume) CheckContinuesHistory(ctx context.Context, r remote.Remote) error {
 	return v.connection.checkContinuesHistory(ctx, r)
 }
 
-// Confirm asks the volume's remote whether it has the base. The answer can start
+// ConfirmBase asks the volume's remote whether it has the base. The answer can start
 // or end a rejection. If there is no answer, the volume's state does not change.
-func (v *Volume) Confirm(ctx context.Context) error { return v.connection.confirmBase(ctx) }
+func (v *Volume) ConfirmBase(ctx context.Context) error { return v.connection.confirmBase(ctx) }
 
 // SetDoubted says whether the volume may have commits that its remote never had.
 // While that is so, the remote must prove that it has them.

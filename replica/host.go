@@ -15,13 +15,13 @@ var ErrHeld = errors.New("the pull is held back")
 // A Host serves a volume to programs; in the daemon it is the mount. Only the
 // host knows where the programs' transactions begin and end.
 type Host interface {
-	// Look commits any transactions that programs have finished, but that the
+	// CommitFinished commits any transactions that programs have finished, but that the
 	// host has not noticed yet.
-	Look() error
+	CommitFinished() error
 
 	// Switch calls s.Apply at a moment when no program is in a transaction,
 	// and makes programs see the result. If no such moment comes soon, it fails
-	// with ErrHeld, and later calls Volume.Nudge when a retry might succeed.
+	// with ErrHeld, and later calls Volume.RetryPull when a retry might succeed.
 	Switch(ctx context.Context, s *Switch) error
 
 	// MoveJournals moves away any journal files with transactions that the
@@ -80,7 +80,7 @@ type Switch struct {
 // noHost is the Host of a volume that no program can have open.
 type noHost struct{}
 
-func (noHost) Look() error { return nil }
+func (noHost) CommitFinished() error { return nil }
 
 func (noHost) Switch(_ context.Context, s *Switch) error {
 	_, err := s.Apply()
@@ -117,5 +117,5 @@ func (r *hostRef) set(h Host) {
 // SetHost makes h the volume's host. Nil means that there is none.
 func (v *Volume) SetHost(h Host) { v.host.set(h) }
 
-// Nudge tells the volume that a pull which failed with ErrHeld may now succeed.
-func (v *Volume) Nudge() { v.puller.applyWanted.raise() }
+// RetryPull tells the volume that a pull which failed with ErrHeld may now succeed.
+func (v *Volume) RetryPull() { v.puller.applyWanted.raise() }

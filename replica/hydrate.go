@@ -29,8 +29,8 @@ func (v *Volume) Hydrate(ctx context.Context, progress remote.Progress) error {
 	return v.hydrator.hydrate(ctx, progress)
 }
 
-// Release undoes Hydrate: the pages become ordinary cache.
-func (v *Volume) Release() error { return v.hydrator.release() }
+// Dehydrate undoes Hydrate: the pages become ordinary cache.
+func (v *Volume) Dehydrate() error { return v.hydrator.release() }
 
 // A hydrator brings all of a volume's pages to this client.
 type hydrator struct {

@@ -57,7 +57,7 @@ func (p *puller) pull(ctx context.Context, minLSN graft.LSN) error {
 	if l.fixed {
 		return fmt.Errorf("%w: the mount is fixed at commit %d", graft.ErrInvalid, l.tip().LSN)
 	}
-	if err := p.host.get().Look(); err != nil {
+	if err := p.host.get().CommitFinished(); err != nil {
 		return err
 	}
 	if err := p.poll(ctx, remote.PullRequest{}); err != nil {

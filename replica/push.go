@@ -49,7 +49,7 @@ type pusher struct {
 
 // pushFinished pushes every transaction that programs have finished.
 func (p *pusher) pushFinished(ctx context.Context, progress remote.Progress) error {
-	if err := p.host.get().Look(); err != nil {
+	if err := p.host.get().CommitFinished(); err != nil {
 		return err
 	}
 	return p.push(ctx, p.local.newestLSN(), progress)

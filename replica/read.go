@@ -20,9 +20,9 @@ func (v *Volume) ReadAt(p []byte, offset int64) (int, error) {
 	return v.reader.readAt(v.local.locateOpenLocked, v.local.openLength(), p, offset)
 }
 
-// FetchAround fetches the page that contains offset, unless offset is at a page
+// FetchPartialPage fetches the page that contains offset, unless offset is at a page
 // boundary. A write that starts or ends there then need not wait for the remote.
-func (v *Volume) FetchAround(offset int64) error { return v.reader.fetchAround(offset) }
+func (v *Volume) FetchPartialPage(offset int64) error { return v.reader.fetchAround(offset) }
 
 // A reader reads pages from wherever a locator says that they are: memory, the
 // local files, or the remote. It has no mutable state of its own.

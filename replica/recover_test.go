@@ -84,7 +84,7 @@ func TestDamagedPageCostsOnlyThatPage(t *testing.T) {
 
 	c.expectPushed(1)
 	pushed := c.withFlippedBit(inPage1)
-	if verified, err := pushed.Verify(t.Context(), nil); err != nil || verified.Mended != 1 || len(verified.Damaged) > 0 {
+	if verified, err := pushed.Verify(t.Context(), nil); err != nil || verified.Repaired != 1 || len(verified.Damaged) > 0 {
 		t.Errorf("Verify gave %+v, %v", verified, err)
 	}
 	pushed.expectLocal(0, 3, 1)

@@ -42,22 +42,22 @@ type Replacement struct {
 	Commit func(ctx context.Context, r remote.Remote, head graft.Snapshot) (graft.Snapshot, error)
 }
 
-// ErrOvertaken says that another client has committed after a Replacement's base.
-var ErrOvertaken = errors.New("another client has committed meanwhile")
+// ErrConcurrentCommit says that another client has committed after a Replacement's base.
+var ErrConcurrentCommit = errors.New("another client has committed meanwhile")
 
-// ErrElsewhere says that a commit is not in the volume's own remote.
-var ErrElsewhere = errors.New("the commit went to another store")
+// ErrOtherStore says that a commit is not in the volume's own remote.
+var ErrOtherStore = errors.New("the commit went to another store")
 
 // Replace locks programs out, pushes what they have committed, makes the
 // replacement's commit, and switches to it. So no local commit can be left on an
-// older base. If it returns no commit and ErrHeld or ErrOvertaken, it has changed nothing.
+// older base. If it returns no commit and ErrHeld or ErrConcurrentCommit, it has changed nothing.
 func (v *Volume) Replace(ctx context.Context, rep Replacement) (graft.Snapshot, error) {
 	return v.replacer.replace(ctx, rep)
 }
 
-// RemoteHas returns ErrElsewhere if the volume's remote lacks the commit. It
+// CheckRemoteHas returns ErrOtherStore if the volume's remote lacks the commit. It
 // returns nil for a commit below the floor, which the remote cannot check.
-func (v *Volume) RemoteHas(ctx context.Context, commit graft.Snapshot) error {
+func (v *Volume) CheckRemoteHas(ctx context.Context, commit graft.Snapshot) error {
 	r, err := v.connection.remote()
 	if err != nil || commit.LSN == 0 {
 		return err
@@ -156,7 +156,7 @@ func (r *replacer) pushAndFindHead(ctx context.Context, rem remote.Remote, base 
 	since, err := rem.PullCommits(ctx, base.Volume, base.LSN+1, head.LSN)
 	for _, c := range since {
 		if c.Client != r.client {
-			return head, ErrOvertaken
+			return head, ErrConcurrentCommit
 		}
 	}
 	return head, err
@@ -189,7 +189,7 @@ func (r *replacer) pullCommit(ctx context.Context, rem remote.Remote, to graft.S
 func checkHasCommit(ctx context.Context, r remote.Remote, commit graft.Snapshot) error {
 	found, err := r.Snapshot(ctx, commit.Volume, graft.Point{LSN: commit.LSN})
 	if err == nil && found != commit || remotestatus.IsDisowned(err) {
-		return ErrElsewhere
+		return ErrOtherStore
 	}
 	return err
 }

@@ -58,7 +58,7 @@ func (r *resolver) resolve(ctx context.Context, way func(remote.Remote) error) e
 	if l.fixed {
 		return fmt.Errorf("%w: a mount of the past has nothing to resolve", graft.ErrInvalid)
 	}
-	if err := r.host.get().Look(); err != nil {
+	if err := r.host.get().CommitFinished(); err != nil {
 		return err
 	}
 	// The poll finds any conflict or rejection that this client has not seen yet.

@@ -25,11 +25,11 @@ const (
 // Status is what this client knows of a volume without asking the remote.
 type Status struct {
 	State State
-	// Recalled says that the volume is rejected because of an earlier answer,
+	// RejectedEarlier says that the volume is rejected because of an earlier answer,
 	// which was not the remote's last answer to this process.
-	Recalled  bool
-	LocalLSN  LSN
-	RemoteLSN graft.LSN
+	RejectedEarlier bool
+	LocalLSN        LSN
+	RemoteLSN       graft.LSN
 
 	UnpushedCommits, BehindCommits  uint64
 	UnpushedBytes, UncommittedBytes int64
@@ -64,7 +64,7 @@ type hostReport struct {
 
 func askHost(host Host) (report hostReport) {
 	committed := make(chan error, 1)
-	go func() { committed <- host.Look() }()
+	go func() { committed <- host.CommitFinished() }()
 	select {
 	case report.commitErr = <-committed:
 	case <-time.After(hostTimeout):
@@ -83,7 +83,7 @@ func (l *localState) status(host hostReport) Status {
 	remote := l.remoteStatus.Summary()
 	s := Status{
 		State:            l.stateLocked(remote, host),
-		Recalled:         remote.RejectedEarlier,
+		RejectedEarlier:  remote.RejectedEarlier,
 		LocalLSN:         l.lsn,
 		RemoteLSN:        l.base.LSN,
 		UnpushedCommits:  uint64(l.lsn - l.pushed),

@@ -182,7 +182,7 @@ func TestAwaitPushWatchesTheProgressOfARunningPush(t *testing.T) {
 					return nil
 				}})
 				c.fsync(0, 1, 1)
-				c.Sync(SyncOptions{Push: true})
+				c.SetSyncOptions(SyncOptions{Push: true})
 				synctest.Wait()
 				wantError(t, c.AwaitPush(), tc.want)
 			})

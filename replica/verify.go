@@ -16,8 +16,8 @@ import (
 
 // Verified is the outcome of Verify.
 type Verified struct {
-	// Mended is how many damaged pages were fetched again.
-	Mended int
+	// Repaired is how many damaged pages were fetched again.
+	Repaired int
 	// Damaged has a message for each damaged page that could not be fetched again.
 	Damaged []string
 }
@@ -67,6 +67,6 @@ func (r *reader) verify(ctx context.Context, progress remote.Progress) (Verified
 	result.Damaged = slices.Compact(result.Damaged)
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	result.Mended = int(l.reads.repaired - repairedBefore)
+	result.Repaired = int(l.reads.repaired - repairedBefore)
 	return result, err
 }

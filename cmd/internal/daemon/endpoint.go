@@ -18,7 +18,7 @@ import (
 
 // checkRemote reports why the volume cannot be used through r.
 func (v *volume) checkRemote(ctx context.Context, r *pool.Remote) error {
-	return v.explainRemoteCheck(r, v.replica.Accepts(ctx, r))
+	return v.explainRemoteCheck(r, v.replica.CheckMayHaveBase(ctx, r))
 }
 
 // explainRemoteCheck interprets r's answer to the question whether it has the
@@ -85,7 +85,7 @@ func (v *volume) withEndpoint(ctx context.Context, endpoint control.Endpoint, wo
 		return err
 	}
 	defer r.Release()
-	answer := v.replica.ShowsBase(ctx, r)
+	answer := v.replica.CheckHasBase(ctx, r)
 	if errors.Is(answer, graft.ErrGone) {
 		// The base is below r's floor. If r is a backup, it may have gone on with
 		// another history, so only a provisional pull may use it.

@@ -16,13 +16,13 @@ import (
 
 // mayShareHistory reports false only if r is known to lack the volume's commits.
 func (v *volume) mayShareHistory(ctx context.Context, r *pool.Remote) bool {
-	return !isMissingOrDiverged(v.replica.Continues(ctx, r))
+	return !isMissingOrDiverged(v.replica.CheckContinuesHistory(ctx, r))
 }
 
 // checkImport fails if the remote has lost the imported commit. The volume is
 // then in the state "rejected".
 func (v *volume) checkImport(ctx context.Context, endpoint control.Endpoint) error {
-	err := v.withEndpoint(ctx, endpoint, v.replica.Confirm)
+	err := v.withEndpoint(ctx, endpoint, v.replica.ConfirmBase)
 	if errors.Is(err, graft.ErrDiverged) {
 		// The error is not wrapped, because `graft resolve` has nothing to do here.
 		return fmt.Errorf("%s; import the file again", err.Error())

@@ -60,7 +60,7 @@ func (d *daemon) release(_ context.Context, _ *control.Session, ref control.Ref)
 	if err != nil {
 		return control.None{}, err
 	}
-	return control.None{}, v.replica.Release()
+	return control.None{}, v.replica.Dehydrate()
 }
 
 func (d *daemon) verify(ctx context.Context, session *control.Session, req control.Access) (result control.Verified, err error) {
@@ -70,7 +70,7 @@ func (d *daemon) verify(ctx context.Context, session *control.Session, req contr
 	}
 	err = v.withEndpoint(ctx, req.Endpoint, func(ctx context.Context) error {
 		verified, err := v.replica.Verify(ctx, session.Progress)
-		result = control.Verified{Repaired: verified.Mended, Damaged: verified.Damaged}
+		result = control.Verified{Repaired: verified.Repaired, Damaged: verified.Damaged}
 		return err
 	})
 	return result, err

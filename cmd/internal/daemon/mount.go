@@ -119,7 +119,7 @@ func (mr *mounter) mountVolume(ctx context.Context, session *control.Session, m 
 	if err != nil {
 		return nil, err
 	}
-	v.replica.Sync(replica.SyncOptions{Push: req.Sync.Pushes(), Pull: req.Sync.Pulls(), PushInterval: req.PushInterval, Poll: req.Poll})
+	v.replica.SetSyncOptions(replica.SyncOptions{Push: req.Sync.Pushes(), Pull: req.Sync.Pulls(), PushInterval: req.PushInterval, Poll: req.Poll})
 	return v, nil
 }
 
@@ -159,7 +159,7 @@ func (mr *mounter) mountExistingCopy(ctx context.Context, session *control.Sessi
 	}
 	// Stop the background work, so that the mount's first commit is not pushed
 	// under the old sync mode.
-	v.replica.Sync(replica.SyncOptions{})
+	v.replica.SetSyncOptions(replica.SyncOptions{})
 	err := v.updateSettings(func(s *settings) {
 		s.Sync = req.Sync
 		s.PushInterval = req.PushInterval

@@ -19,7 +19,7 @@ func (d *daemon) pullForOtherURL(ctx context.Context, session *control.Session, 
 	defer cancel()
 	probeCtx, cancel := context.WithTimeout(ctx, min(probeTimeout, req.Timeout/2))
 	defer cancel()
-	ownErr := v.replica.Confirm(probeCtx)
+	ownErr := v.replica.ConfirmBase(probeCtx)
 	if v.replica.Disowned() {
 		return 0, v.errOtherURL(v.replica.Status().LastError, req.Endpoint)
 	}
@@ -57,9 +57,9 @@ func (d *daemon) pullFromOwnURLUpTo(ctx context.Context, v *volume, req control.
 	req.Endpoint = v.currentSettings().endpoint()
 	lsn, err := d.pullFromOwnURL(ctx, v, req)
 	if err == nil {
-		err = v.replica.RemoteHas(ctx, wanted)
+		err = v.replica.CheckRemoteHas(ctx, wanted)
 	}
-	if errors.Is(err, replica.ErrElsewhere) {
+	if errors.Is(err, replica.ErrOtherStore) {
 		err = v.errOtherURL(fmt.Errorf("it lacks commit %d of %s", wanted.LSN, given.URL), given)
 	}
 	return lsn, err
@@ -98,7 +98,7 @@ func (d *daemon) confirmPull(ctx context.Context, v *volume) error {
 		if v.hasProvisionalPull() {
 			return nil
 		}
-		if err := v.replica.Confirm(ctx); err != nil {
+		if err := v.replica.ConfirmBase(ctx); err != nil {
 			return err
 		}
 		return v.updateSettings(func(s *settings) { s.Unconfirmed = false })

@@ -72,11 +72,11 @@ func (d *daemon) pushAndConfirm(ctx context.Context, session *control.Session, v
 // fails if the volume is then rejected, and only warns of any other failure.
 func confirmBase(ctx context.Context, session *control.Session, v *volume) error {
 	if v.replica.Status().State == replica.Rejected {
-		return v.replica.Confirm(ctx)
+		return v.replica.ConfirmBase(ctx)
 	}
 	probeCtx, cancel := context.WithTimeout(ctx, probeTimeout)
 	defer cancel()
-	err := v.replica.Confirm(probeCtx)
+	err := v.replica.ConfirmBase(probeCtx)
 	if err == nil || v.replica.Status().State == replica.Rejected {
 		return err
 	}

@@ -45,20 +45,20 @@ func (d *daemon) replace(ctx context.Context, session *control.Session, req cont
 
 	var made graft.Snapshot
 	ownURL := settings.Remote == req.Endpoint.URL
-	err = v.replica.Continues(ctx, given)
+	err = v.replica.CheckContinuesHistory(ctx, given)
 	diverged := errors.Is(err, graft.ErrDiverged)
 	if diverged && ownURL && !settings.Imported {
-		_ = v.replica.Confirm(pool.Redirect(ctx, given)) // fails too, and stores the rejection
+		_ = v.replica.ConfirmBase(pool.Redirect(ctx, given)) // fails too, and stores the rejection
 	}
 	switch {
 	case diverged && ownURL && r.writable:
 		return made, fmt.Errorf("nothing was changed, as the mount could not follow: %w", explainPushError(ctx, v, err))
 	case diverged, err == nil && !ownURL && !r.writable:
-		made, err = r.commitInRemoteOnly(ctx, replica.ErrElsewhere)
+		made, err = r.commitInRemoteOnly(ctx, replica.ErrOtherStore)
 	case err == nil && !ownURL:
 		// Check the volume's own remote first. If it were unavailable, programs would
 		// stay blocked until it answers.
-		if err := v.replica.Confirm(ctx); err != nil {
+		if err := v.replica.ConfirmBase(ctx); err != nil {
 			return made, fmt.Errorf("nothing was changed, as %w", v.errOtherURL(err, req.Endpoint))
 		}
 		made, err = r.commitAndApply(ctx, given)
@@ -97,7 +97,7 @@ func (r *replacement) commit(ctx context.Context, to remote.Remote, head graft.S
 	r.sent = true
 	made, err := r.change.Commit(ctx, to, head)
 	if errors.Is(err, graft.ErrConflict) {
-		err = replica.ErrOvertaken
+		err = replica.ErrConcurrentCommit
 	}
 	return made, err
 }
@@ -123,7 +123,7 @@ func (r *replacement) explain(ctx context.Context, session *control.Session, mad
 	risk := fmt.Sprintf("if a program writes before `graft pull %s` has succeeded, the volume is in conflict, and `graft resolve %[1]s --reset` completes the change", label)
 	switch committed := made.LSN != 0; {
 	case err == nil:
-	case committed && errors.Is(err, replica.ErrElsewhere):
+	case committed && errors.Is(err, replica.ErrOtherStore):
 		session.Warnf("this client's copy of %s does not show commit %d: it has another remote, or another history", label, made.LSN)
 	case committed && r.writable:
 		// The error is not wrapped, because the volume is not in conflict yet.
@@ -134,7 +134,7 @@ func (r *replacement) explain(ctx context.Context, session *control.Session, mad
 		return fmt.Errorf("%w; if it has, and %s", err, risk)
 	case errors.Is(err, replica.ErrHeld):
 		return fmt.Errorf("nothing was changed, as the file of %s is%s", label, strings.TrimPrefix(err.Error(), "the pull is"))
-	case errors.Is(err, replica.ErrOvertaken):
+	case errors.Is(err, replica.ErrConcurrentCommit):
 		return control.ConcurrentCommitError(label)
 	case errors.Is(err, graft.ErrConflict):
 		return explainConflict(ctx, r.volume)

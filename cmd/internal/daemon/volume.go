@@ -115,7 +115,7 @@ func (v *volume) hasImport() bool {
 // pushes but never pulls, because only a mount can tell when a pull is safe.
 func (v *volume) syncUnmounted() {
 	s := v.currentSettings()
-	v.replica.Sync(replica.SyncOptions{Push: s.Sync.Pushes(), PushInterval: s.PushInterval})
+	v.replica.SetSyncOptions(replica.SyncOptions{Push: s.Sync.Pushes(), PushInterval: s.PushInterval})
 }
 
 // changeContent runs work that may change the volume's content, whether or not
@@ -140,7 +140,7 @@ func (v *volume) pushPending() bool {
 // needsUser reports whether a volume cannot push until a person has acted. A
 // rejection that an earlier daemon stored does not count: each daemon tries once.
 func needsUser(s replica.Status) bool {
-	return s.State == replica.Conflict || s.State == replica.Rejected && !s.Recalled
+	return s.State == replica.Conflict || s.State == replica.Rejected && !s.RejectedEarlier
 }
 
 // hasUnpushedData reports whether this client has data that the remote never got.

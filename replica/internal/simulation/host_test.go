@@ -15,7 +15,7 @@ type host struct {
 	p *process
 }
 
-func (host) Look() error { return nil }
+func (host) CommitFinished() error { return nil }
 
 func (host) Warnings() []string { return nil }
 

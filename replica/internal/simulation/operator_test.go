@@ -107,7 +107,7 @@ func (c *client) checkResolve(what string, err error, saved replica.Saved, own [
 
 func (c *client) hydrate() {
 	if v := c.p.volume; v.Status().Hydrated {
-		c.ok("release", v.Release())
+		c.ok("release", v.Dehydrate())
 	} else {
 		c.ok("hydrate", v.Hydrate(c.w.ctx, nil))
 	}

@@ -30,7 +30,7 @@ func TestOutageOfMinutes(t *testing.T) {
 		w.newClient(replica.Options{}, false).writeAndPush(pages(0, 8))
 		c := w.newClient(replica.Options{}, false)
 		v := c.p.volume
-		v.Sync(replica.SyncOptions{Push: true, Pull: true})
+		v.SetSyncOptions(replica.SyncOptions{Push: true, Pull: true})
 		c.p.node.offlineUntil.Store(time.Now().Add(5 * time.Minute).UnixNano())
 
 		start := time.Now()

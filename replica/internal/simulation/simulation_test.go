@@ -127,7 +127,7 @@ func (c *client) work(disjoint bool) {
 			c.check()
 		}
 		if v := c.p.volume; v != nil {
-			c.unlocked(func() { v.Sync(replica.SyncOptions{}) })
+			c.unlocked(func() { v.SetSyncOptions(replica.SyncOptions{}) })
 			c.p.connection.stall.Store(0)
 		}
 		if c.p.diskFailed.Load() && !c.w.t.Failed() {
@@ -144,7 +144,7 @@ func (c *client) sync() {
 	v := c.p.volume
 	options := replica.SyncOptions{Push: c.rng.IntN(4) > 0, Pull: c.rng.IntN(4) > 0, PushInterval: 300 * time.Millisecond, Poll: 500 * time.Millisecond}
 	c.logf("sync %+v", options)
-	c.unlocked(func() { v.Sync(options) })
+	c.unlocked(func() { v.SetSyncOptions(options) })
 }
 
 // injectFault sets up a fault. Most faults happen during a later step.
@@ -166,7 +166,7 @@ func (c *client) injectFault() {
 			w.sharedNode().dead.Store(true)
 		}},
 		{1, func() {
-			c.unlocked(func() { p.volume.Sync(replica.SyncOptions{}) })
+			c.unlocked(func() { p.volume.SetSyncOptions(replica.SyncOptions{}) })
 			c.commit()
 			p.connection.stall.Store(int64(roundLength) * (1 + rng.Int64N(3)))
 			c.push()
