@@ -4,6 +4,10 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"crypto/md5"
+	"crypto/sha256"
+	"encoding/base64"
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"io"
@@ -192,7 +196,8 @@ func (s *s3Store) Put(ctx context.Context, key string, data []byte) error {
 }
 
 func (s *s3Store) put(ctx context.Context, key string, data []byte, createOnly bool) error {
-	// S3's checksum is not needed, as every object has checksums of its own.
+	md5Base64, sha256Hex := s.checksums(data)
+	// This option only keeps minio from hashing the body again, in signed chunks.
 	opts := minio.PutObjectOptions{DisableContentSha256: true}
 	if createOnly {
 		opts.SetMatchETagExcept("*")
@@ -200,13 +205,26 @@ func (s *s3Store) put(ctx context.Context, key string, data []byte, createOnly b
 	return s.call(ctx, key, func(name string) error {
 		body := &revocableReader{data: data}
 		defer body.revoke()
-		_, err := s.core.PutObject(ctx, s.location.Bucket, name, body, int64(len(data)), "", "", opts)
+		_, err := s.core.PutObject(ctx, s.location.Bucket, name, body, int64(len(data)), md5Base64, sha256Hex, opts)
 		if createOnly && refusesCondition(err) {
 			return classifiedError{fmt.Errorf("%w: %s refuses the create-only PUT (If-None-Match), so it cannot order commits",
 				graft.ErrUnsupported, s.location.Endpoint.Host)}
 		}
 		return err
 	})
+}
+
+// checksums returns the checksum to send with an upload, so that the store refuses a
+// body that was cut short or altered. Some stores would otherwise keep the part that
+// they received before a connection broke. SHA-256 is the faster one on current
+// processors, but it is part of the signature, which an anonymous request lacks.
+func (s *s3Store) checksums(data []byte) (md5Base64, sha256Hex string) {
+	if s.keyless {
+		sum := md5.Sum(data)
+		return base64.StdEncoding.EncodeToString(sum[:]), ""
+	}
+	sum := sha256.Sum256(data)
+	return "", hex.EncodeToString(sum[:])
 }
 
 func (s *s3Store) Delete(ctx context.Context, key string) error {

@@ -48,7 +48,8 @@ func (s *s3Store) classify(ctx context.Context, key string, err error) error {
 		return fmt.Errorf("%w: wrong keys for bucket %q (%s): check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY", graft.ErrDenied, bucket, code)
 	case "RequestTimeTooSkewed":
 		return fmt.Errorf("%w: this machine's clock is too far from that of %s (%s)", graft.ErrDenied, host, code)
-	case "RequestTimeout", "IncompleteBody":
+	case "RequestTimeout", "IncompleteBody", "BadDigest", "XAmzContentSHA256Mismatch":
+		// The body did not arrive whole, so it is worth sending again.
 		status = http.StatusServiceUnavailable
 	}
 	description := fmt.Sprintf("%s answered %s for %s: %s", host, code, key, transport.Printable(answer.Message))

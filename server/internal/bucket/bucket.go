@@ -8,11 +8,13 @@ package bucket
 import (
 	"context"
 	"errors"
+	"fmt"
 	"iter"
 	"time"
 
 	"golang.org/x/sync/semaphore"
 
+	"graft"
 	"graft/internal/objstore"
 	"graft/server/internal/format"
 )
@@ -100,6 +102,21 @@ func (b *Bucket) Ensure(ctx context.Context, key string, data []byte) error {
 		return err
 	}
 	return nil
+}
+
+// CreateUnique writes an object under a random key, which nobody else writes to. If the
+// key is taken, an earlier attempt must have got through. CreateUnique then checks the
+// size of that object, in case the store has kept an upload that was cut short. After
+// an error the caller must use a new key.
+func (b *Bucket) CreateUnique(ctx context.Context, key string, data []byte) error {
+	if err := b.store.Create(ctx, key, data); !errors.Is(err, objstore.ErrObjectExists) {
+		return err
+	}
+	stored, err := b.store.Stat(ctx, key)
+	if errors.Is(err, objstore.ErrNoObject) || err == nil && stored.Size != int64(len(data)) {
+		return fmt.Errorf("%w: the store kept %d of the %d bytes of %s", graft.ErrUnavailable, stored.Size, len(data), key)
+	}
+	return err
 }
 
 // Delete removes an object. It is no error if there is none.

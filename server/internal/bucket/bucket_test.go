@@ -31,6 +31,16 @@ func TestErrorsSayWhatIsAbsent(t *testing.T) {
 	Fails(t, err, graft.ErrDamaged)
 }
 
+func TestCreateUniqueAcceptsOnlyAWholeEarlierAttempt(t *testing.T) {
+	store := memstore.New()
+	b := New(store, time.Now)
+	data := []byte("segment")
+	Must(t, store.Create(t.Context(), "whole", data))
+	Must(t, store.Create(t.Context(), "cut", data[:3]))
+	Must(t, b.CreateUnique(t.Context(), "whole", data))
+	Fails(t, b.CreateUnique(t.Context(), "cut", data), graft.ErrUnavailable)
+}
+
 func TestEachStoreIsProbedOnce(t *testing.T) {
 	plain := memstore.New()
 	fixture.NewVolume(t, plain)

@@ -87,7 +87,7 @@ func (p *Parts) Load(ctx context.Context, root *format.Root, ref format.PartRef)
 // the caller needs to pin the part.
 func (p *Parts) Write(ctx context.Context, id format.PartID, data []byte) (began time.Time, err error) {
 	began = p.bucket.Now()
-	if err := p.bucket.Ensure(ctx, format.PartKey(id), data); err != nil {
+	if err := p.bucket.CreateUnique(ctx, format.PartKey(id), data); err != nil {
 		return time.Time{}, err
 	}
 	p.cacheEncoded(id, data)

@@ -231,7 +231,7 @@ func (p *segmentPacker) write(ctx context.Context, s *pendingSegment) {
 	key := format.SegmentKey(s.ref.ID)
 	began := p.bucket.Now()
 	s.err = p.limiter.Send(remote.WithMeter(ctx, p.progressMeter(s, int64(len(data)))), len(data), func(ctx context.Context) error {
-		return p.bucket.Ensure(ctx, key, data)
+		return p.bucket.CreateUnique(ctx, key, data)
 	})
 	if s.err != nil {
 		if p.lifetime.Err() != nil {
