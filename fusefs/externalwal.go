@@ -70,9 +70,10 @@ func (t *fileTable) setExternalWALInUse(inUse bool) {
 	t.externalWAL.inUse = inUse
 }
 
-// hasExternalWAL reports whether an external WAL may hold transactions that the volume lacks.
-func (t *fileTable) hasExternalWAL() bool {
+// withExternalWAL tells use whether an external WAL may hold transactions that the
+// volume lacks. The answer cannot change while use runs, and use must not block.
+func (t *fileTable) withExternalWAL(use func(hasExternalWAL bool)) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return t.externalWAL.inUse || t.externalWAL.abandoned
+	use(t.externalWAL.inUse || t.externalWAL.abandoned)
 }

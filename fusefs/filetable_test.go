@@ -16,6 +16,7 @@ import (
 	"graft/fusefs/internal/mountstate"
 	"graft/fusefs/internal/sidedb"
 	"graft/fusefs/internal/sidedir"
+	"graft/fusefs/internal/tracker"
 )
 
 // inRoot is the header of a request about a name in the root directory.
@@ -192,16 +193,42 @@ func TestAwaitReleasesWaitsForAClosedWriter(t *testing.T) {
 	})
 }
 
+func hasExternalWAL(files *fileTable) (has bool) {
+	files.withExternalWAL(func(answer bool) { has = answer })
+	return has
+}
+
+func TestWithheldShowsAReasonWhileOneReplacesTheOther(t *testing.T) {
+	h := &host{files: newTestFileTable(t, Options{}, &fakeContent{}), committer: &committer{}}
+	h.files.setExternalWALInUse(true)
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		for range 100_000 {
+			h.committer.withheld.Store(&withheld{cause: tracker.FailedCommit})
+			h.files.setExternalWALInUse(false)
+			h.files.setExternalWALInUse(true)
+			h.committer.withheld.Store(&withheld{})
+		}
+	}()
+	defer func() { <-done }()
+	for range 100_000 {
+		if h.Withheld().Reason == "" {
+			t.Fatal("nothing is withheld, though there was a reason at every instant")
+		}
+	}
+}
+
 func TestKilledConnectionWithExternalWALIsRemembered(t *testing.T) {
 	files := newTestFileTable(t, Options{}, &fakeContent{walMode: true})
 	h, _ := openVolumeFile(t, files, syscall.O_RDWR)
 	files.noteSuspectClosed(h, true)
 	files.noteSuspectClosed(h, false) // it has written nothing, so there was no WAL checkpoint
-	if !files.suspectsExternalWAL() || !files.hasExternalWAL() {
+	if !files.suspectsExternalWAL() || !hasExternalWAL(files) {
 		t.Error("the external WAL was forgotten")
 	}
 	files.noteWALOpened()
-	if files.suspectsExternalWAL() || files.hasExternalWAL() {
+	if files.suspectsExternalWAL() || hasExternalWAL(files) {
 		t.Error("a connection with the mount's own WAL is still a suspect")
 	}
 }

@@ -90,8 +90,14 @@ func (h *host) Withheld() replica.Withheld {
 	if h.files.hasEnded() {
 		return withheldOnDisk(h.volume)
 	}
-	w := h.committer.lastWithheld()
-	return replica.Withheld{Reason: withheldReason(h.layout.filePath(), w.cause, h.files.hasExternalWAL()), Writes: w.writes}
+	// Both reasons are read at one instant. If one replaced the other between two
+	// separate reads, the status would show neither, and say "synced".
+	var result replica.Withheld
+	h.files.withExternalWAL(func(hasExternalWAL bool) {
+		w := h.committer.lastWithheld()
+		result = replica.Withheld{Reason: withheldReason(h.layout.filePath(), w.cause, hasExternalWAL), Writes: w.writes}
+	})
+	return result
 }
 
 // withheldReason explains to a person why the volume lacks some of what programs have

@@ -44,7 +44,8 @@ func newIndexFlusher(ctx context.Context, local *localState, db *index.DB, slot 
 		ctx: ctx, local: local, index: db, slot: slot, space: space,
 		replayFrom: stored.replayFrom, generation: index.FirstGeneration,
 	}
-	f.settings.Store(&stored.settings)
+	settings := stored.settings // a pointer into stored would keep its bitmaps in memory
+	f.settings.Store(&settings)
 	return f
 }
 

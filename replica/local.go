@@ -20,8 +20,8 @@ import (
 // the network.
 type localState struct {
 	// These have locks of their own, which are taken after mu. Hold mu as well
-	// to append to the log or to change the table, so that the log, the table and
-	// the fields below always describe the same commit.
+	// to append pages or changes to the log, or to change the table, so that the log,
+	// the table and the fields below always describe the same commit.
 	log          *pagelog.Log
 	table        *pagetable.Table
 	fetcher      *fetch.Fetcher

@@ -31,7 +31,8 @@
 //
 // [Tracker] receives each event and routes it (event_*.go). A stateMachine holds
 // the current mode and makes every transition (machine_*.go). Both work on these
-// parts, each of which owns its state and knows neither of the two:
+// parts. Each owns its state, and none holds a pointer to either of the two. The one
+// call back is sideFiles.onValidHeader.
 //
 //	databaseFile     what programs read: the volume plus overrides     file*.go
 //	handleSet        the open handles of the database                  handle*.go

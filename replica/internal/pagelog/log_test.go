@@ -186,6 +186,21 @@ func TestFailedSyncStopsAllWrites(t *testing.T) {
 	l.wantPages(run, 'a')
 }
 
+// A failure of the log may be ErrDamaged, which must not pass for a missing cache file.
+func TestSyncCacheFailsIfTheLogFailsMeanwhile(t *testing.T) {
+	l := newTestLog(t, simdisk.New())
+	for range 9 { // enough for several files
+		l.mustCache('c')
+	}
+	l.disk.SetHook(func(op simdisk.Op, _ string) error {
+		if op == simdisk.Sync {
+			l.Fail(graft.ErrDamaged)
+		}
+		return nil
+	})
+	wantError(t, l.SyncCache(), graft.ErrDamaged)
+}
+
 func TestOnlyAFullDiskAllowsAnotherWrite(t *testing.T) {
 	l := newTestLog(t, simdisk.New())
 	first := l.mustCommit("a")

@@ -107,10 +107,11 @@ func (l *Log) runSync(plan syncPlan) error {
 
 func (l *Log) syncFile(f *File) error {
 	l.mu.Lock()
-	err := l.failed
-	if err == nil {
-		_, err = l.files.acquire(f.id)
+	if failed := l.failed; failed != nil {
+		l.mu.Unlock()
+		return failed
 	}
+	_, err := l.files.acquire(f.id)
 	if err == nil {
 		// Cleared before the sync, so that a write during the sync sets it again.
 		f.unsynced = false
