@@ -21,10 +21,16 @@ SOAK_TIME  ?= 10m
 FUZZ_TIME  ?= 30s
 BENCH_ARGS ?=
 
-.PHONY: build test test-packages test-integration test-debs test-tools lint lint-tools generate long soak fuzz bench clean
+.PHONY: build quick test test-packages test-integration test-debs test-tools lint lint-tools generate long soak fuzz bench clean
 
 build:
 	go build -o bin/graft ./cmd/graft
+
+# The loop for everyday work. It needs no root, no FUSE and no tool but Go: -short
+# leaves out the few package tests that do.
+quick:
+	go vet ./...
+	go test -short $(PACKAGES)
 
 test: test-packages test-integration
 
