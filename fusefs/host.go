@@ -109,7 +109,7 @@ func withheldReason(file string, cause tracker.Cause, hasExternalWAL bool) strin
 			"If SQLite's journal lies outside the mount, open the database where its writer did. "+
 			"Otherwise replace the file, or if it is sound, run `sync %[1]s`", file)
 	case cause == tracker.FailedCommit:
-		return "the volume may have a transaction whose COMMIT failed or was killed, which " + file + " lacks: the next commit or the last close settles that"
+		return "the volume may have a transaction whose COMMIT failed or was killed, which " + file + " lacks: the next commit or the last close resolves that"
 	case cause != tracker.NoCause:
 		kind := tracker.Journal
 		if cause == tracker.UnappliedWAL {

@@ -47,3 +47,9 @@ type Segment struct {
 	// this field.
 	Pages *roaring.Bitmap
 }
+
+// A PageRedirector is a Remote that may name another Remote, such as a backup, from
+// which to read a volume's pages.
+type PageRedirector interface {
+	PageSource(graft.VolumeID) Remote
+}

@@ -84,7 +84,7 @@ func (c *connection) saveRejections() {
 		return
 	}
 	if err := c.reclaimer.flushAndDelete(); err != nil {
-		c.local.logger.Warn("cannot store the remote's verdict", "volume", c.local.currentBase().Volume, "err", err)
+		c.local.logger.Warn("cannot store the remote's rejection", "volume", c.local.currentBase().Volume, "err", err)
 	}
 }
 

@@ -12,19 +12,13 @@ import (
 	"graft/replica/internal/remotestatus"
 )
 
-// A pageRedirector is a remote that may name another remote, such as a backup,
-// to read a volume's pages from.
-type pageRedirector interface {
-	PageSource(graft.VolumeID) remote.Remote
-}
-
 // pageSource returns the remote from which to read the pages of a commit.
 //
-// A pageRedirector has checked its other remote only against the base of a volume
+// A remote.PageRedirector has checked its other remote only against the base of a volume
 // that is neither fixed nor doubted. For any other volume, that remote must first
 // show that it has the commit.
 func (c *connection) pageSource(ctx context.Context, own remote.Remote, at graft.Snapshot) remote.Remote {
-	redirector, ok := own.(pageRedirector)
+	redirector, ok := own.(remote.PageRedirector)
 	if !ok {
 		return own
 	}

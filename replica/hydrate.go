@@ -30,7 +30,7 @@ func (v *Volume) Hydrate(ctx context.Context, progress remote.Progress) error {
 }
 
 // Dehydrate undoes Hydrate: the pages become ordinary cache.
-func (v *Volume) Dehydrate() error { return v.hydrator.release() }
+func (v *Volume) Dehydrate() error { return v.hydrator.dehydrate() }
 
 // A hydrator brings all of a volume's pages to this client.
 type hydrator struct {
@@ -64,7 +64,7 @@ func (h *hydrator) hydrate(ctx context.Context, progress remote.Progress) error 
 	return h.recordHydrated(true)
 }
 
-func (h *hydrator) release() error {
+func (h *hydrator) dehydrate() error {
 	defer h.reclaimWanted.raise()
 	return h.recordHydrated(false)
 }

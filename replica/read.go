@@ -22,7 +22,7 @@ func (v *Volume) ReadAt(p []byte, offset int64) (int, error) {
 
 // FetchPartialPage fetches the page that contains offset, unless offset is at a page
 // boundary. A write that starts or ends there then need not wait for the remote.
-func (v *Volume) FetchPartialPage(offset int64) error { return v.reader.fetchAround(offset) }
+func (v *Volume) FetchPartialPage(offset int64) error { return v.reader.fetchPartialPage(offset) }
 
 // A reader reads pages from wherever a locator says that they are: memory, the
 // local files, or the remote. It has no mutable state of its own.
@@ -31,7 +31,7 @@ type reader struct {
 	cacheSize *atomic.Int64
 }
 
-func (r *reader) fetchAround(offset int64) error {
+func (r *reader) fetchPartialPage(offset int64) error {
 	if offset%graft.PageSize == 0 || checkRange(offset, 0) != nil {
 		return nil
 	}

@@ -35,7 +35,7 @@ type writer struct {
 	mu sync.Mutex
 }
 
-var errPrepared = errors.New("a prepared commit waits for its verdict")
+var errPrepared = errors.New("a prepared commit waits for its decision")
 
 var zeroPage [graft.PageSize]byte
 

@@ -25,7 +25,7 @@ Example:
 		},
 		Action: withClient(func(c *cli.Context, cl *client.Client) error {
 			if c.Bool("release") {
-				return cl.Release(c.Context, c.Args().First())
+				return cl.Dehydrate(c.Context, c.Args().First())
 			}
 			v, err := cl.Open(c.Context, c.Args().First())
 			if err != nil {

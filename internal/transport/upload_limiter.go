@@ -38,7 +38,7 @@ const (
 
 // errPreempted cancels an upload that must give way to earlier ones. Send then repeats
 // the upload.
-var errPreempted = errors.New("the link is too slow for so many uploads")
+var errPreempted = errors.New("the network is too slow for so many uploads")
 
 // An UploadLimiter fits uploads to the speed of the network. It tells callers how large an
 // upload should be, and limits how many bytes are in flight at once. It delays no

@@ -8,6 +8,8 @@ import (
 	"graft/remote"
 )
 
+var _ remote.PageRedirector = (*Remote)(nil)
+
 type redirectKey struct{}
 
 // Redirect returns a context whose calls go to target, whichever pooled Remote
@@ -33,8 +35,7 @@ func (r *Remote) ServePages(volume graft.VolumeID) (stop func()) {
 }
 
 // PageSource returns the remote from which to read a volume's pages: the one
-// that ServePages has chosen, or else r. The replica finds this method by a type
-// assertion, so the compiler does not notice if its name or signature changes.
+// that ServePages has chosen, or else r.
 func (r *Remote) PageSource(volume graft.VolumeID) remote.Remote {
 	r.pool.mu.Lock()
 	defer r.pool.mu.Unlock()

@@ -85,11 +85,11 @@ func (v *Volume) Hydrate(ctx context.Context) (control.Status, error) {
 	return status, nil
 }
 
-// Release undoes Hydrate: the volume's pages may be evicted again.
-func (c *Client) Release(ctx context.Context, arg string) error {
+// Dehydrate undoes Hydrate: the volume's pages may be evicted again.
+func (c *Client) Dehydrate(ctx context.Context, arg string) error {
 	local, err := c.requireLocalOrImport(ctx, arg)
 	if err == nil {
-		_, err = call(ctx, c.daemon, control.Release, local.Ref)
+		_, err = call(ctx, c.daemon, control.Dehydrate, local.Ref)
 	}
 	return err
 }

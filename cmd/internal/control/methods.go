@@ -53,8 +53,8 @@ const (
 
 	// Hydrate fetches every page of a volume, and protects the pages from eviction.
 	Hydrate Method[HydrateRequest, Status] = "hydrate"
-	// Release undoes Hydrate.
-	Release Method[Ref, None] = "release"
+	// Dehydrate undoes Hydrate.
+	Dehydrate Method[Ref, None] = "release"
 	// Verify checks the local pages, and repairs damaged ones from the remote.
 	Verify Method[Access, Verified] = "verify"
 	// Forget drops the local copy of a deleted volume, as soon as it is not mounted.

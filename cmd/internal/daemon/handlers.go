@@ -28,7 +28,7 @@ func (d *daemon) newHandlers() control.Handlers {
 	control.BeginImport.Handle(h, d.importer.begin)
 	control.Stage.Handle(h, d.importer.stage)
 	control.Hydrate.Handle(h, d.hydrate)
-	control.Release.Handle(h, d.release)
+	control.Dehydrate.Handle(h, d.dehydrate)
 	control.Verify.Handle(h, d.verify)
 	control.Forget.Handle(h, d.forget)
 	for name, handler := range h {

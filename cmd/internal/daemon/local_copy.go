@@ -54,8 +54,8 @@ func (d *daemon) ensureLocalCopy(ctx context.Context, wanted remote.Volume, endp
 	return v, v.updateSettings(func(s *settings) { s.Imported = false })
 }
 
-// release undoes hydrate.
-func (d *daemon) release(_ context.Context, _ *control.Session, ref control.Ref) (control.None, error) {
+// dehydrate undoes hydrate.
+func (d *daemon) dehydrate(_ context.Context, _ *control.Session, ref control.Ref) (control.None, error) {
 	v, err := d.volumes.get(ref)
 	if err != nil {
 		return control.None{}, err
