@@ -42,7 +42,8 @@ type committer struct {
 	// writerKilled says that a program was killed with the volume's file open for
 	// writing, so the kernel's cache may have a write that the daemon never got.
 	writerKilled atomic.Bool
-	// The fsyncs that the tracker has heard of. See resolveUnpublished.
+	// These count the fsyncs that have begun and ended. resolveUnpublished compares
+	// them, to learn whether one is in progress.
 	syncsBegun, syncsEnded atomic.Uint64
 
 	// mu guards the fields below, except for those methods of the tracker that may be

@@ -85,6 +85,6 @@ func (c *committer) awaitRemote(caller fusedev.Caller) error {
 	}
 	outcome := make(chan error, 2)
 	defer caller.OnKill(func() { outcome <- errKilled })()
-	go func() { outcome <- c.volume.AwaitPush() }()
+	go func() { outcome <- c.volume.PushWithRetries() }()
 	return <-outcome
 }

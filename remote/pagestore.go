@@ -39,9 +39,9 @@ type Pagestore interface {
 // some of the pages.
 type Segment struct {
 	ID SegmentID
-	// Frames is a signed receipt that says where in the object the pages are. The caller
+	// Receipt is signed, and says where in the object the pages are. The caller
 	// passes it on to Commit unchanged; only the metastore reads it.
-	Frames []byte
+	Receipt []byte
 	// Pages tells the caller of WritePages which pages were stored. Several segments may
 	// have the same set, which means that together they hold those pages. Commit ignores
 	// this field.

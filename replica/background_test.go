@@ -50,7 +50,7 @@ func TestConcurrentUseWithBackgroundWork(t *testing.T) {
 		writer.write(0, 4, version)
 		writer.fsync(4, pages-4, version)
 		if version%8 == 0 {
-			must(t, writer.AwaitPush())
+			must(t, writer.PushWithRetries())
 		}
 	}
 	eventually(t, "the last version on the follower", func() bool { return checkPages(follower, 0, pages, versions) == nil })

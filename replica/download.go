@@ -14,9 +14,10 @@ import (
 
 // pageSource returns the remote from which to read the pages of a commit.
 //
-// A remote.PageRedirector has checked its other remote only against the base of a volume
-// that is neither fixed nor doubted. For any other volume, that remote must first
-// show that it has the commit.
+// That is normally the volume's own remote. But while a command runs with another
+// URL, such as a backup's, the own remote redirects reads to that URL. The daemon has
+// checked only that the other URL has the base of the live volume. That proves nothing
+// for a fixed or a doubted volume, so there the other URL must first show the commit.
 func (c *connection) pageSource(ctx context.Context, own remote.Remote, at graft.Snapshot) remote.Remote {
 	redirector, ok := own.(remote.PageRedirector)
 	if !ok {

@@ -7,9 +7,7 @@ import (
 
 	"graft/replica/internal/diskspace"
 	"graft/replica/internal/index"
-	"graft/replica/internal/localpb"
 	"graft/replica/internal/record"
-	"graft/replica/internal/remotestatus"
 )
 
 // Settings returns the bytes that were last given to Add or SetSettings.
@@ -97,6 +95,8 @@ func (f *indexFlusher) flushIndexDurably() error {
 // batch, so that replay can start further on. It waits for the index to reach the
 // disk if durable is set, or if the remote's rejections have changed. After the
 // log has failed, it does nothing and returns nil.
+//
+// The caller holds f.mu, but not localState.mu.
 func (f *indexFlusher) flushIndexLocked(durable bool) error {
 	l := f.local
 	l.mu.Lock()
@@ -118,7 +118,7 @@ func (f *indexFlusher) flushIndexLocked(durable bool) error {
 	l.unflushed = false
 	l.mu.Unlock()
 
-	err := f.commitLocked(batch, durable)
+	err := f.writeBatchLocked(batch, durable)
 
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -134,9 +134,9 @@ func (f *indexFlusher) flushIndexLocked(durable bool) error {
 	return nil
 }
 
-// commitLocked syncs the files before it commits the batch. The index must never
+// writeBatchLocked syncs the files before it commits the batch. The index must never
 // hold a commit that the log could still lose.
-func (f *indexFlusher) commitLocked(batch *index.Batch, durable bool) error {
+func (f *indexFlusher) writeBatchLocked(batch *index.Batch, durable bool) error {
 	if err := f.local.log.Sync(); err != nil {
 		return err
 	}
@@ -160,22 +160,4 @@ func (f *indexFlusher) syncCacheLocked() error {
 		return l.log.Err()
 	}
 	return l.log.SyncCache()
-}
-
-func (l *localState) encodeStateLocked(replayFrom record.Position) *localpb.State {
-	m := l.encode()
-	m.Salt = uint32(l.log.Salt())
-	m.LogFile = uint32(replayFrom.File)
-	m.LogOffset = replayFrom.Offset
-	m.LastCacheFile = uint32(l.log.LastCacheFile())
-	return m
-}
-
-func (l *localState) encodeRemoteStatusLocked(rejections remotestatus.Rejections) *localpb.RemoteStatus {
-	m := rejections.Encode(l.base)
-	if since := l.unpushedSinceLocked(); !since.IsZero() {
-		m.UnpushedLsn = uint64(l.pushed + 1)
-		m.UnpushedSince = since.UnixNano()
-	}
-	return m
 }

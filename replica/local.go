@@ -12,6 +12,7 @@ import (
 	"graft/replica/internal/localpb"
 	"graft/replica/internal/pagelog"
 	"graft/replica/internal/pagetable"
+	"graft/replica/internal/record"
 	"graft/replica/internal/remotestatus"
 )
 
@@ -141,4 +142,23 @@ func (l *localState) keepsAllPagesLocked() bool {
 // absentPagesLocked returns how many of the newest commit's pages only the remote has.
 func (l *localState) absentPagesLocked() int64 {
 	return int64(l.present.GetCardinality()) - l.table.Pages()
+}
+
+// encodeStateLocked and encodeRemoteStatusLocked return the volume's rows for the index.
+func (l *localState) encodeStateLocked(replayFrom record.Position) *localpb.State {
+	m := l.encode()
+	m.Salt = uint32(l.log.Salt())
+	m.LogFile = uint32(replayFrom.File)
+	m.LogOffset = replayFrom.Offset
+	m.LastCacheFile = uint32(l.log.LastCacheFile())
+	return m
+}
+
+func (l *localState) encodeRemoteStatusLocked(rejections remotestatus.Rejections) *localpb.RemoteStatus {
+	m := rejections.Encode(l.base)
+	if since := l.unpushedSinceLocked(); !since.IsZero() {
+		m.UnpushedLsn = uint64(l.pushed + 1)
+		m.UnpushedSince = since.UnixNano()
+	}
+	return m
 }

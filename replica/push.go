@@ -21,10 +21,10 @@ func (v *Volume) Push(ctx context.Context, progress remote.Progress) error {
 	return v.pusher.pushFinished(ctx, progress)
 }
 
-// AwaitPush pushes the local commits, and retries during an outage. It gives up
+// PushWithRetries pushes the local commits, and retries during an outage. It gives up
 // with graft.ErrUnavailable once there has been no progress for as long as a read
 // would wait.
-func (v *Volume) AwaitPush() error { return v.pusher.pushWithRetries() }
+func (v *Volume) PushWithRetries() error { return v.pusher.pushWithRetries() }
 
 // A pusher squashes the unpushed local commits into one remote commit on the base.
 //
@@ -168,7 +168,8 @@ func (p *pusher) recordPushed(to graft.Snapshot) error {
 	}
 	p.reclaimWanted.raise()
 	l.reads.wantsPagesWithPull = false
-	// It may be a pull that has learned the outcome, and that records no push.
+	// A pull can get here too, through resolveAttempts. So the last push's error
+	// is cleared here, and not only when a push ends.
 	l.remoteStatus.Record(p.ctx, remotestatus.Pushing, nil)
 	return l.recordLocked(&localpb.Change{Kind: &localpb.Change_Pushed{Pushed: encodeSnapshot(to)}})
 }

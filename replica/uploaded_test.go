@@ -165,7 +165,7 @@ func TestSegmentIsUploadedAgainIfGarbageCollectionMayDeleteIt(t *testing.T) {
 	}
 }
 
-func TestAwaitPushWatchesTheProgressOfARunningPush(t *testing.T) {
+func TestPushWithRetriesWatchesTheProgressOfARunningPush(t *testing.T) {
 	for name, tc := range map[string]struct {
 		bytes int64 // per second
 		want  error
@@ -184,7 +184,7 @@ func TestAwaitPushWatchesTheProgressOfARunningPush(t *testing.T) {
 				c.fsync(0, 1, 1)
 				c.SetSyncOptions(SyncOptions{Push: true})
 				synctest.Wait()
-				wantError(t, c.AwaitPush(), tc.want)
+				wantError(t, c.PushWithRetries(), tc.want)
 			})
 		})
 	}

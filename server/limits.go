@@ -25,12 +25,12 @@ func reserveCommitMemory(ctx context.Context, req remote.CommitRequest) error {
 	}
 	seen := map[[sha256.Size]byte]bool{}
 	for _, segment := range req.Segments {
-		sum := sha256.Sum256(segment.Frames)
+		sum := sha256.Sum256(segment.Receipt)
 		if seen[sum] {
 			return fmt.Errorf("%w: the commit gives the same pages of segment %s twice", graft.ErrInvalid, segment.ID)
 		}
 		seen[sum] = true
-		receiptBytes += int64(len(segment.Frames))
+		receiptBytes += int64(len(segment.Receipt))
 	}
 	return memory.Reserve(ctx, lostRuns*(memory.SpanCost+memory.ExtentCost)+receiptBytes*memory.StoredByteCost)
 }

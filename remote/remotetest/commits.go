@@ -119,12 +119,12 @@ func testForgedReceipts(t *testing.T, a, b remote.Remote) {
 		return err
 	}
 	Fails(t, commit(foreign), graft.ErrDenied)
-	Fails(t, commit(remote.Segment{ID: remote.NewSegmentID(), Frames: own.Frames}), graft.ErrInvalid)
+	Fails(t, commit(remote.Segment{ID: remote.NewSegmentID(), Receipt: own.Receipt}), graft.ErrInvalid)
 	Fails(t, commit(remote.Segment{ID: own.ID}), graft.ErrInvalid)
-	for _, i := range []int{0, len(own.Frames) / 2, len(own.Frames) - 1} {
-		frames := bytes.Clone(own.Frames)
+	for _, i := range []int{0, len(own.Receipt) / 2, len(own.Receipt) - 1} {
+		frames := bytes.Clone(own.Receipt)
 		frames[i] ^= 1
-		Fails(t, commit(remote.Segment{ID: own.ID, Frames: frames}), graft.ErrInvalid)
+		Fails(t, commit(remote.Segment{ID: own.ID, Receipt: frames}), graft.ErrInvalid)
 	}
 
 	// The pages may be uploaded through one process and committed through another.

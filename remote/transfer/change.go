@@ -39,8 +39,8 @@ type Upload struct {
 }
 
 type uploadedSegment struct {
-	ID     remote.SegmentID
-	Frames []byte
+	ID      remote.SegmentID
+	Receipt []byte `json:"Frames"` // the name is part of the control protocol
 }
 
 // Restore returns the change that gives base's volume the content of old.
@@ -86,7 +86,7 @@ func (c Change) Commit(ctx context.Context, r remote.Remote, head graft.Snapshot
 func (c Change) importRequest(ctx context.Context, r remote.Remote, head graft.Snapshot) (req remote.CommitRequest, err error) {
 	req = remote.CommitRequest{Base: head, ID: c.ID, Client: c.Client, Kind: remote.KindImport, Length: c.Upload.Length}
 	for _, s := range c.Upload.Segments {
-		req.Segments = append(req.Segments, remote.Segment{ID: s.ID, Frames: s.Frames})
+		req.Segments = append(req.Segments, remote.Segment{ID: s.ID, Receipt: s.Receipt})
 	}
 	req.Holes, err = pageset.Decode(c.Upload.Holes)
 	if err != nil || head == c.Base {

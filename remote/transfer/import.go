@@ -101,7 +101,7 @@ func (im *importer) importBatch(ctx context.Context, b *batch) error {
 	im.fileData.Or(data)
 	im.uploaded.Or(changed)
 	for _, s := range segments {
-		im.segments = append(im.segments, uploadedSegment{s.ID, s.Frames})
+		im.segments = append(im.segments, uploadedSegment{s.ID, s.Receipt})
 	}
 	if data.Contains(0) {
 		copy(im.firstPage, b.page(0))

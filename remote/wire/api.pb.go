@@ -495,9 +495,9 @@ type Segments struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// 16 bytes for each segment.
 	Ids []byte `protobuf:"bytes,1,opt,name=ids,proto3" json:"ids,omitempty"`
-	// How many bytes of frames belong to each segment.
+	// The size in bytes of each segment's receipt.
 	Sizes []uint32 `protobuf:"fixed32,2,rep,packed,name=sizes,proto3" json:"sizes,omitempty"`
-	// The frames of all segments, concatenated. Only the metastore reads them.
+	// The receipts of all segments, concatenated. Only the metastore reads them.
 	Frames []byte `protobuf:"bytes,3,opt,name=frames,proto3" json:"frames,omitempty"`
 	// Set in a heartbeat of WritePages if the server has sent bytes to its store since
 	// the previous heartbeat.

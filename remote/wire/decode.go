@@ -117,7 +117,7 @@ func (d *Decoder) Segments(m *Segments) (segments []remote.Segment) {
 		if len(ids) < idSize || uint64(len(frames)) < uint64(size) {
 			break
 		}
-		segment := remote.Segment{Frames: frames[:size:size]}
+		segment := remote.Segment{Receipt: frames[:size:size]}
 		d.id(&segment.ID, ids[:idSize])
 		segments = append(segments, segment)
 		ids = ids[idSize:]

@@ -35,7 +35,7 @@ func TestValuesRoundTrip(t *testing.T) {
 		same(gotPoint, point)
 	}
 
-	segments := []remote.Segment{{ID: remote.NewSegmentID(), Frames: []byte("one")}, {ID: remote.NewSegmentID(), Frames: []byte("second")}}
+	segments := []remote.Segment{{ID: remote.NewSegmentID(), Receipt: []byte("one")}, {ID: remote.NewSegmentID(), Receipt: []byte("second")}}
 	same(d.Segments(FromSegments(segments)), segments)
 
 	pages := []remote.Page{{Index: 1, Data: bytes.Repeat([]byte{1}, graft.PageSize)}, {Index: 8, Data: bytes.Repeat([]byte{8}, graft.PageSize)}}

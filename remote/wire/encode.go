@@ -37,8 +37,8 @@ func FromSegments(segments []remote.Segment) *Segments {
 	m := new(Segments)
 	for _, segment := range segments {
 		m.Ids = append(m.Ids, segment.ID[:]...)
-		m.Sizes = append(m.Sizes, uint32(len(segment.Frames)))
-		m.Frames = append(m.Frames, segment.Frames...)
+		m.Sizes = append(m.Sizes, uint32(len(segment.Receipt)))
+		m.Frames = append(m.Frames, segment.Receipt...)
 	}
 	return m
 }

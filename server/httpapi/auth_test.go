@@ -249,11 +249,11 @@ func TestACommitCannotNameAnotherVolumesSegment(t *testing.T) {
 	writer := clientOf(t, g.at, g.issue(token.Write, mine.Volume))
 	foreign := must(g.backend.WritePages(ctx, theirs.Volume, remote.PagesOf(somePages(1))))[0]
 	own := must(writer.WritePages(ctx, mine.Volume, remote.PagesOf(somePages(1))))[0]
-	relabelled := bytes.ReplaceAll(foreign.Frames, theirs.Volume[:], mine.Volume[:])
-	for _, frames := range [][]byte{foreign.Frames, own.Frames, relabelled} {
+	relabelled := bytes.ReplaceAll(foreign.Receipt, theirs.Volume[:], mine.Volume[:])
+	for _, frames := range [][]byte{foreign.Receipt, own.Receipt, relabelled} {
 		_, err := writer.Commit(ctx, remote.CommitRequest{
 			Base: mine, ID: graft.NewCommitID(), Client: remote.NewClientID(), Length: graft.PageSize,
-			Segments: []remote.Segment{{ID: foreign.ID, Frames: frames}},
+			Segments: []remote.Segment{{ID: foreign.ID, Receipt: frames}},
 		})
 		if !errors.Is(err, graft.ErrDenied) && !errors.Is(err, graft.ErrInvalid) {
 			t.Errorf("got %v", err)

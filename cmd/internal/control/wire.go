@@ -28,8 +28,10 @@ import (
 // other. The greeting and Stop never change.
 const protocol = 1
 
-// revision changes when requests or replies gain fields that an older daemon
-// would silently ignore.
+// revision rises when a request or a reply gains a field that a command relies on,
+// and that an older daemon would silently ignore or omit. It is one number for all such
+// fields: until an older daemon is restarted, every caller of CheckRevision treats it
+// as too old. A field that is only shown, and may be empty, needs no new revision.
 const revision = 1
 
 type greeting struct {

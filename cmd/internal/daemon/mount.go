@@ -124,11 +124,11 @@ func (mr *mounter) mountVolume(ctx context.Context, session *control.Session, m 
 }
 
 func (mr *mounter) mountNewCopy(ctx context.Context, m *mount, spec replica.Spec, s settings, req control.MountRequest) (*volume, error) {
-	var pastMountpoint string
+	var fixedMountpoint string
 	if spec.Fixed {
-		pastMountpoint = m.path
+		fixedMountpoint = m.path
 	}
-	v, err := mr.volumes.add(ctx, spec, s, pastMountpoint)
+	v, err := mr.volumes.add(ctx, spec, s, fixedMountpoint)
 	if err != nil {
 		return nil, err
 	}

@@ -28,14 +28,14 @@ func (d *daemon) statuses(_ context.Context, _ *control.Session, ref *control.Re
 		}
 	}
 	// A live volume sorts before its mounts of the past.
-	pastMountpoint := func(s control.Status) string {
+	fixedMountpoint := func(s control.Status) string {
 		if s.Fixed {
 			return s.Mountpoint
 		}
 		return ""
 	}
 	slices.SortFunc(rows, func(a, b control.Status) int {
-		return cmp.Or(cmp.Compare(a.Name, b.Name), cmp.Compare(a.Volume.String(), b.Volume.String()), cmp.Compare(pastMountpoint(a), pastMountpoint(b)))
+		return cmp.Or(cmp.Compare(a.Name, b.Name), cmp.Compare(a.Volume.String(), b.Volume.String()), cmp.Compare(fixedMountpoint(a), fixedMountpoint(b)))
 	})
 	return rows, nil
 }

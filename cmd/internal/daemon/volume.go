@@ -19,9 +19,9 @@ type volume struct {
 	replica *replica.Volume
 	remotes *remotes
 	dir     datadir.Dir
-	// pastMountpoint is set for the copy that a mount with --at shows. Such a copy
+	// fixedMountpoint is set for the copy that a mount with --at shows. Such a copy
 	// is fixed at one commit, and is removed when its mount ends.
-	pastMountpoint string
+	fixedMountpoint string
 
 	// mu guards the fields below. To change the first three, a caller must also
 	// hold the volume's claim, unless the volume is one that it has just made: the
@@ -40,12 +40,14 @@ type volume struct {
 
 func (v *volume) id() graft.VolumeID { return v.replica.ID() }
 
-func (v *volume) ref() control.Ref { return control.Ref{ID: v.id(), FixedMountpoint: v.pastMountpoint} }
+func (v *volume) ref() control.Ref {
+	return control.Ref{ID: v.id(), FixedMountpoint: v.fixedMountpoint}
+}
 
 // label is what messages call the volume.
 func (v *volume) label() string { return cmp.Or(v.replica.Name(), v.id().String()) }
 
-func (v *volume) isFixed() bool { return v.pastMountpoint != "" }
+func (v *volume) isFixed() bool { return v.fixedMountpoint != "" }
 
 func (v *volume) settingsAndMount() (settings, *mount) {
 	v.mu.Lock()

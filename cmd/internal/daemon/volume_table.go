@@ -160,7 +160,7 @@ func (t *volumeTable) loadFromStore() (loaded []*volume) {
 
 // add makes a local copy of a volume. The caller holds the volume's claim, unless
 // the copy is for a mount of the past.
-func (t *volumeTable) add(ctx context.Context, spec replica.Spec, s settings, pastMountpoint string) (*volume, error) {
+func (t *volumeTable) add(ctx context.Context, spec replica.Spec, s settings, fixedMountpoint string) (*volume, error) {
 	own, err := t.remotes.get(s.endpoint())
 	if err != nil {
 		return nil, err
@@ -172,7 +172,7 @@ func (t *volumeTable) add(ctx context.Context, spec replica.Spec, s settings, pa
 		own.Release()
 		return nil, err
 	}
-	v := &volume{replica: stored, remotes: t.remotes, dir: t.dir, pastMountpoint: pastMountpoint, settings: s, remote: own}
+	v := &volume{replica: stored, remotes: t.remotes, dir: t.dir, fixedMountpoint: fixedMountpoint, settings: s, remote: own}
 	t.insert(v)
 	return v, nil
 }

@@ -270,6 +270,8 @@ func (w *walCommitter) commitOrPrepare(txn sqlite.Transaction, published, indexV
 		}
 		w.cursor = txn.End
 	case indexValid && !w.remoteDurability:
+		// SQLite may still abandon the transaction, so it is only prepared. That is not
+		// enough for remote durability, because a prepared transaction cannot be pushed.
 		if err := w.volume.Prepare(note); err != nil {
 			return err
 		}

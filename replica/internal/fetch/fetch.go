@@ -128,6 +128,7 @@ func (f *Fetcher) downloadOnce(job *fetch) error {
 		})
 	})
 	if err != nil && errors.Is(ctx.Err(), context.DeadlineExceeded) {
+		// The program has waited through the earlier fetch too, so report that time.
 		return fmt.Errorf("%w: no answer for %v", graft.ErrUnavailable, OutageTimeout)
 	}
 	return err

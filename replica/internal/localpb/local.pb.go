@@ -969,7 +969,9 @@ func (x *File) GetChunks() []byte {
 }
 
 // RemoteStatus holds the remote's rejections of a volume, and the age of its
-// unpushed commits. It has a key of its own, which the first release ignores.
+// unpushed commits. Unlike the other messages it tolerates unknown fields, and
+// release 0.1.0 ignores it altogether. So a field that earlier releases may ignore
+// belongs here.
 type RemoteStatus struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The id of the volume that the rejections were for.

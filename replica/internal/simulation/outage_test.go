@@ -42,7 +42,7 @@ func TestOutageOfMinutes(t *testing.T) {
 			_, err := v.ReadAt(make([]byte, 1), 0)
 			return err
 		})
-		c.wantTimeout("the wait for a push", v.AwaitPush)
+		c.wantTimeout("the wait for a push", v.PushWithRetries)
 		c.wantState(replica.Offline)
 
 		c.unlocked(func() { time.Sleep(4*time.Minute + 5*time.Second) })
@@ -59,12 +59,12 @@ func TestAwaitedPushIsInTheRemoteOrFails(t *testing.T) {
 		winner.writeAndFsync(pages(0, 2))
 		loser.writeAndFsync(pages(1, 2))
 		winner.p.node.offlineUntil.Store(time.Now().Add(10 * time.Second).UnixNano())
-		w.must("the wait for a push", winner.p.volume.AwaitPush())
+		w.must("the wait for a push", winner.p.volume.PushWithRetries())
 		winner.p.crashNow(kill)
 		if !w.oracle.at(w.main.ID, 1).equal(winner.open) {
 			w.failf("the remote lacks an acknowledged commit")
 		}
-		if err := loser.p.volume.AwaitPush(); !errors.Is(err, graft.ErrConflict) {
+		if err := loser.p.volume.PushWithRetries(); !errors.Is(err, graft.ErrConflict) {
 			w.failf("the second commit on one base gave %v", err)
 		}
 		loser.wantState(replica.Conflict)

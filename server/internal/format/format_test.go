@@ -91,7 +91,7 @@ func TestReceiptsCannotBeRewritten(t *testing.T) {
 	// The forged receipt is valid for another volume, except for its signature.
 	forger := &Store{id: store.id, secret: make([]byte, secretSize)}
 	forged := forger.Sign(Receipt{segment, volume, time.Unix(1, 0), extents})
-	copy(forged.Frames[len(forged.Frames)-32:], signed.Frames[len(signed.Frames)-32:])
+	copy(forged.Receipt[len(forged.Receipt)-32:], signed.Receipt[len(signed.Receipt)-32:])
 	if _, err := store.Accept(volume, forged); !errors.Is(err, graft.ErrInvalid) {
 		t.Errorf("a forged receipt gave %v", err)
 	}
@@ -176,12 +176,12 @@ func FuzzStore(f *testing.F) { fuzzObject(f, StoreKey, NewStore().Bytes, DecodeS
 
 func FuzzReceipt(f *testing.F) {
 	store := &Store{secret: make([]byte, secretSize)}
-	frames := store.Sign(Receipt{segment, volume, time.Unix(1, 0), extents}).Frames
+	frames := store.Sign(Receipt{segment, volume, time.Unix(1, 0), extents}).Receipt
 	fuzzObject(f, receiptKey, frames[:len(frames)-32], func(b []byte) (Receipt, error) {
-		if r, err := store.Accept(volume, remote.Segment{ID: segment, Frames: b}); err == nil {
+		if r, err := store.Accept(volume, remote.Segment{ID: segment, Receipt: b}); err == nil {
 			return r, errors.New("accepted with no signature")
 		}
-		return store.Accept(volume, remote.Segment{ID: segment, Frames: slices.Concat(b, store.signature(b))})
+		return store.Accept(volume, remote.Segment{ID: segment, Receipt: slices.Concat(b, store.signature(b))})
 	})
 }
 

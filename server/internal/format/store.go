@@ -47,7 +47,7 @@ func DecodeStore(b []byte) (*Store, error) {
 }
 
 // A Receipt is the pagestore's signed statement that it wrote frames for a volume. The
-// client passes it on to the metastore in remote.Segment.Frames:
+// client passes it on to the metastore in remote.Segment.Receipt:
 //
 //	+------------------------+---------------------------------------+
 //	| envelope of pb.Receipt | HMAC-SHA256 under the store's secret  |
@@ -78,15 +78,15 @@ func (s *Store) Sign(r Receipt) remote.Segment {
 	b := seal(receiptKey, kindReceipt, r.Segment, &pb.Receipt{
 		Store: s.id[:], Volume: r.Volume[:], UnixNanos: r.Time.UnixNano(), Extents: encodeExtents(r.Extents),
 	})
-	return remote.Segment{ID: r.Segment, Frames: append(b, s.signature(b)...)}
+	return remote.Segment{ID: r.Segment, Receipt: append(b, s.signature(b)...)}
 }
 
 // Accept returns the receipt if this store signed it for that volume.
 func (s *Store) Accept(volume graft.VolumeID, segment remote.Segment) (Receipt, error) {
 	invalid := fmt.Errorf("%w: the frames of segment %s are not as the pagestore gave them", graft.ErrInvalid, segment.ID)
-	end := max(len(segment.Frames)-sha256.Size, 0)
+	end := max(len(segment.Receipt)-sha256.Size, 0)
 	var in pb.Receipt
-	h, err := open(receiptKey, kindReceipt, segment.Frames[:end], &in)
+	h, err := open(receiptKey, kindReceipt, segment.Receipt[:end], &in)
 	switch {
 	case errors.Is(err, graft.ErrUnsupported):
 		return Receipt{}, err
@@ -94,7 +94,7 @@ func (s *Store) Accept(volume graft.VolumeID, segment remote.Segment) (Receipt, 
 		return Receipt{}, invalid
 	case string(in.GetStore()) != string(s.id[:]):
 		return Receipt{}, ErrOtherStore
-	case !hmac.Equal(segment.Frames[end:], s.signature(segment.Frames[:end])):
+	case !hmac.Equal(segment.Receipt[end:], s.signature(segment.Receipt[:end])):
 		return Receipt{}, invalid
 	case string(in.GetVolume()) != string(volume[:]):
 		return Receipt{}, fmt.Errorf("%w: the frames of segment %s were written for another volume than %s", graft.ErrDenied, segment.ID, volume)
