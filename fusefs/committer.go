@@ -151,7 +151,7 @@ func (c *committer) runInWrite(event func() error) error {
 	return err
 }
 
-// takeEffectsLocked carries out all effects but the notices to the kernel, which
+// takeEffectsLocked carries out all effects but the notifications to the kernel, which
 // cannot be sent under the mutex.
 func (c *committer) takeEffectsLocked() tracker.Effects {
 	effects := c.tracker.TakeEffects()

@@ -56,12 +56,12 @@ func TestKilledWritersPagesAreDroppedAtTheLastClose(t *testing.T) {
 	writer.write("one")
 	m.committer.noteWriterKilled()
 	writer.close()
-	notice := fmt.Sprintf("pages of %d: 0+4096", m.files.fileID())
-	if slices.Contains(m.kernel.recorded(), notice) {
+	notification := fmt.Sprintf("pages of %d: 0+4096", m.files.fileID())
+	if slices.Contains(m.kernel.recorded(), notification) {
 		t.Error("pages were dropped while the file was open")
 	}
 	reader.close()
-	if !slices.Contains(m.kernel.recorded(), notice) {
+	if !slices.Contains(m.kernel.recorded(), notification) {
 		t.Errorf("the kernel got only %q", m.kernel.recorded())
 	}
 }

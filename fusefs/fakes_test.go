@@ -31,25 +31,25 @@ func must(t *testing.T, err error) {
 	}
 }
 
-// A fakeKernel records the notices that it gets, and the files registered for passthrough.
+// A fakeKernel records the notifications that it gets, and the files registered for passthrough.
 type fakeKernel struct {
 	backingErr error // if set, passthrough is refused
 
-	mu       sync.Mutex // guards the fields below
-	notices  []string
-	backings int
+	mu            sync.Mutex // guards the fields below
+	notifications []string
+	backings      int
 }
 
 func (k *fakeKernel) record(format string, args ...any) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	k.notices = append(k.notices, fmt.Sprintf(format, args...))
+	k.notifications = append(k.notifications, fmt.Sprintf(format, args...))
 }
 
 func (k *fakeKernel) recorded() []string {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	return slices.Clone(k.notices)
+	return slices.Clone(k.notifications)
 }
 
 func (k *fakeKernel) DropAttributes(inode uint64) { k.record("attributes of %d", inode) }

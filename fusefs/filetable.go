@@ -30,7 +30,7 @@ type fileContent interface {
 // A fileTable is the mount's names and open files. The tree and the handles share
 // one mutex because many requests must change both in one step. The table keeps the
 // side directory in step with the tree. It never sends an event to the tracker, and
-// never sends the kernel a notice.
+// never sends the kernel a notification.
 type fileTable struct {
 	layout    layout
 	side      *sidedir.Dir

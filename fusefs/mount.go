@@ -27,7 +27,7 @@ import (
 //  4. fileTable.mu, which every READ needs
 //  5. those of the state, the set of databases and the outlivedCheck
 //
-// A notice that makes the kernel drop pages waits for reads and writes of them, and
+// A notification that makes the kernel drop pages waits for reads and writes of them, and
 // a call to the helper becomes a request to this mount. So neither may be made under
 // committer.mu or fileTable.mu.
 type Mount struct {

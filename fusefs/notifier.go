@@ -15,9 +15,9 @@ import (
 )
 
 const (
-	// maxRangeNotices is how many ranges of pages are worth a notice each. The last
-	// notice covers all that remain.
-	maxRangeNotices = 1 << 14
+	// maxRangeNotifications is how many ranges of pages are worth a notification each. The last
+	// notification covers all that remain.
+	maxRangeNotifications = 1 << 14
 	// refusedWriteTimeout is far longer than the kernel needs to drop one write's pages.
 	refusedWriteTimeout = 100 * time.Millisecond
 )
@@ -50,14 +50,14 @@ func (n *notifier) dropPages(id uint64, pages *roaring.Bitmap) {
 		return
 	}
 	n.kernel.DropAttributes(id)
-	notices := 0
+	notifications := 0
 	for first, end := range pageset.Runs(pages) {
-		notices++
-		if notices == maxRangeNotices {
+		notifications++
+		if notifications == maxRangeNotifications {
 			end = uint64(pages.Maximum()) + 1
 		}
 		n.kernel.DropPages(id, int64(first)*graft.PageSize, int64(end-first)*graft.PageSize)
-		if notices == maxRangeNotices {
+		if notifications == maxRangeNotifications {
 			return
 		}
 	}
@@ -79,8 +79,8 @@ func (n *notifier) dropName(name string) {
 // dropRefusedWrite drops the bytes of a write that is about to fail. The kernel has
 // already copied them into its cache, and some versions keep them there.
 //
-// This is the only notice that a WRITE may send, and the timeout makes that safe. If
-// the kernel keeps a page locked until the WRITE is answered, the notice goes on in
+// This is the only notification that a WRITE may send, and the timeout makes that safe. If
+// the kernel keeps a page locked until the WRITE is answered, the notification goes on in
 // the background, and drops the page before anyone can read it.
 func (n *notifier) dropRefusedWrite(id uint64, offset, length int64) {
 	dropped := make(chan struct{})
@@ -110,7 +110,7 @@ func (n *notifier) refreshLength() {
 	}
 }
 
-// tellWatchers causes an IN_MODIFY event of inotify, which no FUSE notice does. The
+// tellWatchers causes an IN_MODIFY event of inotify, which no FUSE notification does. The
 // kernel takes the file's length from the answer to the helper's request, so no
 // switch may change the length meanwhile.
 func (n *notifier) tellWatchers() {

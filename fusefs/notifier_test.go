@@ -23,15 +23,15 @@ func TestPagesAreDroppedInRanges(t *testing.T) {
 
 func TestLastNoticeCoversAllRemainingPages(t *testing.T) {
 	pages := roaring.New()
-	for i := range uint32(maxRangeNotices + 10) {
+	for i := range uint32(maxRangeNotifications + 10) {
 		pages.Add(2 * i)
 	}
 	kernel := new(fakeKernel)
 	(&notifier{kernel: kernel}).dropPages(7, pages)
-	notices := kernel.recorded()[1:]
-	want := fmt.Sprintf("pages of 7: %d+%d", 2*(maxRangeNotices-1)*graft.PageSize, 21*graft.PageSize)
-	if last := notices[len(notices)-1]; len(notices) != maxRangeNotices || last != want {
-		t.Errorf("%d notices end with %q, want %q", len(notices), last, want)
+	notifications := kernel.recorded()[1:]
+	want := fmt.Sprintf("pages of 7: %d+%d", 2*(maxRangeNotifications-1)*graft.PageSize, 21*graft.PageSize)
+	if last := notifications[len(notifications)-1]; len(notifications) != maxRangeNotifications || last != want {
+		t.Errorf("%d notifications end with %q, want %q", len(notifications), last, want)
 	}
 }
 

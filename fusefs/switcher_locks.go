@@ -15,8 +15,8 @@ import (
 const (
 	// commandLockTimeout is for a reset or a replacement, which a person is waiting for.
 	commandLockTimeout = 2 * maxLockTimeout
-	// idleWatchTimeout is how long a pull watches for a moment without transactions during
-	// a rest. Watching stalls no program.
+	// idleWatchTimeout is how long a pull watches for a moment without transactions, while
+	// it may not wait for the locks (see lockwait.go). Watching stalls no program.
 	idleWatchTimeout = 10 * time.Millisecond
 )
 
@@ -49,8 +49,8 @@ func (w *switcher) applyToDatabaseLocked(s *replica.Switch) error {
 	})
 }
 
-// lockTimeoutLocked returns how long to wait for SQLite's locks. During a rest it
-// fails with replica.ErrHeld, unless the database has a moment without transactions.
+// lockTimeoutLocked returns how long to wait for SQLite's locks. If the pull is resting
+// after an attempt that timed out, it fails with replica.ErrHeld, unless the database has a moment without transactions.
 func (w *switcher) lockTimeoutLocked(kind replica.SwitchKind) (time.Duration, error) {
 	if kind == replica.Reset || kind == replica.Replace {
 		return commandLockTimeout, nil

@@ -54,7 +54,7 @@ func TestPullWaitsUntilTheFileIsClosed(t *testing.T) {
 	if applied, err := m.trySwitch(replica.Pull, ""); !applied || err != nil || m.switcher.heldBackReason() != "" {
 		t.Fatalf("applied is %v, with the error %v", applied, err)
 	}
-	if notice := fmt.Sprintf("pages of %d: 4096+4096", m.files.fileID()); !slices.Contains(m.kernel.recorded(), notice) {
+	if notification := fmt.Sprintf("pages of %d: 4096+4096", m.files.fileID()); !slices.Contains(m.kernel.recorded(), notification) {
 		t.Errorf("the kernel got only %q", m.kernel.recorded())
 	}
 	m.open(syscall.O_RDONLY).close() // the gate is open again

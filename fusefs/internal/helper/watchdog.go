@@ -12,7 +12,7 @@ import (
 	"graft/fusefs/internal/fusedev"
 )
 
-// If the daemon is killed while a thread of it waits in a notice to the kernel,
+// If the daemon is killed while a thread of it waits in a notification to the kernel,
 // it cannot exit until someone aborts its FUSE connections. The helper does that.
 // The daemon's pipes stay open in that state, so the helper learns of the kill
 // from a parent-death signal instead.
@@ -24,7 +24,7 @@ const (
 	daemonInProc = "/proc/self/fd/3"
 )
 
-// Ensure starts the helper if none runs. The daemon calls it before each notice
+// Ensure starts the helper if none runs. The daemon calls it before each notification
 // to the kernel that can block.
 func Ensure() {
 	_, _ = connect() // without a helper, the next graft command frees a killed daemon
@@ -43,7 +43,7 @@ func startWithDeathSignal(command *exec.Cmd, onExit func()) error {
 	started := make(chan error)
 	go func() {
 		// Linux sends the signal when the thread that started the child ends. This
-		// thread sends no notices, so it ends when the daemon is killed, and no sooner.
+		// thread sends no notifications, so it ends when the daemon is killed, and no sooner.
 		runtime.LockOSThread()
 		defer runtime.UnlockOSThread()
 		err := command.Start()
