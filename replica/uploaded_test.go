@@ -189,3 +189,16 @@ func TestPushWithRetriesWatchesTheProgressOfARunningPush(t *testing.T) {
 		})
 	}
 }
+
+// The mount turns ErrUnavailable into EREMOTEIO, and any other error into EIO.
+func TestPushWithRetriesReportsAnOutageIfItCutsAnAttemptShort(t *testing.T) {
+	withFakeClock(t, func(t *testing.T) {
+		c := newTestClient(t, Options{})
+		c.uploadThrough(&uploadGate{before: func(ctx context.Context, _ int64) error {
+			<-ctx.Done()
+			return ctx.Err()
+		}})
+		c.fsync(0, 1, 1)
+		wantError(t, c.PushWithRetries(), graft.ErrUnavailable)
+	})
+}
