@@ -19,10 +19,12 @@ import (
 // stay, as in the SIEVE algorithm, and no file is ever overwritten.
 type evictor struct {
 	space *diskspace.Monitor
-	// lastFruitless is the usage plus the excess of the previous round, if that
-	// round freed nothing. The next round is skipped if the sum is unchanged.
-	lastFruitless int64
+	// lastFruitless is what the previous round found, if it freed nothing. The next
+	// round is skipped if it finds the same.
+	lastFruitless cacheUsage
 }
+
+type cacheUsage struct{ used, excess int64 }
 
 type evictionCandidate struct {
 	owner *reclaimer
@@ -35,8 +37,8 @@ func (e *evictor) evict(volumes []*reclaimer, cacheSize int64) error {
 		used += r.evictableBytes()
 	}
 	excess := max(used-cacheSize, min(used, e.space.Shortage()))
-	if excess <= 0 || used+excess == e.lastFruitless {
-		e.lastFruitless = 0 // by the next round, the files may no longer be pinned
+	if excess <= 0 || e.lastFruitless == (cacheUsage{used, excess}) {
+		e.lastFruitless = cacheUsage{} // by the next round, the files may no longer be pinned
 		return nil
 	}
 	var candidates []evictionCandidate
@@ -63,7 +65,7 @@ func (e *evictor) evict(volumes []*reclaimer, cacheSize int64) error {
 		}
 	}
 	if freed == 0 {
-		e.lastFruitless = used + excess
+		e.lastFruitless = cacheUsage{used, excess}
 	}
 	return errors.Join(errs...)
 }
@@ -146,7 +148,7 @@ func (r *reclaimer) bytesToMove(file record.FileID) (bytes int64, movable bool) 
 		}
 	}
 	if pages < int64(l.table.Usage(file).Pinned) {
-		return 0, false // only the pins of views can be moved
+		return 0, false // the open transaction or a pending pull has pinned pages here
 	}
 	for chunk := range roaring.Values(l.table.ChunksIn(file)) {
 		runs, err := l.table.RunsIn(file, chunk)

@@ -15,7 +15,7 @@ import (
 )
 
 func globalFlags() []cli.Flag {
-	cacheSize := sizeFlag("cache-size", "10GiB", "cache up to `SIZE` of pages; unpushed pages do not count")
+	cacheSize := sizeFlag("cache-size", "10GiB", "cache up to `SIZE` of pages; unpushed pages do not count. The size is saved for later commands")
 	cacheSize.EnvVars = []string{"GRAFT_CACHE_SIZE"}
 	return []cli.Flag{
 		&cli.StringFlag{Name: "data-dir", EnvVars: []string{"GRAFT_DATA_DIR"}, Usage: "keep this client's state in `DIR`", DefaultText: "~/.local/share/graft; /var/lib/graft for root"},

@@ -10,7 +10,7 @@ import (
 	"graft"
 )
 
-var errPoint = errors.New(`a point is an LSN (42), a time ("2026-03-01 14:05") or an age ("10m ago")`)
+var errPoint = errors.New(`a point is a commit number (42), a time ("2026-03-01 14:05") or an age ("10m ago")`)
 
 var (
 	agePattern = regexp.MustCompile(`(?i)^(.*)ago$`)

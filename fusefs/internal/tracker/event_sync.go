@@ -30,7 +30,7 @@ func (t *Tracker) syncConnection(h *Handle) (Ack, error) {
 	}
 	if err := t.machine.scanJournals(depth); err != nil {
 		if h.kind == WAL && t.wal.active() {
-			t.wal.committer.noteRefusedSync()
+			t.wal.committer.noteScanFailed()
 		}
 		return Done, err
 	}
@@ -113,6 +113,6 @@ func (t *Tracker) checkRemoteDurability() error {
 // so has returned an error to the program.
 func (t *Tracker) SyncFailed(h *Handle) {
 	if h.kind == WAL && t.wal.active() {
-		t.wal.committer.noteFailedSync()
+		t.wal.committer.noteAckFailed()
 	}
 }

@@ -82,7 +82,7 @@ func (t *Tracker) Withheld() (cause Cause, writes bool) {
 	facts := t.withheld.facts
 	wal := t.sides.get(WAL)
 	switch {
-	case t.machine.mode == walMode && t.sides.connected(WAL) && t.wal.committer.inDoubt():
+	case t.machine.mode == walMode && t.sides.connected(WAL) && t.wal.committer.newestMayBeRolledBack():
 		return FailedCommit, false
 	case !t.withheld.active():
 		return NoCause, false

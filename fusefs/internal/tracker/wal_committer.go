@@ -56,9 +56,9 @@ type walCommitter struct {
 	lastSync, previousSync sqlite.Cursor
 	// failedSyncAt, if not nil, is the start of frames whose first fsync failed.
 	failedSyncAt *sqlite.Cursor
-	// doubtful is the last transaction that the volume committed and that SQLite may have
+	// maybeRolledBack is the last transaction that the volume committed and that SQLite may have
 	// rolled back afterwards.
-	doubtful *sqlite.Transaction
+	maybeRolledBack *sqlite.Transaction
 	// indexValid is true if the wal-index was valid at the last scan.
 	indexValid bool
 

@@ -10,7 +10,10 @@ import "graft/fusefs/internal/sqlite"
 // for that decision.
 func (w *walCommitter) reviewUnpublished(depth scanDepth, index indexState) (bool, error) {
 	txn := w.unpublished
-	if txn == nil || index.published == txn.End {
+	if txn == nil {
+		return false, nil
+	}
+	if index.published == txn.End {
 		return false, w.decideUnpublished(true)
 	}
 	now, ok, err := w.reader.Next(txn.Start, txn.End.Frames)
@@ -43,27 +46,27 @@ func (w *walCommitter) noteSync() {
 	w.lastSync = w.cursor
 }
 
-// noteRefusedSync is called when the scan of an fsync has failed.
-func (w *walCommitter) noteRefusedSync() { w.markSyncFailedAt(w.cursor) }
+// noteScanFailed is called when the scan of an fsync has failed.
+func (w *walCommitter) noteScanFailed() { w.markSyncFailedAt(w.cursor) }
 
-// noteFailedSync is called when an fsync has failed after its scan. It ignores an fsync
+// noteAckFailed is called when an fsync has failed after its scan. It ignores an fsync
 // that did not move the cursor. That is the fsync of a WAL checkpoint, and its failure
 // does not make SQLite drop the transaction.
-func (w *walCommitter) noteFailedSync() {
+func (w *walCommitter) noteAckFailed() {
 	if w.unpublished != nil && w.lastSync != w.previousSync {
 		w.markSyncFailedAt(w.unpublished.Start)
-		w.doubtful = w.unpublished
+		w.maybeRolledBack = w.unpublished
 	}
 }
 
-// inDoubt reports whether the newest commit may be one that SQLite has dropped.
-func (w *walCommitter) inDoubt() bool { return w.undoView != nil && w.unpublished == w.doubtful }
+// newestMayBeRolledBack reports whether the newest commit may be one that SQLite has dropped.
+func (w *walCommitter) newestMayBeRolledBack() bool { return w.undoView != nil && w.unpublished == w.maybeRolledBack }
 
 // committedUnpublished reports whether the newest commit is a transaction that a
 // valid wal-index does not cover.
 func (w *walCommitter) committedUnpublished() bool { return w.undoView != nil && w.indexValid }
 
-func (w *walCommitter) doubtUnpublished() { w.doubtful = w.unpublished }
+func (w *walCommitter) doubtUnpublished() { w.maybeRolledBack = w.unpublished }
 
 // keepOnlyIfCommitted keeps the unpublished transaction if it is committed, and
 // drops it if it is only prepared.
