@@ -60,7 +60,9 @@ func (w *walCommitter) noteAckFailed() {
 }
 
 // newestMayBeRolledBack reports whether the newest commit may be one that SQLite has dropped.
-func (w *walCommitter) newestMayBeRolledBack() bool { return w.undoView != nil && w.unpublished == w.maybeRolledBack }
+func (w *walCommitter) newestMayBeRolledBack() bool {
+	return w.undoView != nil && w.unpublished == w.maybeRolledBack
+}
 
 // committedUnpublished reports whether the newest commit is a transaction that a
 // valid wal-index does not cover.
