@@ -194,7 +194,7 @@ func TestSyncCacheFailsIfTheLogFailsMeanwhile(t *testing.T) {
 	}
 	l.disk.SetHook(func(op simdisk.Op, _ string) error {
 		if op == simdisk.Sync {
-			l.Fail(graft.ErrDamaged)
+			_ = l.Fail(graft.ErrDamaged)
 		}
 		return nil
 	})
