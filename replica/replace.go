@@ -195,13 +195,7 @@ func checkHasCommit(ctx context.Context, r remote.Remote, commit graft.Snapshot)
 }
 
 // retryDuringOutage repeats a call while the remote is unavailable, for up to replaceOutageTimeout.
-func retryDuringOutage(ctx context.Context, call func() error) (err error) {
-	deadline := time.Now().Add(replaceOutageTimeout)
-	for range retry.Attempts(ctx, outageBackoff) {
-		err = call()
-		if !errors.Is(err, graft.ErrUnavailable) || time.Now().After(deadline) {
-			break
-		}
-	}
+func retryDuringOutage(ctx context.Context, call func() error) error {
+	_, err := retry.ThroughOutage(ctx, outageBackoff, replaceOutageTimeout, func() (struct{}, error) { return struct{}{}, call() })
 	return err
 }

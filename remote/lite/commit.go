@@ -67,18 +67,12 @@ func (tx *Tx) Commit(ctx context.Context) (graft.Snapshot, error) {
 	return *tx.committed, nil
 }
 
-func (tx *Tx) sendWithRetries(ctx context.Context) (snapshot graft.Snapshot, err error) {
-	var deadline time.Time
-	for range retry.Attempts(ctx, outageBackoff) {
-		snapshot, err = tx.send(ctx)
-		if deadline.IsZero() {
-			deadline = time.Now().Add(maxOutage)
-		}
-		if !errors.Is(err, graft.ErrUnavailable) || time.Now().After(deadline) {
-			return snapshot, err
-		}
+func (tx *Tx) sendWithRetries(ctx context.Context) (graft.Snapshot, error) {
+	snapshot, err := retry.ThroughOutage(ctx, outageBackoff, maxOutage, func() (graft.Snapshot, error) { return tx.send(ctx) })
+	if errors.Is(err, graft.ErrUnavailable) && ctx.Err() != nil {
+		return graft.Snapshot{}, transport.Interrupted(ctx, err)
 	}
-	return graft.Snapshot{}, transport.Interrupted(ctx, err)
+	return snapshot, err
 }
 
 // send makes one attempt to commit. It uploads the pages again each time, because

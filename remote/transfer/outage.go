@@ -14,19 +14,12 @@ const maxOutage = 30 * time.Second
 
 var outageBackoff = retry.Backoff{First: 500 * time.Millisecond, Max: 2 * time.Second, Factor: 1.5, Jitter: 0.5}
 
-// retryThroughOutage repeats call while it fails with graft.ErrUnavailable, for up to
-// maxOutage. call must be safe to repeat. The time counts from the end of the first
-// attempt, which may itself have taken long on a slow network.
-func retryThroughOutage[T any](ctx context.Context, call func() (T, error)) (result T, err error) {
-	var deadline time.Time
-	for range retry.Attempts(ctx, outageBackoff) {
-		result, err = call()
-		if deadline.IsZero() {
-			deadline = time.Now().Add(maxOutage)
-		}
-		if !errors.Is(err, graft.ErrUnavailable) || time.Now().After(deadline) {
-			return result, err
-		}
+// retryThroughOutage repeats call for up to maxOutage while the remote is unavailable.
+// If ctx ends meanwhile, the error is the cause of that.
+func retryThroughOutage[T any](ctx context.Context, call func() (T, error)) (T, error) {
+	result, err := retry.ThroughOutage(ctx, outageBackoff, maxOutage, call)
+	if errors.Is(err, graft.ErrUnavailable) && ctx.Err() != nil {
+		return result, context.Cause(ctx)
 	}
-	return result, context.Cause(ctx)
+	return result, err
 }

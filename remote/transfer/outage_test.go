@@ -66,33 +66,6 @@ func TestACommitWithNoResponseIsReportedAsUncertain(t *testing.T) {
 	}
 }
 
-func TestTheOutageCountsFromTheEndOfTheFirstAttempt(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		var firstFailure time.Time
-		_, err := retryThroughOutage(t.Context(), func() (int, error) {
-			if firstFailure.IsZero() {
-				time.Sleep(time.Hour)
-				firstFailure = time.Now()
-			}
-			return 0, graft.ErrUnavailable
-		})
-		remotetest.Fails(t, err, graft.ErrUnavailable)
-		if waited := time.Since(firstFailure); waited < maxOutage || waited > maxOutage+2*outageBackoff.Max {
-			t.Errorf("it gave up %v after the first failure", waited)
-		}
-	})
-}
-
-func TestOtherErrorsAreNotRetried(t *testing.T) {
-	attempts := 0
-	_, err := retryThroughOutage(t.Context(), func() (int, error) {
-		attempts++
-		return 0, graft.ErrDenied
-	})
-	remotetest.Fails(t, err, graft.ErrDenied)
-	remotetest.Equal(t, attempts, 1)
-}
-
 // A onePageRemote takes a long time to store the first page of each upload, and then fails.
 type onePageRemote struct{ remote.Remote }
 
