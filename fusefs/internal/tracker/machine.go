@@ -24,16 +24,7 @@ const (
 //     active only while pendingCleanup is set.
 //   - sides.syncAfterEmptying is true exactly while withheld is active.
 type stateMachine struct {
-	opts    Options
-	effects *Effects
-
-	file     *databaseFile
-	handles  *handleSet
-	sides    *sideFiles
-	pending  *pendingCommit
-	journal  *rollbackJournal
-	wal      *walState
-	withheld *withheldContent
+	parts
 
 	// Only the machine's own methods change the fields below.
 
@@ -49,7 +40,7 @@ type stateMachine struct {
 }
 
 func newStateMachine(opts Options) *stateMachine {
-	m := &stateMachine{opts: opts, effects: new(Effects), handles: newHandleSet()}
+	m := &stateMachine{parts: parts{opts: opts, effects: new(Effects), handles: newHandleSet()}}
 	m.file = newDatabaseFile(opts.Volume, m.effects)
 	m.sides = &sideFiles{journals: opts.Journals, effects: m.effects, onValidHeader: m.noteValidJournal}
 	m.pending = &pendingCommit{file: m.file, handles: m.handles, hotJournalOutside: opts.HotJournalOutside}

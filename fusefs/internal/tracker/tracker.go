@@ -2,13 +2,10 @@ package tracker
 
 import "errors"
 
-// A Tracker receives the events of one mount of a volume. It has no state of its
-// own: it passes each event to the part that the event concerns, and to the
-// state machine if the event can change the mode.
-type Tracker struct {
+// parts are what a Tracker and its state machine both work on. They are set once.
+type parts struct {
 	opts    Options
 	effects *Effects
-	machine *stateMachine
 
 	file     *databaseFile
 	handles  *handleSet
@@ -17,6 +14,14 @@ type Tracker struct {
 	journal  *rollbackJournal
 	wal      *walState
 	withheld *withheldContent
+}
+
+// A Tracker receives the events of one mount of a volume. It has no state of its
+// own: it passes each event to the part that the event concerns, and to the
+// state machine if the event can change the mode.
+type Tracker struct {
+	parts
+	machine *stateMachine
 }
 
 // New returns a tracker that continues where the volume's last mount stopped.
@@ -29,11 +34,7 @@ func New(opts Options) (*Tracker, error) {
 		m.closeFiles()
 		return nil, err
 	}
-	return &Tracker{
-		opts: opts, effects: m.effects, machine: m,
-		file: m.file, handles: m.handles, sides: m.sides,
-		pending: m.pending, journal: m.journal, wal: m.wal, withheld: m.withheld,
-	}, nil
+	return &Tracker{parts: m.parts, machine: m}, nil
 }
 
 // Scan scans the side files, and commits the transactions that programs have
