@@ -28,6 +28,9 @@ type Location struct {
 	IAM bool
 }
 
+// IsS3 reports whether the location is in a bucket of Amazon S3, or of a server with its API.
+func (loc Location) IsS3() bool { return loc.Bucket != "" }
+
 // Open returns the store at a file: or s3: URL. It makes no request. A store that holds
 // connections is also an io.Closer.
 func Open(rawURL string, creds remote.Credentials) (Store, error) {

@@ -39,7 +39,7 @@ func gatherCredentials(url, tokenFile string, given remote.Credentials) (creds r
 	switch {
 	case addr.server != nil:
 		creds.Token, err = readToken(given.Token, tokenFile)
-	case addr.store.Bucket != "":
+	case addr.store.IsS3():
 		creds, err = bucketKeys(addr.store, given)
 	}
 	if err == nil && addr.usesTLS() {

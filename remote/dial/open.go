@@ -62,7 +62,7 @@ func (d Dialer) Open(url string, creds remote.Credentials) (remote.Remote, error
 	}
 	if d.Server.Poll == 0 {
 		d.Server.Poll = dirPoll
-		if addr.store.Bucket != "" {
+		if addr.store.IsS3() {
 			d.Server.Poll = bucketPoll
 		}
 	}

@@ -52,7 +52,7 @@ func parse(rawURL string) (addr address, err error) {
 	case "file", "s3":
 		addr.store, err = objstore.ParseLocation(rawURL)
 		endpoint := cmp.Or(os.Getenv("AWS_ENDPOINT_URL_S3"), os.Getenv("AWS_ENDPOINT_URL"))
-		if err == nil && addr.store.Bucket != "" && addr.store.Endpoint == nil && endpoint != "" {
+		if err == nil && addr.store.IsS3() && addr.store.Endpoint == nil && endpoint != "" {
 			addr.store.Endpoint, err = objstore.ParseEndpoint(endpoint)
 		}
 		return addr, err
@@ -90,5 +90,5 @@ func (addr address) usesTLS() bool {
 	if addr.server != nil {
 		return addr.server.Scheme == "https" || addr.pagestore.Scheme == "https"
 	}
-	return addr.store.Bucket != "" && (addr.store.Endpoint == nil || addr.store.Endpoint.Scheme == "https")
+	return addr.store.IsS3() && (addr.store.Endpoint == nil || addr.store.Endpoint.Scheme == "https")
 }
