@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"graft/internal/objstore/s3test"
+	"graft/remote"
 )
 
 // spoilFirstConnection starts a TCP proxy to addr, and returns the proxy's address. On
@@ -48,6 +49,7 @@ func spoilFirstConnection(t *testing.T, addr string, forward func(store io.Write
 func TestS3StoresAnUploadWholeOrNotAtAll(t *testing.T) {
 	t.Parallel()
 	server := s3test.Start(t)
+	want(t, server.MakePublic(s3test.Bucket), nil)
 	addr := strings.TrimPrefix(server.Endpoint(), "http://")
 	data := bytes.Repeat([]byte("x"), 1<<20)
 	for name, forward := range map[string]func(io.Writer, io.Reader){
@@ -58,14 +60,17 @@ func TestS3StoresAnUploadWholeOrNotAtAll(t *testing.T) {
 			_, _ = io.Copy(store, io.MultiReader(strings.NewReader("y"), client))
 		},
 	} {
-		t.Run(name, func(t *testing.T) {
-			proxied := strings.Replace(server.URL(s3test.Bucket), addr, spoilFirstConnection(t, addr, forward), 1)
-			s := must(Open(proxied, server.Credentials()))
-			defer s.(io.Closer).Close()
-			want(t, s.Create(t.Context(), name, data), nil)
-			if stored := must(s.Get(t.Context(), name)); !bytes.Equal(stored, data) {
-				t.Errorf("the store has %d bytes that are not the %d that were sent", len(stored), len(data))
-			}
-		})
+		for caller, keys := range map[string]remote.Credentials{"signed": server.Credentials(), "anonymous": {}} {
+			key := name + "-" + caller
+			t.Run(key, func(t *testing.T) {
+				proxied := strings.Replace(server.URL(s3test.Bucket), addr, spoilFirstConnection(t, addr, forward), 1)
+				s := must(Open(proxied, keys))
+				defer s.(io.Closer).Close()
+				want(t, s.Create(t.Context(), key, data), nil)
+				if stored := must(s.Get(t.Context(), key)); !bytes.Equal(stored, data) {
+					t.Errorf("the store has %d bytes that are not the %d that were sent", len(stored), len(data))
+				}
+			})
+		}
 	}
 }

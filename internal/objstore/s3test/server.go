@@ -137,6 +137,26 @@ func (s *Server) Stop() {
 
 // MakeBucket makes a bucket unless it exists.
 func (s *Server) MakeBucket(name string) error {
+	err := s.administer(func(ctx context.Context, client *minio.Client) error {
+		return client.MakeBucket(ctx, name, minio.MakeBucketOptions{})
+	})
+	if minio.ToErrorResponse(err).Code == minio.BucketAlreadyOwnedByYou {
+		return nil
+	}
+	return err
+}
+
+// MakePublic lets requests with no keys do everything in a bucket.
+func (s *Server) MakePublic(bucket string) error {
+	const policy = `{"Version": "2012-10-17", "Statement": [{"Effect": "Allow", "Principal": "*", "Action": "s3:*",
+		"Resource": ["arn:aws:s3:::%[1]s", "arn:aws:s3:::%[1]s/*"]}]}`
+	return s.administer(func(ctx context.Context, client *minio.Client) error {
+		return client.SetBucketPolicy(ctx, bucket, fmt.Sprintf(policy, bucket))
+	})
+}
+
+// administer calls use with a client that has the server's root keys.
+func (s *Server) administer(use func(context.Context, *minio.Client) error) error {
 	keys := s.Credentials()
 	rt, err := minio.DefaultTransport(false)
 	if err != nil {
@@ -151,11 +171,7 @@ func (s *Server) MakeBucket(name string) error {
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
 	defer cancel()
-	err = client.MakeBucket(ctx, name, minio.MakeBucketOptions{})
-	if minio.ToErrorResponse(err).Code == minio.BucketAlreadyOwnedByYou {
-		return nil
-	}
-	return err
+	return use(ctx, client)
 }
 
 // Dir returns the directory that holds the objects, as files named bucket/key.
