@@ -50,7 +50,7 @@ type Status struct {
 
 // hostTimeout limits how long Status waits for the host to commit finished
 // transactions. The host may itself be waiting for a page.
-const hostTimeout = 500 * time.Millisecond
+const hostTimeout = 2 * time.Second
 
 // Status returns the volume's status. It never waits for the network.
 func (v *Volume) Status() Status { return v.local.status(askHost(v.host.get())) }
@@ -58,6 +58,7 @@ func (v *Volume) Status() Status { return v.local.status(askHost(v.host.get())) 
 // A hostReport is the host's contribution to a Status.
 type hostReport struct {
 	commitErr error // why the host could not commit finished transactions
+	timedOut  bool  // the host is still busy, and may have finished transactions
 	warnings  []string
 	withheld  Withheld
 }
@@ -68,6 +69,7 @@ func askHost(host Host) (report hostReport) {
 	select {
 	case report.commitErr = <-committed:
 	case <-time.After(hostTimeout):
+		report.timedOut = true
 	}
 	report.warnings = host.Warnings()
 	report.withheld = host.Withheld()
@@ -129,6 +131,8 @@ func (l *localState) stateLocked(remote remotestatus.Summary, host hostReport) S
 		return Ahead
 	case l.pending != nil:
 		return Behind
+	case host.timedOut:
+		return Ahead
 	}
 	return Synced
 }
