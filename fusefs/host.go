@@ -80,7 +80,7 @@ func (h *host) copyJournals(to *replica.Volume, suffixes []string) error {
 
 func (h *host) Warnings() (warnings []string) {
 	// The reason matters only while the pull still waits. Resolving by a fork gives it up.
-	if reason := h.switcher.heldBackReason(); reason != "" && h.volume.Behind() {
+	if reason := h.switcher.blockedReason(); reason != "" && h.volume.Behind() {
 		warnings = append(warnings, reason)
 	}
 	return append(warnings, h.localFiles.list()...)

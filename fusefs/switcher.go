@@ -39,9 +39,9 @@ type switcher struct {
 	notifier  *notifier
 	helper    *helper.Client
 
-	// heldBack says why the last pull did not apply, or is nil. The status reads it,
+	// blocked says why the last pull did not apply, or is nil. The status reads it,
 	// and must not wait for mu.
-	heldBack atomic.Pointer[string]
+	blocked atomic.Pointer[string]
 
 	// mu guards lockWait. It is held for a whole switch, which may wait for the remote,
 	// and by an unmount, so that the two never overlap. No request needs it.
@@ -56,26 +56,26 @@ func (w *switcher) betweenSwitches(f func()) {
 	f()
 }
 
-// heldBackReason returns why the last pull did not apply, or "". It never blocks.
-func (w *switcher) heldBackReason() string {
-	if reason := w.heldBack.Load(); reason != nil && !w.files.hasEnded() {
+// blockedReason returns why the last pull did not apply, or "". It never blocks.
+func (w *switcher) blockedReason() string {
+	if reason := w.blocked.Load(); reason != nil && !w.files.hasEnded() {
 		return *reason
 	}
 	return ""
 }
 
-// apply makes the switch, or fails with replica.ErrHeld if programs are in the way.
+// apply makes the switch, or fails with replica.ErrBlocked if programs are in the way.
 func (w *switcher) apply(s *replica.Switch) error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if w.files.hasEnded() {
-		return fmt.Errorf("%w: the volume was unmounted", replica.ErrHeld)
+		return fmt.Errorf("%w: the volume was unmounted", replica.ErrBlocked)
 	}
 	err := w.applyLocked(s)
-	if errors.Is(err, replica.ErrHeld) && s.Kind == replica.Pull {
-		w.heldBack.Store(new(err.Error()))
+	if errors.Is(err, replica.ErrBlocked) && s.Kind == replica.Pull {
+		w.blocked.Store(new(err.Error()))
 	} else {
-		w.heldBack.Store(nil)
+		w.blocked.Store(nil)
 	}
 	w.committer.cleanCacheAfter(func() {})
 	if err == nil {
@@ -123,7 +123,7 @@ func (w *switcher) applyLocked(s *replica.Switch) error {
 	case s.Kind == replica.Reset && !w.layout.singleFile:
 		return w.applyOnNewInode(s)
 	}
-	return fmt.Errorf("%w by %s, which has a file of the mount open", replica.ErrHeld, w.describeOpeners())
+	return fmt.Errorf("%w by %s, which has a file of the mount open", replica.ErrBlocked, w.describeOpeners())
 }
 
 func (w *switcher) describeOpeners() string { return describe.Processes(w.files.openers()) }
@@ -134,7 +134,7 @@ func (w *switcher) checkNoUntrackedJournal() error {
 		return err
 	}
 	return fmt.Errorf("%w by %s%s, which holds a transaction that the volume lacks; open and close the database, or run `graft resolve`",
-		replica.ErrHeld, w.layout.filePath(), suffixes[0])
+		replica.ErrBlocked, w.layout.filePath(), suffixes[0])
 }
 
 // checkNoDotfileLock looks for the directory that SQLite's unix-dotfile VFS creates
@@ -146,7 +146,7 @@ func (w *switcher) checkNoDotfileLock() error {
 	if stat, err := w.side.Lstat(w.layout.name + ".lock"); err != nil || stat.Mode&unix.S_IFMT != unix.S_IFDIR {
 		return nil //nolint:nilerr // there is no such lock
 	}
-	return fmt.Errorf("%w by the lock %s.lock of %s", replica.ErrHeld, w.layout.filePath(), w.describeOpeners())
+	return fmt.Errorf("%w by the lock %s.lock of %s", replica.ErrBlocked, w.layout.filePath(), w.describeOpeners())
 }
 
 // involvesDatabase reports whether the new content is a SQLite database. Open
@@ -190,9 +190,9 @@ func (w *switcher) changeContent(s *replica.Switch, exclusion tracker.Exclusion)
 	}
 	switch {
 	case errors.Is(err, tracker.ErrBusy):
-		return fmt.Errorf("%w by %s: %w", replica.ErrHeld, w.describeOpeners(), err)
+		return fmt.Errorf("%w by %s: %w", replica.ErrBlocked, w.describeOpeners(), err)
 	case errors.Is(err, tracker.ErrWithheld):
-		return fmt.Errorf("%w: %w", replica.ErrHeld, err)
+		return fmt.Errorf("%w: %w", replica.ErrBlocked, err)
 	}
 	return err
 }

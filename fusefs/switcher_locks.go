@@ -39,7 +39,7 @@ func (w *switcher) applyToDatabaseLocked(s *replica.Switch) error {
 			if time.Since(began) >= timeout {
 				w.lockWait.timedOut(time.Now(), timeout)
 			}
-			return w.errHeldByLock(locks.Holder)
+			return w.errBlockedByLock(locks.Holder)
 		}
 		w.lockWait.succeeded(locks.Waited)
 		if locks.WAL {
@@ -50,7 +50,7 @@ func (w *switcher) applyToDatabaseLocked(s *replica.Switch) error {
 }
 
 // lockTimeoutLocked returns how long to wait for SQLite's locks. If the pull is resting
-// after an attempt that timed out, it fails with replica.ErrHeld, unless the database has a moment without transactions.
+// after an attempt that timed out, it fails with replica.ErrBlocked, unless the database has a moment without transactions.
 func (w *switcher) lockTimeoutLocked(kind replica.SwitchKind) (time.Duration, error) {
 	if kind == replica.Reset || kind == replica.Replace {
 		return commandLockTimeout, nil
@@ -63,15 +63,15 @@ func (w *switcher) lockTimeoutLocked(kind replica.SwitchKind) (time.Duration, er
 		return 0, err
 	}
 	if !idle {
-		return 0, w.errHeldByLock(w.lockWait.holder)
+		return 0, w.errBlockedByLock(w.lockWait.holder)
 	}
 	return w.lockWait.initialTimeout(), nil
 }
 
-// errHeldByLock takes the id of the process that holds the lock, or zero if that is unknown.
-func (w *switcher) errHeldByLock(holder int) error {
+// errBlockedByLock takes the id of the process that holds the lock, or zero if that is unknown.
+func (w *switcher) errBlockedByLock(holder int) error {
 	if holder == 0 {
-		return fmt.Errorf("%w by a transaction or an exclusive lock whose process is unknown; the file is open in %s", replica.ErrHeld, w.describeOpeners())
+		return fmt.Errorf("%w by a transaction or an exclusive lock whose process is unknown; the file is open in %s", replica.ErrBlocked, w.describeOpeners())
 	}
-	return fmt.Errorf("%w by a transaction or an exclusive lock of %s", replica.ErrHeld, describe.Processes([]int{holder}))
+	return fmt.Errorf("%w by a transaction or an exclusive lock of %s", replica.ErrBlocked, describe.Processes([]int{holder}))
 }

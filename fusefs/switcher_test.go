@@ -38,7 +38,7 @@ func (m *testMount) trySwitch(kind replica.SwitchKind, firstPage string) (applie
 func (m *testMount) expectPullHeldBy(reason string) {
 	m.t.Helper()
 	applied, err := m.trySwitch(replica.Pull, "")
-	if applied || !errors.Is(err, replica.ErrHeld) || !strings.Contains(err.Error(), reason) {
+	if applied || !errors.Is(err, replica.ErrBlocked) || !strings.Contains(err.Error(), reason) {
 		m.t.Errorf("applied is %v, with the error %v; want it held back by %q", applied, err, reason)
 	}
 }
@@ -47,11 +47,11 @@ func TestPullWaitsUntilTheFileIsClosed(t *testing.T) {
 	m := newTestMount(t, newTestVolume(t), Options{})
 	f := m.open(syscall.O_RDONLY)
 	m.expectPullHeldBy("has a file of the mount open")
-	if m.switcher.heldBackReason() == "" {
+	if m.switcher.blockedReason() == "" {
 		t.Error("the status would not say why")
 	}
 	f.close()
-	if applied, err := m.trySwitch(replica.Pull, ""); !applied || err != nil || m.switcher.heldBackReason() != "" {
+	if applied, err := m.trySwitch(replica.Pull, ""); !applied || err != nil || m.switcher.blockedReason() != "" {
 		t.Fatalf("applied is %v, with the error %v", applied, err)
 	}
 	if notification := fmt.Sprintf("pages of %d: 4096+4096", m.files.fileID()); !slices.Contains(m.kernel.recorded(), notification) {

@@ -39,7 +39,7 @@ func WhileUnmounted(volume *replica.Volume, log *slog.Logger, work func() error)
 	}
 	singleFile := last.Beside != ""
 	if mount, hidden := mountpoint.OwnMountOver(filepath.Dir(last.Beside)); singleFile && hidden {
-		return fmt.Errorf("%w: the journals of its last mount, at %s, are hidden by the mount at %s", replica.ErrHeld, last.Beside, mount)
+		return fmt.Errorf("%w: the journals of its last mount, at %s, are hidden by the mount at %s", replica.ErrBlocked, last.Beside, mount)
 	}
 	m, err := assemble(volume, Options{Path: last.Beside, Name: last.Name, Logger: log}, singleFile)
 	if err != nil {
@@ -91,7 +91,7 @@ type unmountedHost struct {
 func (unmountedHost) CommitFinished() error { return nil }
 
 func (unmountedHost) Switch(context.Context, *replica.Switch) error {
-	return fmt.Errorf("%w: the volume is not mounted", replica.ErrHeld)
+	return fmt.Errorf("%w: the volume is not mounted", replica.ErrBlocked)
 }
 
 func (unmountedHost) MoveJournals(func() (*replica.Volume, error)) error { return nil }

@@ -39,7 +39,8 @@ type Collected struct {
 	Checkpointed   int
 	DeletedObjects int
 	DeletedBytes   int64
-	// WaitingObjects are marked as unused, but their grace period has not passed yet.
+	// WaitingObjects counts the segments, index objects and commits that were kept only
+	// because their grace period has not passed yet.
 	WaitingObjects int
 	WaitingBytes   int64
 }

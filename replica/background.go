@@ -13,7 +13,7 @@ import (
 
 // The longest pauses between background retries, by the kind of error.
 const (
-	maxPauseWhenHeld     = time.Second
+	maxPauseWhenBlocked  = time.Second
 	maxPauseWhenOffline  = 3 * time.Second
 	maxPauseWhenRejected = 30 * time.Second
 )
@@ -203,8 +203,8 @@ func (b *backgroundSync) waitUntilPullIsPending(ctx context.Context, timeout tim
 // limitPause shortens the pause after an error that is likely to pass soon.
 func limitPause(pause time.Duration, err error) time.Duration {
 	switch {
-	case errors.Is(err, ErrHeld):
-		return min(pause, maxPauseWhenHeld)
+	case errors.Is(err, ErrBlocked):
+		return min(pause, maxPauseWhenBlocked)
 	case errors.Is(err, graft.ErrUnavailable):
 		return min(pause, maxPauseWhenOffline)
 	}
@@ -223,7 +223,7 @@ func (f *failureLog) add(err error) {
 		f.last = ""
 		return
 	}
-	if text := err.Error(); text != f.last && !errors.Is(err, context.Canceled) && !errors.Is(err, ErrHeld) {
+	if text := err.Error(); text != f.last && !errors.Is(err, context.Canceled) && !errors.Is(err, ErrBlocked) {
 		f.last = text
 		f.local.logger.Warn(f.operation+" failed", "volume", f.local.currentBase().Volume, "err", err)
 	}

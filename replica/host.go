@@ -8,9 +8,9 @@ import (
 	"github.com/RoaringBitmap/roaring/v2"
 )
 
-// ErrHeld says that a pull cannot be applied now, because programs on this client
+// ErrBlocked says that a pull cannot be applied now, because programs on this client
 // are using the volume.
-var ErrHeld = errors.New("the pull is held back")
+var ErrBlocked = errors.New("the pull is held back")
 
 // A Host serves a volume to programs; in the daemon it is the mount. Only the
 // host knows where the programs' transactions begin and end.
@@ -21,7 +21,7 @@ type Host interface {
 
 	// Switch calls s.Apply at a moment when no program is in a transaction,
 	// and makes programs see the result. If no such moment comes soon, it fails
-	// with ErrHeld, and later calls Volume.RetryPull when a retry might succeed.
+	// with ErrBlocked, and later calls Volume.RetryPull when a retry might succeed.
 	Switch(ctx context.Context, s *Switch) error
 
 	// MoveJournals moves away any journal files with transactions that the
@@ -117,5 +117,5 @@ func (r *hostRef) set(h Host) {
 // SetHost makes h the volume's host. Nil means that there is none.
 func (v *Volume) SetHost(h Host) { v.host.set(h) }
 
-// RetryPull tells the volume that a pull which failed with ErrHeld may now succeed.
+// RetryPull tells the volume that a pull which failed with ErrBlocked may now succeed.
 func (v *Volume) RetryPull() { v.puller.applyWanted.raise() }

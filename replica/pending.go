@@ -83,10 +83,10 @@ func (l *localState) recordConflictLocked() error {
 	return l.recordLocked(&localpb.Change{Kind: &localpb.Change_Conflict{Conflict: true}})
 }
 
-// checkNothingUncommittedLocked returns ErrHeld if a transaction is open or prepared.
+// checkNothingUncommittedLocked returns ErrBlocked if a transaction is open or prepared.
 func (l *localState) checkNothingUncommittedLocked() error {
 	if !l.txn.empty() || l.prepared != nil {
-		return fmt.Errorf("%w by writes that are not committed yet", ErrHeld)
+		return fmt.Errorf("%w by writes that are not committed yet", ErrBlocked)
 	}
 	return nil
 }

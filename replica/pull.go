@@ -19,8 +19,8 @@ import (
 // longPoll is how long one request waits for a new commit.
 const longPoll = time.Minute
 
-// heldBackoff spaces the retries of a waiting caller whose switch got ErrHeld.
-var heldBackoff = retry.Backoff{First: 20 * time.Millisecond}
+// blockedBackoff spaces the retries of a waiting caller whose switch got ErrBlocked.
+var blockedBackoff = retry.Backoff{First: 20 * time.Millisecond}
 
 // Pull returns once the volume shows the remote's newest commit, and at least
 // commit minLSN. It waits for that commit to exist and for the host to allow the
@@ -72,9 +72,9 @@ func (p *puller) pull(ctx context.Context, minLSN graft.LSN) error {
 	}
 	// If ctx ends during the retries, the reason for the wait is the more useful error.
 	var held error
-	for range retry.Attempts(ctx, heldBackoff) {
+	for range retry.Attempts(ctx, blockedBackoff) {
 		switch err := p.applyPending(ctx); {
-		case errors.Is(err, ErrHeld):
+		case errors.Is(err, ErrBlocked):
 			held = err
 		case err == nil || held == nil || ctx.Err() == nil:
 			return err

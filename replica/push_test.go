@@ -35,7 +35,7 @@ func TestPushIsOnTheBaseThatItWasWrittenOn(t *testing.T) {
 	c.write(0, 1, 3)
 	writer.fsyncAndPush(1, 1, 2)
 	must(t, c.puller.poll(t.Context(), remote.PullRequest{}))
-	wantError(t, c.puller.applyPending(t.Context()), ErrHeld)
+	wantError(t, c.puller.applyPending(t.Context()), ErrBlocked)
 	must(t, c.Commit(nil))
 	must(t, c.Persist())
 	for _, c := range []*testClient{c.afterPowerCut(), c} {

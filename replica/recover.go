@@ -210,8 +210,8 @@ func (l *localState) replayLocked(from record.Position) error {
 	return nil
 }
 
-// loadRemoteStatusLocked is called after the replay, because the stored status
-// applies only if the volume is still on the same base.
+// loadRemoteStatusLocked is called after the replay, because which parts of the
+// stored status still apply depends on the volume's newest id and base.
 func (l *localState) loadRemoteStatusLocked(stored []byte) error {
 	var m localpb.RemoteStatus
 	if err := proto.Unmarshal(stored, &m); err != nil {

@@ -50,7 +50,7 @@ var ErrOtherStore = errors.New("the commit went to another store")
 
 // Replace locks programs out, pushes what they have committed, makes the
 // replacement's commit, and switches to it. So no local commit can be left on an
-// older base. If it returns no commit and ErrHeld or ErrConcurrentCommit, it has changed nothing.
+// older base. If it returns no commit and ErrBlocked or ErrConcurrentCommit, it has changed nothing.
 func (v *Volume) Replace(ctx context.Context, rep Replacement) (graft.Snapshot, error) {
 	return v.replacer.replace(ctx, rep)
 }
@@ -83,13 +83,13 @@ type replacer struct {
 
 func (r *replacer) replace(ctx context.Context, rep Replacement) (made graft.Snapshot, err error) {
 	deadline := time.Now().Add(replaceTimeout)
-	for range retry.Attempts(ctx, heldBackoff) {
+	for range retry.Attempts(ctx, blockedBackoff) {
 		// Push first, so that little is left to push while programs are locked out.
 		if err := r.pusher.pushFinished(ctx, nil); err != nil {
 			return made, err
 		}
 		made, err = r.tryOnce(ctx, rep)
-		if made.LSN != 0 || !errors.Is(err, ErrHeld) || time.Now().After(deadline) {
+		if made.LSN != 0 || !errors.Is(err, ErrBlocked) || time.Now().After(deadline) {
 			break
 		}
 	}

@@ -64,7 +64,7 @@ func (r *resolver) byReset(ctx context.Context, progress remote.Progress) (Saved
 			}
 			return r.puller.recordPull(pull, discardLocalCommits, func() error {
 				if l.lsn != savedLSN {
-					return fmt.Errorf("%w by a program that is writing", ErrHeld)
+					return fmt.Errorf("%w by a program that is writing", ErrBlocked)
 				}
 				// Commits since planReset may have changed more pages.
 				pull.Changed.Or(l.dirty)

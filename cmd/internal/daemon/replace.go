@@ -69,7 +69,7 @@ func (d *daemon) replace(ctx context.Context, session *control.Session, req cont
 				return err
 			})
 		})
-		if made.LSN == 0 && errors.Is(err, replica.ErrHeld) && m != nil && m.readOnly {
+		if made.LSN == 0 && errors.Is(err, replica.ErrBlocked) && m != nil && m.readOnly {
 			// No program can write to this mount, so it can safely pull the commit later.
 			made, err = r.commitInRemoteOnly(ctx, err)
 		}
@@ -132,8 +132,8 @@ func (r *replacement) explain(ctx context.Context, session *control.Session, mad
 		session.Warnf("this client does not show commit %d yet: %v", made.LSN, err)
 	case r.sent && r.writable && errors.Is(err, graft.ErrUnavailable):
 		return fmt.Errorf("%w; if it has, and %s", err, risk)
-	case errors.Is(err, replica.ErrHeld):
-		return fmt.Errorf("nothing was changed, as the file of %s is held back%s", label, strings.TrimPrefix(err.Error(), replica.ErrHeld.Error()))
+	case errors.Is(err, replica.ErrBlocked):
+		return fmt.Errorf("nothing was changed, as the file of %s is held back%s", label, strings.TrimPrefix(err.Error(), replica.ErrBlocked.Error()))
 	case errors.Is(err, replica.ErrConcurrentCommit):
 		return control.ConcurrentCommitError(label)
 	case errors.Is(err, graft.ErrConflict):

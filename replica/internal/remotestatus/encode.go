@@ -9,8 +9,8 @@ import (
 	"graft/replica/internal/localpb"
 )
 
-// The first release ignores the stored status, and may have moved the volume on
-// since the status was written. So the status names the volume and the commit
+// The first release ignores the stored status, and may have changed the volume's base
+// or id since the status was written. So the status names the volume and the commit
 // that it is about, and Load ignores the parts that no longer apply.
 
 // Encode returns the stored form of the rejections of a volume with that base.

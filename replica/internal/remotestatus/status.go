@@ -17,9 +17,9 @@ type Activity int
 
 // The activities. Their values are stored.
 const (
-	Pushing Activity = iota
-	Pulling
-	Fetching
+	Pushing  Activity = iota
+	Pulling           // asking for new commits, or checking that the remote has the base
+	Fetching          // reading pages
 	numActivities
 )
 

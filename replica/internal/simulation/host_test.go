@@ -27,7 +27,7 @@ func (h host) Switch(_ context.Context, s *replica.Switch) error {
 	c := h.c
 	oracle := h.c.w.oracle
 	if !c.mu.TryLock() {
-		return replica.ErrHeld
+		return replica.ErrBlocked
 	}
 	defer c.mu.Unlock()
 	v := h.p.volume

@@ -30,7 +30,7 @@ func (c *client) pull() {
 	expected := []error{graft.ErrConflict, context.DeadlineExceeded}
 	if v.Uncommitted() {
 		timeout = 200 * time.Millisecond
-		expected = append(expected, replica.ErrHeld)
+		expected = append(expected, replica.ErrBlocked)
 	}
 	ctx, cancel := context.WithTimeout(c.w.ctx, timeout)
 	defer cancel()

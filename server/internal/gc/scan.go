@@ -20,10 +20,10 @@ type usage uint8
 
 const (
 	unused usage = iota
-	// held is for an object that a checkpoint dropped less than the grace period ago.
-	// A fork or a restore that began before the checkpoint may be about to reference
-	// it, however old its mark is.
-	held
+	// recentlyDropped is for an object that a checkpoint dropped less than the grace
+	// period ago. A fork or a restore that began before the checkpoint may be about to
+	// reference it, however old its mark is.
+	recentlyDropped
 	inUse
 )
 
@@ -32,7 +32,7 @@ type references struct {
 	// usage has the segments and parts that are referenced, by key.
 	usage map[string]usage
 	// belowFloor has the commits and roots that a checkpoint has dropped. They are
-	// held until the grace period has passed, and then unused.
+	// recentlyDropped until the grace period has passed, and then unused.
 	belowFloor map[objstore.Object]usage
 }
 
@@ -192,8 +192,8 @@ func (s *referenceScan) scanKept(ctx context.Context, inv *bucket.Inventory, flo
 }
 
 // scanDropped records the commits and roots below the floor. Those from agedFloor on
-// are held, with the objects that they reference. It ignores missing and damaged
-// objects, since no reader needs them.
+// are recentlyDropped, with the objects that they reference. It ignores missing and
+// damaged objects, since no reader needs them.
 func (s *referenceScan) scanDropped(ctx context.Context, inv *bucket.Inventory, floor, agedFloor *format.Floor) error {
 	belowFloor := map[objstore.Object]usage{}
 	var visits []task
@@ -201,18 +201,18 @@ func (s *referenceScan) scanDropped(ctx context.Context, inv *bucket.Inventory, 
 		if c.Ref < agedFloor.Snapshot.LSN {
 			belowFloor[c.Object] = unused
 		} else if c.Ref < floor.Snapshot.LSN {
-			belowFloor[c.Object] = held
+			belowFloor[c.Object] = recentlyDropped
 		}
 		if c.Ref > agedFloor.Snapshot.LSN && c.Ref <= floor.Snapshot.LSN {
-			visits = append(visits, func(ctx context.Context) error { return s.visitCommit(ctx, inv.ID, c.Ref, held) })
+			visits = append(visits, func(ctx context.Context) error { return s.visitCommit(ctx, inv.ID, c.Ref, recentlyDropped) })
 		}
 	}
 	for _, root := range inv.Roots {
 		if !agedFloor.Keeps(root.Ref) {
 			belowFloor[root.Object] = unused
 		} else if !floor.Keeps(root.Ref) {
-			belowFloor[root.Object] = held
-			visits = append(visits, func(ctx context.Context) error { return s.visitRoot(ctx, root.Ref, held) })
+			belowFloor[root.Object] = recentlyDropped
+			visits = append(visits, func(ctx context.Context) error { return s.visitRoot(ctx, root.Ref, recentlyDropped) })
 		}
 	}
 	s.mu.Lock()

@@ -38,7 +38,7 @@ func (c *collection) sweep(ctx context.Context, refs references) error {
 // marks. The second marks and deletes segments and parts.
 func (c *collection) planSweep(refs references) (first, second []task) {
 	for object, usage := range refs.belowFloor {
-		if usage == held {
+		if usage == recentlyDropped {
 			c.countWaiting(object)
 		} else {
 			first = append(first, func(ctx context.Context) error { return c.delete(ctx, object) })
