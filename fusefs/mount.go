@@ -78,7 +78,7 @@ func New(volume *replica.Volume, opts Options) (*Mount, error) {
 
 // serve mounts the file system, and answers its requests in the background.
 func (m *Mount) serve(opts Options) error {
-	if err := mountpoint.Claim(opts.Path); err != nil {
+	if err := mountpoint.Reserve(opts.Path); err != nil {
 		return err
 	}
 	conn, err := fusedev.Mount(m.fs, opts.Path, fusedev.Options{

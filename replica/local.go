@@ -37,7 +37,7 @@ type localState struct {
 	// the remote, except for the syncs of recovery.
 	mu sync.Mutex
 	durableState
-	unflushed bool  // durableState differs from the index
+	unflushed bool  // the next flush must write this volume's state and remote status
 	unusable  error // why nothing can be read or written, or nil
 
 	txn           transaction

@@ -31,7 +31,8 @@ const protocol = 1
 // revision rises when a request or a reply gains a field that a command relies on,
 // and that an older daemon would silently ignore or omit. It is one number for all such
 // fields: until an older daemon is restarted, every caller of CheckRevision treats it
-// as too old. A field that is only shown, and may be empty, needs no new revision.
+// as too old. A field that is only printed needs no new revision; with an older
+// daemon it is printed as zero.
 const revision = 1
 
 type greeting struct {

@@ -7,13 +7,13 @@
 //
 //	lifecycle     the commands' connections, the calls in progress, and when to stop
 //	stopRequests  the commands that wait for the outcome of the shutdown
-//	volumeTable   the open volumes, and the claims on them
+//	volumeTable   the open volumes, and the locks on their ids
 //	mountTable    the mount points in use
 //	importer      the imports in progress
 //
 // Each of them has one mutex, as has each volume. None of these mutexes is held
-// while another is taken, so they have no order. A claim (see
-// [volumeTable.claim]) is held for long, and is taken before any of them.
+// while another is taken, so they have no order. An id lock (see
+// [volumeTable.lockID]) is held for long, and is taken before any of them.
 //
 // The daemon never touches a path inside its own mounts: it could then wait for
 // itself, and not even SIGKILL would end it. So commands resolve paths, and the

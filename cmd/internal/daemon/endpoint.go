@@ -43,7 +43,7 @@ func (v *volume) errOtherURL(cause error, given control.Endpoint) error {
 }
 
 // adoptEndpoint checks the endpoint, and makes it the volume's own. The caller
-// holds the volume's claim.
+// holds the volume's id lock.
 func (v *volume) adoptEndpoint(ctx context.Context, endpoint control.Endpoint) error {
 	if v.currentSettings().endpoint() == endpoint {
 		return nil

@@ -57,7 +57,7 @@ func (im *importer) begin(ctx context.Context, session *control.Session, req con
 	if err := im.volumes.dropForeignImportCache(ctx, req.Volume.ID, req.Endpoint); err != nil {
 		return control.None{}, err
 	}
-	release, err := im.volumes.claim(ctx, req.Volume.ID)
+	release, err := im.volumes.lockID(ctx, req.Volume.ID)
 	if err != nil {
 		return control.None{}, err
 	}

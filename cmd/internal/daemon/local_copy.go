@@ -31,7 +31,7 @@ func (d *daemon) ensureLocalCopy(ctx context.Context, wanted remote.Volume, endp
 	if err := d.volumes.dropForeignImportCache(ctx, wanted.ID, endpoint); err != nil {
 		return nil, err
 	}
-	release, err := d.volumes.claim(ctx, wanted.ID)
+	release, err := d.volumes.lockID(ctx, wanted.ID)
 	if err != nil {
 		return nil, err
 	}
@@ -79,7 +79,7 @@ func (d *daemon) verify(ctx context.Context, session *control.Session, req contr
 // forget removes the local copy of a deleted volume. If the copy is mounted, it is
 // only marked, and cleanUpAfterEnd removes it.
 func (d *daemon) forget(ctx context.Context, session *control.Session, ref control.Ref) (control.None, error) {
-	v, release, err := d.volumes.getClaimed(ctx, ref)
+	v, release, err := d.volumes.getWithIDLock(ctx, ref)
 	if err != nil {
 		return control.None{}, err
 	}

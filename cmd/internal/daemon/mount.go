@@ -105,7 +105,7 @@ func (mr *mounter) mountVolume(ctx context.Context, session *control.Session, m 
 			earlier.awaitEndBriefly()
 		}
 	}
-	release, err := mr.volumes.claim(ctx, ref.ID)
+	release, err := mr.volumes.lockID(ctx, ref.ID)
 	if err != nil {
 		return nil, err
 	}
@@ -209,7 +209,7 @@ func (mr *mounter) startFUSE(v *volume, m *mount, req control.MountRequest) (err
 
 // markSuperseded records that the remote has given v's name to another volume.
 func (mr *mounter) markSuperseded(ctx context.Context, v *volume) {
-	err := mr.volumes.withClaim(ctx, v.id(), func() error {
+	err := mr.volumes.withIDLock(ctx, v.id(), func() error {
 		return v.updateSettings(func(s *settings) { s.Superseded = true })
 	})
 	if err != nil {

@@ -69,14 +69,14 @@ func (d *daemon) pullFromOwnURLUpTo(ctx context.Context, v *volume, req control.
 // does not answer. The volume's state is not "synced" again until confirmPull has
 // succeeded.
 func (d *daemon) pullUnconfirmed(ctx context.Context, session *control.Session, v *volume, req control.PullRequest) (graft.LSN, error) {
-	release, err := d.volumes.claim(ctx, v.id())
+	release, err := d.volumes.lockID(ctx, v.id())
 	if err != nil {
 		return 0, err
 	}
 	v.addProvisionalPulls(1)
 	defer v.addProvisionalPulls(-1)
 	err = v.updateSettings(func(s *settings) { s.Unconfirmed = true })
-	release() // an unmount needs the claim, and must not wait for the pull
+	release() // an unmount needs the id lock, and must not wait for the pull
 	if err != nil {
 		return 0, err
 	}
@@ -94,7 +94,7 @@ func (d *daemon) confirmPull(ctx context.Context, v *volume) error {
 	if !v.currentSettings().Unconfirmed {
 		return nil
 	}
-	return d.volumes.withClaim(ctx, v.id(), func() error {
+	return d.volumes.withIDLock(ctx, v.id(), func() error {
 		if v.hasProvisionalPull() {
 			return nil
 		}

@@ -93,13 +93,13 @@ func (d *daemon) pushAdoptingEndpoint(ctx context.Context, v *volume, endpoint c
 	if old == endpoint {
 		return v.replica.Push(ctx, progress)
 	}
-	if err := d.volumes.withClaim(ctx, v.id(), func() error { return v.adoptEndpoint(ctx, endpoint) }); err != nil {
+	if err := d.volumes.withIDLock(ctx, v.id(), func() error { return v.adoptEndpoint(ctx, endpoint) }); err != nil {
 		return err
 	}
 	err := v.replica.Push(ctx, progress)
 	if errors.Is(err, graft.ErrDenied) {
 		// Credentials that can read but not write must not replace the earlier ones.
-		err = errors.Join(err, d.volumes.withClaim(d.lifecycle.ctx, v.id(), func() error { return v.setEndpoint(old) }))
+		err = errors.Join(err, d.volumes.withIDLock(d.lifecycle.ctx, v.id(), func() error { return v.setEndpoint(old) }))
 	}
 	return err
 }

@@ -20,7 +20,7 @@ import (
 // has. The command cannot make it alone: the local copy would stay on the old
 // commit, and the next write of a program would put the volume in conflict.
 func (d *daemon) replace(ctx context.Context, session *control.Session, req control.ReplaceRequest) (graft.Snapshot, error) {
-	v, release, err := d.volumes.getClaimed(ctx, req.Ref)
+	v, release, err := d.volumes.getWithIDLock(ctx, req.Ref)
 	if err != nil {
 		return graft.Snapshot{}, err
 	}

@@ -15,7 +15,7 @@ import (
 // resolve ends a conflict. It does not push: after a fork or a merge, the command
 // asks for that separately.
 func (d *daemon) resolve(ctx context.Context, session *control.Session, req control.ResolveRequest) (result control.Resolved, err error) {
-	v, release, err := d.volumes.getClaimed(ctx, req.Ref)
+	v, release, err := d.volumes.getWithIDLock(ctx, req.Ref)
 	if err != nil {
 		return result, err
 	}

@@ -21,7 +21,7 @@ func (mr *mounter) unmount(_ context.Context, session *control.Session, req cont
 		return control.None{}, err
 	}
 	// The command has cleared a dead mount itself, and only the record of it remains.
-	return control.None{}, mr.volumes.withClaim(mr.lifecycle.ctx, v.id(), func() error {
+	return control.None{}, mr.volumes.withIDLock(mr.lifecycle.ctx, v.id(), func() error {
 		if m := v.currentMount(); m != nil {
 			return fmt.Errorf("%s was just mounted at %s", v.label(), m.path)
 		}
@@ -93,7 +93,7 @@ func (mr *mounter) cleanUpAfterEnd(v *volume, m *mount) {
 	<-m.fs.Done()
 	defer mr.freeMountpoint(m)
 	dead := m.isDead()
-	release, _ := mr.volumes.claim(context.Background(), v.id()) // fails only when its context ends
+	release, _ := mr.volumes.lockID(context.Background(), v.id()) // fails only when its context ends
 	defer release()
 	var err error
 	if v.isFixed() || v.currentSettings().Deleted && !v.hasUnpushedData() {

@@ -24,7 +24,7 @@ type volume struct {
 	fixedMountpoint string
 
 	// mu guards the fields below. To change the first three, a caller must also
-	// hold the volume's claim, unless the volume is one that it has just made: the
+	// hold the volume's id lock, unless the volume is one that it has just made: the
 	// copy for a mount of the past, or the fork that a reset saves.
 	mu       sync.Mutex
 	settings settings
@@ -71,7 +71,7 @@ func (v *volume) setMount(m *mount) {
 	v.mount = m
 }
 
-// updateSettings changes the settings durably. The caller holds the volume's claim.
+// updateSettings changes the settings durably. The caller holds the volume's id lock.
 func (v *volume) updateSettings(change func(*settings)) error {
 	old := v.currentSettings()
 	updated := old
@@ -121,7 +121,7 @@ func (v *volume) syncUnmounted() {
 }
 
 // changeContent runs work that may change the volume's content, whether or not
-// the volume is mounted. The caller holds the volume's claim.
+// the volume is mounted. The caller holds the volume's id lock.
 func (v *volume) changeContent(log *slog.Logger, work func() error) error {
 	if v.currentMount() != nil {
 		return work()

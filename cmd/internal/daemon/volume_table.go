@@ -30,8 +30,8 @@ type volumeTable struct {
 	// volumes is not keyed by id: an id changes when a conflict is resolved by a
 	// fork, and copies for mounts of the past share the id of the live volume.
 	volumes map[*replica.Volume]*volume
-	// claims has a channel for each claimed id, which is closed at the release.
-	claims map[graft.VolumeID]chan struct{}
+	// idLocks has a channel for each locked id, which is closed at the release.
+	idLocks map[graft.VolumeID]chan struct{}
 }
 
 func newVolumeTable(store *replica.Store, remotes *remotes, dir datadir.Dir, log *slog.Logger) *volumeTable {
@@ -41,24 +41,24 @@ func newVolumeTable(store *replica.Store, remotes *remotes, dir datadir.Dir, log
 		dir:     dir,
 		log:     log,
 		volumes: map[*replica.Volume]*volume{},
-		claims:  map[graft.VolumeID]chan struct{}{},
+		idLocks: map[graft.VolumeID]chan struct{}{},
 	}
 }
 
-// claim takes an exclusive lock on a volume id, whether or not this client has
+// lockID takes a volume's id lock, which works whether or not this client has
 // the volume. A request holds it while it adds, mounts, resolves or removes the
-// volume, or changes its settings. A free claim is granted even if ctx has ended.
-func (t *volumeTable) claim(ctx context.Context, id graft.VolumeID) (release func(), err error) {
+// volume, or changes its settings. A free lock is granted even if ctx has ended.
+func (t *volumeTable) lockID(ctx context.Context, id graft.VolumeID) (release func(), err error) {
 	for {
 		t.mu.Lock()
-		released, taken := t.claims[id]
+		released, taken := t.idLocks[id]
 		if !taken {
 			released = make(chan struct{})
-			t.claims[id] = released
+			t.idLocks[id] = released
 			t.mu.Unlock()
 			return func() {
 				t.mu.Lock()
-				delete(t.claims, id)
+				delete(t.idLocks, id)
 				t.mu.Unlock()
 				close(released)
 			}, nil
@@ -72,9 +72,9 @@ func (t *volumeTable) claim(ctx context.Context, id graft.VolumeID) (release fun
 	}
 }
 
-// withClaim runs work while it holds the claim on id.
-func (t *volumeTable) withClaim(ctx context.Context, id graft.VolumeID, work func() error) error {
-	release, err := t.claim(ctx, id)
+// withIDLock runs work while it holds the lock on id.
+func (t *volumeTable) withIDLock(ctx context.Context, id graft.VolumeID, work func() error) error {
+	release, err := t.lockID(ctx, id)
 	if err != nil {
 		return err
 	}
@@ -82,9 +82,9 @@ func (t *volumeTable) withClaim(ctx context.Context, id graft.VolumeID, work fun
 	return work()
 }
 
-// getClaimed is get for a caller that also needs the volume's claim.
-func (t *volumeTable) getClaimed(ctx context.Context, ref control.Ref) (v *volume, release func(), err error) {
-	if release, err = t.claim(ctx, ref.ID); err != nil {
+// getWithIDLock is get for a caller that also needs the volume's id lock.
+func (t *volumeTable) getWithIDLock(ctx context.Context, ref control.Ref) (v *volume, release func(), err error) {
+	if release, err = t.lockID(ctx, ref.ID); err != nil {
 		return nil, nil, err
 	}
 	if v, err = t.get(ref); err != nil {
@@ -128,16 +128,16 @@ func (t *volumeTable) insert(v *volume) {
 }
 
 // loadFromStore adds the store's volumes that the table lacks, starts their
-// background pushes, and returns them. It skips a claimed volume, which another
+// background pushes, and returns them. It skips a locked id, whose volume another
 // request may be adding or removing.
 func (t *volumeTable) loadFromStore() (loaded []*volume) {
 	for _, stored := range t.store.Volumes() {
 		id := stored.ID()
 		t.mu.Lock()
 		_, present := t.volumes[stored]
-		_, claimed := t.claims[id]
+		_, locked := t.idLocks[id]
 		t.mu.Unlock()
-		if present || claimed {
+		if present || locked {
 			continue
 		}
 		v := &volume{replica: stored, remotes: t.remotes, dir: t.dir}
@@ -158,7 +158,7 @@ func (t *volumeTable) loadFromStore() (loaded []*volume) {
 	return loaded
 }
 
-// add makes a local copy of a volume. The caller holds the volume's claim, unless
+// add makes a local copy of a volume. The caller holds the volume's id lock, unless
 // the copy is for a mount of the past.
 func (t *volumeTable) add(ctx context.Context, spec replica.Spec, s settings, fixedMountpoint string) (*volume, error) {
 	own, err := t.remotes.get(s.endpoint())
@@ -178,7 +178,7 @@ func (t *volumeTable) add(ctx context.Context, spec replica.Spec, s settings, fi
 }
 
 // remove deletes a local copy, even if it has unpushed commits. The caller holds
-// the volume's claim, unless the copy is for a mount of the past.
+// the volume's id lock, unless the copy is for a mount of the past.
 func (t *volumeTable) remove(v *volume) error {
 	t.mu.Lock()
 	delete(t.volumes, v.replica)
@@ -190,7 +190,7 @@ func (t *volumeTable) remove(v *volume) error {
 // removeIfUnused deletes a local copy, unless it is mounted or hydrated, has ever
 // been written to, or is the target of an import in progress.
 func (t *volumeTable) removeIfUnused(ctx context.Context, ref control.Ref) (gone bool, err error) {
-	v, release, err := t.getClaimed(ctx, ref)
+	v, release, err := t.getWithIDLock(ctx, ref)
 	if errors.Is(err, graft.ErrNotFound) {
 		return true, nil
 	} else if err != nil {

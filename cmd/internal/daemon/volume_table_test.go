@@ -58,27 +58,27 @@ func commitText(t *testing.T, v *volume, text string) {
 	must(t, v.replica.Commit(nil))
 }
 
-func TestClaimIsExclusiveForEachVolume(t *testing.T) {
+func TestIDLockIsExclusiveForEachVolume(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		volumes := newVolumeTable(nil, nil, "", nil)
 		nothing := func() error { return nil }
 		id := graft.NewVolumeID()
-		release, err := volumes.claim(t.Context(), id)
+		release, err := volumes.lockID(t.Context(), id)
 		must(t, err)
 
 		ctx, cancel := context.WithTimeout(t.Context(), time.Second)
 		defer cancel()
-		if err := volumes.withClaim(ctx, id, nothing); !errors.Is(err, context.DeadlineExceeded) {
-			t.Fatalf("a second claim on one volume: %v", err)
+		if err := volumes.withIDLock(ctx, id, nothing); !errors.Is(err, context.DeadlineExceeded) {
+			t.Fatalf("a second lock on one volume: %v", err)
 		}
-		must(t, volumes.withClaim(ctx, graft.NewVolumeID(), nothing))
+		must(t, volumes.withIDLock(ctx, graft.NewVolumeID(), nothing))
 
 		time.AfterFunc(time.Minute, release)
-		must(t, volumes.withClaim(t.Context(), id, nothing))
-		if _, _, err := volumes.getClaimed(t.Context(), control.Ref{ID: id}); !errors.Is(err, graft.ErrNotFound) {
+		must(t, volumes.withIDLock(t.Context(), id, nothing))
+		if _, _, err := volumes.getWithIDLock(t.Context(), control.Ref{ID: id}); !errors.Is(err, graft.ErrNotFound) {
 			t.Fatalf("a volume that the table lacks: %v", err)
 		}
-		must(t, volumes.withClaim(ctx, id, nothing))
+		must(t, volumes.withIDLock(ctx, id, nothing))
 	})
 }
 
@@ -111,9 +111,9 @@ func TestLoadFromStoreRestoresSettings(t *testing.T) {
 
 	moved := datadir.Dir(t.TempDir())
 	after := newVolumeTable(before.store, before.remotes, moved, before.log)
-	must(t, after.withClaim(t.Context(), v.id(), func() error {
+	must(t, after.withIDLock(t.Context(), v.id(), func() error {
 		if len(after.loadFromStore()) != 0 {
-			return errors.New("loaded a volume that another request has claimed")
+			return errors.New("loaded a volume that another request has locked")
 		}
 		return nil
 	}))

@@ -73,8 +73,8 @@ func TestMountMayHideNothing(t *testing.T) {
 
 func TestOwnMountsAreRefused(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "mnt")
-	must(t, Claim(path))
-	if Claim(path) == nil || Prepare(path, 0) == nil {
+	must(t, Reserve(path))
+	if Reserve(path) == nil || Prepare(path, 0) == nil {
 		t.Error("the path can be mounted twice")
 	}
 	if err := Prepare(path+"/inner", 0); !errors.Is(err, graft.ErrInvalid) {
@@ -85,7 +85,7 @@ func TestOwnMountsAreRefused(t *testing.T) {
 	}
 	Release(path)
 	if _, found := OwnMountOver(path); found {
-		t.Error("the path is still claimed")
+		t.Error("the path is still reserved")
 	}
 }
 

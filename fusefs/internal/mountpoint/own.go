@@ -13,9 +13,9 @@ var own = struct {
 	paths map[string]bool
 }{paths: map[string]bool{}}
 
-// Claim records that this process is about to serve a mount at path. It fails if
+// Reserve records that this process is about to serve a mount at path. It fails if
 // the process already does.
-func Claim(path string) error {
+func Reserve(path string) error {
 	own.mu.Lock()
 	defer own.mu.Unlock()
 	if own.paths[path] {
@@ -25,14 +25,14 @@ func Claim(path string) error {
 	return nil
 }
 
-// Release undoes Claim.
+// Release undoes Reserve.
 func Release(path string) {
 	own.mu.Lock()
 	defer own.mu.Unlock()
 	delete(own.paths, path)
 }
 
-// OwnMountOver returns the claimed mount point that equals or contains path.
+// OwnMountOver returns the reserved mount point that equals or contains path.
 func OwnMountOver(path string) (mount string, found bool) {
 	own.mu.Lock()
 	defer own.mu.Unlock()
