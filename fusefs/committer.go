@@ -21,7 +21,7 @@ const minWarmFrames = 256
 
 // A committer drives the tracker, which decides what is committed. It gives the
 // tracker one event at a time, in the kernel's order, and then carries out the
-// event's effects: it has the kernel drop stale pages, schedules the next poll, and
+// event's effects: it has the kernel drop stale pages, schedules the next scan, and
 // saves the mount's state.
 type committer struct {
 	layout           layout
@@ -47,7 +47,7 @@ type committer struct {
 	syncsBegun, syncsEnded atomic.Uint64
 
 	// mu guards the fields below, except for those methods of the tracker that may be
-	// called beside events. It also keeps saves of the state from overlapping. Each
+	// called while an event runs. It also keeps saves of the state from overlapping. Each
 	// WRITE needs it. It may be held during a fetch or a switch, but not while a
 	// program's commit is synced or pushed.
 	mu      sync.Mutex
@@ -254,7 +254,7 @@ func (c *committer) markAllStaleLocked() {
 	c.stalePages = all
 }
 
-// closeLocked stops polling, and commits what programs have finished.
+// closeLocked stops the scans, and commits what programs have finished.
 func (c *committer) closeLocked() error {
 	c.ticker.stop()
 	return c.tracker.Close()

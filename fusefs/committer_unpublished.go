@@ -20,7 +20,7 @@ func (c *committer) resolveUnpublished() error {
 	writing := c.probe.hasWriter()
 	if writing && c.lastWithheld().cause != tracker.FailedCommit {
 		// A live writer publishes as soon as it runs again.
-		pollBriefly(func() bool { return c.run(c.tracker.Scan) != nil || !c.hasUnpublished.Load() || !noSyncSince() })
+		waitBriefly(func() bool { return c.run(c.tracker.Scan) != nil || !c.hasUnpublished.Load() || !noSyncSince() })
 	}
 	return c.run(func() error {
 		if !noSyncSince() {

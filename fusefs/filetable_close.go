@@ -130,9 +130,9 @@ func (t *fileTable) awaitReleases() {
 	}
 }
 
-// pollBriefly calls done until it returns true, for as long as a RELEASE may take.
+// waitBriefly calls done until it returns true, for as long as a RELEASE may take.
 // It reports whether done returned true.
-func pollBriefly(done func() bool) bool {
+func waitBriefly(done func() bool) bool {
 	const firstPause = 100 * time.Microsecond
 	deadline := time.Now().Add(releaseTimeout)
 	// Every commit with a rollback journal comes here, and nearly always succeeds at

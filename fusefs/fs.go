@@ -36,7 +36,7 @@ type fileSystem struct {
 	files     *fileTable
 	committer *committer
 	// tracker is the committer's. Outside committer.run, use only those of its
-	// methods that may be called beside events.
+	// methods that may be called while an event runs.
 	tracker  *tracker.Tracker
 	notifier *notifier
 	probe    *lockProbe

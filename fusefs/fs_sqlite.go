@@ -154,7 +154,7 @@ func (s *fileSystem) checkJournalWriter() {
 			return nil
 		}) == nil
 	}
-	decided := pollBriefly(func() bool {
+	decided := waitBriefly(func() bool {
 		d := doubt()
 		return d == tracker.NoDoubt || d == tracker.WriterGone && reportIfLocked()
 	})

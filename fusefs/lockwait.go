@@ -30,7 +30,7 @@ type lockWaitPolicy struct {
 	// typical is a little more than recent pulls have had to wait.
 	typical time.Duration
 
-	// longTimeout is that of the next long attempt. It is zero unless a pull is held back.
+	// longTimeout is that of the next long attempt. It is zero unless a pull is blocked.
 	longTimeout time.Duration
 	nextLong    time.Time
 	nextShort   time.Time
@@ -39,7 +39,7 @@ type lockWaitPolicy struct {
 	holder int
 }
 
-// initialTimeout is for a pull that nothing is known to hold back.
+// initialTimeout is for a pull that nothing is known to block.
 func (p *lockWaitPolicy) initialTimeout() time.Duration {
 	return min(max(p.typical, minLockTimeout), maxLockTimeout)
 }

@@ -94,7 +94,7 @@ func (w *switcher) applyLocked(s *replica.Switch) error {
 		}
 	}
 	if s.Kind != replica.Pull {
-		pollBriefly(func() bool { return !w.files.inUse() }) // a program may have just exited
+		waitBriefly(func() bool { return !w.files.inUse() }) // a program may have just exited
 	}
 	isDatabase := false
 	if s.Kind == replica.Merge || !w.layout.singleFile && w.files.inUse() {

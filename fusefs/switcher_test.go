@@ -39,7 +39,7 @@ func (m *testMount) expectPullHeldBy(reason string) {
 	m.t.Helper()
 	applied, err := m.trySwitch(replica.Pull, "")
 	if applied || !errors.Is(err, replica.ErrBlocked) || !strings.Contains(err.Error(), reason) {
-		m.t.Errorf("applied is %v, with the error %v; want it held back by %q", applied, err, reason)
+		m.t.Errorf("applied is %v, with the error %v; want it blocked by %q", applied, err, reason)
 	}
 }
 
@@ -60,7 +60,7 @@ func TestPullWaitsUntilTheFileIsClosed(t *testing.T) {
 	m.open(syscall.O_RDONLY).close() // the gate is open again
 }
 
-func TestPullIsHeldBackByJournalsLocksAndTheMountsEnd(t *testing.T) {
+func TestPullIsBlockedByJournalsLocksAndTheMountsEnd(t *testing.T) {
 	m := newTestMount(t, newTestVolume(t), Options{})
 	m.create("data.wal", "a transaction of DuckDB's")
 	m.expectPullHeldBy("data.wal")

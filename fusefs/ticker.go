@@ -8,10 +8,10 @@ import (
 	"graft/fusefs/internal/tracker"
 )
 
-// Some of SQLite's commits cause no request at all, so the committer also polls the
-// journals. It polls often while commits keep coming, and less often when they stop.
+// Some of SQLite's commits cause no request at all, so the committer also scans the
+// journals. It scans often while commits keep coming, and less often when they stop.
 // An idle WAL is watched with inotify instead. A busy one is not, because being
-// woken for each write costs more than polling.
+// woken for each write costs more than scanning.
 const (
 	afterWriteTick = time.Millisecond // after inotify's event: about as long as a transaction takes
 	fastTick       = 4 * time.Millisecond
@@ -19,12 +19,12 @@ const (
 	idleTick       = 2 * time.Second // while inotify watches
 )
 
-// A ticker schedules the committer's next poll. It has no lock of its own: the
+// A ticker schedules the committer's next scan. It has no lock of its own: the
 // committer's mutex guards it.
 type ticker struct {
 	tick   func() // runs in its own goroutine
 	timer  *time.Timer
-	period time.Duration // the last delay that was scheduled, or zero if polling is off
+	period time.Duration // the last delay that was scheduled, or zero if scanning is off
 }
 
 func (t *ticker) schedule(period time.Duration) {
@@ -57,7 +57,7 @@ func (t *ticker) reschedule(next tracker.ScanTime, hasStalePages bool) {
 }
 
 // backOff schedules the tick after one that found no commit and took the given time.
-// Each poll reads an unfinished transaction again, so a large one is polled seldom.
+// Each scan reads an unfinished transaction again, so a large one is scanned seldom.
 // The period always exceeds fastTick, so that soon can still bring the tick forward.
 func (t *ticker) backOff(took time.Duration) {
 	t.schedule(max(min(2*t.period, slowTick), 10*took, fastTick+1))

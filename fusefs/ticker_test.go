@@ -49,13 +49,13 @@ func TestTickerBacksOffAndWakesUp(t *testing.T) {
 		}
 	}
 	ticker.reschedule(tracker.ScanAsPlanned, false)
-	expect("without a reason to poll", 0)
+	expect("without a reason to scan", 0)
 	for range 10 {
 		ticker.backOff(0)
 	}
-	expect("after empty polls", slowTick)
+	expect("after empty scans", slowTick)
 	ticker.backOff(time.Second)
-	expect("after a costly poll", 10*time.Second)
+	expect("after a costly scan", 10*time.Second)
 	ticker.schedule(idleTick)
 	ticker.reschedule(tracker.ScanEventually, false)
 	expect("once a journal appears", slowTick)

@@ -47,7 +47,7 @@ func (m *Mount) Unmount(how UnmountMode) (cutOff string, err error) {
 }
 
 func (m *Mount) detachAndEnd(how UnmountMode) (cutOff string, err error) {
-	pollBriefly(func() bool { return !m.files.inUse() }) // a program may have just exited
+	waitBriefly(func() bool { return !m.files.inUse() }) // a program may have just exited
 	m.switcher.betweenSwitches(func() { cutOff, err = m.detach(how) })
 	if errors.Is(err, fusedev.ErrBusy) {
 		users := append(m.files.openers(), mountpoint.Users(m.Path())...)

@@ -10,7 +10,7 @@ import (
 
 // ErrBlocked says that a pull cannot be applied now, because programs on this client
 // are using the volume.
-var ErrBlocked = errors.New("the pull is held back")
+var ErrBlocked = errors.New("the pull is blocked")
 
 // A Host serves a volume to programs; in the daemon it is the mount. Only the
 // host knows where the programs' transactions begin and end.

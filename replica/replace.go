@@ -183,7 +183,7 @@ func (r *replacer) pullCommit(ctx context.Context, rem remote.Remote, to graft.S
 	if err := retryDuringOutage(ctx, func() error { return r.puller.stageAllIfHydrated(ctx, pending) }); err != nil {
 		return nil, err
 	}
-	return r.puller.recordPull(pending, keepLocalCommits, l.checkConflictLocked)
+	return r.puller.recordSwitch(pending, keepLocalCommits, l.checkConflictLocked)
 }
 
 func checkHasCommit(ctx context.Context, r remote.Remote, commit graft.Snapshot) error {

@@ -62,7 +62,7 @@ func (r *resolver) byReset(ctx context.Context, progress remote.Progress) (Saved
 			if err := r.host.get().MoveJournals(addFork); err != nil {
 				return nil, err
 			}
-			return r.puller.recordPull(pull, discardLocalCommits, func() error {
+			return r.puller.recordSwitch(pull, discardLocalCommits, func() error {
 				if l.lsn != savedLSN {
 					return fmt.Errorf("%w by a program that is writing", ErrBlocked)
 				}

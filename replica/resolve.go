@@ -157,7 +157,7 @@ func (r *resolver) byMerge(ctx context.Context) error {
 			return refusal
 		}
 		return r.puller.switchTo(ctx, pending, Switch{Kind: Merge, Refusal: refusal, Apply: func() (*roaring.Bitmap, error) {
-			return r.puller.recordPull(pending, keepLocalCommits, l.checkMergeableLocked)
+			return r.puller.recordSwitch(pending, keepLocalCommits, l.checkMergeableLocked)
 		}})
 	})
 }

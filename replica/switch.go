@@ -32,7 +32,7 @@ func (p *puller) applyPending(ctx context.Context) error {
 		return err
 	}
 	return p.switchTo(ctx, pending, Switch{Kind: Pull, Apply: func() (*roaring.Bitmap, error) {
-		return p.recordPull(pending, keepLocalCommits, l.checkConflictLocked)
+		return p.recordSwitch(pending, keepLocalCommits, l.checkConflictLocked)
 	}})
 }
 
@@ -80,10 +80,11 @@ const (
 	discardLocalCommits
 )
 
-// recordPull makes the pull's commit the base, with one record of the log, and
+// recordSwitch makes the commit at the end of a graft the base, with one record of the
+// log. It serves a pull, a merge, a reset and a replacement alike, and
 // returns the pages that changed. It first calls check, with localState.mu held
 // and with writes blocked, and does nothing if check fails.
-func (p *puller) recordPull(pull *pendingPull, policy localCommitPolicy, check func() error) (*roaring.Bitmap, error) {
+func (p *puller) recordSwitch(pull *pendingPull, policy localCommitPolicy, check func() error) (*roaring.Bitmap, error) {
 	l := p.local
 	err := p.writer.withLock(func() error {
 		l.mu.Lock()

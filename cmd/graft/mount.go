@@ -117,7 +117,7 @@ func mountRequest(c *cli.Context) (control.MountRequest, error) {
 	case req.Create && !req.At.IsZero():
 		return req, cmdline.Usagef("--create and --at exclude each other: a new volume has no past")
 	case c.IsSet("poll") && req.Poll < time.Millisecond:
-		return req, cmdline.Usagef("--poll must be at least 1ms; --sync push stops asking for news")
+		return req, cmdline.Usagef("--poll must be at least 1ms; to turn polling off, use --sync push")
 	}
 	return req, nil
 }

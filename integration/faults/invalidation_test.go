@@ -51,7 +51,7 @@ func newStuckPull(t *testing.T) stuckPull {
 		}
 		return s3test.None
 	})
-	// dd takes none of SQLite's locks, so nothing holds the pull back.
+	// dd takes none of SQLite's locks, so nothing blocks the pull.
 	s.reader = h.Start(t, exec.Command("dd", "if="+s.File, "of=/dev/null", "bs=4096", "skip=700", "count=1"))
 	h.Eventually(t, func() error {
 		if !stalled.Load() {

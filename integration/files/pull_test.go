@@ -19,11 +19,11 @@ func publish(t *testing.T, writer *h.Mount, content string) {
 	writer.Push()
 }
 
-// wantHeldBack checks that a pull cannot apply, and that status gives the reason.
-func wantHeldBack(t *testing.T, m *h.Mount, reason, content string) {
+// wantBlocked checks that a pull cannot apply, and that status gives the reason.
+func wantBlocked(t *testing.T, m *h.Mount, reason, content string) {
 	t.Helper()
 	if r := m.Client.Run("pull", m.Volume, "--timeout", "300ms"); r.Code == 0 {
-		t.Fatalf("the pull was not held back: %v", r)
+		t.Fatalf("the pull was not blocked: %v", r)
 	}
 	m.Client.Await(m.Volume, "warning of "+reason, func(s h.Status) bool { return s.Warns(reason) })
 	h.WantFile(t, m.File, []byte(content))
@@ -35,7 +35,7 @@ func TestHandleHoldsTheSnapshot(t *testing.T) {
 		writer := m.OnNewClient()
 		reader := h.HoldOpen(t, m.File)
 		publish(t, writer, "new and longer")
-		wantHeldBack(t, m, fmt.Sprint(reader.PID()), "old")
+		wantBlocked(t, m, fmt.Sprint(reader.PID()), "old")
 		h.Equal(t, "state", m.Status().State, "behind")
 		reader.Close()
 		h.AwaitFile(t, m.File, []byte("new and longer"))
@@ -50,7 +50,7 @@ func TestMappingHoldsTheSnapshot(t *testing.T) {
 	mapping := f.mmap(3, unix.PROT_READ)
 	f.close()
 	publish(t, m.OnNewClient(), "new")
-	wantHeldBack(t, m, fmt.Sprint(os.Getpid()), "old")
+	wantBlocked(t, m, fmt.Sprint(os.Getpid()), "old")
 	h.Equal(t, "mapped bytes", string(mapping), "old")
 	h.Must(t, unix.Munmap(mapping))
 	h.AwaitFile(t, m.File, []byte("new"))
@@ -63,7 +63,7 @@ func TestSideFileHandleHoldsTheSnapshot(t *testing.T) {
 	h.WriteFile(t, m.SideFile("data-lock"), []byte("lock"))
 	holder := h.HoldOpen(t, m.SideFile("data-lock"))
 	publish(t, m.OnNewClient(), "new")
-	wantHeldBack(t, m, fmt.Sprint(holder.PID()), "old")
+	wantBlocked(t, m, fmt.Sprint(holder.PID()), "old")
 	holder.Close()
 	h.AwaitFile(t, m.File, []byte("new"))
 }
@@ -86,9 +86,9 @@ func TestJournalHoldsTheSnapshot(t *testing.T) {
 			journal := m.File + test.suffix
 			h.WriteFile(t, journal, append([]byte(test.header), h.Random(1, 2*h.Page)...))
 			publish(t, m.OnNewClient(), "new")
-			wantHeldBack(t, m, test.suffix, "old")
+			wantBlocked(t, m, test.suffix, "old")
 			m.Remount()
-			wantHeldBack(t, m, test.suffix, "old")
+			wantBlocked(t, m, test.suffix, "old")
 
 			h.Must(t, os.Remove(journal))
 			h.AwaitFile(t, m.File, []byte("new"))

@@ -194,7 +194,7 @@ func TestPullOfAPageThatIsBeingFetched(t *testing.T) {
 		}
 		return fault
 	})
-	// dd takes none of SQLite's locks, so nothing holds the pull back.
+	// dd takes none of SQLite's locks, so nothing blocks the pull.
 	reader := h.Start(t, exec.Command("dd", "if="+other.File, "of=/dev/null", "bs=4096", "skip=700", "count=1"))
 	<-stalled
 	other.Pull()

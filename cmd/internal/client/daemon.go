@@ -47,8 +47,9 @@ func (d *daemonConn) connectIfRunning(ctx context.Context) error {
 	return d.use(ctx, conn)
 }
 
-// requireCurrent connects, and fails if the daemon is of an older release. Call
-// it before sending a field that an older daemon would silently ignore.
+// requireCurrent connects, and fails if the daemon's revision of the control protocol is
+// lower than this command's. Call it before sending a field that an older daemon would
+// silently ignore, and raise the revision when you add such a field.
 func (d *daemonConn) requireCurrent(ctx context.Context) error {
 	if err := d.connect(ctx); err != nil {
 		return err

@@ -49,8 +49,8 @@ func (c *Client) open(ctx context.Context, loc location, create bool) (v *Volume
 	if err != nil {
 		return nil, control.ExplainLookupError(err, loc.idOrName, loc.endpoint.URL)
 	}
-	live := control.Ref{ID: v.ID}
-	if loc.local != nil && loc.local.Ref == live {
+	unfixed := control.Ref{ID: v.ID}
+	if loc.local != nil && loc.local.Ref == unfixed {
 		return v, nil
 	}
 
@@ -67,7 +67,7 @@ func (c *Client) open(ctx context.Context, loc location, create bool) (v *Volume
 		return nil, v.undoCreate(ctx, err)
 	}
 	v.local, err = c.daemon.findIncludingImports(ctx, v.ID.String(), loc.endpoint.URL)
-	if v.local != nil && (v.local.Ref != live || v.local.Imported && v.local.Endpoint.URL != loc.endpoint.URL) {
+	if v.local != nil && (v.local.Ref != unfixed || v.local.Imported && v.local.Endpoint.URL != loc.endpoint.URL) {
 		v.local = nil
 	}
 	return v, err

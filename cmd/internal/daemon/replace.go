@@ -133,7 +133,7 @@ func (r *replacement) explain(ctx context.Context, session *control.Session, mad
 	case r.sent && r.writable && errors.Is(err, graft.ErrUnavailable):
 		return fmt.Errorf("%w; if it has, and %s", err, risk)
 	case errors.Is(err, replica.ErrBlocked):
-		return fmt.Errorf("nothing was changed, as the file of %s is held back%s", label, strings.TrimPrefix(err.Error(), replica.ErrBlocked.Error()))
+		return fmt.Errorf("nothing was changed, as the change to %s is blocked%s", label, strings.TrimPrefix(err.Error(), replica.ErrBlocked.Error()))
 	case errors.Is(err, replica.ErrConcurrentCommit):
 		return control.ConcurrentCommitError(label)
 	case errors.Is(err, graft.ErrConflict):

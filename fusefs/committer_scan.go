@@ -14,14 +14,14 @@ import (
 // tick is called by the ticker.
 func (c *committer) tick() {
 	_ = c.run(func() error { // it fails only once the mount has ended
-		c.pollLocked()
+		c.scanLocked()
 		return nil
 	})
 	_ = c.resolveUnpublished() // the next tick tries again, and the status reports a failure
 }
 
-// pollLocked commits what SQLite has finished, and schedules the next tick.
-func (c *committer) pollLocked() {
+// scanLocked commits what SQLite has finished, and schedules the next tick.
+func (c *committer) scanLocked() {
 	before := c.volume.NewestLSN()
 	began := time.Now()
 	err := c.tracker.Scan()
