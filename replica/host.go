@@ -56,8 +56,8 @@ const (
 	Merge
 	// Reset replaces the local commits, which are saved in a fork.
 	Reset
-	// Replace is a Pull of a commit that Apply itself makes in the remote. A
-	// person is waiting for it, so the host should try harder.
+	// Replace serves restore and import: Apply makes a commit in the remote, and then
+	// moves to it. A person is waiting for it, so the host should try harder.
 	Replace
 )
 

@@ -19,7 +19,7 @@ import (
 // longPoll is how long one request waits for a new commit.
 const longPoll = time.Minute
 
-// blockedBackoff spaces the retries of a waiting caller whose switch got ErrBlocked.
+// blockedBackoff spaces the retries of Pull and Replace while programs block them.
 var blockedBackoff = retry.Backoff{First: 20 * time.Millisecond}
 
 // Pull returns once the volume shows the remote's newest commit, and at least
@@ -46,7 +46,7 @@ type puller struct {
 	reader     *reader
 	writer     *writer
 	pusher     *pusher
-	budget     *semaphore.Weighted // the bytes in flight for staging pages
+	budget     *semaphore.Weighted // limits the bytes being downloaded before a pull is applied
 
 	// applyWanted is raised when applying the pending pull is worth a try.
 	applyWanted signal
@@ -116,7 +116,7 @@ func (p *puller) poll(ctx context.Context, req remote.PullRequest) error {
 
 // receive adds a graft to the pending pull, and returns false if the graft is
 // stale. The graft may be this client's own push, which must not be taken for a
-// conflict. So receive first learns the outcome of any open attempts.
+// conflict. So receive first learns the outcome of any pushes whose answer was lost.
 func (p *puller) receive(ctx context.Context, r remote.Remote, from graft.Snapshot, g remote.Graft) (fresh bool, err error) {
 	hasCommits := g.To != from
 	if hasCommits {

@@ -25,8 +25,8 @@ const (
 // Status is what this client knows of a volume without asking the remote.
 type Status struct {
 	State State
-	// RejectedEarlier says that the volume is rejected because of an earlier answer,
-	// which was not the remote's last answer to this process.
+	// RejectedEarlier says that the rejection is remembered from before. This process's
+	// latest call to the remote, if it has made any, did not repeat it.
 	RejectedEarlier bool
 	LocalLSN        LSN
 	RemoteLSN       graft.LSN

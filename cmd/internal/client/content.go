@@ -41,7 +41,7 @@ func (c *Client) Import(ctx context.Context, arg string, src *transfer.Source, c
 }
 
 func (v *Volume) importFrom(ctx context.Context, src *transfer.Source) (res Imported, err error) {
-	base, err := v.snapshot(ctx, graft.Point{})
+	base, err := v.snapshotAfterPush(ctx, graft.Point{})
 	if err != nil {
 		return res, err
 	}
@@ -63,7 +63,7 @@ func (v *Volume) importFrom(ctx context.Context, src *transfer.Source) (res Impo
 
 // Export writes the volume's content at a point to the target.
 func (v *Volume) Export(ctx context.Context, at graft.Point, target *transfer.Target) (graft.Snapshot, error) {
-	snapshot, err := v.snapshot(ctx, at)
+	snapshot, err := v.snapshotAfterPush(ctx, at)
 	if err != nil {
 		return snapshot, err
 	}

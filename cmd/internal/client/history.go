@@ -75,7 +75,7 @@ func (v *Volume) Fork(ctx context.Context, name string, at graft.Point) (fork re
 			return fork, err
 		}
 	}
-	from, err := v.snapshot(ctx, at)
+	from, err := v.snapshotAfterPush(ctx, at)
 	if err != nil {
 		return fork, err
 	}
@@ -97,11 +97,11 @@ func (v *Volume) Fork(ctx context.Context, name string, at graft.Point) (fork re
 // Restore makes a new commit with the content that v had at a point. It returns
 // the commit at that point, and the new commit.
 func (v *Volume) Restore(ctx context.Context, at graft.Point) (old, restored graft.Snapshot, err error) {
-	base, err := v.snapshot(ctx, graft.Point{})
+	base, err := v.snapshotAfterPush(ctx, graft.Point{})
 	if err != nil {
 		return old, restored, err
 	}
-	if old, err = v.snapshot(ctx, at); err != nil {
+	if old, err = v.snapshotAfterPush(ctx, at); err != nil {
 		return old, restored, err
 	}
 	restored, err = v.commit(ctx, transfer.Restore(base, old, v.clientID))

@@ -54,7 +54,7 @@ func (c *Client) confirmInRemote(ctx context.Context, arg string, timeout time.D
 	if err := checkImport(v.local); err != nil {
 		return 0, err
 	}
-	head, err := v.snapshot(ctx, graft.Point{})
+	head, err := v.snapshotAfterPush(ctx, graft.Point{})
 	return head.LSN, err
 }
 

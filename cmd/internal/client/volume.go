@@ -108,9 +108,9 @@ func (v *Volume) access() control.Access {
 	return control.Access{Ref: control.Ref{ID: v.ID}, Endpoint: v.endpoint}
 }
 
-// snapshot returns the volume at a point. The zero point is the newest commit,
-// which must include this client's commits, so snapshot pushes those first.
-func (v *Volume) snapshot(ctx context.Context, at graft.Point) (graft.Snapshot, error) {
+// snapshotAfterPush returns the volume at a point. The zero point is the newest commit,
+// which must include this client's commits, so in that case it pushes those first.
+func (v *Volume) snapshotAfterPush(ctx context.Context, at graft.Point) (graft.Snapshot, error) {
 	if at.IsZero() {
 		if err := v.pushLocalCommits(ctx); err != nil {
 			return graft.Snapshot{}, err

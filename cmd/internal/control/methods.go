@@ -77,7 +77,7 @@ type Query struct {
 	Path string
 	// URL, if set, prefers a volume of that remote.
 	URL string
-	// Mounted prefers a mount with --at to a live volume that is not mounted.
+	// Mounted prefers a mount with --at to the ordinary copy, if that is not mounted.
 	Mounted bool
 	// Imported also finds a copy that only caches an import, if nothing else matches.
 	Imported bool
@@ -86,7 +86,7 @@ type Query struct {
 // A Ref names one of the daemon's volumes.
 type Ref struct {
 	ID graft.VolumeID
-	// FixedMountpoint is the mount point of a mount with --at. It is empty for the live volume.
+	// FixedMountpoint is the mount point of a mount with --at. It is empty for the ordinary copy.
 	FixedMountpoint string `json:"Past"`
 }
 

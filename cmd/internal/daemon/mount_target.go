@@ -31,9 +31,9 @@ func findMountTarget(ctx context.Context, session *control.Session, r remote.Rem
 	if local == nil {
 		return lookUpOrCreate(ctx, r, req)
 	}
-	live := req.At.IsZero()
+	unfixed := req.At.IsZero()
 	lookupCtx := ctx
-	if live {
+	if unfixed {
 		var cancel context.CancelFunc
 		lookupCtx, cancel = context.WithTimeoutCause(ctx, probeTimeout, fmt.Errorf("%w: no answer in %v", graft.ErrUnavailable, probeTimeout))
 		defer cancel()
@@ -47,7 +47,7 @@ func findMountTarget(ctx context.Context, session *control.Session, r remote.Rem
 	case described.Imported && !unavailable:
 		return lookUpOrCreate(ctx, r, req)
 	case err == nil: // the name now means another volume
-	case ctx.Err() != nil || !live:
+	case ctx.Err() != nil || !unfixed:
 		return target, control.ExplainLookupError(err, req.Volume, req.Endpoint.URL)
 	case req.Create && described.Unpushed == 0 && described.Mountpoint == "" && isMissing(err) && isDeleted(ctx, r, described.Ref.ID):
 		if target, err = lookUpOrCreate(ctx, r, req); err != nil {

@@ -33,7 +33,7 @@ func (d *daemon) pull(ctx context.Context, session *control.Session, req control
 
 // errFixed refuses a change to a mount of the past.
 func (v *volume) errFixed() error {
-	return fmt.Errorf("the mount at %s is fixed at a point in the past: name the live volume", v.fixedMountpoint)
+	return fmt.Errorf("the mount at %s is fixed at a point in the past: name the volume itself", v.fixedMountpoint)
 }
 
 func (d *daemon) pullFromOwnURL(ctx context.Context, v *volume, req control.PullRequest) (graft.LSN, error) {

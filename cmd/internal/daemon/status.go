@@ -27,7 +27,7 @@ func (d *daemon) statuses(_ context.Context, _ *control.Session, ref *control.Re
 			rows[i].DaemonPID = os.Getpid()
 		}
 	}
-	// A live volume sorts before its mounts of the past.
+	// A volume's ordinary copy sorts before its mounts of the past.
 	fixedMountpoint := func(s control.Status) string {
 		if s.Fixed {
 			return s.Mountpoint

@@ -28,7 +28,7 @@ type volumeTable struct {
 	// mu guards the fields below. It is never held while a volume is called.
 	mu sync.Mutex
 	// volumes is not keyed by id: an id changes when a conflict is resolved by a
-	// fork, and copies for mounts of the past share the id of the live volume.
+	// fork, and copies for mounts of the past share the id of the ordinary copy.
 	volumes map[*replica.Volume]*volume
 	// idLocks has a channel for each locked id, which is closed at the release.
 	idLocks map[graft.VolumeID]chan struct{}
