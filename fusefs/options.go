@@ -13,7 +13,9 @@ type Options struct {
 
 	// ReadOnly refuses changes to the volume's file. Side files stay writable.
 	ReadOnly bool
-	// RemoteDurability makes fsync wait until the remote has the commit.
+	// RemoteDurability makes fsync wait until the remote has the commit. The other
+	// requests that commit durably wait too: SQLite's unlink or truncation of its
+	// journal, and a rename over the file.
 	RemoteDurability bool
 	// AllowOther lets users other than the daemon's into the mount.
 	AllowOther bool

@@ -85,6 +85,8 @@ func (l *localState) applyCommitLocked(c *localpb.Commit) error {
 	return nil
 }
 
+// applyPullLocked applies the record that every switch writes: a pull, a merge, a
+// reset, a restore or an import.
 func (l *localState) applyPullLocked(p *localpb.Pull) error {
 	var d decoder
 	to := d.snapshot(p.GetTo())

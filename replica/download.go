@@ -16,7 +16,7 @@ import (
 //
 // That is normally the volume's own remote. But while a command runs with another
 // URL, such as a backup's, the own remote redirects reads to that URL. The daemon has
-// checked only that the other URL has the base of the live volume. That proves nothing
+// checked only that the other URL has the base of the ordinary copy. That proves nothing
 // for a fixed or a doubted volume, so there the other URL must first show the commit.
 func (c *connection) pageSource(ctx context.Context, own remote.Remote, at graft.Snapshot) remote.Remote {
 	redirector, ok := own.(remote.PageRedirector)

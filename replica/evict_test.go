@@ -112,7 +112,7 @@ func TestEvictionKeepsWhatOnlyAViewHas(t *testing.T) {
 func TestEvictionKeepsWhatACheckpointMayTake(t *testing.T) {
 	for name, hold := range map[string]func(*testClient){
 		"under a pull that is blocked": func(c *testClient) { c.write(30, 1, 3) },
-		"in a conflict":                  func(c *testClient) { c.fsync(30, 1, 3) },
+		"in a conflict":                func(c *testClient) { c.fsync(30, 1, 3) },
 	} {
 		t.Run(name, func(t *testing.T) {
 			writer, c := writerAndColdReader(t, 20, Options{FileSize: 64 << 10, CacheSize: 1})

@@ -31,7 +31,10 @@ func (b baseLock) acquire(ctx context.Context) error {
 func (b baseLock) release() { b.held.Release(1) }
 
 // A pendingPull is the graft from the base to a later remote commit, which has
-// been received but not applied. Changing the graft needs both the baseLock and
+// been received but not applied. The other kinds of switch describe their new
+// content with this type too.
+//
+// Changing the graft needs both the baseLock and
 // localState.mu, so either is enough to read it. localState.mu guards staged.
 type pendingPull struct {
 	remote.Graft

@@ -29,14 +29,16 @@ type Status struct {
 	// latest call to the remote, if it has made any, did not repeat it.
 	RejectedEarlier bool
 	LocalLSN        LSN
-	RemoteLSN       graft.LSN
+	RemoteLSN       graft.LSN // the base's
 
 	UnpushedCommits, BehindCommits  uint64
 	UnpushedBytes, UncommittedBytes int64
 	// UnpushedSince is when the oldest unpushed commit was made, or zero.
 	UnpushedSince time.Time
 
-	Length, CachedBytes, FetchedBytes int64
+	Length, CachedBytes int64
+	// FetchedBytes counts the downloads since this process opened the volume.
+	FetchedBytes int64
 	// CacheHits and CacheMisses count pages.
 	CacheHits, CacheMisses uint64
 	Hydrated               bool

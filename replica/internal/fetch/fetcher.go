@@ -27,6 +27,7 @@ const (
 	AheadBytes  = 48 << 20
 
 	// OutageTimeout is how long a read waits for an unavailable remote.
+	// The push that an fsync waits for has the same limit.
 	OutageTimeout = 30 * time.Second
 )
 
