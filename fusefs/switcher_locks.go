@@ -50,7 +50,8 @@ func (w *switcher) applyToDatabaseLocked(s *replica.Switch) error {
 }
 
 // lockTimeoutLocked returns how long to wait for SQLite's locks. If the pull is resting
-// after an attempt that timed out, it fails with replica.ErrBlocked, unless the database has a moment without transactions.
+// after an attempt that timed out, it fails with replica.ErrBlocked, unless the
+// database has a moment without transactions.
 func (w *switcher) lockTimeoutLocked(kind replica.SwitchKind) (time.Duration, error) {
 	if kind == replica.Reset || kind == replica.Replace {
 		return commandLockTimeout, nil

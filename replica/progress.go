@@ -28,7 +28,7 @@ func (w *progressWatchers) add(progress remote.Progress) (remove func()) {
 	}
 }
 
-// meter returns the Meter for an attempt that starts with done bytes already uploaded.
+// meter returns the Meter for a try that starts with done bytes already uploaded.
 func (w *progressWatchers) meter(done, total int64) remote.Meter {
 	return func(bytes int64) {
 		w.mu.Lock()
@@ -40,8 +40,8 @@ func (w *progressWatchers) meter(done, total int64) remote.Meter {
 	}
 }
 
-// A Watchdog detects that the attempts of an upload make no progress. Either no
-// byte moves, or the attempts keep failing without getting further than before.
+// A Watchdog detects that the tries of an upload make no progress. Either no
+// byte moves, or the tries keep failing without getting further than before.
 type Watchdog struct {
 	timeout   time.Duration
 	onTimeout func()
@@ -57,7 +57,7 @@ func NewWatchdog(timeout time.Duration, onTimeout func()) *Watchdog {
 	return &Watchdog{timeout: timeout, onTimeout: onTimeout, timer: time.AfterFunc(timeout, onTimeout), furthestAt: time.Now()}
 }
 
-// Progress is the remote.Progress to pass to each attempt.
+// Progress is the remote.Progress to pass to each try.
 func (w *Watchdog) Progress(done, _ int64) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
@@ -68,7 +68,7 @@ func (w *Watchdog) Progress(done, _ int64) {
 	}
 }
 
-// Failed says that an attempt has failed.
+// Failed says that a try has failed.
 func (w *Watchdog) Failed() {
 	w.mu.Lock()
 	defer w.mu.Unlock()

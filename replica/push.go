@@ -72,7 +72,7 @@ func (p *pusher) pushWithRetries() (err error) {
 		watchdog.Failed()
 	}
 	if errors.Is(err, context.Canceled) && ctx.Err() != nil {
-		// The watchdog has cut an attempt short. Its cause makes this an outage.
+		// The watchdog has cut a try short. Its cause makes this an outage.
 		return context.Cause(ctx)
 	}
 	return err

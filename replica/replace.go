@@ -50,7 +50,8 @@ var ErrOtherStore = errors.New("the commit went to another store")
 
 // Replace locks programs out, pushes what they have committed, makes the
 // replacement's commit, and switches to it. So no local commit can be left on an
-// older base. If it returns no commit and ErrBlocked or ErrConcurrentCommit, it has changed nothing.
+// older base. If it returns no commit and ErrBlocked or ErrConcurrentCommit, it
+// has changed nothing.
 func (v *Volume) Replace(ctx context.Context, rep Replacement) (graft.Snapshot, error) {
 	return v.replacer.replace(ctx, rep)
 }

@@ -55,8 +55,8 @@ func readGreeting(ctx context.Context, dir datadir.Dir, socket *net.UnixConn) (*
 // PID returns the daemon's process id.
 func (c *Conn) PID() int { return c.greeting.PID }
 
-// CheckRevision fails if the daemon is of an older release, which happens when it
-// has kept running through an upgrade.
+// CheckRevision fails if the daemon has a lower revision than this command, which can
+// happen when it has kept running through an upgrade.
 func (c *Conn) CheckRevision() error {
 	if c.greeting.Revision < revision {
 		return c.otherReleaseError()

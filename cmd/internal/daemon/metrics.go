@@ -32,7 +32,7 @@ func (d *daemon) serveMetrics(listener net.Listener, registry *prometheus.Regist
 	d.log.Error("metrics are no longer served", "error", server.Serve(listener))
 }
 
-// A volumeMetric is reported for each volume, except for mounts of the past.
+// A volumeMetric is reported for each volume, except for fixed mounts.
 type volumeMetric struct {
 	desc  *prometheus.Desc
 	kind  prometheus.ValueType

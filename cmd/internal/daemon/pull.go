@@ -31,7 +31,7 @@ func (d *daemon) pull(ctx context.Context, session *control.Session, req control
 	return d.pullForOtherURL(ctx, session, v, req)
 }
 
-// errFixed refuses a change to a mount of the past.
+// errFixed refuses a change to a fixed mount.
 func (v *volume) errFixed() error {
 	return fmt.Errorf("the mount at %s is fixed at a point in the past: name the volume itself", v.fixedMountpoint)
 }

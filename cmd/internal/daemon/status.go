@@ -27,7 +27,7 @@ func (d *daemon) statuses(_ context.Context, _ *control.Session, ref *control.Re
 			rows[i].DaemonPID = os.Getpid()
 		}
 	}
-	// A volume's ordinary copy sorts before its mounts of the past.
+	// A volume's ordinary copy sorts before its fixed mounts.
 	fixedMountpoint := func(s control.Status) string {
 		if s.Fixed {
 			return s.Mountpoint

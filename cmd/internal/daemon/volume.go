@@ -25,7 +25,7 @@ type volume struct {
 
 	// mu guards the fields below. To change the first three, a caller must also
 	// hold the volume's id lock, unless the volume is one that it has just made: the
-	// copy for a mount of the past, or the fork that a reset saves.
+	// copy for a fixed mount, or the fork that a reset saves.
 	mu       sync.Mutex
 	settings settings
 	// remote is the volume's own remote: the one that its settings name.

@@ -28,7 +28,7 @@ type volumeTable struct {
 	// mu guards the fields below. It is never held while a volume is called.
 	mu sync.Mutex
 	// volumes is not keyed by id: an id changes when a conflict is resolved by a
-	// fork, and copies for mounts of the past share the id of the ordinary copy.
+	// fork, and copies for fixed mounts share the id of the ordinary copy.
 	volumes map[*replica.Volume]*volume
 	// idLocks has a channel for each locked id, which is closed at the release.
 	idLocks map[graft.VolumeID]chan struct{}
@@ -159,7 +159,7 @@ func (t *volumeTable) loadFromStore() (loaded []*volume) {
 }
 
 // add makes a local copy of a volume. The caller holds the volume's id lock, unless
-// the copy is for a mount of the past.
+// the copy is for a fixed mount.
 func (t *volumeTable) add(ctx context.Context, spec replica.Spec, s settings, fixedMountpoint string) (*volume, error) {
 	own, err := t.remotes.get(s.endpoint())
 	if err != nil {
@@ -178,7 +178,7 @@ func (t *volumeTable) add(ctx context.Context, spec replica.Spec, s settings, fi
 }
 
 // remove deletes a local copy, even if it has unpushed commits. The caller holds
-// the volume's id lock, unless the copy is for a mount of the past.
+// the volume's id lock, unless the copy is for a fixed mount.
 func (t *volumeTable) remove(v *volume) error {
 	t.mu.Lock()
 	delete(t.volumes, v.replica)
