@@ -120,7 +120,21 @@ func (sc *scenario) doUntil(c *connection, command string, at breakpoint) reply 
 	sc.counts.add("answers compared")
 	c.open = mounted.open
 	sc.compareLengths()
+	if walCheckpoint && mounted.walCheckpointBlocked() != plain.walCheckpointBlocked() {
+		sc.note("the twin: %v", plain)
+		sc.endReadTransactions()
+	}
 	return mounted
+}
+
+// endReadTransactions is for when a WAL checkpoint was blocked on one side only. That
+// happens after a pull, because a reader blocks a truncating checkpoint only if the WAL
+// has frames. Where the checkpoint went through, SQLite no longer lets those readers
+// write, so the two sides would answer them differently.
+func (sc *scenario) endReadTransactions() {
+	for _, c := range sc.connectionsWhere(func(c *connection) bool { return c.open && !sc.isWriter(c) }) {
+		sc.finish(c)
+	}
 }
 
 func (sc *scenario) compareLengths() {

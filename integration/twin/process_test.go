@@ -35,6 +35,9 @@ func (r reply) paused() bool   { return r.status == "paused" }
 func (r reply) wrote() bool    { return r.trace != "0" }
 func (r reply) String() string { return strings.TrimSpace(r.status + " " + r.text) }
 
+// walCheckpointBlocked reads the first column of the answer to pragma wal_checkpoint.
+func (r reply) walCheckpointBlocked() bool { return strings.HasPrefix(r.text, "1|") }
+
 // startProcess opens a database. The argument syncs is "sync" or "nosync".
 func startProcess(t *testing.T, file, syncs string) process {
 	t.Helper()
