@@ -118,6 +118,41 @@ func TestBackupVoidsWhatAKilledWriterLeft(t *testing.T) {
 	})
 }
 
+// A journal that is copied in makes the mount keep all journals for the next mount. That
+// mount must still know which of them a killed writer left.
+func TestBackupVoidsAKilledWritersWALFromAnEarlierMount(t *testing.T) {
+	eachVariant(t, walOnly, [][]string{copyTools, {"remount", "crash"}}, func(s fixture, choices []string) {
+		m := s.database()
+		s.killWriterMidTransaction(m.File, "2")
+		rollback := fixture{s.T, "delete", s.passthrough}
+		snapshot := rollback.plainDatabase(4)
+		rollback.killWriterMidTransaction(snapshot, "5")
+		s.copyIn(m, choices[0], snapshot+"-journal")
+		if choices[1] == "crash" {
+			m.Crash()
+		} else {
+			m.Remount()
+		}
+		s.copyIn(m, choices[0], snapshot)
+		h.WantSQL(s.T, m.File, audit, auditResult(1500))
+		s.wantHistory(m, 300, 600, 1500)
+	})
+}
+
+func TestAWALThatIsCopiedOverAKilledWritersOutlastsTheMount(t *testing.T) {
+	eachVariant(t, walOnly, [][]string{copyTools}, func(s fixture, choices []string) {
+		m := s.database()
+		s.killWriterMidTransaction(m.File, "2")
+		snapshot := s.plainDatabase(4)
+		s.killWriterMidTransaction(snapshot, "5")
+		s.copyIn(m, choices[0], snapshot+"-wal")
+		m.Crash()
+		s.copyIn(m, choices[0], snapshot)
+		h.WantSQL(s.T, m.File, audit, auditResult(1500))
+		s.wantHistory(m, 300, 600, 1500)
+	})
+}
+
 func TestKilledWritersCommitsOutlastItsJournal(t *testing.T) {
 	scripts := map[string]string{
 		"delete":   `rm "$1"`,

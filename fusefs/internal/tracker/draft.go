@@ -68,7 +68,7 @@ func encodeRecord(c change) []byte {
 
 func (f withheldFacts) record() change {
 	c := change{kind: factsRecord}
-	for bit, set := range [...]bool{f.maybeTorn, f.written, f.journaledSince, f.writerUnlocked} {
+	for bit, set := range [...]bool{f.maybeTorn, f.written, f.journaledSince, f.writerUnlocked, f.own.journal, f.own.wal} {
 		if set {
 			c.offset |= 1 << bit
 		}
@@ -82,6 +82,7 @@ func factsFromRecord(c change) withheldFacts {
 		written:        c.offset&2 != 0,
 		journaledSince: c.offset&4 != 0,
 		writerUnlocked: c.offset&8 != 0,
+		own:            ownSideFiles{journal: c.offset&16 != 0, wal: c.offset&32 != 0},
 	}
 }
 

@@ -66,7 +66,7 @@ func (m *stateMachine) recoverLastMount() error {
 	if err != nil {
 		return err
 	}
-	if err := m.sides.watchExisting(); err != nil {
+	if err := m.sides.watchExisting(m.withheld.facts.own); err != nil {
 		return err
 	}
 	// No program has read the header yet, so its absence has meant nothing so far.
@@ -121,7 +121,7 @@ const (
 func (m *stateMachine) scanJournals(depth scanDepth) error {
 	m.handles.justOpened = nil
 	if m.opts.ReadOnly {
-		return nil
+		return m.recordOwnSideFiles() // a journal can be copied into a read-only mount too
 	}
 	if m.pendingCleanup != nil {
 		if err := m.pendingCleanup(); err != nil {
@@ -143,8 +143,11 @@ func (m *stateMachine) scanJournals(depth scanDepth) error {
 		case maybeTornMode:
 			err = m.scanInMaybeTornMode()
 		}
-		if err != nil || m.mode == before {
+		if err != nil {
 			return err
+		}
+		if m.mode == before {
+			return m.recordOwnSideFiles()
 		}
 	}
 }

@@ -16,11 +16,29 @@ func (m *stateMachine) beginWithholding(facts withheldFacts) error {
 	if err := errors.Join(m.opts.Volume.Persist(), m.sides.syncJournals()); err != nil {
 		return err
 	}
+	own, err := m.sides.own()
+	if err != nil {
+		return err
+	}
+	facts.own = own
 	if err := m.withheld.save(facts); err != nil {
 		return err
 	}
 	m.setWithholdingMode()
 	return nil
+}
+
+// recordOwnSideFiles keeps the draft, if there is one, up to date about who wrote the
+// journal and the WAL.
+func (m *stateMachine) recordOwnSideFiles() error {
+	if !m.withheld.active() {
+		return nil
+	}
+	own, err := m.sides.own()
+	if err != nil {
+		return err
+	}
+	return m.withheld.updateOwn(own)
 }
 
 func (m *stateMachine) setWithholdingMode() {

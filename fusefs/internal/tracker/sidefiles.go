@@ -55,8 +55,8 @@ func (s *sideFiles) watch(kind Kind) error {
 }
 
 // watchExisting opens the journal and the WAL that exist at the start of a mount.
-// Their writers are unknown, so they count as foreign.
-func (s *sideFiles) watchExisting() error {
+// They count as foreign, unless the last mount has recorded them as its own.
+func (s *sideFiles) watchExisting(own ownSideFiles) error {
 	for _, kind := range journalAndWAL {
 		if err := s.watch(kind); err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return err
@@ -65,9 +65,26 @@ func (s *sideFiles) watchExisting() error {
 			if err := s.markForeign(kind); err != nil {
 				return err
 			}
+			if kind == Journal && own.journal || kind == WAL && own.wal {
+				s.byKind[kind].foreign = false
+			}
 		}
 	}
 	return nil
+}
+
+// ownSideFiles says whether the journal and the WAL are valid, and were written by this
+// client's connections. Such a file belongs to the database's present content, so it must
+// be discarded when that content is replaced, even if that happens in a later mount.
+type ownSideFiles struct{ journal, wal bool }
+
+func (s *sideFiles) own() (ownSideFiles, error) {
+	journal, journalErr := s.identify(Journal)
+	wal, walErr := s.identify(WAL)
+	return ownSideFiles{
+		journal: journal.valid && !s.byKind[Journal].foreign,
+		wal:     wal.valid && !s.byKind[WAL].foreign,
+	}, errors.Join(journalErr, walErr)
 }
 
 func (s *sideFiles) forget(kind Kind) {

@@ -32,6 +32,8 @@ type withheldFacts struct {
 	// writerUnlocked is true if the writer of the possibly torn writes released
 	// SQLite's lock before it closed the file. It then probably relies on them.
 	writerUnlocked bool
+	// own is set only by save and updateOwn.
+	own ownSideFiles
 }
 
 func (w *withheldContent) active() bool { return w.draft != nil }
@@ -86,9 +88,28 @@ func (w *withheldContent) reload() error {
 }
 
 func (w *withheldContent) updateFacts(facts withheldFacts) error {
+	facts.own = w.facts.own
 	if facts == w.facts {
 		return nil
 	}
+	return w.appendFacts(facts)
+}
+
+// updateOwn syncs the draft if own has changed. Otherwise, after a power cut, the next
+// mount could take a journal that was copied in for this client's, and discard it.
+func (w *withheldContent) updateOwn(own ownSideFiles) error {
+	if own == w.facts.own {
+		return nil
+	}
+	facts := w.facts
+	facts.own = own
+	if err := w.appendFacts(facts); err != nil {
+		return err
+	}
+	return w.sync()
+}
+
+func (w *withheldContent) appendFacts(facts withheldFacts) error {
 	if err := w.draft.add(facts.record()); err != nil {
 		return err
 	}
