@@ -153,6 +153,28 @@ func TestAWALThatIsCopiedOverAKilledWritersOutlastsTheMount(t *testing.T) {
 	})
 }
 
+// The copy is made in this process, because a tool would cause further events: it would
+// truncate the WAL, or close a duplicate of its descriptor.
+func TestAWALThatIsOverwrittenAsTheDaemonDiesOutlastsTheMount(t *testing.T) {
+	s := fixture{t, "wal", true}
+	m := s.database()
+	s.killWriterMidTransaction(m.File, "2")
+	snapshot := s.plainDatabase(4)
+	s.killWriterMidTransaction(snapshot, "5")
+	content := h.ReadFile(t, snapshot+"-wal")
+
+	wal, err := os.OpenFile(m.File+"-wal", os.O_WRONLY, 0)
+	h.Must(t, err)
+	_, err = wal.Write(content)
+	h.Must(t, err)
+	m.Client.KillDaemon()
+	_ = wal.Close() // it fails, as the mount is dead
+
+	m.MountAgain()
+	s.copyIn(m, "cp", snapshot)
+	h.WantSQL(t, m.File, audit, auditResult(1500))
+}
+
 func TestKilledWritersCommitsOutlastItsJournal(t *testing.T) {
 	scripts := map[string]string{
 		"delete":   `rm "$1"`,

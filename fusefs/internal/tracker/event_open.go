@@ -33,6 +33,11 @@ func (t *Tracker) openSide(h *Handle) error {
 		return err
 	}
 	h.side.foreignWriters++
+	// The program may overwrite the file without a further event.
+	if err := t.machine.recordOwnSideFiles(); err != nil {
+		h.side.foreignWriters--
+		return err
+	}
 	return nil
 }
 

@@ -36,6 +36,9 @@ type sideFile struct {
 	revoked bool
 }
 
+// isOwn reports whether only SQLite can have written the file's content.
+func (s *sideFile) isOwn() bool { return !s.foreign && s.foreignWriters == 0 }
+
 // A journalID distinguishes one transaction's rollback journal, or one generation
 // of a WAL, from every other. It is zero for a file without a valid header.
 type journalID struct {

@@ -82,8 +82,8 @@ func (s *sideFiles) own() (ownSideFiles, error) {
 	journal, journalErr := s.identify(Journal)
 	wal, walErr := s.identify(WAL)
 	return ownSideFiles{
-		journal: journal.valid && !s.byKind[Journal].foreign,
-		wal:     wal.valid && !s.byKind[WAL].foreign,
+		journal: journal.valid && s.byKind[Journal].isOwn(),
+		wal:     wal.valid && s.byKind[WAL].isOwn(),
 	}, errors.Join(journalErr, walErr)
 }
 

@@ -92,7 +92,11 @@ func (w *withheldContent) updateFacts(facts withheldFacts) error {
 	if facts == w.facts {
 		return nil
 	}
-	return w.appendFacts(facts)
+	if err := w.draft.add(facts.record()); err != nil {
+		return err
+	}
+	w.facts = facts
+	return nil
 }
 
 // updateOwn syncs the draft if own has changed. Otherwise, after a power cut, the next
@@ -103,14 +107,10 @@ func (w *withheldContent) updateOwn(own ownSideFiles) error {
 	}
 	facts := w.facts
 	facts.own = own
-	if err := w.appendFacts(facts); err != nil {
+	if err := w.draft.add(facts.record()); err != nil {
 		return err
 	}
-	return w.sync()
-}
-
-func (w *withheldContent) appendFacts(facts withheldFacts) error {
-	if err := w.draft.add(facts.record()); err != nil {
+	if err := w.sync(); err != nil {
 		return err
 	}
 	w.facts = facts
