@@ -93,7 +93,10 @@ func TestAWALCheckpointIsRecognizedByItsContent(t *testing.T) {
 	c.wal.commit(0, pages("2"), 2)
 	c.publish()
 	c.scan(publishedOnly, "2b", 2)
-	for letter, want := range map[string]bool{"1": true, "2": true, "3": false} {
+	// The newest version comes first, because a write of it marks the page as copied,
+	// and a write of any other takes that mark away.
+	for _, letter := range []string{"2", "1", "3"} {
+		want := letter != "3"
 		got, err := c.committer.matchWALCheckpoint(writePage(0, pages(letter)), c.readIndex)
 		if got != want || err != nil {
 			t.Errorf("a write of %q matches a frame: %v, %v", letter, got, err)
