@@ -66,6 +66,17 @@ func TestACommitWithNoResponseIsReportedAsUncertain(t *testing.T) {
 	}
 }
 
+func TestATransferGivesUpAfterMaxOutage(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		start := time.Now()
+		_, err := retryThroughOutage(t.Context(), func() (int, error) { return 0, graft.ErrUnavailable })
+		remotetest.Fails(t, err, graft.ErrUnavailable)
+		if waited := time.Since(start); waited < maxOutage || waited > maxOutage+2*outageBackoff.Max {
+			t.Errorf("it gave up %v after the first failure", waited)
+		}
+	})
+}
+
 // A onePageRemote takes a long time to store the first page of each upload, and then fails.
 type onePageRemote struct{ remote.Remote }
 
